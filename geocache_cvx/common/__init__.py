@@ -1,0 +1,1 @@
+"""Errors, limits and plumbing that every room uses."""

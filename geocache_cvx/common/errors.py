@@ -1,0 +1,65 @@
+"""Everything the library raises or warns on purpose."""
+
+import difflib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import islice
+
+
+class GeocacheError(Exception):
+    """The root of every error raised on purpose."""
+
+
+class InputError(GeocacheError, ValueError):
+    """An argument, description or data file is wrong."""
+
+
+class NotConvexError(GeocacheError):
+    """The question is well formed, but no convex model expresses it."""
+
+
+class InfeasibleError(GeocacheError):
+    """No placement does what was asked.
+
+    `conflicts` maps each constraint involved to how far it would have to give if it alone gave
+    way, in its own units, or to None where that is not enough.
+    """
+
+    def __init__(self, message: str, conflicts: Mapping[str, float | None] | None = None) -> None:
+        super().__init__(message)
+        self.conflicts = dict(conflicts or {})
+
+
+class SolverFailure(GeocacheError):
+    """No solver gave an answer that survived the recheck."""
+
+
+class InputWarning(UserWarning):
+    """A file was read, but with a guess or with rows skipped."""
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place` in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error.__cause__
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The end of a message about an unknown `word`: the nearest choice, or the first few."""
+    known = list(islice(choices, 20_000))
+    by_lower_case = {choice.lower(): choice for choice in known}
+    if nearest := difflib.get_close_matches(word[:200].lower(), by_lower_case, n=1):
+        return f"did you mean {by_lower_case[nearest[0]]!r}?"
+    listed = ", ".join(repr(choice[:60]) for choice in known[:16])
+    return f"choose from {listed}{', ...' if len(known) > 16 else ''}"
+
+
+def one_of(what: str, word: object, choices: Iterable[str]) -> str:
+    """`word`, provided that it is among `choices`."""
+    known = list(choices)
+    if not isinstance(word, str) or word not in known:
+        raise InputError(f"unknown {what} {word!r}; {suggestion(str(word), known)}")
+    return word

@@ -1,0 +1,85 @@
+"""Immutable values: read-only arrays and mappings that compare, pickle and print."""
+
+from dataclasses import fields
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Integers = NDArray[np.int64]
+V = TypeVar("V")
+
+
+class FrozenMap(dict[str, V]):
+    """A dict that cannot be changed."""
+
+    def _refuse(self, *args: object, **kwargs: object) -> NoReturn:
+        raise TypeError("this mapping is read-only; copy it with dict(...)")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self),)
+
+
+class ByTier(FrozenMap[float]):
+    """One number per tier, by the tier's name or position."""
+
+    def __missing__(self, key: object) -> float:
+        if isinstance(key, int | np.integer):
+            return list(self.values())[key]
+        raise KeyError(key)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(list(self.values()), dtype=dtype)
+
+
+class Value:
+    """Base of the frozen dataclasses that hold arrays. Declare them with `eq=False`."""
+
+    def __post_init__(self) -> None:
+        self._set(**vars(self))
+
+    def _set(self, **values: object) -> None:
+        vars(self).update({name: _freeze(value) for name, value in values.items()})
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self._set(**state)  # pickle forgets that an array was read-only
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and all(
+            _same(getattr(self, field.name), getattr(other, field.name))
+            for field in fields(self)  # type: ignore[arg-type]
+            if field.compare
+        )
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+
+class Report(Value):
+    """A result whose `str` is a summary for people, which notebooks show too."""
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+
+def _freeze(value: object) -> object:
+    if isinstance(value, np.ndarray):
+        value.flags.writeable = False
+    elif isinstance(value, dict):
+        kind = type(value) if isinstance(value, FrozenMap) else FrozenMap
+        return kind({key: _freeze(entry) for key, entry in value.items()})
+    elif isinstance(value, list):
+        return tuple(value)
+    return value
+
+
+def _same(left: Any, right: Any) -> bool:
+    if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
+        return bool(np.array_equal(left, right))
+    if isinstance(left, dict) and isinstance(right, dict):
+        return left.keys() == right.keys() and all(_same(left[key], right[key]) for key in left)
+    return bool(left == right)

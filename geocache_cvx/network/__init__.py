@@ -1,0 +1,1 @@
+"""Libraries, tiers and coverage laws, and the miss probability of a placement."""

@@ -1,0 +1,127 @@
+"""What the rest of the package may ask of a coverage law."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geocache_cvx.common import checks, limits
+from geocache_cvx.common.errors import InputError, located
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.network.curves import Curve, powers, series
+
+if TYPE_CHECKING:
+    from geocache_cvx.network.layout import Layout
+
+
+class Links(NamedTuple):
+    """One tier in one scene: user `users[i]` is covered by station `stations[i]`."""
+
+    users: Integers
+    stations: Integers
+
+    @classmethod
+    def unshared(cls, counts: Integers) -> "Links":
+        """Each user has that many stations, which cover nobody else."""
+        return cls(np.repeat(np.arange(len(counts)), counts), np.arange(counts.sum()))
+
+
+class Coverage(ABC):
+    """How many stations cover a user: the law of one tier, or of all tiers jointly.
+
+    A new law needs `outcomes` and nothing else. The other methods follow from it; the built-in
+    laws override them where they have a closed form or a geometry.
+    """
+
+    @abstractmethod
+    def outcomes(self) -> tuple[ArrayLike, ArrayLike]:
+        """The counts that can occur, and their probabilities.
+
+        For one tier the counts are a list; for several, a table with a column for each tier.
+        """
+
+    @cached_property
+    def table(self) -> tuple[Integers, Array]:
+        """`outcomes`, checked: counts as rows x tiers, and each row's probability."""
+        counts, probabilities = self.outcomes()
+        with located(f"{type(self).__name__}.outcomes()"):
+            return checked_table(counts, probabilities)
+
+    @property
+    def width(self) -> int:
+        """The number of tiers described."""
+        return int(self.table[0].shape[1])
+
+    @property
+    def poisson_means(self) -> Array | None:
+        """Each tier's t, if the tiers are independent and Poisson."""
+        return None
+
+    @property
+    def layout(self) -> "Layout | None":
+        """The real stations and users, if the law was measured on some."""
+        return None
+
+    @property
+    def means(self) -> Array:
+        """The mean number of stations of each tier that cover a user."""
+        nothing = np.zeros((self.width, 1))
+        return np.array([self.curve(tier, nothing).gain(0.0)[0] for tier in range(self.width)])
+
+    def miss(self, placement: Array) -> Array:
+        """G(1 - b) for each column b of `placement`, where G(x) = E[prod_l x_l ** N_l]."""
+        return self.curve(0, placement).miss(placement[0])
+
+    def curve(self, tier: int, placement: Array) -> Curve:
+        """`miss` as a function of one row of `placement`."""
+        degrees, others, probabilities = self._by_tier[tier]
+        files = placement.shape[1]
+        if self.width == 1:
+            return series(degrees, probabilities, files)
+        limits.COEFFICIENTS.check(len(degrees) * files, "leave out the rarest files")
+        absent = 1 - np.delete(placement, tier, axis=0)
+        coefficients = np.empty((len(degrees), files))
+        step = max(1, 2**19 // len(others))
+        for start in range(0, files, step):
+            block = slice(start, start + step)
+            missed = powers(absent[0, block], others[:, 0])
+            for row in range(1, len(absent)):
+                missed *= powers(absent[row, block], others[:, row])
+            coefficients[:, block] = probabilities @ missed
+        return series(degrees, coefficients, files)
+
+    def scatter(self, rng: np.random.Generator, users: int) -> Sequence[Links]:
+        """A random scene, tier by tier. Without a geometry, only counts are drawn."""
+        counts, probabilities = self.table
+        drawn = counts[rng.choice(len(counts), users, p=probabilities)]
+        return [Links.unshared(column) for column in drawn.T]
+
+    @cached_property
+    def _by_tier(self) -> list[tuple[Integers, Integers, Array]]:
+        """For each tier: its counts, the other tiers' counts, and the probability of each pair."""
+        counts, probabilities = self.table
+        split = []
+        for tier in range(self.width):
+            own, row = np.unique(counts[:, tier], return_inverse=True)
+            others, column = np.unique(np.delete(counts, tier, 1), axis=0, return_inverse=True)
+            pairs = np.zeros((len(own), len(others)))
+            np.add.at(pairs, (row, column.ravel()), probabilities)
+            split.append((own, others, pairs))
+        return split
+
+
+def checked_table(counts: ArrayLike, probabilities: ArrayLike) -> tuple[Integers, Array]:
+    """A law as counts (rows x tiers) and probabilities, without the rows that never occur."""
+    chances = checks.distribution("probabilities", probabilities)
+    limits.OUTCOMES.check(len(chances))
+    rows = checks.numbers("counts", counts, ndim=1 if checks.is_flat(counts) else 2)
+    if len(rows) != len(chances):
+        raise InputError(f"there are {len(rows)} rows of counts but {len(chances)} probabilities")
+    if (rows % 1).any():
+        raise InputError(f"counts must be whole numbers, not {rows[rows % 1 > 0][0]:g}")
+    rows = rows.reshape(len(chances), -1)[chances > 0]
+    limits.DEGREE.check(rows.max())
+    return rows.astype(np.int64), chances[chances > 0]

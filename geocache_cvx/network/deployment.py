@@ -1,0 +1,194 @@
+"""A library and the tiers of stations that cache it."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geocache_cvx.common import checks, limits
+from geocache_cvx.common.errors import InputError, NotConvexError, one_of
+from geocache_cvx.common.text import columns, counted, figure
+from geocache_cvx.common.values import Array, ByTier, Report
+from geocache_cvx.network.coverage import Coverage
+from geocache_cvx.network.curves import Curve
+from geocache_cvx.network.joint import Coupling, joint_law
+from geocache_cvx.network.library import Library
+
+if TYPE_CHECKING:
+    from geocache_cvx.network.sites import Stations
+
+ROUNDING = 1e-6  # how far outside [0, 1] a given probability may lie and be taken as rounding
+
+
+@dataclass(frozen=True)
+class Tier:
+    """One kind of station. A `capacity` of None leaves the size of its caches to a variant."""
+
+    name: str
+    capacity: float | None
+    coverage: "Coverage | Stations | None" = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise InputError(f"a tier's name must be some text, not {self.name!r}")
+        if self.capacity is not None:
+            checks.number(f"tier {self.name!r}: capacity", self.capacity)
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Deployment(Report):
+    """A library and its tiers, which are independent unless `coverage` is one joint law."""
+
+    library: Library
+    tiers: tuple[Tier, ...]
+    coverage: Coverage | Coupling | None
+    law: Coverage = field(init=False, repr=False, compare=False)
+
+    def __init__(
+        self,
+        library: Library,
+        tiers: Iterable[Tier],
+        *,
+        coverage: Coverage | Coupling | None = None,
+    ) -> None:
+        if not isinstance(library, Library):
+            raise InputError(f"library must be a Library, not a {type(library).__name__}")
+        listed = tuple(tiers) if isinstance(tiers, Iterable) else ()
+        if not listed or not all(isinstance(tier, Tier) for tier in listed):
+            raise InputError("tiers must be a list of at least one Tier")
+        limits.TIERS.check(len(listed))
+        limits.PLACEMENT.check(len(listed) * len(library))
+        name, uses = Counter(tier.name for tier in listed).most_common(1)[0]
+        if uses > 1:
+            raise InputError(f"duplicate tier name {name!r}; each tier needs its own")
+        law = joint_law({tier.name: tier.coverage for tier in listed}, coverage)
+        self._set(library=library, tiers=listed, coverage=coverage, law=law)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of a placement: tiers x files."""
+        return len(self.tiers), len(self.library)
+
+    @property
+    def tier_names(self) -> tuple[str, ...]:
+        return tuple(tier.name for tier in self.tiers)
+
+    def tier(self, tier: int | str) -> int:
+        """The position of a tier given by position or by name."""
+        if isinstance(tier, str):
+            return self.tier_names.index(one_of("tier", tier, self.tier_names))
+        if checks.whole("a tier's position", tier) >= len(self.tiers):
+            raise InputError(f"there is no tier at position {tier}")
+        return int(tier)
+
+    def __str__(self) -> str:
+        rows = [
+            (tier.name, figure(tier.capacity, ",.10g"), f"{mean:.6g}")
+            for tier, mean in zip(self.tiers, self.law.means, strict=True)
+        ]
+        table = columns([("tier", "capacity", "stations per user"), *rows], "<>>")
+        return f"{counted(len(self.library), 'file')}\n{table}"
+
+
+def hit_probability(deployment: Deployment, placement: ArrayLike) -> float:
+    """The chance that a request finds its file, whether or not `placement` fits the caches."""
+    return 1 - miss_probability(as_deployment(deployment), as_placement(deployment, placement))
+
+
+def as_deployment(given: object) -> Deployment:
+    if not isinstance(given, Deployment):
+        advice = "; pass its .deployment" if hasattr(given, "deployment") else ""
+        raise InputError(f"expected a Deployment, not a {type(given).__name__}{advice}")
+    return given
+
+
+def miss_probability(deployment: Deployment, placement: Array) -> float:
+    return min(1.0, float(deployment.library.popularity @ deployment.law.miss(placement)))
+
+
+def tier_curve(deployment: Deployment, tier: int, placement: Array) -> Curve:
+    """The terms of Problem 4's objective, popularity included."""
+    return deployment.law.curve(tier, placement).scaled(deployment.library.popularity)
+
+
+def as_placement(deployment: Deployment, given: Any, *, clip: bool = True) -> Array:
+    """A tiers x files array from an array, a mapping of rows by tier name, or a solution.
+
+    With `clip`, entries must be probabilities, give or take rounding.
+    """
+    if hasattr(given, "placement_for"):
+        given = given.placement_for(deployment)
+    if isinstance(given, Mapping):
+        given = in_tier_order(deployment, "placement", given)
+    elif len(deployment.tiers) == 1 and checks.is_flat(given):
+        given = [given]
+    placement = checks.numbers("placement", given, ndim=2, least=-np.inf)
+    if placement.shape != deployment.shape:
+        raise InputError(
+            f"placement must have shape {deployment.shape}, tiers x files, not {placement.shape}"
+        )
+    if not clip:
+        return placement
+    clipped = np.clip(placement, 0, 1)
+    placement = np.where(np.abs(placement - clipped) <= ROUNDING, clipped, placement)
+    return checks.numbers("placement", placement, ndim=2, most=1)
+
+
+def in_tier_order(deployment: Deployment, what: str, given: Mapping[str, Any]) -> list[Any]:
+    """The values of a mapping that must have exactly one for each tier."""
+    for name in given:
+        one_of(f"tier in {what}:", name, deployment.tier_names)
+    for name in deployment.tier_names:
+        if name not in given:
+            raise InputError(f"{what} has nothing for tier {name!r}")
+    return [given[name] for name in deployment.tier_names]
+
+
+def by_tier(deployment: Deployment, values: Iterable[float]) -> ByTier:
+    return ByTier(zip(deployment.tier_names, map(float, values), strict=True))
+
+
+def storage(deployment: Deployment, placement: Array) -> Array:
+    """The mean storage that `placement` takes at a station of each tier."""
+    sizes = deployment.library.sizes
+    return np.asarray(placement.sum(axis=1) if sizes is None else placement @ sizes)
+
+
+def slots(deployment: Deployment) -> Array:
+    """The paper's K: each capacity, as far as the library can fill it."""
+    if as_deployment(deployment).library.sizes is not None:
+        raise InputError(
+            "this needs the paper's problem, in which all files are of one size, "
+            "but the library has sizes"
+        )
+    for tier in deployment.tiers:
+        if tier.capacity is None:
+            raise InputError(
+                f"tier {tier.name!r} has no capacity; give it one, "
+                "or an objective or constraint that sizes it"
+            )
+    capacities = np.array([tier.capacity for tier in deployment.tiers], dtype=float)
+    return np.minimum(capacities, len(deployment.library))
+
+
+def poisson_means(deployment: Deployment, needed_by: str) -> Array:
+    """Each tier's t, for things that exist only where all tiers are Poisson."""
+    if (means := as_deployment(deployment).law.poisson_means) is None:
+        raise NotConvexError(
+            f"{needed_by} needs independent Poisson tiers: under any other law the joint problem "
+            "is not convex in general. Use solve() for the paper's problem (it searches, and "
+            "proves a gap), or TierModel for one tier with the others fixed, variants included."
+        )
+    return means
+
+
+def top_row(ranking: Array, capacity: float, *, skip: float = 0.0) -> Array:
+    """Store the files that rank highest, after passing over the first `skip` of them."""
+    ranks = np.arange(len(ranking))
+    row = np.empty(len(ranking))
+    stored = np.clip(skip + capacity - ranks, 0, 1) - np.clip(skip - ranks, 0, 1)
+    row[np.argsort(-ranking, kind="stable")] = stored
+    return row

@@ -1,0 +1,109 @@
+"""The files that users ask for."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geocache_cvx.common import checks, limits
+from geocache_cvx.common.errors import InputError, suggestion
+from geocache_cvx.common.text import counted
+from geocache_cvx.common.values import Array, Value
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Library(Value):
+    """Files with their popularity, in the user's order.
+
+    `popularity` may be on any scale and is rescaled to sum to 1. Without `names`, files are "1"
+    to "J". With `sizes`, capacities are in the unit of the sizes.
+    """
+
+    popularity: Array
+    sizes: Array | None
+    _names: tuple[str, ...] | None
+
+    def __init__(
+        self,
+        popularity: ArrayLike,
+        *,
+        names: Iterable[str] | None = None,
+        sizes: ArrayLike | None = None,
+    ) -> None:
+        if hasattr(popularity, "__len__") and getattr(popularity, "ndim", 1):
+            limits.FILES.check(len(popularity))
+        self._set(popularity=checks.shares("popularity", popularity), sizes=None, _names=None)
+        if sizes is not None:
+            self._set(sizes=self.per_file("sizes", sizes))
+            if self.sizes is not None and not self.sizes.all():
+                raise InputError(f"sizes[{self.sizes.argmin()}] must be greater than 0")
+        if names is not None:
+            self._set(_names=_distinct_names(names, len(self)))
+
+    @classmethod
+    def zipf(cls, exponent: float, files: int) -> "Library":
+        """The j-th most popular file is asked for in proportion to j ** -exponent."""
+        exponent = checks.number("the Zipf exponent", exponent)
+        limits.FILES.check(checks.whole("files", files, least=1))
+        return cls(np.arange(1.0, files + 1) ** -exponent)
+
+    def perturbed(self, *, snr: float, seed: int = 0) -> "Library":
+        """The paper's perturbed popularity: (a_j + Z_j)^+, with Z_j normal, `snr` dB below a_j."""
+        spread = 10 ** (-checks.number("snr", snr, least=-300, most=1000) / 20)
+        noise = np.random.default_rng(checks.whole("seed", seed)).normal(0, spread, len(self))
+        weights = np.maximum(self.popularity * (1 + noise), 0)
+        if not weights.any():
+            raise InputError("the noise took every weight to 0; raise snr or change the seed")
+        return Library(weights, names=self._names, sizes=self.sizes)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._names or numbered(len(self))
+
+    def file(self, file: int | str) -> int:
+        """The position of a file given by position or by name."""
+        if isinstance(file, str):
+            if file not in self._positions:
+                raise InputError(f"no file is named {file!r}; {suggestion(file, self._positions)}")
+            return self._positions[file]
+        if checks.whole("a file's position", file) >= len(self):
+            raise InputError(f"there is no file at position {file}; the last is {len(self) - 1}")
+        return int(file)
+
+    def per_file(self, what: str, values: ArrayLike) -> Array:
+        """`values` as one number for each file, none negative."""
+        array = checks.numbers(what, values)
+        if len(array) != len(self):
+            raise InputError(f"{what} has {len(array):,} entries for {counted(len(self), 'file')}")
+        return array
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.names)}
+
+    def __len__(self) -> int:
+        return len(self.popularity)
+
+    def __repr__(self) -> str:
+        return (
+            f"Library({counted(len(self), 'file')}{'' if self.sizes is None else ', with sizes'})"
+        )
+
+
+def numbered(count: int) -> tuple[str, ...]:
+    """The names of things that were given none."""
+    return tuple(map(str, range(1, count + 1)))
+
+
+def _distinct_names(names: Iterable[str], files: int) -> tuple[str, ...]:
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        raise InputError(f"names must be a list with one name for each file, not {names!r}")
+    texts = tuple(map(str, names))
+    if len(texts) != files:
+        raise InputError(f"names has {len(texts):,} entries for {counted(files, 'file')}")
+    if len(set(texts)) < files:
+        raise InputError(f"names holds {Counter(texts).most_common(1)[0][0]!r} more than once")
+    return texts
