@@ -1,0 +1,1 @@
+"""Feasibility, repair and proven bounds. Nothing here trusts a solver."""

@@ -1,0 +1,35 @@
+"""Che's approximation of a cache that evicts the least recently used file."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from geocache_cvx.common import checks
+from geocache_cvx.common.values import Array, Value
+from geocache_cvx.network.library import Library
+
+
+@dataclass(frozen=True, eq=False)
+class LruOccupancy(Value):
+    """One cache alone. `characteristic_time` is in requests."""
+
+    probabilities: Array
+    characteristic_time: float
+    hit_probability: float
+
+
+def che(library: Library, capacity: float) -> LruOccupancy:
+    """File j is in the cache with probability 1 - exp(-a_j T), where T makes those fill it."""
+    capacity, popularity = checks.number("capacity", capacity), library.popularity
+    sizes = np.ones(len(library)) if library.sizes is None else library.sizes
+
+    def surplus(log_time: float) -> float:
+        return float(sizes @ -np.expm1(-popularity * math.exp(log_time))) - capacity
+
+    if surplus(700) <= 0:  # room for everything that is ever asked for
+        return LruOccupancy((popularity > 0).astype(float), math.inf, 1.0)
+    time = math.exp(brentq(surplus, -700, 700, xtol=1e-14)) if surplus(-700) < 0 else 0.0
+    stored = -np.expm1(-popularity * time)
+    return LruOccupancy(stored, time, float(popularity @ stored))

@@ -1,0 +1,130 @@
+"""Problems 2 and 3: all Poisson tiers at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import isotonic_regression
+
+from geocache_cvx.common.errors import InfeasibleError
+from geocache_cvx.common.values import Array, ByTier, Value
+from geocache_cvx.network.curves import Exponential
+from geocache_cvx.network.deployment import Deployment, by_tier, poisson_means, slots
+from geocache_cvx.oracles import water
+from geocache_cvx.oracles.one_tier import price_range
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation(Value):
+    """Theorem 1's answer: an upper bound on the hit probability, reached only if `attainable`.
+
+    By falling popularity and counting from 1, files before `s1` are stored everywhere and files
+    after `s2` nowhere. `multiplier` is the range of right values of nu.
+    """
+
+    intensity: Array
+    miss_probability: float
+    s1: int
+    s2: int
+    multiplier: tuple[float, float]
+    attainable: bool
+
+    @property
+    def hit_probability(self) -> float:
+        return 1 - self.miss_probability
+
+
+@dataclass(frozen=True, eq=False)
+class JointOptimum(Value):
+    """The optimum of Problem 2. `intensity` is unique; `placement` is one way to realise it."""
+
+    intensity: Array
+    placement: Array
+    miss_probability: float
+    prices: ByTier
+
+    @property
+    def hit_probability(self) -> float:
+        return 1 - self.miss_probability
+
+
+def theorem1(deployment: Deployment) -> Relaxation:
+    """Problem 3 as printed: d_j = clip(log(a_j / nu), 0, sum_l t_l)."""
+    means, capacities = poisson_means(deployment, "Theorem 1"), slots(deployment)
+    popularity, most = deployment.library.popularity, float(means.sum())
+    curve = Exponential(np.zeros(1), popularity, most)
+    share = water.fill(curve, means @ capacities / most if most else 0, np.ones(len(popularity)))
+    low, high = price_range(curve, share)
+    return Relaxation(
+        intensity=most * share,
+        miss_probability=float(curve.miss(share).sum()),
+        s1=int((share >= 1 - 1e-12).sum()) + 1,
+        s2=int((share > 1e-12).sum()),
+        multiplier=(low / most, high / most) if most else (float(popularity.max()), np.inf),
+        attainable=_obstacle(most * share, means, capacities) is None,
+    )
+
+
+def theorem2(deployment: Deployment, intensity: ArrayLike) -> Array:
+    """A placement B with t . B = `intensity` that fills every cache.
+
+    The paper says that one always exists for Theorem 1's d. Where none does, this raises
+    InfeasibleError and says why.
+    """
+    means, capacities = poisson_means(deployment, "Theorem 2"), slots(deployment)
+    wanted = deployment.library.per_file("intensity", intensity)
+    if obstacle := _obstacle(wanted, means, capacities):
+        raise InfeasibleError(f"no placement has this intensity: {obstacle}")
+    return _split(wanted, means, capacities)
+
+
+def exact(deployment: Deployment) -> JointOptimum:
+    """The optimum of Problem 2: d = log a - isotonic(log a - w), files by falling popularity.
+
+    w is the intensity of storing the top files everywhere, and the regression is a falling one.
+    """
+    means, capacities = poisson_means(deployment, "the exact solution"), slots(deployment)
+    popularity = deployment.library.popularity
+    order, asked = np.argsort(-popularity), np.count_nonzero(popularity)
+    top = _top_intensity(means, capacities, len(order))
+    log_popularity = np.log(popularity[order[:asked]])
+    log_gains = isotonic_regression(log_popularity - top[:asked], increasing=False).x
+    intensity = np.empty(len(order))
+    intensity[order[:asked]] = np.maximum(log_popularity - log_gains, 0)
+    intensity[order[asked:]] = top[asked:].sum() / max(len(order) - asked, 1)
+    gains = np.exp(log_gains)
+    next_gain = [gains[int(capacity)] if capacity < asked else 0.0 for capacity in capacities]
+    return JointOptimum(
+        intensity=intensity,
+        placement=_split(intensity, means, capacities),
+        miss_probability=float(gains.sum()),
+        prices=by_tier(deployment, means * next_gain),
+    )
+
+
+def _top_intensity(means: Array, capacities: Array, files: int) -> Array:
+    return np.asarray(means @ np.clip(capacities[:, None] - np.arange(files), 0, 1))
+
+
+def _obstacle(intensity: Array, means: Array, capacities: Array) -> str | None:
+    wanted = np.cumsum(np.sort(intensity)[::-1])
+    possible = np.cumsum(_top_intensity(means, capacities, len(intensity)))
+    if abs(wanted[-1] - possible[-1]) > 1e-9 * possible[-1]:
+        return f"it sums to {wanted[-1]:.9g}, but full caches give {possible[-1]:.9g}"
+    worst = int(np.argmax(wanted - possible * (1 + 1e-9)))
+    if wanted[worst] > possible[worst] * (1 + 1e-9):
+        return (
+            f"the top {worst + 1} files need {wanted[worst]:.6g} together, "
+            f"but the caches can give them at most {possible[worst]:.6g}"
+        )
+    return None
+
+
+def _split(intensity: Array, means: Array, capacities: Array) -> Array:
+    """Each tier in turn serves the files that still need the most."""
+    needed, ones = intensity.copy(), np.ones(len(intensity))
+    placement = np.empty((len(means), len(intensity)))
+    for tier, (mean, capacity) in enumerate(zip(means, capacities, strict=True)):
+        placement[tier] = water.level(needed, mean or 1.0, capacity, ones)
+        needed -= mean * placement[tier]
+    return placement

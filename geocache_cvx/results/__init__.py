@@ -1,0 +1,1 @@
+"""What solving returns, and how it is saved."""

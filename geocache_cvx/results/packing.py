@@ -1,0 +1,45 @@
+"""Arrays and lists of names in JSON: as they are when short, compressed when long."""
+
+import base64
+import json
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+LONG = 10_000
+DAMAGE = (KeyError, TypeError, ValueError, AttributeError, zlib.error)
+
+
+def plain(value: Any, *, pack: bool) -> Any:
+    """`value` in the types that JSON has."""
+    if isinstance(value, Mapping):
+        return {key: plain(entry, pack=pack) for key, entry in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        if pack and value.size > LONG:
+            return {"shape": value.shape, "float64": _packed(value.astype("<f8").tobytes())}
+        return value.tolist()
+    if isinstance(value, tuple):  # of names
+        long = pack and len(value) > LONG
+        return {"json": _packed(json.dumps(value).encode())} if long else list(value)
+    return value
+
+
+def array(saved: Any) -> Any:
+    """The array, number or None that `plain` was given."""
+    if isinstance(saved, dict):
+        return np.frombuffer(_unpacked(saved["float64"]), "<f8").reshape(saved["shape"])
+    return np.array(saved, dtype=float) if isinstance(saved, list) else saved
+
+
+def texts(saved: Any) -> tuple[str, ...]:
+    return tuple(json.loads(_unpacked(saved["json"])) if isinstance(saved, dict) else saved)
+
+
+def _packed(content: bytes) -> str:
+    return base64.b64encode(zlib.compress(content, level=1)).decode()
+
+
+def _unpacked(text: str) -> bytes:
+    return zlib.decompress(base64.b64decode(text))

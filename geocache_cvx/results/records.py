@@ -1,0 +1,90 @@
+"""The small records that results are made of."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from geocache_cvx.bounds.convex import relative_gap
+from geocache_cvx.common.values import Array, Report, Value
+
+Status = Literal["optimal", "converged", "feasible"]
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One call of a conic solver.
+
+    `status` is the solver's own word. `repair` is how far its answer had to move to be feasible,
+    and `relative_gap` is what was proven afterwards, on the full library.
+    """
+
+    solver: str
+    status: str
+    groups: int
+    scale: float
+    accuracy: float
+    iterations: int | None
+    solve_seconds: float
+    repair: float | None = None
+    relative_gap: float | None = None
+
+
+@dataclass(frozen=True)
+class Step:
+    """The hit probability after LOA placed `tier`. Round 0 is the start, and has no tier."""
+
+    round: int
+    tier: str | None
+    hit_probability: float
+
+
+@dataclass(frozen=True, eq=False)
+class ConstraintReport(Value):
+    """A constraint at the answer: numbers for a scalar constraint, arrays for any other.
+
+    `slack` is in the constraint's units. `price` is how much the objective improves per unit by
+    which the constraint is relaxed; for an equality, per unit by which its constant side rises.
+    Both are None for a cone, which has no one direction to give in.
+    """
+
+    slack: float | Array | None
+    price: float | Array | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Answer(Report):
+    """A miss probability, and what is proven about it."""
+
+    status: Status
+    miss_probability: float
+    gap: float | None
+    solver: str | None
+    attempts: tuple[Attempt, ...] = ()
+
+    @property
+    def hit_probability(self) -> float:
+        return 1 - self.miss_probability
+
+    @property
+    def relative_gap(self) -> float | None:
+        return None if self.gap is None else relative_gap(self.gap, self.miss_probability)
+
+    def __repr__(self) -> str:
+        gap = "None" if self.gap is None else f"{self.gap:.1e}"
+        return (
+            f"{type(self).__name__}(status={self.status!r}, "
+            f"hit_probability={self.hit_probability:.6f}, gap={gap})"
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class ReducedSolution(Answer):
+    """The answer to Problem 3. If `attainable`, `oracles.theorem2` turns it into a placement."""
+
+    intensity: Array
+    attainable: bool
+
+
+def judged(miss: float, lower: float, tolerance: float) -> tuple[Status, float]:
+    """The status and gap of an answer whose optimum is proven to be at least `lower`."""
+    gap = max(miss - lower, 0.0)
+    return "optimal" if relative_gap(gap, miss) <= tolerance else "feasible", gap

@@ -1,0 +1,154 @@
+"""A placement with its proof."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from geocache_cvx.common.disk import FORMAT_VERSION, PathLike, read_record, write_record
+from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.values import Array, ByTier
+from geocache_cvx.network.deployment import Deployment, by_tier, miss_probability, storage
+from geocache_cvx.network.library import numbered
+from geocache_cvx.results import packing
+from geocache_cvx.results.records import Answer, Attempt, ConstraintReport, Step, judged
+from geocache_cvx.results.summary import summary
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Solution(Answer):
+    """A feasible placement, tiers x files in the user's order, and everything known about it.
+
+    `gap` is a proven limit on the hit probability left on the table, or None without a bound.
+    `prices` is the gain per extra unit of capacity: in hit probability or, where there is an
+    `objective`, in its units. `names` is None for a library without names, and `groups` is the
+    number of variables per tier in the model that answered.
+    """
+
+    placement: Array
+    prices: ByTier
+    storage: ByTier
+    names: tuple[str, ...] | None
+    poisson_means: ByTier | None
+    method: str
+    groups: int | None = None
+    history: tuple[Step, ...] = ()
+    objective: float | None = None
+    constraints: Mapping[str, ConstraintReport] = field(default_factory=dict)
+    measures: Mapping[str, float] = field(default_factory=dict)
+    variables: Mapping[str, float | Array] = field(default_factory=dict)
+    hit_measure: str | None = None
+    whole_files: bool = True
+
+    @property
+    def tier_names(self) -> tuple[str, ...]:
+        return tuple(self.prices)
+
+    @property
+    def intensity(self) -> Array | None:
+        """d = t . B, for Poisson tiers. Unlike the placement, it is unique at the optimum."""
+        means = self.poisson_means
+        return None if means is None else np.asarray(means) @ self.placement
+
+    def placement_for(self, deployment: Deployment) -> Mapping[str, Array]:
+        """The rows by tier name, with files matched by name to those of `deployment`."""
+        library, columns = deployment.library, self.placement
+        if self.names and library._names and self.names != library._names:
+            columns = np.zeros((len(columns), len(library)))
+            columns[:, [library.file(name) for name in self.names]] = self.placement
+        return dict(zip(self.tier_names, columns, strict=True))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The placement with a row for each file and a column for each tier."""
+        import pandas as pd
+
+        items = pd.Index(self.names or numbered(self.placement.shape[1]), name="item")
+        return pd.DataFrame(self.placement.T.copy(), items, self.tier_names)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain lists and numbers, as `geocache solve --json` prints them."""
+        return {"format_version": FORMAT_VERSION, **packing.plain(self._content(), pack=False)}
+
+    def save(self, path: PathLike) -> None:
+        """Write the solution as JSON, with long lists compressed."""
+        write_record(path, "solution", packing.plain(self._content(), pack=True))
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Solution":
+        record = read_record(path, "solution")
+        try:
+            saved = {entry.name: record[entry.name] for entry in fields(cls)}
+            return cls(**saved | _restored(saved))
+        except packing.DAMAGE as error:
+            raise InputError(f"{path} is damaged: {error!r:.200}") from None
+
+    def _content(self) -> dict[str, Any]:
+        return {
+            "status": self.status,
+            "hit_probability": self.hit_probability,
+            "relative_gap": self.relative_gap,
+            **{entry.name: getattr(self, entry.name) for entry in fields(self)},
+            "placement": dict(zip(self.tier_names, self.placement, strict=True)),
+            "attempts": [asdict(attempt) for attempt in self.attempts],
+            "history": [asdict(step) for step in self.history],
+            "constraints": {name: vars(report) for name, report in self.constraints.items()},
+        }
+
+    def __str__(self) -> str:
+        return summary(self)
+
+
+def described(deployment: Deployment, placement: Array, prices: Array) -> dict[str, Any]:
+    """The fields of a Solution that follow from its deployment and placement."""
+    means = deployment.law.poisson_means
+    return {
+        "placement": placement,
+        "miss_probability": miss_probability(deployment, placement),
+        "prices": by_tier(deployment, prices),
+        "storage": by_tier(deployment, storage(deployment, placement)),
+        "names": deployment.library._names,
+        "poisson_means": None if means is None else by_tier(deployment, means),
+    }
+
+
+def proven(
+    deployment: Deployment,
+    placement: Array,
+    prices: Array,
+    lower: float,
+    tolerance: float,
+    **details: Any,
+) -> Solution:
+    """A solution of the paper's problem, whose best miss probability is at least `lower`."""
+    facts = described(deployment, placement, prices)
+    status, gap = judged(facts["miss_probability"], lower, tolerance)
+    return Solution(status=status, gap=gap, **facts, **details)
+
+
+def _restored(saved: dict[str, Any]) -> dict[str, Any]:
+    def per_tier(key: str) -> ByTier:
+        return ByTier({name: float(saved[key][name]) for name in saved["placement"]})
+
+    placement = np.stack([packing.array(row) for row in saved["placement"].values()])
+    names = saved["names"] and packing.texts(saved["names"])
+    if placement.ndim != 2 or (names and len(names) != placement.shape[1]):
+        raise ValueError("the placement does not match the names")
+    return {
+        "miss_probability": float(saved["miss_probability"]),
+        "placement": placement,
+        "names": names,
+        "prices": per_tier("prices"),
+        "storage": per_tier("storage"),
+        "poisson_means": saved["poisson_means"] and per_tier("poisson_means"),
+        "attempts": [Attempt(**attempt) for attempt in saved["attempts"]],
+        "history": [Step(**step) for step in saved["history"]],
+        "variables": {name: packing.array(value) for name, value in saved["variables"].items()},
+        "constraints": {
+            name: ConstraintReport(packing.array(report["slack"]), packing.array(report["price"]))
+            for name, report in saved["constraints"].items()
+        },
+    }

@@ -1,0 +1,62 @@
+"""A solution in a few lines that a person can read."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from geocache_cvx.common.text import columns, counted, figure
+
+if TYPE_CHECKING:
+    from geocache_cvx.results.solution import Solution
+
+_CERTAIN = 1e-6  # a probability this close to 0 or 1 is counted as never or always
+
+
+def summary(solution: "Solution", extra: Sequence[tuple[str, str]] = ()) -> str:
+    """The headline figures, with `extra` ones, then tables of the tiers and the constraints."""
+    hit = f"{solution.hit_probability:.6f}"
+    if solution.miss_probability < 1e-4:
+        hit += f" (miss {solution.miss_probability:.6g})"
+    if solution.hit_measure:
+        hit += f" ({solution.hit_measure})"
+    gap = "no bound is known"
+    if solution.gap is not None:
+        gap = f"at most {solution.gap:.1e} ({solution.relative_gap:.1e} of the misses)"
+    lines = [("status", f"{solution.status} ({_route(solution)})"), ("hit probability", hit)]
+    if solution.objective is not None:
+        lines.append(("objective", figure(solution.objective)))
+    lines += [(name, figure(value)) for name, value in solution.measures.items()]
+    parts = [columns([*lines, ("gap", gap), *extra], "<<"), _tiers(solution)]
+    if solution.constraints:
+        parts.append(_constraints(solution))
+    return "\n\n".join(parts)
+
+
+def _route(solution: "Solution") -> str:
+    words = [solution.solver or "closed form"]
+    if solution.history:
+        words.append(f"LOA, {counted(solution.history[-1].round, 'round')}")
+    files = solution.placement.shape[1]
+    if solution.groups is not None and solution.groups < files:
+        words.append(f"{counted(files, 'file')} in {counted(solution.groups, 'group')}")
+    return ", ".join(words)
+
+
+def _tiers(solution: "Solution") -> str:
+    rows: list[Sequence[str]] = [("tier", "stores", "price", "always", "sometimes", "never")]
+    for name, row in zip(solution.tier_names, solution.placement, strict=True):
+        always, never = int((row >= 1 - _CERTAIN).sum()), int((row <= _CERTAIN * row.max()).sum())
+        counts = (f"{count:,}" for count in (always, len(row) - always - never, never))
+        stored = round(solution.storage[name], 4)
+        rows.append((name, f"{stored:,.10g}", figure(solution.prices[name], ".4g"), *counts))
+    return columns(rows, "<>>>>>")
+
+
+def _constraints(solution: "Solution") -> str:
+    rows = [("constraint", "least slack", "total price")]
+    for name, report in solution.constraints.items():
+        slack = None if report.slack is None else float(np.min(report.slack))
+        price = None if report.price is None else float(np.sum(report.price))
+        rows.append((name, figure(slack, ".4g"), figure(price, ".4g")))
+    return columns(rows, "<>>")
