@@ -1,0 +1,180 @@
+"""One posing of a variant as a cvxpy problem, and the recheck of what a solver leaves in it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from geocache_cvx.bounds.feasibility import refilled, swept
+from geocache_cvx.common import limits
+from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.values import Array
+from geocache_cvx.models.conditions import Condition, plain, report
+from geocache_cvx.models.solvers import Run
+from geocache_cvx.models.teaching import Term, called, nodes
+from geocache_cvx.models.variables import Frame, Variables
+from geocache_cvx.results.solution import Solution, described
+
+
+class Draft:
+    def __init__(
+        self,
+        frame: Frame,
+        objective: Term | None,
+        constraints: Mapping[str, Term],
+        guess: Array | None,
+    ) -> None:
+        _check_size(3 * len(frame.rows) * len(frame.members))
+        self.frame, self.m = frame, Variables(frame, guess)
+        m, b = self.m, self.m._b
+        self.goal, written = _written(m, objective, constraints)
+        self.reported = {name: f"constraint {name!r}" for name in constraints}
+        self.capacity = {
+            row: f"the capacity of tier {frame.deployment.tiers[row].name!r}"
+            for row, capacity in zip(frame.rows, frame.capacities, strict=True)
+            if np.isfinite(capacity)
+        }
+        for row, place in self.capacity.items():
+            decided = frame.rows.index(row)
+            written[place] = [b[decided] @ frame.room <= frame.capacities[decided]]
+
+        self.nonnegative = b >= 0
+        chains = [cone for shape in m._shapes for cone in shape.constraints]
+        self.structure = [self.nonnegative, b <= 1, *chains]
+        everything = [self.goal, *self.structure, *(c for each in written.values() for c in each)]
+        _check_size(_entries(everything))
+        self._assign(np.ones(b.shape))
+        self.conditions = {place: [*map(Condition.of, each)] for place, each in written.items()}
+        b.value = None
+        posed = [part.posed for parts in self.conditions.values() for part in parts]
+        self.problem = cp.Problem(self.goal, [*self.structure, *posed])
+
+    def decided(self, dust: float = 0) -> Array:
+        """The solver's rows, inside [0, 1] and the capacities."""
+        if self.m._b.value is None:
+            raise InputError("the model's problem has no values; solve it first")
+        b, room = swept(self.m._b.value, dust), self.frame.room
+        for row, capacity in zip(b, self.frame.capacities, strict=True):
+            if room @ row > capacity:
+                row[:] = refilled(row, room, capacity)
+        return b
+
+    def placement(self, dust: float) -> Array:
+        placement = self.frame.fixed.copy()
+        placement[self.frame.rows] = self.decided(dust)[:, self.frame.group_of]
+        return placement
+
+    def loss(self) -> float:
+        """The objective at the current values, as something to minimise."""
+        with np.errstate(all="ignore"):
+            value = float(self.goal.value)
+        loss = value if isinstance(self.goal, cp.Minimize) else -value
+        return loss if np.isfinite(loss) else np.inf
+
+    def recheck(self, run: Run) -> Solution | None:
+        """The repaired answer, if every constraint still holds for it."""
+        raw = self.m._b.value
+        clipped, clean = self.decided(), self.decided(dust=10 * run.attempt.accuracy)
+        loss = self._loss_if_feasible(clipped)
+        if np.isinf(clean_loss := self._loss_if_feasible(clean)) or clean_loss > loss + 1e-8 * abs(
+            loss
+        ):
+            self._assign(clipped)  # what looked like dust was needed
+            if np.isinf(loss):
+                return None
+        run = run._replace(
+            attempt=replace(run.attempt, repair=float(abs(self.m._b.value - raw).max()))
+        )
+        return self._solution(run)
+
+    def was_well_scaled(self) -> bool:
+        """Whether the misses came out near the sizes that their cones were scaled for.
+
+        If they are far smaller, a solver's absolute tolerance says little about them.
+        """
+        return all(np.sum(shape.value.value) >= 1e-3 * shape.expected for shape in self.m._shapes)
+
+    def _assign(self, b: Array) -> None:
+        self.m._b.value = b
+        with np.errstate(over="ignore"):
+            for shape in self.m._shapes:
+                shape.settle()
+
+    def _loss_if_feasible(self, b: Array) -> float:
+        self._assign(b)
+        with np.errstate(all="ignore"):
+            holds = all(part.holds() for parts in self.conditions.values() for part in parts)
+        return self.loss() if holds else np.inf
+
+    def _prices(self, run: Run) -> Array:
+        prices = np.zeros(len(self.frame.deployment.tiers))
+        # An empty cache has any price above the true one, the surplus sitting on every b >= 0.
+        surplus = (run.dual(self.nonnegative) / self.frame.room).min(axis=1)
+        for row, place in self.capacity.items():
+            price = self.conditions[place][0].price(run) - surplus[self.frame.rows.index(row)]
+            prices[row] = max(float(price), 0)
+        return prices
+
+    def _solution(self, run: Run) -> Solution:
+        m = self.m
+        facts = described(self.frame.deployment, self.placement(dust=0), self._prices(run))
+        if m._own_hit:
+            name, hit, whole_files = m._own_hit
+            facts |= {"hit_measure": name, "whole_files": whole_files}
+            facts["miss_probability"] = float(np.clip(1 - hit.value, 0, 1))
+        return Solution(
+            status="converged" if run.attempt.status == cp.OPTIMAL else "feasible",
+            gap=None,
+            solver=run.attempt.solver,
+            method="conic",
+            attempts=(run.attempt,),
+            groups=len(self.frame.members),
+            objective=float(self.goal.value),
+            constraints={
+                name: report(self.conditions[place], run) for name, place in self.reported.items()
+            },
+            measures={name: float(value.value) for name, value in m._measures.items()},
+            variables={
+                variable.name(): plain(variable.value)
+                for variable in self.problem.variables()
+                if variable is not m._b and variable.name() != f"var{variable.id}"
+            },
+            **facts,
+        )
+
+
+def _written(
+    m: Variables, objective: Term | None, constraints: Mapping[str, Term]
+) -> tuple[cp.Minimize | cp.Maximize, dict[str, list[cp.Constraint]]]:
+    """The objective, and the constraints by the place that they come from."""
+    goals, own = called(objective or (lambda m: cp.Minimize(m.total_miss)), m, "the objective")
+    if len(goals) != 1:
+        raise InputError("the objective must return one cp.Minimize(...) or cp.Maximize(...)")
+    written = {"a constraint of the objective": own} if own else {}
+    for name, term in constraints.items():
+        place = f"constraint {name!r}"
+        strays, written[place] = called(term, m, place)
+        if strays:
+            raise InputError(f"{place} returned an objective; pass it as the objective")
+    return goals[0], written
+
+
+def _entries(parts: list[cp.Constraint]) -> int:
+    """About how many variables and cone entries `parts` come to."""
+    seen: set[int] = set()
+    total = 0
+    for node in (node for part in parts for node in nodes(part, seen)):
+        if isinstance(node, cp.Variable | cp.Constraint):
+            total += node.size
+        elif isinstance(node, cp.atoms.atom.Atom) and not node.is_atom_affine():
+            total += 0 if node.is_constant() else 4 * max(arg.size for arg in node.args)
+    return total
+
+
+def _check_size(entries: int) -> None:
+    limits.MODEL.check(
+        entries,
+        "a plain function gets a variable for every file, while built-in terms merge files of "
+        "equal popularity; use those and round the popularity, or leave out the rarest files",
+    )

@@ -1,0 +1,135 @@
+"""Solve a program: pose it scaled, call a solver, repair, expand, prove; refine or retry."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from geocache_cvx.bounds.convex import lower_bound, relative_gap
+from geocache_cvx.bounds.feasibility import swept
+from geocache_cvx.common import limits
+from geocache_cvx.common.values import Array
+from geocache_cvx.models.cones import entries_per_file, express
+from geocache_cvx.models.grouping import Classes, Groups
+from geocache_cvx.models.programs import Program, Region
+from geocache_cvx.models.scaling import typical_shapes
+from geocache_cvx.models.solvers import Backend, Effort, Tuning, failure
+from geocache_cvx.results.records import Attempt
+
+MOST_REFINEMENTS = 25
+
+
+class Posed(NamedTuple):
+    groups: Groups
+    problem: cp.Problem
+    region: Region
+
+
+@dataclass
+class Outcome:
+    """The best answer and the best bound so far, which may come from different attempts."""
+
+    b: Array  # rows x classes
+    prices: Array
+    miss: float = np.inf
+    lower: float = -np.inf
+    answered_by: Attempt | None = None
+    attempts: list[Attempt] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Engine:
+    """`floor` is the part of the miss probability that no placement can change."""
+
+    program: Program
+    classes: Classes
+    floor: float
+    grouping: bool
+
+    @cached_property
+    def first(self) -> Posed:
+        groups = Groups.coarse(self.classes, self.program.budgets, merge=self.grouping)
+        return self.posed(groups, np.inf)
+
+    def posed(self, groups: Groups, best_miss: float) -> Posed:
+        """The cvxpy problem. Its value is the miss probability, less `floor`."""
+        program, curve, sizes = self.program, groups.curve, groups.sizes
+        limits.MODEL.check(
+            len(groups) * (3 * len(program.reach) + entries_per_file(curve)),
+            "leave out the rarest files" if self.grouping else "switch grouping on",
+        )
+        region = program.region(sizes)
+        typical = typical_shapes(curve, sizes, program.reach, program.capacities, best_miss)
+        shape = express(curve, program.reach @ region.b, typical)
+        objective = cp.Minimize((sizes * curve.weight) @ shape.value)
+        return Posed(
+            groups, cp.Problem(objective, [*region.constraints, *shape.constraints]), region
+        )
+
+    def read(self, posed: Posed, dust: float) -> tuple[Array, Array]:
+        """The values in a solved problem, made feasible: by group, and by class."""
+        program, groups = self.program, posed.groups
+        by_group = program.repaired(swept(posed.region.b.value, dust), groups.sizes)
+        if groups.exact:
+            return by_group, by_group
+        return by_group, program.repaired(
+            groups.expanded(by_group, program.reach), self.classes.copies
+        )
+
+    def solve(self, effort: Effort) -> Outcome:
+        best, posed, refinements = Outcome(np.empty(0), np.empty(0)), self.first, 0
+        for backend, tuning in effort.ladder():
+            if best.attempts:
+                posed = self.posed(posed.groups, best.miss)
+            while True:
+                finer = self._attempt(posed, best, effort, backend, tuning)
+                if self._proven(best, effort.tolerance):
+                    return best
+                if finer is None or effort.expired or refinements == MOST_REFINEMENTS:
+                    break
+                posed, refinements = self.posed(finer, best.miss), refinements + 1
+        if best.answered_by is None:
+            raise failure(best.attempts, effort)
+        return best
+
+    def _attempt(
+        self, posed: Posed, best: Outcome, effort: Effort, backend: Backend, tuning: Tuning
+    ) -> Groups | None:
+        """One solver call, recorded in `best`. Returns finer groups if those would help."""
+        groups, program = posed.groups, self.program
+        run = effort.run(posed.problem, backend, tuning, len(groups))
+        if not run.has_values:
+            best.attempts.append(run.attempt)
+            return None
+        prices = np.maximum(posed.region.prices(run), 0)
+        by_group, b = self.read(posed, dust=100 * run.attempt.accuracy)
+        curve, copies = self.classes.curve, self.classes.copies
+        misses, minima = curve.miss(program.reach @ b), program.minima(curve, prices)
+        miss, lower = float(copies @ misses), lower_bound(copies @ minima, prices, program.budgets)
+        attempt = replace(
+            run.attempt,
+            repair=float(np.abs(by_group - posed.region.b.value).max()),
+            relative_gap=relative_gap(max(miss - lower, 0), miss + self.floor),
+        )
+        best.attempts.append(attempt)
+        if miss < best.miss:
+            best.b, best.miss, best.answered_by = b, miss, attempt
+        if lower > best.lower:
+            best.prices, best.lower = prices, lower
+        if groups.exact or self._proven(best, effort.tolerance):
+            return None
+
+        coarse_miss = groups.sizes @ groups.curve.miss(program.reach @ by_group)
+        coarse_minima = groups.sizes @ program.minima(groups.curve, prices)
+        if coarse_miss - lower_bound(coarse_minima, prices, program.budgets) > (miss - lower) / 2:
+            return None  # the solver is to blame, not the groups
+        blame = groups.total(misses + program.rent(b, prices) - minima)
+        finer = groups.refined(blame, effort.tolerance * (miss + self.floor))
+        return finer if len(finer) > len(groups) else None
+
+    def _proven(self, best: Outcome, tolerance: float) -> bool:
+        # The margin lets the proof survive being recomputed in the user's file order.
+        allowed = 0.99 * tolerance * (best.miss + self.floor)
+        return best.answered_by is not None and best.miss - best.lower <= allowed

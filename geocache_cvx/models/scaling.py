@@ -1,0 +1,35 @@
+"""A cheap guess at the size of each file's miss at the optimum, to scale its cone by."""
+
+import numpy as np
+
+from geocache_cvx.common.values import Array
+from geocache_cvx.network.curves import Curve
+
+
+def typical_shapes(
+    curve: Curve, room: Array, reach: Array, capacities: Array, known_miss: float = np.inf
+) -> Array:
+    """Each entry's shape, for entries that each take `room` and whose miss is room * curve.
+
+    At the optimum the stored files have about equal terms, and the others keep their weights. So
+    cap the weights at the level that gives the total of the best placement at hand.
+    """
+    order = np.argsort(-curve.weight)
+    ranked, room = curve.take(order), room[order]
+    miss = min(known_miss, _simple_miss(ranked, room, reach, capacities))
+    weights, room = ranked.weight[::-1], room[::-1]
+    totals = np.cumsum(room * weights) + weights * (room.sum() - np.cumsum(room))
+    level = max(float(np.interp(miss, np.append(0, totals), np.append(0, weights))), 1e-300)
+    return level / np.maximum(curve.weight, level)
+
+
+def _simple_miss(ranked: Curve, room: Array, reach: Array, capacities: Array) -> float:
+    """The best of a few placements that spread each cache evenly over the top files."""
+    filled = np.cumsum(room)
+    stored = np.clip(capacities, 1e-9 * filled[-1], filled[-1])[:, None]
+    misses = []
+    for spread in np.geomspace(1, filled[-1] / stored.min(), 8):
+        chosen = np.minimum(stored * spread, filled[-1])
+        b = np.clip((chosen - filled) / room + 1, 0, 1) * stored / chosen
+        misses.append(room @ (ranked.weight * ranked.shape(reach @ b)))
+    return float(min(misses))

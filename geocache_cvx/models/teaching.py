@@ -1,0 +1,112 @@
+"""Call a user's term, and turn what can go wrong into an error that says what to change."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import cvxpy as cp
+
+from geocache_cvx.common.errors import GeocacheError, InputError, NotConvexError, located
+from geocache_cvx.models.variables import Variables
+
+Term = Callable[[Variables], Any]
+Constraints = Iterable[Term] | Mapping[str, Term]
+OBJECTIVES = (cp.Minimize, cp.Maximize)
+
+_NUMPY_ADVICE = (
+    "NumPy, math and Python's min, max and if work on numbers, but the variables of a model have "
+    "no values yet. Use cvxpy's functions: cp.log, cp.sum, cp.minimum, and @ for np.dot."
+)
+_NUMPY_SIGNS = re.compile(
+    r"NumPy function|ufunc|truth value|array element with a sequence|must be real number, not"
+    r"|keyword argument '(out|dtype)'|float\(\) argument"
+)
+
+
+def named(constraints: Constraints | None) -> dict[str, Term]:
+    """Constraints by name: the given one, or else that of the built-in term or function."""
+    if isinstance(constraints, Mapping):
+        return {str(name): term for name, term in constraints.items()}
+    if constraints is not None and not isinstance(constraints, Iterable):
+        raise InputError("constraints must be a list of terms, or a mapping from names to terms")
+    terms: dict[str, Term] = {}
+    for position, term in enumerate(constraints or (), start=1):
+        name = getattr(term, "kind", getattr(term, "__name__", type(term).__name__))
+        if name == "<lambda>" or name in terms:
+            name = f"{'constraint' if name == '<lambda>' else name} {position}"
+        terms[name] = term
+    return terms
+
+
+def called(term: Term, m: Variables, place: str) -> tuple[list[Any], list[cp.Constraint]]:
+    """The objectives and the constraints that `term` returns, all convex."""
+    if not callable(term):
+        raise InputError(f"{place} must be a function of the variables, such as lambda m: ...")
+    try:
+        with located(place):
+            returned = term(m)
+    except NotConvexError as error:
+        raise NotConvexError(f"{place}: {error}") from None
+    except GeocacheError:
+        raise
+    except Exception as error:
+        if _NUMPY_SIGNS.search(str(error)):
+            raise InputError(
+                f"{place} computes with a cvxpy expression. {_NUMPY_ADVICE}"
+            ) from error
+        raise InputError(f"{place} raised {type(error).__name__}: {error}") from error
+
+    parts = list(returned) if isinstance(returned, list | tuple) else [returned]
+    for part in parts:
+        if not isinstance(part, (*OBJECTIVES, cp.Constraint)):
+            raise InputError(
+                f"{place} returned a {type(part).__name__}. An objective is cp.Minimize(...) or "
+                "cp.Maximize(...), and a constraint compares expressions with <=, >= or ==."
+            )
+        _check(part, m, place)
+    objectives = [part for part in parts if isinstance(part, OBJECTIVES)]
+    return objectives, [part for part in parts if isinstance(part, cp.Constraint)]
+
+
+def nodes(root: Any, seen: set[int]) -> Iterator[Any]:
+    """Every part of an expression not `seen` before, the innermost first."""
+    if id(root) not in seen:
+        seen.add(id(root))
+        for child in root.args:
+            yield from nodes(child, seen)
+        yield root
+
+
+def _check(part: Any, m: Variables, place: str) -> None:
+    for parameter in part.parameters():
+        if parameter.value is None:
+            raise InputError(f"{place}: parameter {parameter.name()} has no value")
+    for variable in part.variables():
+        if variable.attributes["boolean"] or variable.attributes["integer"]:
+            raise NotConvexError(
+                f"{place} is not convex: {variable.name()} takes whole values only"
+            )
+    if part.is_dcp():
+        return
+    culprit = next(node for node in nodes(part, set()) if not node.is_dcp())
+    arguments = " and ".join(
+        f"{_shown(argument, m)} is {argument.curvature.lower()}" for argument in culprit.args
+    )
+    if isinstance(culprit, OBJECTIVES):
+        rule = "only a convex expression can be minimised, and only a concave one maximised"
+    elif isinstance(culprit, cp.Constraint):
+        rule = "a constraint must be convex <= concave, or affine == affine"
+    else:
+        rule = "cvxpy's rules give this combination no known curvature"
+    raise NotConvexError(f"{place} is not convex: in {_shown(culprit, m)}, {arguments}; {rule}")
+
+
+def _shown(node: Any, m: Variables) -> str:
+    """`node` as the user wrote it, as near as can be told."""
+    text = str(node)
+    for name in ("hit", "total_miss", "miss", "intensity", "storage", "placement"):
+        if name in vars(m):
+            text = text.replace(str(vars(m)[name]), f"m.{name}")
+    text = re.sub(r"\[+[-+\d.e\s\[\]]{24,}\]", "[...]", text)
+    text = re.sub(r"Promote\(([^,]+), \([\d, ]*\)\)", r"\1", " ".join(text.split()))
+    return text if len(text) <= 200 else f"{text[:200]} ..."

@@ -1,0 +1,108 @@
+"""What the built-in terms share: objectives that add and scale, and ways to name files."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from geocache_cvx.common import checks
+from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.values import Array
+from geocache_cvx.models.teaching import Term, called
+from geocache_cvx.models.variables import Variables
+from geocache_cvx.models.variant import told_apart
+from geocache_cvx.network.deployment import Deployment, in_tier_order
+
+Files = Iterable[int | str]
+PerTier = float | Mapping[str, float]
+
+
+class Objective(ABC):
+    """An objective that can be scaled, and added to another or to a plain function.
+
+    A sum keeps the sense of its first part; a part of the opposite sense counts negatively.
+    """
+
+    @abstractmethod
+    def __call__(self, m: Variables) -> Any:
+        """cp.Minimize(...) or cp.Maximize(...), alone or in a list with constraints."""
+
+    def __add__(self, other: Term) -> "Objective":
+        return Sum(((1.0, self), (1.0, other)))
+
+    def __radd__(self, other: Term | int) -> "Objective":
+        return self if isinstance(other, int) and other == 0 else Sum(((1.0, other), (1.0, self)))
+
+    def __mul__(self, weight: float) -> "Objective":
+        return Sum(((checks.number("an objective's weight", weight), self),))
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None  # so that a NumPy number on the left defers to __rmul__
+
+
+@dataclass(frozen=True)
+class Sum(Objective):
+    parts: tuple[tuple[float, Any], ...]
+
+    def __call__(self, m: Variables) -> list[Any]:
+        goals, constraints = [], []
+        for position, (weight, term) in enumerate(self.parts, start=1):
+            found, own = called(term, m, getattr(term, "kind", f"part {position}"))
+            goals += [(type(goal), weight * goal.expr) for goal in found]
+            constraints += own
+        if len(goals) != len(self.parts):
+            raise InputError("only objectives can be added to an objective")
+        sense = goals[0][0]
+        return [sense(sum(value if own is sense else -value for own, value in goals)), *constraints]
+
+    def tells_apart(self, deployment: Deployment) -> list[Array] | None:
+        data = [told_apart(term, deployment) for _, term in self.parts]
+        if any(rows is None for rows in data):
+            return None
+        return [row for rows in data for row in rows or ()]
+
+
+class Impartial:
+    """A term that knows files only by their popularity and size."""
+
+    def tells_apart(self, deployment: Deployment) -> list[Array]:
+        return []
+
+
+class OnFiles:
+    """A term about some `files`, or about all of them if that is None."""
+
+    files: Files | None
+
+    def tells_apart(self, deployment: Deployment) -> list[Array]:
+        chosen = np.zeros(len(deployment.library))
+        chosen[self.positions(deployment)] = 1
+        return [chosen]
+
+    def positions(self, deployment: Deployment) -> list[int]:
+        if self.files is None:
+            return list(range(len(deployment.library)))
+        if isinstance(self.files, str) or not isinstance(self.files, Iterable):
+            raise InputError(f"files must be a list, such as [{self.files!r}]")
+        if not (positions := [deployment.library.file(file) for file in self.files]):
+            raise InputError("files is empty")
+        return positions
+
+
+def per_tier(deployment: Deployment, what: str, given: PerTier) -> Array:
+    """One number for every tier, or one for each by name."""
+    if isinstance(given, Mapping):
+        return checks.numbers(what, in_tier_order(deployment, what, given))
+    return np.full(len(deployment.tiers), checks.number(what, given))
+
+
+def sizes(m: Variables) -> Array:
+    library = m.deployment.library
+    return np.ones(len(library)) if library.sizes is None else library.sizes
+
+
+def worst(values: list[cp.Expression]) -> cp.Expression:
+    return cp.max(cp.hstack(values))

@@ -1,0 +1,87 @@
+"""Fairness among files, and promises about them."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import cvxpy as cp
+
+from geocache_cvx.common import checks
+from geocache_cvx.models.variables import Variables
+from geocache_cvx.terms.base import Files, Impartial, Objective, OnFiles
+
+
+@dataclass(frozen=True)
+class AlphaFair(Impartial, Objective):
+    """Maximise sum_j a_j hit_j ** (1 - alpha) / (1 - alpha), or sum_j a_j log hit_j at alpha = 1.
+
+    alpha = 0 is the paper's problem; a larger one does more for the rare files.
+    """
+
+    kind: ClassVar[str] = "alpha-fair"
+    alpha: float
+
+    def __call__(self, m: Variables) -> cp.Maximize:
+        alpha = checks.number("alpha", self.alpha, most=100)
+        files, popularity = m.distinct()
+        hit = 1 - m.miss_of(files)
+        utility = cp.log(hit) if alpha == 1 else cp.power(hit, 1 - alpha) / (1 - alpha)
+        return cp.Maximize(popularity @ utility)
+
+
+@dataclass(frozen=True)
+class MaxMin(OnFiles, Objective):
+    """Maximise min_j hit_j, over `files` or over all of them."""
+
+    kind: ClassVar[str] = "max-min"
+    files: Files | None = None
+
+    def __call__(self, m: Variables) -> cp.Maximize:
+        return cp.Maximize(1 - cp.max(m.miss_of(self.positions(m.deployment))))
+
+
+@dataclass(frozen=True)
+class HitFloor(OnFiles):
+    """Each of `files` is found with at least `probability`: miss_j <= 1 - probability."""
+
+    kind: ClassVar[str] = "hit-floor"
+    files: Files
+    probability: float
+
+    def __call__(self, m: Variables) -> cp.Constraint:
+        floor = checks.number("probability", self.probability, most=1)
+        return m.miss_of(self.positions(m.deployment)) <= 1 - floor
+
+
+@dataclass(frozen=True)
+class HitTarget(Impartial):
+    """The hit probability is at least `probability`: sum_j a_j miss_j <= 1 - probability."""
+
+    kind: ClassVar[str] = "hit-target"
+    probability: float
+
+    def __call__(self, m: Variables) -> cp.Constraint:
+        return m.total_miss <= 1 - checks.number("probability", self.probability, most=1)
+
+
+@dataclass(frozen=True)
+class Pinned(OnFiles):
+    """Every station of `tier` stores `files`: b_lj >= 1."""
+
+    kind: ClassVar[str] = "pinned"
+    tier: int | str
+    files: Files
+
+    def __call__(self, m: Variables) -> cp.Constraint:
+        return m.placement[m.tier(self.tier), self.positions(m.deployment)] >= 1
+
+
+@dataclass(frozen=True)
+class Barred(OnFiles):
+    """No station of `tier` stores `files`: b_lj <= 0."""
+
+    kind: ClassVar[str] = "barred"
+    tier: int | str
+    files: Files
+
+    def __call__(self, m: Variables) -> cp.Constraint:
+        return m.placement[m.tier(self.tier), self.positions(m.deployment)] <= 0

@@ -1,0 +1,132 @@
+"""Other kinds of demand: popularity in doubt, classes of users, and coded files."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import ClassVar
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geocache_cvx.common import checks
+from geocache_cvx.common.errors import InputError, located
+from geocache_cvx.common.values import Array
+from geocache_cvx.models.variables import Variables
+from geocache_cvx.network.coverage import Coverage
+from geocache_cvx.network.deployment import Deployment
+from geocache_cvx.terms.base import Impartial, Objective, worst
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios(Objective):
+    """The worst miss over several `popularities` p_s: max_s sum_j p_sj miss_j."""
+
+    kind: ClassVar[str] = "scenarios"
+    popularities: Sequence[ArrayLike]
+
+    def tells_apart(self, deployment: Deployment) -> list[Array]:
+        if len(self.popularities) == 0:
+            raise InputError("popularities is empty")
+        return [_tastes(deployment, popularity) for popularity in self.popularities]
+
+    def __call__(self, m: Variables) -> cp.Minimize:
+        missed = cp.max(np.array(self.tells_apart(m.deployment)) @ m.miss)
+        m.report("worst-case hit probability", 1 - missed)
+        return cp.Minimize(missed)
+
+
+@dataclass(frozen=True)
+class L1Ball(Impartial, Objective):
+    """The worst miss over every popularity p with sum_j |p_j - a_j| <= radius.
+
+    The worst p moves radius / 2 from the files missed least to the one missed most. That is
+    radius / 2 * (max_j miss_j - z) + sum_j a_j max(miss_j, z), at the best z.
+    """
+
+    kind: ClassVar[str] = "l1-ball"
+    radius: float
+
+    def __call__(self, m: Variables) -> cp.Minimize:
+        moved = checks.number("radius", self.radius, most=2) / 2
+        files, popularity = m.distinct()
+        z = cp.Variable(nonneg=True)
+        missed = moved * (cp.max(m.miss) - z) + popularity @ cp.maximum(m.miss[files], z)
+        m.report("worst-case hit probability", 1 - missed)
+        return cp.Minimize(missed if moved else m.total_miss)
+
+
+@dataclass(frozen=True, eq=False)
+class UserClass:
+    """Users with their own `popularity`, and their own `coverage` by some tiers, by tier name."""
+
+    name: str
+    _: KW_ONLY
+    share: float = 1.0
+    popularity: ArrayLike | None = None
+    coverage: Mapping[str, Coverage] = field(default_factory=dict)
+
+    def view(self, deployment: Deployment) -> Deployment:
+        """The deployment as these users meet it."""
+        if not self.coverage:
+            return deployment
+        own = {deployment.tier(name): law for name, law in self.coverage.items()}
+        tiers = [
+            replace(tier, coverage=own.get(row, tier.coverage))
+            for row, tier in enumerate(deployment.tiers)
+        ]
+        return Deployment(deployment.library, tiers, coverage=deployment.coverage)
+
+
+@dataclass(frozen=True, eq=False)
+class UserClasses(Objective):
+    """The miss of class c is M_c = sum_j a_cj miss_cj. Minimise sum_c share_c M_c, or max_c M_c."""
+
+    kind: ClassVar[str] = "user-classes"
+    classes: Sequence[UserClass]
+    _: KW_ONLY
+    worst: bool = False
+
+    def tells_apart(self, deployment: Deployment) -> list[Array]:
+        return [_tastes(deployment, users.popularity) for users in self.classes]
+
+    def __call__(self, m: Variables) -> cp.Minimize:
+        shares = checks.shares("the classes' share", [users.share for users in self.classes])
+        if len({users.name for users in self.classes}) < len(shares):
+            raise InputError("each class needs its own name")
+        misses = []
+        for users in self.classes:
+            with located(f"class {users.name!r}"):
+                tastes = _tastes(m.deployment, users.popularity)
+                misses.append(tastes @ m.miss_of(deployment=users.view(m.deployment)))
+            m.report(f"hit probability of {users.name}", 1 - misses[-1])
+        missed = worst(misses) if self.worst else shares @ cp.hstack(misses)
+        m.redefine_hit("worst user class" if self.worst else "mean over user classes", 1 - missed)
+        return cp.Minimize(missed)
+
+
+@dataclass(frozen=True)
+class Coded(Impartial, Objective):
+    """MDS coding: every station holds its own coded fraction b_lj of each file, and any pieces
+    that add up to a file rebuild it. Minimise the share still to fetch,
+
+    sum_j a_j E[(1 - sum_l N_l b_lj)^+].
+    """
+
+    kind: ClassVar[str] = "coded"
+
+    def __call__(self, m: Variables) -> cp.Minimize:
+        counts, probabilities = m.deployment.law.table
+        likely = probabilities > 1e-10
+        files, popularity = m.distinct()
+        lacking = cp.pos(1 - counts[likely] @ m.placement[:, files])
+        fetched = probabilities[likely] @ lacking @ popularity
+        m.redefine_hit("share of a coded file that caches supply", 1 - fetched, whole_files=False)
+        return cp.Minimize(fetched)
+
+
+def _tastes(deployment: Deployment, popularity: ArrayLike | None) -> Array:
+    library = deployment.library
+    if popularity is None:
+        return library.popularity
+    weights = getattr(popularity, "popularity", popularity)  # a Library will do
+    return checks.shares("popularity", library.per_file("popularity", weights))
