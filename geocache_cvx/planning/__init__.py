@@ -1,0 +1,1 @@
+"""Solve, compare, verify, draw and simulate placements."""

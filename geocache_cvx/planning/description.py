@@ -1,0 +1,67 @@
+"""A deployment together with the question asked of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.values import Report
+from geocache_cvx.models.models import is_variant
+from geocache_cvx.models.teaching import Constraints, Term, named
+from geocache_cvx.network.deployment import Deployment
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a description was built from, so that it can be varied and built again elsewhere."""
+
+    document: dict[str, Any]
+    folder: Path
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Description(Report):
+    """What `load` returns. Without an objective or constraints, the question is the paper's."""
+
+    deployment: Deployment
+    objective: Term | None = None
+    constraints: Mapping[str, Term] = field(default_factory=dict)
+    _source: Source | None = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        self._set(constraints=named(self.constraints))
+
+    @property
+    def is_variant(self) -> bool:
+        return is_variant(self.deployment, self.objective, self.constraints)
+
+    def __str__(self) -> str:
+        lines = [str(self.deployment)]
+        if self.objective is not None:
+            lines.append(f"objective: {getattr(self.objective, 'kind', 'custom')}")
+        if self.constraints:
+            lines.append(f"constraints: {', '.join(map(repr, self.constraints))}")
+        return "\n".join(lines)
+
+
+Subject = Deployment | Description
+
+
+def as_description(
+    subject: Subject, objective: Term | None = None, constraints: Constraints | None = None
+) -> Description:
+    """`subject` with its objective replaced and its constraints added to, where they are given."""
+    if isinstance(subject, Deployment):
+        subject = Description(subject)
+    if not isinstance(subject, Description):
+        raise InputError(
+            f"expected a Deployment or a Description, not a {type(subject).__name__}; "
+            "load() reads a description from a file"
+        )
+    terms = dict(subject.constraints)
+    for name, term in named(constraints).items():
+        terms[f"{name} (added)" if name in terms else name] = term
+    chosen = subject.objective if objective is None else objective
+    return Description(subject.deployment, chosen, terms)

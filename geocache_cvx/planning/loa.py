@@ -1,0 +1,176 @@
+"""The paper's Local Optimization Algorithm: place one tier at a time, the others fixed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from geocache_cvx import oracles
+from geocache_cvx.bounds import convex
+from geocache_cvx.bounds.feasibility import refilled, require_fit
+from geocache_cvx.common import checks
+from geocache_cvx.common.errors import InputError, one_of
+from geocache_cvx.common.values import Array
+from geocache_cvx.models.paper import OneTier
+from geocache_cvx.models.solvers import Effort
+from geocache_cvx.network.deployment import (
+    Deployment,
+    as_placement,
+    miss_probability,
+    slots,
+    tier_curve,
+    top_row,
+)
+from geocache_cvx.oracles import water
+from geocache_cvx.oracles.one_tier import price_range
+from geocache_cvx.planning.description import Subject, as_description
+from geocache_cvx.planning.search import global_bound
+from geocache_cvx.results.records import Attempt, Step
+from geocache_cvx.results.solution import Solution, proven
+
+Method = Literal["conic", "analytic"]
+METHODS = ("conic", "analytic")
+
+
+def loa(
+    subject: Subject,
+    *,
+    start: Any = "top",
+    order: Sequence[int | str] | None = None,
+    tolerance: float = 1e-6,
+    max_rounds: int = 100,
+    method: Method = "conic",
+    solver: str | None = None,
+    time_limit: float | None = None,
+    grouping: bool = True,
+) -> Solution:
+    """Run LOA from `start`: "top" as in Algorithm 1, "empty" as in the paper's experiments, or a
+    placement.
+
+    It stops after a round that lowers the miss probability by no more than `tolerance` of it. The
+    solution's `history` has every step, and its gap is against the global optimum.
+    """
+    deployment = paper_problem(subject, "loa")
+    effort = Effort(solver, tolerance, time_limit)
+    tiers = range(len(deployment.tiers)) if order is None else [*map(deployment.tier, order)]
+    if sorted(tiers) != list(range(len(deployment.tiers))):
+        raise InputError(f"order must name every tier once: {', '.join(deployment.tier_names)}")
+    descent = Descent(deployment, _start(deployment, start), tiers, effort, grouping)
+    descent.run(one_of("method", method, METHODS), checks.whole("max_rounds", max_rounds, least=1))
+    lower = convex_bound(deployment, descent.placement)
+    if lower is None:
+        columns = descent.placement[:, np.argsort(-deployment.library.popularity)]
+        sample = np.unique(np.geomspace(1, columns.shape[1], 600).round().astype(int)) - 1
+        lower = global_bound(
+            deployment, columns[:, sample], descent.miss, tolerance, effort.deadline
+        ).lower
+    return descent.solution(method, lower)
+
+
+def paper_problem(subject: Subject, command: str) -> Deployment:
+    description = as_description(subject)
+    if description.is_variant:
+        raise InputError(
+            f"{command} applies to the paper's problem only, not to a variant "
+            "(an objective, constraints or file sizes); use solve"
+        )
+    return description.deployment
+
+
+def open_tiers(deployment: Deployment) -> list[int]:
+    """The tiers with something to decide: some room, but not enough for everything."""
+    capacities, asked = slots(deployment), np.count_nonzero(deployment.library.popularity)
+    return [int(tier) for tier in np.flatnonzero((capacities > 0) & (capacities < asked))]
+
+
+def convex_bound(deployment: Deployment, placement: Array) -> float | None:
+    """A bound on the best miss, if the problem is convex: Poisson, or with one open tier."""
+    popularity, capacities = deployment.library.popularity, slots(deployment)
+    if (means := deployment.law.poisson_means) is not None:
+        prices = np.asarray(oracles.exact(deployment).prices)
+        minima = convex.poisson_minima(popularity, means, prices)
+        return convex.lower_bound(minima.sum(), prices, capacities)
+    if len(undecided := open_tiers(deployment)) > 1:
+        return None
+    (tier,) = undecided or [0]
+    curve = tier_curve(deployment, tier, placement)
+    price, _ = price_range(curve, water.fill(curve, capacities[tier], np.ones(len(curve))))
+    minima = convex.curve_minima(curve, price)
+    return convex.lower_bound(minima.sum(), np.array([price]), capacities[[tier]])
+
+
+@dataclass
+class Descent:
+    """LOA under way. `placement` never gets worse."""
+
+    deployment: Deployment
+    placement: Array
+    order: Sequence[int]
+    effort: Effort
+    grouping: bool
+    history: list[Step] = field(default_factory=list)
+    attempts: list[Attempt] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.miss = miss_probability(self.deployment, self.placement)
+        self.history.append(Step(0, None, 1 - self.miss))
+
+    def run(self, method: str, rounds: int, *, insist: bool = False) -> None:
+        """With `insist`, a conic step that is worse within the tolerance is taken all the same."""
+        done = self.history[-1].round
+        for number in range(done + 1, done + rounds + 1):
+            before = self.miss
+            for tier in self.order:
+                self._step(tier, method, self.effort.tolerance * insist)
+                self.history.append(Step(number, self.deployment.tiers[tier].name, 1 - self.miss))
+            if before - self.miss <= self.effort.tolerance * self.miss or self.effort.expired:
+                return
+
+    def _step(self, tier: int, method: str, leeway: float) -> None:
+        capacity, ones = slots(self.deployment)[tier], np.ones(self.deployment.shape[1])
+        if method == "conic":
+            step = OneTier(self.deployment, tier, self.placement, self.grouping).solve(self.effort)
+            row, miss = step.placement[tier], step.miss_probability
+            self.attempts += step.attempts
+        else:
+            curve = tier_curve(self.deployment, tier, self.placement)
+            row = water.fill(curve, capacity, ones)
+            miss = float(curve.miss(row).sum())
+        if miss > self.miss * (1 + leeway):  # a solver's noise: keep the row, filled if need be
+            row = refilled(self.placement[tier], ones, capacity)
+        self.placement[tier] = row
+        self.miss = min(miss_probability(self.deployment, self.placement), self.miss * (1 + leeway))
+
+    def solution(self, method: str, lower: float) -> Solution:
+        deployment, placement, last = self.deployment, self.placement, self.attempts[-1:]
+        prices = [
+            marginal_price(deployment, tier, placement) for tier in range(len(deployment.tiers))
+        ]
+        return proven(
+            deployment,
+            placement,
+            np.array(prices),
+            lower,
+            self.effort.tolerance,
+            method=method,
+            solver=last[0].solver if last else None,
+            groups=last[0].groups if last else None,
+            attempts=self.attempts,
+            history=self.history,
+        )
+
+
+def marginal_price(deployment: Deployment, tier: int, placement: Array) -> float:
+    """What one more slot would gain `tier`, once placed at its best beside the other rows."""
+    curve = tier_curve(deployment, tier, placement)
+    return price_range(curve, water.fill(curve, slots(deployment)[tier], np.ones(len(curve))))[0]
+
+
+def _start(deployment: Deployment, start: Any) -> Array:
+    if not isinstance(start, str):
+        placement = as_placement(deployment, start)
+        require_fit(deployment, placement)
+        return placement
+    capacities = slots(deployment) * (one_of("start", start, ["top", "empty"]) == "top")
+    return np.array([top_row(deployment.library.popularity, capacity) for capacity in capacities])

@@ -1,0 +1,126 @@
+"""Find a good start for LOA where the problem is not convex, and bound the global optimum."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice, permutations
+
+import numpy as np
+
+from geocache_cvx.bounds.branch import Bound, Relaxed
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.network.deployment import Deployment, slots
+from geocache_cvx.oracles import water
+
+HEAD = 100  # so many top files stay on their own in a sketch
+BINS = 150
+RANDOM_STARTS = 24
+Start = tuple[Array, Sequence[int]]
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """A library in a few hundred bins of rank. Bins ignore ties, so equal files can part ways."""
+
+    deployment: Deployment
+    order: Integers
+    popularity: Array
+    copies: Array
+
+    @classmethod
+    def of(cls, deployment: Deployment) -> "Sketch":
+        popularity, capacities = deployment.library.popularity, slots(deployment)
+        order, files = np.argsort(-popularity), len(popularity)
+        cuts = [np.arange(HEAD), np.geomspace(HEAD, max(files, HEAD), BINS), capacities]
+        cuts += [np.cumsum(capacities), np.cumsum(capacities[::-1])]
+        edges = np.unique(np.minimum(np.concatenate(cuts).round(), files).astype(int))
+        copies = np.diff(edges).astype(float)
+        return cls(
+            deployment, order, np.add.reduceat(popularity[order], edges[:-1]) / copies, copies
+        )
+
+    def miss(self, b: Array) -> float:
+        return float(self.copies * self.popularity @ self.deployment.law.miss(b))
+
+    def descend(self, start: Start, rounds: int, tolerance: float) -> tuple[float, Start]:
+        """LOA with oracle steps."""
+        b, order = start[0].copy(), start[1]
+        capacities, miss = slots(self.deployment), np.inf
+        for _ in range(rounds):
+            for tier in order:
+                curve = self.deployment.law.curve(tier, b).scaled(self.popularity)
+                b[tier] = water.fill(curve, capacities[tier], self.copies)
+            before, miss = miss, self.miss(b)
+            if before - miss <= tolerance * miss:
+                break
+        return miss, (b, order)
+
+    def window(self, capacity: float, skip: float, spread: float) -> Array:
+        """A cache shared evenly among `spread` times as many files, after the first `skip`."""
+        ends, files = np.cumsum(self.copies), self.copies.sum()
+        length = min(max(capacity * spread, 1), files)
+        covered = np.clip(ends - min(skip, files - length), 0, length)
+        return np.asarray(np.diff(covered, prepend=0) / self.copies * capacity / length)
+
+    def plain_starts(self) -> Iterator[Start]:
+        capacities, rng = slots(self.deployment), np.random.default_rng(0)
+        tiers = len(capacities)
+        orders: list[Sequence[int]] = list(islice(permutations(range(tiers)), 6))
+        if tiers > 3:
+            orders = [range(tiers), *(rng.permutation(tiers).tolist() for _ in range(5))]
+        for order in orders:
+            ahead = np.empty(tiers)
+            ahead[list(order)] = np.cumsum(capacities[list(order)]) - capacities[list(order)]
+            yield np.zeros((tiers, len(self.copies))), order
+            for skips in (np.zeros(tiers), ahead):
+                yield np.array([*map(self.window, capacities, skips, np.ones(tiers))]), order
+        for _ in range(RANDOM_STARTS):
+            skips = rng.integers(2, size=tiers) * np.floor(
+                rng.random(tiers) * (capacities.sum() + 1)
+            )
+            spreads = 1 + rng.random(tiers) * np.maximum(self.deployment.law.means, 1)
+            rows = [*map(self.window, capacities, skips, spreads)]
+            yield np.array(rows), rng.permutation(tiers).tolist()
+
+    def priced_starts(self, bound: Bound) -> Iterator[Start]:
+        """What each file would choose at the bound's prices, with the thresholds moved a little."""
+        nearest = np.interp(self.popularity, bound.levels, np.arange(len(bound.levels))).round()
+        columns, bins = bound.choices[:, nearest.astype(int)], np.arange(len(nearest))
+        for shift in (0, 1, -1, 2, -2):
+            for first in range(min(len(columns), 3)):
+                order = np.roll(np.arange(len(columns)), -first).tolist()
+                yield columns[:, np.clip(bins + shift, 0, bins[-1])], order
+
+    def expanded(self, b: Array) -> Array:
+        placement = np.empty(self.deployment.shape)
+        placement[:, self.order] = np.repeat(b, self.copies.astype(int), axis=1)
+        return placement
+
+
+def search(deployment: Deployment, tolerance: float, deadline: float) -> tuple[Start, float]:
+    """The best placement that many starts lead to, its tier order, and a bound on the optimum."""
+    sketch = Sketch.of(deployment)
+
+    def best_of(starts: Iterator[Start]) -> tuple[float, Start]:
+        scouted = []
+        for start in starts:
+            scouted.append(sketch.descend(start, 6, 1e-6))
+            if time.monotonic() > deadline:
+                return min(scouted, key=lambda found: found[0])
+        distinct = {f"{miss:.7e}": (miss, start) for miss, start in scouted}.values()
+        leaders = sorted(distinct, key=lambda found: found[0])[:4]
+        return min((sketch.descend(start, 100, 1e-9) for _, start in leaders), key=lambda f: f[0])
+
+    miss, start = best_of(sketch.plain_starts())
+    bound = global_bound(deployment, start[0], miss, tolerance, deadline)
+    if miss - bound.lower > tolerance * miss:
+        _, start = min((miss, start), best_of(sketch.priced_starts(bound)), key=lambda f: f[0])
+    return (sketch.expanded(start[0]), start[1]), bound.lower
+
+
+def global_bound(
+    deployment: Deployment, columns: Array, miss: float, tolerance: float, deadline: float
+) -> Bound:
+    """A bound on the best miss, helped by the `columns` and `miss` of a good placement."""
+    relaxed = Relaxed.of(deployment.law, deployment.library.popularity, slots(deployment))
+    return relaxed.bound(columns, max(miss, 1e-300), tolerance * miss / 2, deadline)
