@@ -51,7 +51,7 @@ class Relaxed:
         below = position.astype(int)
         files = np.bincount(below, 1 - (position - below), len(levels) + 1)
         files[1:] += np.bincount(below, position - below, len(levels))
-        return cls(law, np.minimum(capacities, len(ranked)), levels, files[:-1])
+        return cls(law, np.minimum(capacities, len(ranked)), levels, files[:-1].astype(float))
 
     def bound(self, known: Array, miss: float, allowed: float, deadline: float = np.inf) -> Bound:
         """The best bound found, given columns of a good placement and its `miss`.

@@ -15,9 +15,9 @@ from geocache_cvx.network.curves import Curve, Exponential
 _ROUNDING = 256 * np.finfo(float).eps
 
 
-def lower_bound(minima: float, prices: Array, capacities: Array) -> float:
+def lower_bound(minima: float | Array, prices: Array, capacities: Array) -> float:
     """The bound above from the sum of the minima, less what rounding may have added."""
-    rent = float(prices @ capacities)
+    minima, rent = float(minima), float(prices @ capacities)
     return max(0.0, minima - rent - float(_ROUNDING * (minima + rent)))
 
 

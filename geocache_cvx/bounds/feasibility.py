@@ -7,23 +7,25 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.network.deployment import ROUNDING, Deployment, storage
 
 
-def violation(deployment: Deployment, placement: Array) -> float:
-    """The worst breach of 0 <= b <= 1 or, as a share of it (if above 1), of a capacity."""
-    breaches = [0.0, -placement.min(), placement.max() - 1]
+def breaches(deployment: Deployment, placement: Array) -> dict[str, float]:
+    """By how much 0 <= b <= 1 is broken, and each capacity as a share of it (if above 1)."""
+    found = {"0 <= b <= 1": float(max(0, -placement.min(), placement.max() - 1))}
     for tier, used in zip(deployment.tiers, storage(deployment, placement), strict=True):
         if tier.capacity is not None:
-            breaches.append((used - tier.capacity) / max(tier.capacity, 1))
-    return float(max(breaches))
+            name = f"the capacity of tier {tier.name!r} ({used:.9g} stored in {tier.capacity:g})"
+            found[name] = float((used - tier.capacity) / max(tier.capacity, 1))
+    return found
+
+
+def violation(deployment: Deployment, placement: Array) -> float:
+    return max(breaches(deployment, placement).values())
 
 
 def require_fit(deployment: Deployment, placement: Array) -> None:
     """Refuse a given placement that overfills a cache by more than rounding."""
-    for tier, used in zip(deployment.tiers, storage(deployment, placement), strict=True):
-        if tier.capacity is not None and used - tier.capacity > ROUNDING * max(tier.capacity, 1):
-            raise InputError(
-                f"the placement stores {used:.9g} in tier {tier.name!r}, "
-                f"whose capacity is {tier.capacity:g}"
-            )
+    for name, breach in breaches(deployment, placement).items():
+        if breach > ROUNDING:
+            raise InputError(f"the placement breaks {name}")
 
 
 def swept(placement: Array, dust: float) -> Array:
@@ -55,4 +57,4 @@ def kkt_residual(gains: Array, placement: Array, prices: Array) -> float:
     surplus = gains - prices[:, None]
     breach = np.where(surplus > 0, surplus * (1 - placement), -surplus * placement).max(axis=1)
     size = np.where(prices > 0, prices, gains.max(axis=1))
-    return float((breach / np.where(size > 0, size, 1)).max())
+    return abs(float((breach / np.where(size > 0, size, 1)).max()))

@@ -3,7 +3,7 @@
 import math
 import reprlib
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,7 +15,7 @@ def number(what: str, value: Any, *, least: float = 0.0, most: float = math.inf)
     """A finite number between `least` and `most`."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InputError(f"{what} must be a number, not {reprlib.repr(value)}")
-    if not abs(value) < 1.7e308:  # also true of NaN, and of integers too large for a float
+    if not abs(cast(float, value)) < 1.7e308:  # NaN too, and integers too large for a float
         raise InputError(f"{what} must be a finite number, not {reprlib.repr(value)}")
     result = float(value)
     if not least <= result <= most:

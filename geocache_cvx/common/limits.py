@@ -9,6 +9,9 @@ class Limit(NamedTuple):
     most: int
     what: str
 
+    def __str__(self) -> str:
+        return f"{self.most:,} {self.what}"
+
     def check(self, amount: float, advice: str = "") -> None:
         if amount > self.most:
             shown = f"{amount:,.0f}" if amount < 1e15 else "over 10^15"
@@ -28,6 +31,7 @@ SITES = Limit(5_000_000, "sites")
 USERS = Limit(20_000_000, "users")
 STORED_ITEMS = Limit(100_000_000, "rows in the stations' lists")
 REQUESTS = Limit(1_000_000_000, "simulated requests")
+LINKS = Limit(10_000_000_000, "simulated pairs of a user and a station in reach")
 SWEEP_POINTS = Limit(100_000, "sweep points")
 NESTING = Limit(32, "levels of nesting")
 LINE = Limit(1_048_576, "bytes in one line")

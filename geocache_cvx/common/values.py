@@ -1,5 +1,6 @@
 """Immutable values: read-only arrays and mappings that compare, pickle and print."""
 
+from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any, NoReturn, TypeVar
 
@@ -64,6 +65,16 @@ class Report(Value):
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
+
+
+def distinct_rows(columns: Iterable[NDArray[Any]]) -> tuple[Integers, Integers]:
+    """Where each distinct row of these columns first stands, and which of them each row is."""
+    first = labels = np.zeros(1, np.int64)
+    for column in columns:
+        values, codes = np.unique(column, return_inverse=True)
+        combined = labels * len(values) + codes
+        _, first, labels = np.unique(combined, return_index=True, return_inverse=True)
+    return first, labels
 
 
 def _freeze(value: object) -> object:

@@ -45,9 +45,9 @@ class Condition:
     def is_equality(self) -> bool:
         return isinstance(self.written, cp.constraints.Equality)
 
-    def holds(self) -> bool:
+    def holds(self, breach: float) -> bool:
         size = max(_largest(self.written.args), self.least_size)
-        return bool(np.max(self.written.residual) <= BREACH * size)
+        return bool(np.max(self.written.residual) <= breach * size)
 
     def relaxed(self, give: cp.Expression) -> list[cp.Constraint]:
         """The constraint, allowed to break by `give` of the user's units."""

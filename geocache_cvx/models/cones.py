@@ -18,7 +18,8 @@ from geocache_cvx.network.curves import Curve, Exponential, Polynomial, Power
 class Shape(NamedTuple):
     """A curve's shape, file by file, and the constraints that define it.
 
-    `expected` is the sum that it is scaled for. `settle` gives any helper variables their exact values once b has a value.
+    `expected` is the sum that it is scaled for. `settle` gives any helper variables their exact
+    values once b has a value.
     """
 
     value: cp.Expression

@@ -10,8 +10,8 @@ from geocache_cvx.bounds.feasibility import refilled, swept
 from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
-from geocache_cvx.models.conditions import Condition, plain, report
-from geocache_cvx.models.solvers import Run
+from geocache_cvx.models.conditions import BREACH, Condition, plain, report
+from geocache_cvx.models.solvers import Effort, Run
 from geocache_cvx.models.teaching import Term, called, nodes
 from geocache_cvx.models.variables import Frame, Variables
 from geocache_cvx.results.solution import Solution, described
@@ -88,6 +88,30 @@ class Draft:
         )
         return self._solution(run)
 
+    def pinned_to(self, b: Array, effort: Effort) -> bool:
+        """Give the placement a value, and the terms' own variables their best, if they have one."""
+        self._assign(b)
+        if all(variable.value is not None for variable in self.problem.variables()):
+            return True
+        own = {variable.id for variable in self.problem.variables() if variable.value is None}
+        involved = [
+            part for part in self.problem.constraints if own & {v.id for v in part.variables()}
+        ]
+        problem = cp.Problem(self.goal, [self.m._b == b, *self.structure[2:], *involved])
+        runs = (effort.run(problem, *way, b.shape[1]) for way in effort.ladder())
+        found = any(run.has_values and run.attempt.status == cp.OPTIMAL for run in runs)
+        self._assign(b)
+        return found
+
+    def broken(self, breach: float = BREACH) -> list[str]:
+        """Where the constraints come from that the current values break."""
+        with np.errstate(all="ignore"):
+            return [
+                place
+                for place, parts in self.conditions.items()
+                if not all(part.holds(breach) for part in parts)
+            ]
+
     def was_well_scaled(self) -> bool:
         """Whether the misses came out near the sizes that their cones were scaled for.
 
@@ -103,9 +127,7 @@ class Draft:
 
     def _loss_if_feasible(self, b: Array) -> float:
         self._assign(b)
-        with np.errstate(all="ignore"):
-            holds = all(part.holds() for parts in self.conditions.values() for part in parts)
-        return self.loss() if holds else np.inf
+        return np.inf if self.broken() else self.loss()
 
     def _prices(self, run: Run) -> Array:
         prices = np.zeros(len(self.frame.deployment.tiers))

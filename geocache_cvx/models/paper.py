@@ -66,7 +66,7 @@ class Rows:
     def rows(self, by_class: Array | None) -> Array:
         """Every row in the user's file order, from the free rows by class."""
         b = np.zeros((len(self.reach), len(self.curve)))
-        useful = np.count_nonzero(self.useful)
+        useful = int(np.count_nonzero(self.useful))
         for row in np.flatnonzero(~self.free):
             spare = max(self.capacities[row] - useful, 0) / max(len(self.curve) - useful, 1)
             b[row] = np.where(self.useful, min(self.capacities[row] / max(useful, 1), 1), spare)
@@ -123,7 +123,7 @@ class Reduced(Rows):
     def __init__(self, deployment: Deployment, tight: bool, grouping: bool) -> None:
         self.means, self.slots = poisson_means(deployment, "ReducedModel"), slots(deployment)
         most, popularity = self.means.sum(keepdims=True), deployment.library.popularity
-        self.tight, self.asked = tight, np.count_nonzero(popularity)
+        self.tight, self.asked = tight, int(np.count_nonzero(popularity))
         # What a tier can hold beyond the files ever asked for cannot help those files.
         self.usable = np.minimum(self.slots, self.asked) if tight else self.slots
         share = self.means @ self.usable / most if most else most

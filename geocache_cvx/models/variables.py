@@ -113,7 +113,7 @@ class Variables:
         seen = deployment or self.deployment
         if seen.tier_names != self.deployment.tier_names:
             raise InputError(f"miss_of needs a deployment of tiers {self.deployment.tier_names}")
-        serving = np.ones(len(seen.tiers))
+        serving: Array = np.ones(len(seen.tiers))
         if tiers is not None:
             serving = np.isin(np.arange(len(serving)), [self.tier(tier) for tier in tiers]) * 1.0
         chosen = slice(None) if files is None else [self.file(file) for file in files]

@@ -7,13 +7,13 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.errors import InputError
-from geocache_cvx.common.values import Array
+from geocache_cvx.common.values import Array, distinct_rows
 from geocache_cvx.models.conflicts import diagnosis
 from geocache_cvx.models.draft import Draft
 from geocache_cvx.models.solvers import Effort, failure
 from geocache_cvx.models.teaching import Term
 from geocache_cvx.models.variables import Frame
-from geocache_cvx.network.deployment import Deployment
+from geocache_cvx.network.deployment import ROUNDING, Deployment
 from geocache_cvx.results.records import Attempt
 from geocache_cvx.results.solution import Solution
 
@@ -69,6 +69,19 @@ class Variant:
             variable.save_value(value)
         return replace(best[1], attempts=tuple(attempts))
 
+    @property
+    def sense(self) -> int:
+        return 1 if isinstance(self.first.goal, cp.Minimize) else -1
+
+    def value_at(self, placement: Array, effort: Effort) -> tuple[float | None, list[str]]:
+        """The objective at a given placement, if it is finite, and the constraints it breaks."""
+        b = placement[self.frame.rows][:, self.frame.members]
+        draft = self._draft(b)
+        if not draft.pinned_to(b, effort):
+            return None, ["the constraints, whatever values the terms' own variables take"]
+        loss = draft.loss()
+        return self.sense * loss if np.isfinite(loss) else None, draft.broken(ROUNDING)
+
     def _draft(self, guess: Array | None) -> Draft:
         return Draft(self.frame, self.objective, self.constraints, guess)
 
@@ -94,13 +107,8 @@ def _frame(
     data = None if terms is None else [told_apart(term, deployment) for term in terms]
     if data is not None and all(rows is not None for rows in data):
         own = [library.popularity, library.sizes, *(fixed if tier is not None else ())]
-        labels = np.zeros(len(library), dtype=np.int64)
-        for row in [*own, *(row for rows in data for row in rows or ())]:
-            if row is not None:
-                values, codes = np.unique(row, return_inverse=True)
-                _, first, labels = np.unique(
-                    labels * len(values) + codes, return_index=True, return_inverse=True
-                )
+        own += [row for rows in data for row in rows or ()]
+        first, labels = distinct_rows(row for row in own if row is not None)
         if len(first) < len(library):
             group_of, members = labels, first
     return Frame(deployment, tier, fixed, group_of, members)

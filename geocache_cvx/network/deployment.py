@@ -15,6 +15,7 @@ from geocache_cvx.common.values import Array, ByTier, Report
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.curves import Curve
 from geocache_cvx.network.joint import Coupling, joint_law
+from geocache_cvx.network.layout import beside_poisson
 from geocache_cvx.network.library import Library
 
 if TYPE_CHECKING:
@@ -90,7 +91,8 @@ class Deployment(Report):
             for tier, mean in zip(self.tiers, self.law.means, strict=True)
         ]
         table = columns([("tier", "capacity", "stations per user"), *rows], "<>>")
-        return f"{counted(len(self.library), 'file')}\n{table}"
+        measured = f"\n\n{beside_poisson(self.law, self.tier_names)}" if self.law.layout else ""
+        return f"{counted(len(self.library), 'file')}\n{table}{measured}"
 
 
 def hit_probability(deployment: Deployment, placement: ArrayLike) -> float:
@@ -171,7 +173,7 @@ def slots(deployment: Deployment) -> Array:
                 "or an objective or constraint that sizes it"
             )
     capacities = np.array([tier.capacity for tier in deployment.tiers], dtype=float)
-    return np.minimum(capacities, len(deployment.library))
+    return np.asarray(np.minimum(capacities, len(deployment.library)))
 
 
 def poisson_means(deployment: Deployment, needed_by: str) -> Array:

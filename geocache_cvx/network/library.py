@@ -2,14 +2,15 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from geocache_cvx.common import checks, limits
-from geocache_cvx.common.errors import InputError, suggestion
+from geocache_cvx.common.errors import InputError, located, suggestion
 from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array, Value
 
@@ -25,6 +26,7 @@ class Library(Value):
     popularity: Array
     sizes: Array | None
     _names: tuple[str, ...] | None
+    _exponent: float | None = field(default=None, compare=False)  # lets a sweep vary it
 
     def __init__(
         self,
@@ -33,8 +35,8 @@ class Library(Value):
         names: Iterable[str] | None = None,
         sizes: ArrayLike | None = None,
     ) -> None:
-        if hasattr(popularity, "__len__") and getattr(popularity, "ndim", 1):
-            limits.FILES.check(len(popularity))
+        with suppress(TypeError):  # what has no length is refused below
+            limits.FILES.check(len(popularity))  # type: ignore[arg-type]
         self._set(popularity=checks.shares("popularity", popularity), sizes=None, _names=None)
         if sizes is not None:
             self._set(sizes=self.per_file("sizes", sizes))
@@ -48,7 +50,9 @@ class Library(Value):
         """The j-th most popular file is asked for in proportion to j ** -exponent."""
         exponent = checks.number("the Zipf exponent", exponent)
         limits.FILES.check(checks.whole("files", files, least=1))
-        return cls(np.arange(1.0, files + 1) ** -exponent)
+        library = cls(np.arange(1.0, files + 1) ** -exponent)
+        library._set(_exponent=exponent)
+        return library
 
     def perturbed(self, *, snr: float, seed: int = 0) -> "Library":
         """The paper's perturbed popularity: (a_j + Z_j)^+, with Z_j normal, `snr` dB below a_j."""
@@ -73,8 +77,17 @@ class Library(Value):
             raise InputError(f"there is no file at position {file}; the last is {len(self) - 1}")
         return int(file)
 
-    def per_file(self, what: str, values: ArrayLike) -> Array:
-        """`values` as one number for each file, none negative."""
+    def per_file(self, what: str, values: "ArrayLike | Library") -> Array:
+        """`values` as one number for each file, none negative.
+
+        Of another library, that is its popularity, matched by name where both have names.
+        """
+        if isinstance(values, Library):
+            if not (self._names and values._names):
+                return self.per_file(what, values.popularity)
+            with located(what):
+                positions = [*map(self.file, values.names)]
+            return np.asarray(np.bincount(positions, values.popularity, len(self)), float)
         array = checks.numbers(what, values)
         if len(array) != len(self):
             raise InputError(f"{what} has {len(array):,} entries for {counted(len(self), 'file')}")

@@ -1,4 +1,4 @@
-"""The paper's theorems, corrected, in NumPy and SciPy. They share no solving code with the models."""
+"""The paper's theorems, corrected, in NumPy and SciPy. No model shares their solving code."""
 
 from geocache_cvx.oracles.lru import LruOccupancy, che
 from geocache_cvx.oracles.one_tier import TierOptimum, theorem3, theorem4, theorem5, theorem6

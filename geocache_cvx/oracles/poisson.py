@@ -53,7 +53,8 @@ def theorem1(deployment: Deployment) -> Relaxation:
     means, capacities = poisson_means(deployment, "Theorem 1"), slots(deployment)
     popularity, most = deployment.library.popularity, float(means.sum())
     curve = Exponential(np.zeros(1), popularity, most)
-    share = water.fill(curve, means @ capacities / most if most else 0, np.ones(len(popularity)))
+    files_worth = float(means @ capacities) / most if most else 0
+    share = water.fill(curve, files_worth, np.ones(len(popularity)))
     low, high = price_range(curve, share)
     return Relaxation(
         intensity=most * share,

@@ -39,7 +39,10 @@ def level(heights: Array, depth: float, capacity: float, copies: Array) -> Array
     def response(waterline: float) -> Array:
         return np.asarray(np.clip((heights - waterline) / (heights - bottoms), 0, 1))
 
-    first = bisect_left(range(len(kinks) - 1), capacity, key=lambda k: copies @ response(kinks[k]))
+    def stored(kink: int) -> float:
+        return float(copies @ response(kinks[kink]))
+
+    first = bisect_left(range(len(kinks) - 1), capacity, key=stored)
     return _blend(response(kinks[max(first - 1, 0)]), response(kinks[first]), capacity, copies)
 
 

@@ -19,6 +19,7 @@ class Source:
     document: dict[str, Any]
     folder: Path
     name: str
+    data_files: tuple[Path, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,4 +65,5 @@ def as_description(
     for name, term in named(constraints).items():
         terms[f"{name} (added)" if name in terms else name] = term
     chosen = subject.objective if objective is None else objective
-    return Description(subject.deployment, chosen, terms)
+    unchanged = objective is None and not constraints
+    return subject if unchanged else Description(subject.deployment, chosen, terms)

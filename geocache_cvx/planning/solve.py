@@ -1,19 +1,29 @@
 """The best placement for any deployment, by the shortest route that has a proof."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from geocache_cvx import oracles
-from geocache_cvx.common.errors import InputError, one_of
+from geocache_cvx.bounds.feasibility import require_fit
+from geocache_cvx.common.errors import InputError, NotConvexError, one_of
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.paper import Joint, OneTier
 from geocache_cvx.models.solvers import Effort
 from geocache_cvx.models.teaching import Constraints, Term
 from geocache_cvx.models.variant import Variant
-from geocache_cvx.network.deployment import Deployment, by_tier, slots, top_row
+from geocache_cvx.network.deployment import (
+    Deployment,
+    as_placement,
+    by_tier,
+    miss_probability,
+    slots,
+    top_row,
+)
+from geocache_cvx.network.laws import Poisson
 from geocache_cvx.oracles.one_tier import best_row
-from geocache_cvx.planning.description import Subject, as_description
+from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.loa import (
     METHODS,
     Descent,
@@ -49,25 +59,72 @@ def solve(
     analytic = one_of("method", method, METHODS) == "analytic"
     if analytic and solver is not None:
         raise InputError('method "analytic" uses no solver; leave out one or the other')
-    poisson = deployment.law.poisson_means is not None
     if question.is_variant:
         if analytic:
             raise InputError('a variant has no closed form here; use method "conic"')
-        tier = 0 if len(deployment.tiers) == 1 and not poisson else None
-        nothing = np.zeros(deployment.shape)
-        terms = question.objective, question.constraints
-        return Variant(deployment, tier, nothing, *terms, grouping).solve(effort)
-    if poisson:
+        return variant_of(question, grouping).solve(effort)
+    if deployment.law.poisson_means is not None:
         return _exact(deployment, effort) if analytic else Joint(deployment, grouping).solve(effort)
-    if len(open_tiers(deployment)) <= 1:
-        return _one_open_tier(deployment, effort, analytic, grouping)
+    route = _one_open_tier if len(open_tiers(deployment)) <= 1 else _searched
+    best = route(deployment, effort, analytic, grouping)
+    return replace(best, measures=_on_poisson(deployment)) if deployment.law.layout else best
 
+
+def variant_of(question: Description, grouping: bool) -> Variant:
+    deployment = question.deployment
+    alone = len(deployment.tiers) == 1 and deployment.law.poisson_means is None
+    terms = question.objective, question.constraints
+    return Variant(deployment, 0 if alone else None, np.zeros(deployment.shape), *terms, grouping)
+
+
+def plan_for(
+    subject: Subject, placement: Any, command: str, *, own_hit_allowed: bool
+) -> tuple[Deployment, Array]:
+    """The deployment and the given placement, or else the best, if `command` applies to them."""
+    question = as_description(subject)
+    deployment = question.deployment
+    if placement is None:
+        placement = solve(question)
+    if isinstance(placement, Solution):
+        measure, whole_files = placement.hit_measure, placement.whole_files
+    else:
+        measure, whole_files = own_hit(question)
+    if not whole_files or (measure and not own_hit_allowed):
+        raise InputError(f"{command} does not apply: a hit is here the {measure}")
+    b = as_placement(deployment, placement)
+    require_fit(deployment, b)
+    return deployment, b
+
+
+def own_hit(question: Description) -> tuple[str | None, bool]:
+    """What the terms call a hit, if not the usual, and whether they store whole files."""
+    if question.objective is None and not question.constraints:
+        return None, True
+    try:
+        redefined = variant_of(question, grouping=True).first.m._own_hit
+    except NotConvexError:
+        return None, True
+    return (None, True) if redefined is None else (redefined[0], redefined[2])
+
+
+def _searched(deployment: Deployment, effort: Effort, analytic: bool, grouping: bool) -> Solution:
     (start, order), lower = search(deployment, effort.tolerance, effort.deadline)
     descent = Descent(deployment, start, order, effort, grouping)
     descent.run("analytic", 30)
     if not analytic:
         descent.run("conic", 1, insist=True)
-    return descent.solution(method, lower)
+    return descent.solution("analytic" if analytic else "conic", lower)
+
+
+def _on_poisson(deployment: Deployment) -> dict[str, float]:
+    """What planning on Poisson tiers of the same means would have predicted, and delivered."""
+    tiers = zip(deployment.tiers, deployment.law.means, strict=True)
+    assumed = [replace(tier, coverage=Poisson(mean=mean)) for tier, mean in tiers]
+    plan = oracles.exact(Deployment(deployment.library, assumed))
+    return {
+        "Poisson plan, predicted": plan.hit_probability,
+        "Poisson plan, delivered": 1 - miss_probability(deployment, plan.placement),
+    }
 
 
 def _exact(deployment: Deployment, effort: Effort) -> Solution:
@@ -87,7 +144,9 @@ def _one_open_tier(
         return _analytic(deployment, placement, np.array(prices), effort)
     best = OneTier(deployment, tier, rows, grouping).solve(effort)
     prices = [
-        best.prices[row] if row == tier else marginal_price(deployment, row, best.placement)
+        np.asarray(best.prices)[row]
+        if row == tier
+        else marginal_price(deployment, row, best.placement)
         for row in range(len(rows))
     ]
     return replace(best, prices=by_tier(deployment, prices))

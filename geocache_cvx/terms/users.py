@@ -14,6 +14,7 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.models.variables import Variables
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.deployment import Deployment
+from geocache_cvx.network.library import Library
 from geocache_cvx.terms.base import Impartial, Objective, worst
 
 
@@ -22,7 +23,7 @@ class Scenarios(Objective):
     """The worst miss over several `popularities` p_s: max_s sum_j p_sj miss_j."""
 
     kind: ClassVar[str] = "scenarios"
-    popularities: Sequence[ArrayLike]
+    popularities: Sequence[ArrayLike | Library]
 
     def tells_apart(self, deployment: Deployment) -> list[Array]:
         if len(self.popularities) == 0:
@@ -62,7 +63,7 @@ class UserClass:
     name: str
     _: KW_ONLY
     share: float = 1.0
-    popularity: ArrayLike | None = None
+    popularity: ArrayLike | Library | None = None
     coverage: Mapping[str, Coverage] = field(default_factory=dict)
 
     def view(self, deployment: Deployment) -> Deployment:
@@ -124,9 +125,8 @@ class Coded(Impartial, Objective):
         return cp.Minimize(fetched)
 
 
-def _tastes(deployment: Deployment, popularity: ArrayLike | None) -> Array:
+def _tastes(deployment: Deployment, popularity: ArrayLike | Library | None) -> Array:
     library = deployment.library
     if popularity is None:
         return library.popularity
-    weights = getattr(popularity, "popularity", popularity)  # a Library will do
-    return checks.shares("popularity", library.per_file("popularity", weights))
+    return checks.shares("popularity", library.per_file("popularity", popularity))

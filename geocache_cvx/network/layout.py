@@ -1,0 +1,87 @@
+"""Real stations and users on a plane, and the coverage law that they give."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from geocache_cvx.common import limits
+from geocache_cvx.common.text import columns
+from geocache_cvx.common.values import Array, Integers, distinct_rows
+from geocache_cvx.network.coverage import Coverage, Links
+from geocache_cvx.network.laws import Poisson, within
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Positions in metres, a row each. `stations`, `names` and `radii` have an entry per tier."""
+
+    users: Array
+    weights: Array
+    stations: tuple[Array, ...]
+    names: tuple[tuple[str, ...], ...]
+    radii: tuple[float, ...]
+
+    @cached_property
+    def by_position(self) -> Integers:
+        """The users in strips. Neighbours walk the same branches of a tree, which is quicker."""
+        strip = np.floor(self.users[:, 1] / (8 * max(*self.radii, 1e-3)))
+        return np.lexsort((self.users[:, 0], strip))
+
+    @cached_property
+    def counts(self) -> Integers:
+        """How many stations cover each user, as users x tiers."""
+        order = self.by_position
+        users, counts = self.users[order], np.empty((len(order), len(self.radii)), np.int64)
+        for tier, (tree, radius) in enumerate(zip(self._trees, self.radii, strict=True)):
+            for sample in (users[:: len(users) // 200 + 1], users):  # the first refuses quickly
+                found = tree.query_ball_point(sample, radius, return_length=True)
+                limits.DEGREE.check(found.max(), "is the radius in metres?")
+            counts[order, tier] = found
+        return counts
+
+    def links(self, users: Integers) -> list[Links]:
+        """Who covers each of these users, tier by tier."""
+        chosen = KDTree(self.users[users])
+        return [within(chosen, *tier) for tier in zip(self._trees, self.radii, strict=True)]
+
+    @cached_property
+    def _trees(self) -> list[KDTree]:
+        return [KDTree(stations) for stations in self.stations]
+
+
+class Measured(Coverage):
+    """The share of the users that each combination of counts covers."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._cumulative_weights = np.cumsum(layout.weights)
+        first, labels = distinct_rows(layout.counts.T)
+        self._outcomes = layout.counts[first], np.bincount(labels, layout.weights)
+
+    @property
+    def layout(self) -> Layout:
+        return self._layout
+
+    def outcomes(self) -> tuple[Integers, Array]:
+        return self._outcomes[0], np.asarray(self._outcomes[1], float)
+
+    def scatter(self, rng: np.random.Generator, users: int) -> Sequence[Links]:
+        ends = self._cumulative_weights
+        return self.layout.links(np.searchsorted(ends, rng.random(users) * ends[-1], side="right"))
+
+
+def beside_poisson(law: Coverage, tiers: Sequence[str]) -> str:
+    """A table of how many stations of each tier cover a user, and what Poisson would say."""
+    rows: list[Sequence[str]] = [
+        ("tier", "coverage", "mean", "variance", "none", "one", "two", "more")
+    ]
+    for tier, counts, mean in zip(tiers, law.table[0].T, law.means, strict=True):
+        laws = {"measured": (counts, law.table[1]), "Poisson": Poisson(mean=mean).outcomes()}
+        for name, (values, chances) in laws.items():
+            shares = (f"{share:.1%}" for share in np.bincount(np.minimum(values, 3), chances, 4))
+            variance = chances @ (values - mean) ** 2
+            rows.append((tier, name, f"{mean:.3f}", f"{variance:.3f}", *shares))
+    return columns(rows, "<<>>>>>>")

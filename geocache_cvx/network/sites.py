@@ -1,0 +1,212 @@
+"""Coverage from a list of real sites."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geocache_cvx.common import checks, limits
+from geocache_cvx.common.errors import InputError, located
+from geocache_cvx.common.text import counted
+from geocache_cvx.common.values import Array, Value, distinct_rows
+from geocache_cvx.network.coverage import Coverage
+from geocache_cvx.network.ground import DEGREES, Ground, checked_crs, converted, is_in_degrees
+from geocache_cvx.network.joint import Coupling
+from geocache_cvx.network.layout import Layout, Measured
+
+EVEN_USERS = (200_000, 2_000_000)  # the fewest and the most that stand in for an even spread
+USERS_PER_DISC = 200
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Points(Value):
+    """Positions of stations or users. `x` is the longitude or easting, and `y` runs north.
+
+    They are in the `crs` of the deployment's `Sites`, unless they have their own.
+    """
+
+    x: Array
+    y: Array
+    names: tuple[str, ...] | None
+    weights: Array | None
+    crs: str | None
+
+    def __init__(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        *,
+        names: Iterable[str] | None = None,
+        weights: ArrayLike | None = None,
+        crs: str | int | None = None,
+    ) -> None:
+        self._set(
+            x=checks.numbers("x", x, least=-1e12, most=1e12),
+            y=checks.numbers("y", y, least=-1e12, most=1e12),
+            names=None if names is None else tuple(map(str, names)),
+            weights=None if weights is None else checks.shares("weights", weights),
+            crs=None if crs is None else checked_crs(crs),
+        )
+        for what in ("y", "names", "weights"):
+            if (values := getattr(self, what)) is not None and len(values) != len(self):
+                raise InputError(f"{what} has {len(values):,} entries, but x has {len(self):,}")
+
+    def _in(self, crs: str) -> Array:
+        return converted(np.column_stack([self.x, self.y]), self.crs or crs, crs)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __repr__(self) -> str:
+        return f"Points({counted(len(self), 'point')})"
+
+
+@dataclass(frozen=True)
+class Stations:
+    """One tier's `sites`, each covering `radius` metres. With `merge`, cells at one position are
+    one station, which takes the first one's name.
+    """
+
+    sites: Points
+    _: KW_ONLY
+    radius: float
+    merge: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.sites, Points):
+            raise InputError("sites must be Points; read_points() reads them from a file")
+        checks.number("radius", self.radius, most=1e9)
+        limits.SITES.check(len(self.sites), "narrow the list with where")
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Sites(Value, Coupling):
+    """The joint law of real stations, measured at `users` or evenly over an `area`.
+
+    Every tier's coverage is `Stations`. `area` is (west, south, east, north) in `crs`, which is
+    degrees by default, or "local" for plain metres. With neither, users fill the stations' box.
+    """
+
+    users: Points | None
+    area: tuple[float, ...] | None
+    crs: str
+
+    def __init__(
+        self,
+        *,
+        users: Points | None = None,
+        area: Sequence[float] | None = None,
+        crs: str | int | None = None,
+    ) -> None:
+        if users is not None and not isinstance(users, Points):
+            raise InputError("users must be Points; read_points() reads them from a file")
+        limits.USERS.check(0 if users is None else len(users))
+        self._set(users=users, area=None, crs=DEGREES if crs is None else checked_crs(crs))
+        if area is not None:
+            box = checks.numbers("area", area, least=-1e12, most=1e12).tolist()
+            wraps = len(box) == 4 and is_in_degrees(self.crs) and box[0] > 0 > box[2]
+            if len(box) != 4 or box[1] >= box[3] or (box[0] >= box[2] and not wraps):
+                raise InputError(f"area must be west, south, east, north, in that order: {box}")
+            self._set(area=tuple(box))
+
+    def law(self, given: dict[str, Any]) -> Coverage:
+        positions = {}
+        for name, tier in given.items():
+            if not isinstance(tier, Stations):
+                raise InputError(f"tier {name!r} needs sites and a radius as its coverage")
+            with located(f"tier {name!r}"):
+                positions[name] = tier.sites._in(self.crs)
+        with located("users"):
+            users = None if self.users is None else self.users._in(self.crs)
+        ground = self._ground([*positions.values(), *([] if users is None else [users])])
+        stations, names = zip(
+            *(self._stations(name, given[name], xy, ground) for name, xy in positions.items()),
+            strict=True,
+        )
+        radii = tuple(float(tier.radius) for tier in given.values())
+        if users is None:
+            metres, weights = self._even_users(ground, np.vstack(stations), min(radii))
+        else:
+            metres, weights = self._listed_users(ground, users)
+        law = Measured(Layout(metres, weights / weights.sum(), stations, names, radii))
+        if not law.layout.counts.any() and any(radii):
+            raise InputError("no station covers any user; check the radius, crs and columns")
+        return law
+
+    def _ground(self, positions: list[Array]) -> Ground:
+        if self.area is None:
+            xy = np.vstack(positions)
+            advice = "set area to the west, south, east and north of one region"
+        else:
+            xy, advice = np.array(self.area)[[[0, 1], [0, 3], [2, 1], [2, 3]]], "narrow the area"
+        with located("the sites" if self.area is None else "area"):
+            ground = Ground.around(xy, self.crs)
+            ground.check_span(ground.metres(xy[:: len(xy) // 100_000 + 1]), advice)
+            ground.check_span(ground.metres(xy[[*xy.argmin(axis=0), *xy.argmax(axis=0)]]), advice)
+        return ground
+
+    def _nearest_inside(self, xy: Array) -> Array:
+        if self.area is None:
+            return xy
+        west, south, east, north = self.area
+        x = xy[:, 0]
+        if west > east:  # the area lies across the 180th meridian
+            x = np.where(x >= 0, np.maximum(x, west), np.minimum(x, east))
+        else:
+            x = np.clip(x, west, east)
+        return np.column_stack([x, np.clip(xy[:, 1], south, north)])
+
+    def _stations(
+        self, name: str, tier: Stations, xy: Array, ground: Ground
+    ) -> tuple[Array, tuple[str, ...]]:
+        """Those whose discs reach into the area, in metres, and their names."""
+        kept = np.sort(distinct_rows(xy.T)[0]) if tier.merge else np.arange(len(xy))
+        metres = ground.metres(xy[kept])
+        if self.area is not None:
+            edge = ground.metres(self._nearest_inside(xy[kept]))
+            near = np.hypot(*(metres - edge).T) <= tier.radius * 1.01
+            if not near.any():
+                extent = ", ".join(f"{end:.8g}" for end in (*xy.min(axis=0), *xy.max(axis=0)))
+                raise InputError(f"tier {name!r} has no site in the area; its sites span {extent}")
+            kept, metres = kept[near], metres[near]
+        listed = tier.sites.names
+        return metres, _told_apart(listed[site] if listed else str(site + 1) for site in kept)
+
+    def _listed_users(self, ground: Ground, xy: Array) -> tuple[Array, Array]:
+        weights = self.users.weights if self.users is not None else None
+        weights = np.ones(len(xy)) if weights is None else weights
+        inside = (self._nearest_inside(xy) == xy).all(axis=1) & (weights > 0)
+        if not inside.any():
+            raise InputError("no user is inside the area")
+        return ground.metres(xy[inside]), weights[inside]
+
+    def _even_users(self, ground: Ground, stations: Array, radius: float) -> tuple[Array, Array]:
+        """A Fibonacci lattice, which covers a box more evenly than random points do."""
+        corners = np.array([stations.min(axis=0), stations.max(axis=0)])
+        if self.area is not None:
+            corners = ground.metres(np.reshape(self.area, (2, 2)))
+        if not (surface := abs(np.prod(corners[1] - corners[0]))) > 1:
+            raise InputError("the sites span no area; set area or users")
+        count = int(np.clip(USERS_PER_DISC * surface / max(math.pi * radius**2, 1), *EVEN_USERS))
+        steps = np.arange(count) + 0.5
+        unit = np.column_stack([steps * (5**0.5 - 1) / 2 % 1, steps / count])
+        if self.area is None:
+            return corners[0] + unit * (corners[1] - corners[0]), np.ones(count)
+        west, south, east, north = self.area
+        xy = [west, south] + unit * [east - west + 360 * (west > east), north - south]
+        parallels = np.cos(np.radians(xy[:, 1])) if is_in_degrees(self.crs) else np.ones(count)
+        return ground.metres(xy), parallels
+
+
+def _told_apart(names: Iterable[str]) -> tuple[str, ...]:
+    """`names`, with a number after any that was used before."""
+    uses: Counter[str] = Counter()
+    distinct = []
+    for name in names:
+        uses[name] += 1
+        distinct.append(name if uses[name] == 1 else f"{name} ({uses[name]})")
+    return tuple(distinct)

@@ -1,0 +1,109 @@
+"""What `verify` returns."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+from geocache_cvx.common.disk import FORMAT_VERSION
+from geocache_cvx.common.text import columns, figure, printable
+from geocache_cvx.common.values import Report
+from geocache_cvx.oracles import Relaxation
+
+Outcome = Literal["agrees", "short", "failed", "disagrees"]
+
+
+@dataclass(frozen=True)
+class Check:
+    """One `model` on one `solver` against its `reference`.
+
+    `value` is the hit probability or a variant's objective, and `error` is relative to the
+    reference's miss probability or objective. "short" means that the solver stopped early and said
+    so with a true gap; "failed" that it gave no answer.
+    """
+
+    model: str
+    solver: str | None
+    reference: str
+    outcome: Outcome
+    value: float | None = None
+    error: float | None = None
+    violation: float | None = None
+    kkt_residual: float | None = None
+
+    @property
+    def ok(self) -> bool:
+        return self.outcome != "disagrees"
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """A user's placement. `shortfall` is how far it is behind the best that was found, in hit
+    probability or in a variant's objective; `broken` names the constraints that it breaks.
+    """
+
+    feasible: bool
+    hit_probability: float
+    objective: float | None
+    shortfall: float | None
+    violation: float
+    broken: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        if not self.feasible:
+            return f"Your placement is not feasible: it breaks {' and '.join(self.broken)}."
+        behind = "The objective has no finite value there."
+        if self.shortfall is not None:
+            whose = "It" if self.objective is None else f"Its objective, {self.objective:.6g},"
+            behind = f"{whose} is {self.shortfall:.3g} short of the best."
+        hit = f"{self.hit_probability:.6f}"
+        return f"Your placement is feasible, with hit probability {hit}. {behind}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verification(Report):
+    """`findings` are facts about the deployment that are no fault of a model or a solver."""
+
+    checks: tuple[Check, ...]
+    findings: tuple[str, ...] = ()
+    relaxation: Relaxation | None = None
+    shortfall: float | None = None  # of the optimum, behind Theorem 1
+    placement: Judgement | None = None
+
+    @property
+    def ok(self) -> bool:
+        """Nothing disagrees, some solver confirms each model, and a given placement is feasible."""
+        confirmed = {check.model for check in self.checks if check.outcome == "agrees"}
+        sound = all(check.ok and check.model in confirmed for check in self.checks)
+        return sound and (self.placement is None or self.placement.feasible)
+
+    def to_dict(self) -> dict[str, Any]:
+        theorem = self.relaxation
+        return {
+            "format_version": FORMAT_VERSION,
+            "ok": self.ok,
+            "checks": [asdict(check) | {"ok": check.ok} for check in self.checks],
+            "findings": list(self.findings),
+            "relaxation": theorem
+            and {
+                "hit_probability": theorem.hit_probability,
+                "attainable": theorem.attainable,
+                "shortfall": self.shortfall,
+            },
+            "placement": self.placement and asdict(self.placement),
+        }
+
+    def __repr__(self) -> str:
+        return f"Verification(ok={self.ok}, checks={len(self.checks)})"
+
+    def __str__(self) -> str:
+        rows: list[tuple[str, ...]] = [
+            ("model", "solver", "against", "value", "error", "violation", "KKT", "outcome")
+        ]
+        for check in self.checks:
+            small = (check.error, check.violation, check.kkt_residual)
+            figures = figure(check.value, "#.7g"), *(figure(each, ".0e") for each in small)
+            rows.append(
+                (check.model, check.solver or "-", check.reference, *figures, check.outcome)
+            )
+        notes = [*self.findings, *([str(self.placement)] if self.placement else [])]
+        verdict = "Verified." if self.ok else "NOT verified."
+        return "\n".join([columns(rows, "<<<>>>><"), "", *map(printable, notes), verdict])
