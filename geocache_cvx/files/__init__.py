@@ -1,0 +1,1 @@
+"""Descriptions, tables and results, in and out."""

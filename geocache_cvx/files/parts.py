@@ -1,0 +1,112 @@
+"""Build libraries and coverage laws from their tables in a description."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from geocache_cvx.common.disk import explained
+from geocache_cvx.common.errors import InputError, located
+from geocache_cvx.files.libraries import read_library
+from geocache_cvx.files.points import read_points
+from geocache_cvx.files.schema import READING, JointKeys, LawKeys, LibraryKeys, UserKeys, checked
+from geocache_cvx.network.coverage import Coverage
+from geocache_cvx.network.joint import Coupling, MOrNone, Table
+from geocache_cvx.network.laws import Lattice, Pmf, Poisson
+from geocache_cvx.network.library import Library
+from geocache_cvx.network.sites import Points, Sites, Stations
+
+Content = TypeVar("Content")
+LOG_KEYS = ("item", "count", "size", "repeats", *READING)
+
+
+@dataclass
+class Parts:
+    """Paths are relative to `folder`. A part that is built already passes through as it is.
+
+    `read` holds each file's content, by its path and options, so that a sweep reads it only once.
+    """
+
+    folder: Path
+    read: dict[tuple[Path, str], Any] = field(default_factory=dict)
+
+    def from_file(self, reader: Callable[..., Content], name: object, **options: Any) -> Content:
+        if not isinstance(name, str):
+            raise InputError(f"a path must be text, not {name!r:.80}")
+        with explained("read", name):
+            path = self.folder / name
+            if "\\" in name and not path.exists():  # written on Windows
+                path = self.folder / name.replace("\\", "/")
+        if (key := (path, repr(options))) not in self.read:
+            self.read[key] = reader(path, **options)
+        content: Content = self.read[key]
+        return content
+
+    def library(self, given: object) -> Library:
+        keys, noise = checked(LibraryKeys, given), ("snr", "seed")
+        if keys.path is not None:
+            keys.only("path", "path", *LOG_KEYS, *noise)
+            library = self.from_file(read_library, keys.path, **keys.given(*LOG_KEYS))
+        elif keys.popularity is not None:
+            keys.only("popularity", "popularity", "names", "sizes", *noise)
+            library = Library(keys.popularity, **keys.given("names", "sizes"))
+        elif keys.files is not None and keys.zipf is not None:
+            keys.only("zipf", "zipf", "files", "names", "sizes", *noise)
+            library = Library.zipf(keys.zipf, files=keys.files)  # type: ignore[arg-type]
+            if extras := keys.given("names", "sizes"):
+                library = Library(library.popularity, **extras)
+        else:
+            raise InputError("give files and zipf, or popularity, or path")
+        if noise_keys := keys.given(*noise):
+            keys.needs("seed", "snr")
+            return library.perturbed(**noise_keys)
+        return library
+
+    def law(self, given: object) -> Any:
+        """One tier's coverage."""
+        if given is None or isinstance(given, Coverage):
+            return given
+        keys = checked(LawKeys, given)
+        if keys.sites is not None:
+            reading = ("x", "y", "id", *READING)
+            keys.only("sites", "sites", "radius", "merge", *reading)
+            keys.needs("sites", "radius")
+            sites = keys.sites
+            if not isinstance(sites, Points):
+                sites = self.from_file(read_points, sites, **keys.given(*reading))
+            return Stations(sites, **keys.given("radius", "merge"))
+        if keys.pmf is not None:
+            keys.only("pmf", "pmf")
+            return Pmf(keys.pmf)
+        if keys.lattice is not None:
+            keys.only("lattice", "lattice", "spacing", "radius")
+            keys.needs("lattice", "spacing", "radius")
+            return Lattice(keys.lattice, **keys.given("spacing", "radius"))  # type: ignore[arg-type]
+        keys.only("a Poisson law", "mean", "density", "radius")
+        return Poisson(**keys.given())
+
+    def joint(self, given: object) -> Coverage | Coupling | None:
+        """The deployment's own coverage."""
+        if given is None or isinstance(given, Coverage | Coupling):
+            return given
+        keys = checked(JointKeys, given)
+        form = f'model = "{keys.model}"'
+        if keys.model == "m-or-none":
+            keys.only(form, "model", "helpers", "shares")
+            keys.needs(form, "helpers")
+            return MOrNone(**keys.given("helpers", "shares"))
+        if keys.model == "table":
+            keys.only(form, "model", "rows")
+            keys.needs(form, "rows")
+            rows = keys.rows or []
+            return Table([row.counts for row in rows], [row.probability for row in rows])
+        keys.only(form, "model", "users", "area", "crs")
+        with located("users"):
+            users = self._users(keys.users)
+        return Sites(users=users, **keys.given("area", "crs"))
+
+    def _users(self, given: object) -> Points | None:
+        if given is None or isinstance(given, Points):
+            return given
+        options = checked(UserKeys, {"path": given} if isinstance(given, str) else given).given()
+        return self.from_file(read_points, options.pop("path"), **options)

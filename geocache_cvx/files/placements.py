@@ -1,0 +1,67 @@
+"""A placement as a table: a row for each file, and a column for each tier."""
+
+from typing import Unpack
+
+import numpy as np
+
+from geocache_cvx.common.disk import PathLike, csv_text, write_text
+from geocache_cvx.common.errors import InputError, located, suggestion
+from geocache_cvx.common.values import Array
+from geocache_cvx.files.cells import Numbers, ids
+from geocache_cvx.files.decoding import first_character
+from geocache_cvx.files.libraries import ITEM_NAMES
+from geocache_cvx.files.tables import Options, TextTable
+from geocache_cvx.network.deployment import Deployment, as_deployment, as_placement
+from geocache_cvx.results.solution import Solution
+
+
+def write_placement(solution: Solution, path: PathLike) -> None:
+    write_text(path, csv_text(solution.to_frame().reset_index(allow_duplicates=True)))
+
+
+def read_placement(path: PathLike, deployment: Deployment, **options: Unpack[Options]) -> Array:
+    """A placement for `deployment`, from a saved solution or from a table.
+
+    The table has a column of item names and one for each tier; files that it leaves out are not
+    stored. Without the names, it needs a row for every file, in order.
+    """
+    tiers, library = as_deployment(deployment).tier_names, deployment.library
+    if first_character(path) == "{":
+        solution = Solution.load(path)
+        with located(str(path)):
+            return as_placement(deployment, solution)
+    table = TextTable(path, [*tiers, *ITEM_NAMES[0], *ITEM_NAMES[1]], options)
+    items, columns = _columns(table, tiers)
+    readers = [Numbers(table, column, least=-np.inf, small=True) for column in columns]
+    trimmed = {name.strip(): at for at, name in enumerate(library.names)}
+    placement, seen, rows = np.zeros(deployment.shape), np.zeros(len(library), bool), 0
+    for batch in table.batches([*columns, *items]):
+        values = np.array(
+            [read(cells, batch.lines) for read, cells in zip(readers, batch.columns, strict=False)]
+        )
+        names = ids(batch.columns[-1]).to_pylist() if items else library.names[rows:]
+        rows += len(batch.lines)
+        for name, line, column in zip(names, batch.lines, values.T, strict=False):
+            if (file := trimmed.get(name.strip())) is None:
+                table.reject([line], f"no file is named {name!r} ({suggestion(name, trimmed)})")
+            elif seen[file]:
+                raise InputError(f"{path}, line {line}: {name!r} has a row already")
+            else:
+                placement[:, file], seen[file] = np.nan_to_num(column), True
+    if not items and rows != len(library):
+        raise table.error(f"it has {rows:,} rows for {len(library):,} files, and no item column")
+    return placement
+
+
+def _columns(table: TextTable, tiers: tuple[str, ...]) -> tuple[list[int], list[int]]:
+    """The item column, if there is one, and each tier's."""
+    width = len(table.names)
+    if not any(table.names) and width - len(tiers) in (0, 1):
+        return [0][: width - len(tiers)], list(range(width - len(tiers), width))
+    if width > len(tiers) and table.names[0] == "item":  # ours, in which a tier may be "item" too
+        table.names = ("", *table.names[1:])
+        return [0], [table.find(f"tier {tier!r}", tier) or 0 for tier in tiers]
+    columns = [table.find(f"tier {tier!r}", tier) or 0 for tier in tiers]
+    item = table.find("item", None, ITEM_NAMES)
+    others = [at for at in range(width) if at not in columns and table.names[at]]
+    return [item] if item is not None and item not in columns else others[:1], columns
