@@ -1,0 +1,65 @@
+"""The options and the ways of speaking that commands share."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import geocache_cvx as geo
+from geocache_cvx.common.disk import check_writable
+from geocache_cvx.common.text import printable
+
+Description = Annotated[Path | None, Argument(help="A TOML or JSON description.")]
+Example = Annotated[str | None, Option(metavar="NAME", help="A built-in description instead.")]
+Solver = Annotated[str | None, Option(help="clarabel, ecos or scs. By default, each in turn.")]
+Solvers = Annotated[
+    list[str] | None, Option("--solver", help="Repeat it, or use commas. By default, all three.")
+]
+Tolerance = Annotated[float, Option(help="The relative gap that counts as optimal.")]
+TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="For each solve.")]
+Policies = Annotated[
+    list[str] | None,
+    Option("--policy", help="OPT, LOA, H1, H2, H3, LRU or a mix such as OPT/H1. Repeat it."),
+]
+Placement = Annotated[
+    Path | None, Option(help="A placement table or a saved solution, instead of the best.")
+]
+Seed = Annotated[int, Option(help="The same seed gives the same draws.")]
+Plot = Annotated[Path | None, Option(help="Write a picture: PNG, SVG or PDF.")]
+Json = Annotated[bool, Option("--json", help="Print JSON instead of a summary.")]
+
+
+def opened(path: Path | None, example: str | None) -> "geo.Description":
+    if path is not None and example is None:
+        return geo.load(path)
+    if path is None and example is not None:
+        return geo.example(example)
+    raise geo.InputError(
+        "give either a description or --example NAME; `geocache example` lists them"
+    )
+
+
+def check_outputs(description: "geo.Description", out: Path | None, *pictures: Path | None) -> None:
+    """Refuse a bad destination before the work, not after it."""
+    source = description._source
+    inputs = [Path(source.name), *source.data_files] if source else []
+    if out is not None:
+        check_writable(out)
+        if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
+            raise geo.InputError(f"cannot write {out}: it is an input of this description")
+    for picture in filter(None, pictures):
+        geo.plots._check_picture(picture)
+
+
+def split(given: list[str] | None) -> list[str] | None:
+    return [part.strip() for each in given for part in each.split(",")] if given else None
+
+
+def show(result: Any, as_json: bool) -> None:
+    print(json.dumps(result.to_dict()) if as_json else result)
+
+
+def tell(message: str) -> None:
+    print("\n".join(map(printable, message.split("\n"))), file=sys.stderr)

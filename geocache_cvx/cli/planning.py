@@ -1,0 +1,160 @@
+"""The commands that answer one question about one description."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+import geocache_cvx as geo
+from geocache_cvx.cli import options as o
+from geocache_cvx.common.disk import csv_text
+from geocache_cvx.common.errors import one_of
+
+PICTURES = ("placement", "convergence", "coverage")
+
+
+def solve(
+    description: o.Description = None,
+    example: o.Example = None,
+    solver: o.Solver = None,
+    method: Annotated[str, Option(help="conic, or analytic for the closed forms.")] = "conic",
+    tolerance: o.Tolerance = 1e-6,
+    time_limit: o.TimeLimit = None,
+    grouping: Annotated[bool, Option(help="Let like files share a variable.")] = True,
+    out: Annotated[
+        Path | None, Option(help="Save the solution or, as .csv, its placement table.")
+    ] = None,
+    plot: o.Plot = None,
+    plot_kind: Annotated[str, Option(help="placement, convergence or coverage.")] = "placement",
+    as_json: o.Json = False,
+) -> None:
+    """Find the best placement, with a proven gap."""
+    from geocache_cvx.files.placements import write_placement
+
+    question = o.opened(description, example)
+    o.check_outputs(question, out, plot)
+    one_of("plot kind", plot_kind, PICTURES)
+    how: dict[str, Any] = {"method": method, "solver": solver, "grouping": grouping}
+    best = geo.solve(question, tolerance=tolerance, time_limit=time_limit, **how)
+    if out is not None:
+        write_placement(best, out) if out.suffix.lower() == ".csv" else best.save(out)
+    print(json.dumps(best.to_dict()) if as_json else _summary(question, best))
+    if plot is not None:
+        shown = {"placement": (question, best), "convergence": (best,), "coverage": (question,)}
+        with geo.plots._saved(plot) as ax:
+            getattr(geo.plots, plot_kind)(*shown[plot_kind], ax=ax)
+
+
+def verify(
+    description: o.Description = None,
+    example: o.Example = None,
+    placement: Annotated[Path | None, Option(help="Judge your own placement too.")] = None,
+    solvers: o.Solvers = None,
+    tolerance: o.Tolerance = 1e-6,
+    time_limit: o.TimeLimit = 20,
+    as_json: o.Json = False,
+) -> None:
+    """Check every model on every solver against the closed forms."""
+    question = o.opened(description, example)
+    verdict = geo.verify(
+        question,
+        placement=_given(placement, question),
+        solvers=o.split(solvers),
+        tolerance=tolerance,
+        time_limit=time_limit,
+    )
+    o.show(verdict, as_json)
+    raise Exit(0 if verdict.ok else 1)
+
+
+def compare(
+    description: o.Description = None,
+    example: o.Example = None,
+    policies: o.Policies = None,
+    solver: o.Solver = None,
+    tolerance: o.Tolerance = 1e-6,
+    time_limit: o.TimeLimit = None,
+    plot: o.Plot = None,
+    as_json: o.Json = False,
+) -> None:
+    """Rank the optimum, the paper's heuristics and LRU."""
+    question = o.opened(description, example)
+    o.check_outputs(question, None, plot)
+    ranking = geo.compare(
+        question,
+        policies=o.split(policies),
+        solver=solver,
+        tolerance=tolerance,
+        time_limit=time_limit,
+    )
+    o.show(ranking, as_json)
+    if plot is not None:
+        with geo.plots._saved(plot) as ax:
+            geo.plots.comparison(ranking, ax=ax)
+
+
+def place(
+    description: o.Description = None,
+    example: o.Example = None,
+    placement: o.Placement = None,
+    stations: Annotated[int | None, Option(help="Per tier, without real sites: 10.")] = None,
+    seed: o.Seed = 0,
+    out: Annotated[Path | None, Option(help="Write the CSV here, and print a summary.")] = None,
+    plot: Annotated[Path | None, Option(help="Write a map of the real sites.")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """List the files that each station stores, as CSV."""
+    question = o.opened(description, example)
+    o.check_outputs(question, out, plot)
+    caches = geo.place(question, _given(placement, question), stations=stations, seed=seed)
+    if out is not None:
+        caches.save(out)
+    if out is not None or as_json:
+        o.show(caches, as_json)
+    else:
+        print(csv_text(caches.to_frame()), end="")
+        o.tell(str(caches))
+    if question.deployment.library.sizes is not None:
+        o.tell("Files differ in size, so a capacity holds on average, not at every station.")
+    if plot is not None:
+        with geo.plots._saved(plot) as ax:
+            geo.plots.coverage(question, ax=ax)
+
+
+def simulate(
+    description: o.Description = None,
+    example: o.Example = None,
+    placement: o.Placement = None,
+    requests: Annotated[int, Option(help="How many to draw.")] = 400_000,
+    seed: o.Seed = 0,
+    replay: Annotated[Path | None, Option(help="Draw requests from this second log.")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Check the hit probability by Monte Carlo."""
+    from geocache_cvx.files.descriptions import read_like
+
+    question = o.opened(description, example)
+    log = None if replay is None else read_like(question, replay)
+    given = _given(placement, question)
+    o.show(geo.simulate(question, given, requests=requests, seed=seed, replay=log), as_json)
+
+
+def _given(path: Path | None, question: "geo.Description") -> Any:
+    return None if path is None else geo.read_placement(path, question.deployment)
+
+
+def _summary(question: "geo.Description", best: "geo.Solution") -> str:
+    from geocache_cvx.network.layout import beside_poisson
+    from geocache_cvx.planning.compare import top_files_hit_probability
+    from geocache_cvx.results.summary import summary
+
+    deployment, extra = question.deployment, []
+    if not question.is_variant:
+        top = top_files_hit_probability(deployment)
+        gain = round(best.hit_probability - top, 6) + 0.0
+        extra.append(("gain over the top files", f"{gain:+.6f} (storing those gives {top:.6f})"))
+    text = summary(best, extra)
+    if deployment.law.layout is not None:
+        text += f"\n\n{beside_poisson(deployment.law, deployment.tier_names)}"
+    return text

@@ -1,0 +1,163 @@
+"""Instances x models x formulations x solvers x tolerances, judged by the oracles."""
+
+import itertools
+import platform
+from collections.abc import Iterable, Mapping
+from contextlib import closing, suppress
+from datetime import date
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+import psutil
+
+from geocache_cvx.common import checks
+from geocache_cvx.common.disk import PathLike
+from geocache_cvx.common.errors import InputError, located, one_of
+from geocache_cvx.common.text import printable
+from geocache_cvx.models.solvers import Effort, backend_named, installed
+from geocache_cvx.network.deployment import slots
+from geocache_cvx.planning.description import Subject
+from geocache_cvx.planning.loa import paper_problem
+from geocache_cvx.studies.report import COLUMNS, Benchmark, prepared_folder
+from geocache_cvx.studies.suites import SUITES, Instance, instances_of
+from geocache_cvx.studies.trials import FORMULATIONS, MODELS, Problem, Trial
+from geocache_cvx.studies.watchdog import Watchdog
+from geocache_cvx.studies.workers import progress_bar
+
+STEADY = 0.25  # a run of so many seconds is not repeated
+
+
+def benchmark(
+    instances: Mapping[str, Subject] | Iterable[Subject] | None = None,
+    *,
+    suite: str = "quick",
+    models: Iterable[str] = MODELS,
+    formulations: Iterable[str] = FORMULATIONS,
+    solvers: Iterable[str] | None = None,
+    tolerances: Iterable[float] = (1e-6,),
+    repeats: int = 3,
+    time_limit: float | None = None,
+    memory_limit: float = 4096,
+    out: PathLike | None = None,
+    progress: bool = True,
+) -> Benchmark:
+    """Time every combination on your `instances`, or on a built-in `suite`: "quick" or "full".
+
+    An answer is right if its miss probability and its constraints are within the tolerance of the
+    oracle's, whatever the solver says. Each run is stopped from outside at `time_limit` seconds
+    (the suite's, or 30) or `memory_limit` megabytes. `out` is a folder for the rows and a report.
+    """
+    built_in = SUITES[one_of("suite", suite, SUITES)]
+    chosen = list(instances_of(built_in)) if instances is None else _own(instances)
+    if time_limit is None:
+        time_limit = built_in.time_limit if instances is None else 30
+    settings: dict[str, Any] = {
+        "repeats": checks.whole("repeats", repeats, least=1),
+        "time_limit": checks.positive("time_limit", time_limit),
+        "memory_limit": checks.positive("memory_limit", memory_limit),
+    }
+    names = [
+        backend_named(name).name for name in _listed(installed() if solvers is None else solvers)
+    ]
+    ways = list(
+        itertools.product(
+            [one_of("formulation", name, FORMULATIONS) for name in _listed(formulations)],
+            names,
+            [Effort(None, tolerance, None).tolerance for tolerance in _listed(tolerances)],
+        )
+    )
+    kinds = [one_of("model", name, MODELS) for name in _listed(models)]
+    problems = [
+        (instance, Problem(instance.deployment, model))
+        for instance, model in itertools.product(chosen, kinds)
+        if model == "tier" or instance.deployment.law.poisson_means is not None
+    ]
+    if not problems or not ways:
+        raise InputError('there is nothing to run; "joint" and "reduced" need Poisson tiers')
+    if out is not None:
+        prepared_folder(out)
+
+    rows = []
+    with (
+        closing(Watchdog(time_limit, memory_limit)) as watchdog,
+        progress_bar("benchmark", len(problems) * len(ways), progress) as advance,
+    ):
+        for (instance, problem), way in itertools.product(problems, ways):
+            rows.append(_row(instance, Trial(problem, *way), watchdog, repeats))
+            advance()
+    result = Benchmark(
+        pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS), settings, _machine(names)
+    )
+    if out is not None:
+        result.save(out)
+    return result
+
+
+def _row(instance: Instance, trial: Trial, watchdog: Watchdog, repeats: int) -> dict[str, Any]:
+    tiers, files = instance.deployment.shape
+    row = {"instance": instance.name, "family": instance.family, "files": files, "tiers": tiers}
+    row |= {"model": trial.problem.model, **vars(trial), "status": "", "wrongly_optimal": False}
+    first = watchdog.run(trial)
+    row |= {
+        "peak_megabytes": first.megabytes,
+        "outcome": first.outcome,
+        "note": printable(first.note),
+    }
+    if (answer := first.answer) is None:
+        return row
+    answers = [answer]
+    if answer.build_seconds + answer.solve_seconds < STEADY:
+        answers += [watchdog.run(trial).answer or answer for _ in range(repeats - 1)]
+    row |= {
+        "status": answer.status,
+        "build_seconds": median(each.build_seconds for each in answers),
+        "solve_seconds": median(each.solve_seconds for each in answers),
+        "iterations": answer.iterations,
+    }
+    if answer.values is None or not np.isfinite(answer.values).all():
+        return row | {"outcome": "crash"}
+    violation, error = trial.problem.judged(answer.values)
+    right = max(violation, error) <= trial.tolerance
+    return row | {
+        "violation": violation,
+        "error": error,
+        "outcome": "right" if right else "wrong",
+        "wrongly_optimal": not right and answer.status == "optimal",
+    }
+
+
+def _own(instances: Any) -> list[Instance]:
+    if not isinstance(instances, Mapping):
+        instances = {f"instance {n}": each for n, each in enumerate(_listed(instances), start=1)}
+    chosen = []
+    for name, subject in instances.items():
+        with located(str(name)):
+            chosen.append(Instance(str(name), "own", paper_problem(subject, "benchmark")))
+            slots(chosen[-1].deployment)
+    return chosen
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def _machine(solvers: list[str]) -> dict[str, str]:
+    processor = platform.processor() or platform.machine()
+    with suppress(OSError, IndexError):
+        processor = Path("/proc/cpuinfo").read_text().split("model name\t: ")[1].split("\n")[0]
+    facts = {
+        "date": date.today().isoformat(),
+        "processor": f"{processor}, {joblib.cpu_count()} cores",
+        "memory": f"{psutil.virtual_memory().total / 2**30:.0f} GB",
+        "system": platform.system(),
+        "python": platform.python_version(),
+    }
+    for package in ("geocache_cvx", "cvxpy", "numpy", "scipy", *solvers):
+        with suppress(PackageNotFoundError):
+            facts[package] = version(package)
+    return facts

@@ -1,0 +1,178 @@
+"""The points of a sweep: a description with some of its fields replaced."""
+
+import hashlib
+import itertools
+import json
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import fields, is_dataclass, replace
+from functools import singledispatch
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from joblib.externals.loky.backend.reduction import dumps
+
+from geocache_cvx.common import limits
+from geocache_cvx.common.disk import explained
+from geocache_cvx.common.errors import InputError, located, one_of
+from geocache_cvx.files import schema
+from geocache_cvx.files.variants import KINDS
+from geocache_cvx.network.joint import MOrNone
+from geocache_cvx.network.laws import Lattice, Pmf, Poisson
+from geocache_cvx.network.library import Library
+from geocache_cvx.network.sites import Sites, Stations
+from geocache_cvx.planning.description import Description, Source
+
+Point = dict[str, Any]
+_KEYS: dict[str, type[schema.Keys]] = {"library": schema.LibraryKeys, "tier": schema.TierKeys}
+
+
+def source_of(description: Description) -> Source:
+    """The document behind a description. One made in Python gets a document of its parts."""
+    if description._source is not None:
+        return description._source
+    deployment = description.deployment
+    document = {
+        "library": _table(deployment.library),
+        "tier": [vars(tier) | {"coverage": _table(tier.coverage)} for tier in deployment.tiers],
+        "coverage": _table(deployment.coverage),
+        "objective": description.objective,
+        "constraint": [
+            {"name": name, "term": term} for name, term in description.constraints.items()
+        ],
+    }
+    return Source(document, Path.cwd(), "the deployment")
+
+
+def points_of(vary: Mapping[str, Iterable[Any]], document: dict[str, Any]) -> list[Point]:
+    if not isinstance(vary, Mapping) or not vary:
+        raise InputError(
+            'vary must map at least one field to its values: {"library.zipf": [0.8, 1]}'
+        )
+    axes = {}
+    for field, values in vary.items():
+        if isinstance(values, str) or not isinstance(values, Iterable):
+            raise InputError(f"vary: {field} needs a list of values, not {values!r}")
+        listed = itertools.islice(values, limits.SWEEP_POINTS.most + 1)
+        axes[field] = list({cell(value): value for value in map(_plain, listed)}.values())
+        if not axes[field]:
+            raise InputError(f"vary: {field} has no values")
+    limits.SWEEP_POINTS.check(math.prod(map(len, axes.values())))
+    varied(document, {field: values[0] for field, values in axes.items()})
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def varied(document: dict[str, Any], point: Point) -> dict[str, Any]:
+    """A copy of `document` with each field of `point`, such as tier.small.capacity, set."""
+    for field, value in point.items():
+        with located(f"vary {field}"):
+            document = _with(document, str(field), value, schema.DocumentKeys)
+    return document
+
+
+def cell(value: Any) -> str:
+    """A varied value as text, which is also how a finished row is recognised."""
+    return value if isinstance(value, str) else json.dumps(value, default=repr)
+
+
+def fingerprint(source: Source) -> str:
+    """Changes whenever the description or one of its data files does."""
+    digest = hashlib.sha256()
+    for piece in _pieces(source.document):
+        digest.update(piece)
+    for path in source.data_files:
+        with explained("read", path), path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
+
+
+def _with(node: Any, path: str, value: Any, keys: type[schema.Keys] | None) -> Any:
+    if not path:
+        return value
+    step, _, rest = path.partition(".")
+    if isinstance(node, list):  # an entry goes by its name or kind, or else its position from 1
+        names = [str(_name(entry) or at) for at, entry in enumerate(node, start=1)]
+        step = max((n for n in names if f"{path}.".startswith(f"{n}.")), key=len, default=step)
+        numbered = step not in names and step.isdecimal() and 1 <= int(step) <= len(node)
+        at = int(step) - 1 if numbered else names.index(one_of("entry", step, names))
+        return [*node[:at], _with(node[at], path[len(step) + 1 :], value, keys), *node[at + 1 :]]
+    if is_dataclass(node) and callable(node) and not isinstance(node, type):
+        one_of("key", step, [each.name for each in fields(node)])
+        return replace(node, **{step: _with(getattr(node, step), rest, value, None)})
+    if not isinstance(node, dict):
+        raise InputError(f"the description has no table that holds {step!r}")
+    if callable(node.get("term")):
+        return node | {"term": _with(node["term"], path, value, None)}
+    if keys is not None:
+        one_of("key", step, keys.model_fields)
+    elif isinstance(kind := node.get("kind"), str) and kind in KINDS:
+        one_of("key", step, [*(each.name for each in fields(KINDS[kind])), "kind", "weight"])
+    below = _KEYS.get(step) if keys is schema.DocumentKeys else None
+    if step == "coverage" and keys is not None:
+        below = schema.JointKeys if keys is schema.DocumentKeys else schema.LawKeys
+    return node | {step: _with(node.get(step), rest, value, below)}
+
+
+def _name(entry: Any) -> Any:
+    return entry.get("name", entry.get("kind")) if isinstance(entry, dict) else None
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's numbers as Python's, and 10.0 as 10, so that equal values are written alike."""
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, list | tuple):
+        return [*map(_plain, value)]
+    whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e15
+    return int(value) if whole else value
+
+
+def _pieces(node: Any) -> Iterator[bytes]:
+    if isinstance(node, dict):
+        for name in sorted(node, key=str):
+            yield from (repr(name).encode(), b":", *_pieces(node[name]), b";")
+    elif isinstance(node, list | tuple):
+        yield from (b"[", *(piece for entry in node for piece in _pieces(entry)), b"]")
+    elif isinstance(node, np.ndarray):
+        yield node.tobytes()
+    elif is_dataclass(node):
+        yield type(node).__name__.encode()
+        yield from _pieces(
+            {each.name: getattr(node, each.name) for each in fields(node) if each.compare}
+        )
+    elif node is None or isinstance(node, str | int | float):
+        yield repr(_plain(node)).encode() + b","
+    else:
+        yield bytes(dumps(node))
+
+
+@singledispatch
+def _table(part: Any) -> Any:
+    """The keys that a description would give `part`. Without any, it stands for itself."""
+    return part
+
+
+@_table.register
+def _(part: Library) -> Any:
+    if part._exponent is not None:
+        return {"zipf": part._exponent, "files": len(part)}
+    names = part._names and list(part._names)
+    return {"popularity": part.popularity, "names": names, "sizes": part.sizes}
+
+
+@_table.register
+def _(part: Poisson) -> Any:
+    return (
+        {"mean": part.mean}
+        if part.radius is None
+        else {"density": part.density, "radius": part.radius}
+    )
+
+
+_table.register(Pmf, lambda part: {"pmf": part.probabilities})
+_table.register(
+    Lattice, lambda part: {"lattice": part.kind, "spacing": part.spacing, "radius": part.radius}
+)
+_table.register(Stations, lambda part: dict(vars(part)))
+_table.register(MOrNone, lambda part: {"model": "m-or-none", **vars(part)})
+_table.register(Sites, lambda part: {"model": "sites", **vars(part)})

@@ -1,0 +1,35 @@
+"""The paper's problems as a researcher types them into cvxpy: the benchmark's baseline."""
+
+import cvxpy as cp
+import numpy as np
+
+from geocache_cvx.common.values import Array
+from geocache_cvx.network.deployment import Deployment, slots
+
+
+def joint(deployment: Deployment) -> tuple[cp.Problem, cp.Variable]:
+    a, t, b = deployment.library.popularity, deployment.law.means, cp.Variable(deployment.shape)
+    constraints = [b >= 0, b <= 1, cp.sum(b, axis=1) == slots(deployment)]
+    return cp.Problem(cp.Minimize(a @ cp.exp(-t @ b)), constraints), b
+
+
+def reduced(deployment: Deployment) -> tuple[cp.Problem, cp.Variable]:
+    a, t = deployment.library.popularity, deployment.law.means
+    d = cp.Variable(len(a))
+    constraints = [d >= 0, d <= t.sum(), cp.sum(d) == t @ slots(deployment)]
+    return cp.Problem(cp.Minimize(a @ cp.exp(-d)), constraints), d
+
+
+def last_tier(deployment: Deployment, fixed: Array) -> tuple[cp.Problem, cp.Variable]:
+    """Problem 4: an exponential if the tiers are Poisson, and otherwise a sum of powers."""
+    a, law = deployment.library.popularity, deployment.law
+    b = cp.Variable(len(a))
+    if (t := law.poisson_means) is not None:
+        miss = (a * np.exp(-t[:-1] @ fixed[:-1])) @ cp.exp(-t[-1] * b)
+    else:
+        weights: dict[int, Array] = {}
+        for (*others, own), chance in zip(*law.table, strict=True):
+            missed = np.prod((1 - fixed[:-1]) ** np.array(others)[:, None], axis=0)
+            weights[int(own)] = weights.get(int(own), 0.0) + chance * a * missed
+        miss = sum(weight @ cp.power(1 - b, degree) for degree, weight in weights.items())
+    return cp.Problem(cp.Minimize(miss), [b >= 0, b <= 1, cp.sum(b) == slots(deployment)[-1]]), b

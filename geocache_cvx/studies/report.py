@@ -1,0 +1,174 @@
+"""A benchmark's results: their summary, their files, and the Markdown report."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geocache_cvx.common.disk import (
+    PathLike,
+    csv_text,
+    explained,
+    read_record,
+    sidecar,
+    write_record,
+    write_text,
+)
+from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.text import columns, from_cell, printable
+from geocache_cvx.common.values import Report
+
+SHIFT = 0.01  # seconds; the usual 10 would hide every difference between runs of milliseconds
+COLUMNS: dict[str, Any] = {
+    **dict.fromkeys(["instance", "family"], str),
+    **dict.fromkeys(["files", "tiers"], int),
+    **dict.fromkeys(["model", "formulation", "solver"], str),
+    "tolerance": float,
+    **dict.fromkeys(["status", "outcome"], str),
+    "wrongly_optimal": bool,
+    **dict.fromkeys(["error", "violation", "build_seconds", "solve_seconds"], float),
+    "iterations": "Int64",
+    "peak_megabytes": float,
+    "note": str,
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Benchmark(Report):
+    """`rows` has one row for each run; `machine` holds the versions and the hardware."""
+
+    rows: pd.DataFrame
+    settings: Mapping[str, float]
+    machine: Mapping[str, str]
+
+    def summary(self) -> pd.DataFrame:
+        """Rates and the shifted geometric mean time, in which a failure costs the time limit."""
+        rows, right = self.rows, self.rows.outcome == "right"
+        seconds = (rows.build_seconds + rows.solve_seconds).where(
+            right, self.settings["time_limit"]
+        )
+        marked = rows.assign(right=right, log_seconds=np.log(seconds + SHIFT))
+        table = marked.groupby(["formulation", "solver", "tolerance"], sort=False).agg(
+            runs=("right", "size"),
+            success_rate=("right", "mean"),
+            wrongly_optimal_rate=("wrongly_optimal", "mean"),
+            mean_seconds=("log_seconds", "mean"),
+        )
+        return table.assign(mean_seconds=np.exp(table.mean_seconds) - SHIFT).reset_index()
+
+    def save(self, folder: PathLike) -> None:
+        """Write results.csv, report.md and the report's two pictures."""
+        from geocache_cvx import plots
+
+        place = prepared_folder(folder)
+        facts = {"settings": self.settings, "machine": self.machine}
+        write_record(sidecar(place / "results.csv"), "benchmark", facts)
+        write_text(place / "results.csv", csv_text(self.rows))
+        by_size = self.rows[(self.rows.family == "size") & (self.rows.model == self.rows.model[0])]
+        with plots._saved(place / "profiles.png") as ax:
+            plots.profiles(self.rows, ax=ax)
+        with plots._saved(place / "scaling.png") as ax:
+            plots.scaling(by_size if len(by_size) else self.rows, ax=ax)
+        write_text(place / "report.md", self._markdown())
+
+    @classmethod
+    def load(cls, folder: PathLike) -> "Benchmark":
+        path = Path(folder) / "results.csv"
+        facts = read_record(sidecar(path), "benchmark")
+        texts = {name: from_cell for name, kind in COLUMNS.items() if kind is str}
+        with explained("read", path):
+            try:
+                rows = pd.read_csv(path, converters=texts, float_precision="round_trip")
+                return cls(rows.astype(COLUMNS), facts["settings"], facts["machine"])
+            except (ValueError, KeyError, TypeError) as error:
+                raise InputError(f"{path} is damaged: {error!r:.200}") from None
+
+    def _summary_cells(self) -> list[Sequence[str]]:
+        heading = (
+            "formulation",
+            "solver",
+            "tolerance",
+            "runs",
+            "right",
+            'wrongly "optimal"',
+            "mean ms",
+        )
+        return [heading] + [
+            (
+                form,
+                solver,
+                f"{tolerance:g}",
+                str(runs),
+                f"{right:.0%}",
+                f"{wrong:.0%}",
+                f"{mean * 1e3:.1f}",
+            )
+            for form, solver, tolerance, runs, right, wrong, mean in self.summary().to_numpy()
+        ]
+
+    def _markdown(self) -> str:
+        failed = self.rows[self.rows.outcome != "right"]
+        shown = [
+            "instance",
+            "model",
+            "formulation",
+            "solver",
+            "status",
+            "outcome",
+            "error",
+            "violation",
+        ]
+        failures = [[_short(cell) for cell in row] for row in failed[shown].to_numpy()]
+        limit = self.settings["time_limit"]
+        return f"""# Solver benchmark
+
+An answer is right if its miss probability and its constraints are within the tolerance of the
+closed form's, whatever the solver says. The mean is a geometric one of the time to build and
+solve, shifted by {SHIFT * 1e3:g} ms; a run that is not right counts as the limit of {limit:g} s.
+Plain models run at the solver's default settings. Every run is in `results.csv`.
+
+{_table(self._summary_cells())}
+
+![Performance profiles](profiles.png)
+
+![Time against the number of files](scaling.png)
+
+## Runs that were not right
+
+{_table([shown, *failures]) if failures else "None."}
+
+## Versions, hardware and settings
+
+{_table([("what", "value"), *((k, str(v)) for k, v in {**self.machine, **self.settings}.items())])}
+"""
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, Benchmark) and self.rows.equals(other.rows)
+        return same and vars(self) | {"rows": None} == vars(other) | {"rows": None}
+
+    def __repr__(self) -> str:
+        return f"Benchmark({len(self.rows)} runs)"
+
+    def __str__(self) -> str:
+        return columns(self._summary_cells(), "<<>>>>>")
+
+
+def prepared_folder(folder: PathLike) -> Path:
+    with explained("make the folder", folder):
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    return Path(folder)
+
+
+def _short(cell: object) -> str:
+    return ("" if np.isnan(cell) else f"{cell:.1e}") if isinstance(cell, float) else str(cell)
+
+
+def _table(rows: Iterable[Sequence[str]]) -> str:
+    heading, *body = (
+        [re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", printable(cell)) for cell in row] for row in rows
+    )
+    return "\n".join(f"| {' | '.join(row)} |" for row in [heading, ["---"] * len(heading), *body])

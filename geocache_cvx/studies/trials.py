@@ -1,0 +1,118 @@
+"""One timed run of one model on one solver, and its judgement by the oracle."""
+
+import time
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from geocache_cvx import oracles
+from geocache_cvx.common.values import Array
+from geocache_cvx.models.models import JointModel, ReducedModel, TierModel
+from geocache_cvx.network.deployment import Deployment, slots, top_row
+from geocache_cvx.oracles.one_tier import best_row
+from geocache_cvx.studies import plain
+
+MODELS = ("joint", "reduced", "tier")
+FORMULATIONS = ("plain", "scaled", "grouped")
+
+
+class Answer(NamedTuple):
+    """`values` is what the model decides: the placement, the intensity, or the last tier's row."""
+
+    status: str
+    values: Array | None
+    build_seconds: float
+    solve_seconds: float
+    iterations: int | None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One of MODELS on a deployment. "tier" is the last tier, the others storing the top files."""
+
+    deployment: Deployment
+    model: str
+
+    @cached_property
+    def fixed(self) -> Array:
+        popularity = self.deployment.library.popularity
+        return np.array([top_row(popularity, capacity) for capacity in slots(self.deployment)])
+
+    @cached_property
+    def best_miss(self) -> float:
+        if self.model == "tier":
+            return best_row(self.deployment, len(self.fixed) - 1, self.fixed).miss_probability
+        oracle = oracles.exact if self.model == "joint" else oracles.theorem1
+        return oracle(self.deployment).miss_probability
+
+    def judged(self, values: Array) -> tuple[float, float]:
+        """The worst breach of a constraint, and the error in the miss probability, relative."""
+        law, capacities, rows = self.deployment.law, slots(self.deployment), np.atleast_2d(values)
+        if self.model == "reduced":
+            most = max(law.means.sum(), 1e-300)
+            rows, capacities = rows / most, np.array([law.means @ capacities / most])
+            misses = np.exp(-np.clip(values, 0, most))
+        else:
+            capacities = capacities[-len(rows) :]
+            misses = law.miss(np.vstack([self.fixed[: -len(rows)], np.clip(rows, 0, 1)]))
+        off = np.abs(rows.sum(axis=1) - capacities) / np.maximum(capacities, 1)
+        error = abs(self.deployment.library.popularity @ misses - self.best_miss)
+        violation = max(0, -rows.min(), rows.max() - 1, off.max())
+        return float(violation), float(error / max(self.best_miss, 1e-300))
+
+
+@dataclass(frozen=True)
+class Trial:
+    problem: Problem
+    formulation: str
+    solver: str
+    tolerance: float
+
+    def __call__(self) -> Answer:
+        """Solve time is the time inside the solver; build time is all the rest."""
+        started = time.perf_counter()
+        status, values, solving, iterations = (
+            self._plain() if self.formulation == "plain" else self._ours()
+        )
+        return Answer(status, values, time.perf_counter() - started - solving, solving, iterations)
+
+    def _plain(self) -> tuple[str, Array | None, float, int | None]:
+        deployment, model = self.problem.deployment, self.problem.model
+        if model == "tier":
+            problem, decided = plain.last_tier(deployment, self.problem.fixed)
+        else:
+            problem, decided = (plain.joint if model == "joint" else plain.reduced)(deployment)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            data, chain, inverse = problem.get_problem_data(self.solver.upper(), solver_opts={})
+            started = time.perf_counter()
+            raw = chain.solve_via_data(problem, data)
+            solving = time.perf_counter() - started
+            try:
+                problem.unpack_results(raw, chain, inverse)
+            except cp.SolverError:
+                return cp.SOLVER_ERROR, None, solving, None
+        return problem.status, decided.value, solving, problem.solver_stats.num_iters
+
+    def _ours(self) -> tuple[str, Array | None, float, int | None]:
+        deployment, name, grouping = (
+            self.problem.deployment,
+            self.problem.model,
+            self.formulation == "grouped",
+        )
+        model: Any
+        if name == "tier":
+            model = TierModel(
+                deployment, len(deployment.tiers) - 1, self.problem.fixed, grouping=grouping
+            )
+        else:
+            model = (JointModel if name == "joint" else ReducedModel)(deployment, grouping=grouping)
+        answer = model.solve(solver=self.solver, tolerance=self.tolerance)
+        values = answer.intensity if name == "reduced" else answer.placement
+        solving = sum(attempt.solve_seconds for attempt in answer.attempts)
+        iterations = sum(attempt.iterations or 0 for attempt in answer.attempts)
+        return answer.status, values[-1] if name == "tier" else values, solving, iterations

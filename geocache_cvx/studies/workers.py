@@ -1,0 +1,94 @@
+"""Run tasks here, in local processes or on a Dask cluster, and survive the loss of a worker.
+
+Tasks are plain data and models are built where they run, because cvxpy problems do not travel.
+"""
+
+import signal
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, wait
+from contextlib import contextmanager
+from typing import Any
+
+from joblib.externals import loky
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from geocache_cvx.common.errors import InputError
+
+# Each task with its result, or with None if it kills its worker.
+Finished = Generator[tuple[Any, Any], None, None]
+_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+
+def processes(count: int) -> Any:
+    """Workers that leave Ctrl-C to their parent."""
+    ignore = (signal.SIGINT, signal.SIG_IGN)
+    return loky.ProcessPoolExecutor(
+        count, initializer=signal.signal, initargs=ignore, env=_ONE_THREAD
+    )
+
+
+def locally(work: Callable[[Any], Any], tasks: Sequence[Any], jobs: int) -> Finished:
+    if jobs == 1 or len(tasks) <= 1:
+        yield from ((task, work(task)) for task in tasks)
+        return
+    waiting = deque(tasks)
+    while waiting:
+        suspects: list[Any] = []
+        yield from _until_a_loss(work, waiting, min(jobs, len(waiting)), suspects)
+        for task in suspects:  # alone, a task can be blamed
+            guilty: list[Any] = []
+            yield from _until_a_loss(work, deque([task]), 1, guilty)
+            yield from ((each, None) for each in guilty)
+
+
+def on_cluster(work: Callable[[Any], Any], tasks: Sequence[Any], scheduler: str) -> Finished:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError('a scheduler needs Dask: install the extra "cluster"') from None
+    try:
+        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
+    with client:
+        futures = dict(zip(client.map(work, tasks, pure=False), tasks, strict=True))
+        for future in distributed.as_completed(futures, loop=client.loop):
+            try:
+                result = future.result()
+            except distributed.KilledWorker:
+                result = None
+            except distributed.CancelledError:
+                raise InputError(
+                    f"lost the scheduler at {scheduler}; run again to resume"
+                ) from None
+            yield futures.pop(future), result
+
+
+@contextmanager
+def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[], None]]:
+    """A bar on standard error, and the function that moves it on."""
+    parts = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*parts, console=Console(stderr=True), disable=not shown) as bar:
+        task = bar.add_task(title, total=total)
+        yield lambda: bar.advance(task)
+
+
+def _until_a_loss(
+    work: Callable[[Any], Any], waiting: deque[Any], jobs: int, lost: list[Any]
+) -> Finished:
+    """Work through `waiting`. If a worker dies, stop, with the tasks under way in `lost`."""
+    pool, running = processes(jobs), dict[Any, Any]()
+    try:
+        while waiting or running:
+            while waiting and len(running) < 2 * jobs:
+                running[pool.submit(work, waiting[0])] = waiting[0]
+                waiting.popleft()
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                result = future.result()
+                yield running.pop(future), result
+    except loky.BrokenProcessPool:
+        lost += running.values()
+    finally:
+        pool.shutdown(kill_workers=True)
