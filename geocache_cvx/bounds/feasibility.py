@@ -42,6 +42,8 @@ def refilled(row: Array, room: Array, total: float) -> Array:
     Files at exactly 0 or 1 stay there unless the rest cannot make up the difference.
     """
     missing = total - room @ row
+    if abs(missing) <= 1e-14 * total:
+        return row
     for leeway in (row * (1 - row), 1 - row if missing > 0 else row):
         available = room @ leeway
         if abs(missing) <= available:

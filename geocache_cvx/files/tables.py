@@ -1,8 +1,10 @@
 """Stream any table in batches of text columns, with a line number for every row."""
 
 import re
+import threading
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any, TypedDict
@@ -18,7 +20,7 @@ from geocache_cvx.common.disk import PathLike
 from geocache_cvx.common.errors import InputError, InputWarning, located, one_of, suggestion
 from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Integers
-from geocache_cvx.files.decoding import line_blocks
+from geocache_cvx.files.decoding import line_blocks, line_count
 from geocache_cvx.files.sniffing import DELIMITERS, WEB_LOG, Shape, key, records, shape_of
 
 Column = str | int  # a name, or a position counted from 1
@@ -57,9 +59,9 @@ class TextTable:
             if options.get(name) is not None:
                 one_of(name, options.get(name), choices)
         self.path, self.options, self.where = path, options, dict(options.get("where") or {})
-        self._skipped, self._first_skipped = 0, ""
+        self._skipped, self._first_skipped, self._counting = 0, (np.inf, ""), threading.Lock()
         blocks = line_blocks(path, options.get("encoding"))
-        head = next(blocks, b"") + next(blocks, b"")
+        head = next(blocks, b"")
         names = {key(name) for name in (*known, *self.where) if isinstance(name, str)}
         with located(str(path)):
             self.shape: Shape = shape_of(
@@ -106,7 +108,8 @@ class TextTable:
         filters = {self.find("where", name) or 0: wanted for name, wanted in self.where.items()}
         seen: dict[int, set[str]] = {column: set() for column in filters}
         rows, needed = 0, [*columns, *filters]
-        for batch in self._log(needed) if self.shape.delimiter is None else self._csv(needed):
+        parsed = self._log(needed) if self.shape.delimiter is None else self._csv(needed)
+        for batch in _one_ahead(parsed):
             passing = np.ones(len(batch.lines), bool)
             for (column, wanted), cells in zip(
                 filters.items(), batch.columns[len(columns) :], strict=True
@@ -119,7 +122,7 @@ class TextTable:
                 yield Batch(batch.columns[: len(columns)], batch.lines).kept(passing)
         if self._skipped:
             message = f"{self.path}: skipped {counted(self._skipped, 'bad row')}"
-            warnings.warn(f"{message}; the first is {self._first_skipped}", InputWarning, 2)
+            warnings.warn(f"{message}; the first is {self._first_skipped[1]}", InputWarning, 2)
         if not rows and any(seen.values()):
             held = "; ".join(f"{self.label(at)} holds {sorted(seen[at])}" for at in seen)
             raise self.error(f"no row matches where = {self.where}; {held:.400}")
@@ -131,10 +134,9 @@ class TextTable:
         first = f"line {lines[0]}: {cause}"
         if not self.options.get("skip_bad_rows"):
             raise InputError(f"{self.path}, {first}; mend it, or set skip_bad_rows")
-        self._skipped, self._first_skipped = (
-            self._skipped + len(lines),
-            self._first_skipped or first,
-        )
+        with self._counting:  # the parsing thread rejects rows too
+            self._skipped += len(lines)
+            self._first_skipped = min(self._first_skipped, (lines[0], first))
 
     def _log(self, columns: Sequence[int]) -> Iterator[Batch]:
         line, names = 1, [self.names[column] for column in columns]
@@ -162,7 +164,7 @@ class TextTable:
             batch, carried = self._quickly(block, line, columns), b""
             if batch is None:
                 batch, carried = self._carefully(block, line, columns, last=fresh is None)
-            line += block.count(b"\n") - carried.count(b"\n")
+            line += line_count(block) - line_count(carried)
             yield batch
 
     def _quickly(self, block: bytes, line: int, columns: Sequence[int]) -> Batch | None:
@@ -173,8 +175,10 @@ class TextTable:
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(block),
-                pyarrow.csv.ReadOptions(False, len(block) + 1, column_names=names),
-                pyarrow.csv.ParseOptions(delimiter),
+                pyarrow.csv.ReadOptions(
+                    use_threads=False, block_size=len(block) + 1, column_names=names
+                ),
+                pyarrow.csv.ParseOptions(delimiter=delimiter),
                 pyarrow.csv.ConvertOptions(
                     check_utf8=False,
                     column_types=dict.fromkeys(names, pa.string()),
@@ -184,9 +188,9 @@ class TextTable:
         except pa.ArrowInvalid:
             return None
         cells = [table[names[at]].combine_chunks() for at in columns]
-        first = pc.utf8_trim_whitespace(cells[0])
-        blank_or_header = pc.is_in(first, pa.array(["", self.names[columns[0]]]))
-        if len(table) != block.count(b"\n") or pc.any(blank_or_header).as_py():
+        first, name = cells[0], self.names[columns[0]]
+        blank_or_header = (pc.equal(first, ""), pc.ascii_is_space(first), pc.equal(first, name))
+        if len(table) != line_count(block) or any(pc.any(rows).as_py() for rows in blank_or_header):
             return None
         return Batch(cells, line + np.arange(len(table)))
 
@@ -194,7 +198,7 @@ class TextTable:
         self, block: bytes, line: int, columns: Sequence[int], *, last: bool
     ) -> tuple[Batch, bytes]:
         """Any block, and the start of a row that may end in the next one."""
-        width, total = len(self.names), block.count(b"\n")
+        width, total = len(self.names), line_count(block)
         named = max((at + 1 for at, name in enumerate(self.names) if name), default=width)
         rows, lines, carried = [], [], b""
         for first, following, cells in records(block.decode(), self.shape.delimiter or ","):
@@ -211,6 +215,15 @@ class TextTable:
                 lines.append(line + first)
         texts = [pa.array([row[at] for row in rows], pa.string()) for at in range(len(columns))]
         return Batch(texts, np.array(lines, np.int64)), carried
+
+
+def _one_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """Parse the next batch on another core while this one is used."""
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(lambda: next(batches, None))
+        while (batch := coming.result()) is not None:
+            coming = thread.submit(lambda: next(batches, None))
+            yield batch
 
 
 def allowed_values(wanted: object) -> list[str]:

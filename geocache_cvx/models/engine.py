@@ -19,6 +19,7 @@ from geocache_cvx.models.solvers import Backend, Effort, Tuning, failure
 from geocache_cvx.results.records import Attempt
 
 MOST_REFINEMENTS = 25
+BLOCK = 2**14  # classes whose temporary arrays stay in the processor's cache
 
 
 class Posed(NamedTuple):
@@ -105,9 +106,8 @@ class Engine:
             return None
         prices = np.maximum(posed.region.prices(run), 0)
         by_group, b = self.read(posed, dust=100 * run.attempt.accuracy)
-        curve, copies = self.classes.curve, self.classes.copies
-        misses, minima = curve.miss(program.reach @ b), program.minima(curve, prices)
-        miss, lower = float(copies @ misses), lower_bound(copies @ minima, prices, program.budgets)
+        miss, minima, blame = self._judged(b, prices)
+        lower = lower_bound(minima, prices, program.budgets)
         attempt = replace(
             run.attempt,
             repair=float(np.abs(by_group - posed.region.b.value).max()),
@@ -125,9 +125,21 @@ class Engine:
         coarse_minima = groups.sizes @ program.minima(groups.curve, prices)
         if coarse_miss - lower_bound(coarse_minima, prices, program.budgets) > (miss - lower) / 2:
             return None  # the solver is to blame, not the groups
-        blame = groups.total(misses + program.rent(b, prices) - minima)
-        finer = groups.refined(blame, effort.tolerance * (miss + self.floor))
+        finer = groups.refined(groups.total(blame), effort.tolerance * (miss + self.floor))
         return finer if len(finer) > len(groups) else None
+
+    def _judged(self, b: Array, prices: Array) -> tuple[float, float, Array]:
+        """On the full library: the miss, the sum of the minima, and each class's part in the gap."""
+        program, copies = self.program, self.classes.copies
+        miss, minima, blame = 0.0, 0.0, np.empty(len(copies))
+        for start in range(0, len(copies), BLOCK):
+            part = slice(start, start + BLOCK)
+            curve = self.classes.curve.take(part)
+            misses, least = curve.miss(program.reach @ b[:, part]), program.minima(curve, prices)
+            miss += float(np.sum(copies[part] * misses))
+            minima += float(np.sum(copies[part] * least))
+            blame[part] = misses + program.rent(b[:, part], prices) - least
+        return miss, minima, blame
 
     def _proven(self, best: Outcome, tolerance: float) -> bool:
         # The margin lets the proof survive being recomputed in the user's file order.

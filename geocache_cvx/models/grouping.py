@@ -26,23 +26,46 @@ class Classes:
 
     @classmethod
     def of(cls, curve: Curve, *, merge: bool) -> "Classes":
-        losses = -curve.gain(0.0)
-        order = np.argsort(losses)[: np.count_nonzero(losses)]
+        order = _best_first(curve.gain(0.0))
         curve = replace(curve, floor=np.zeros(1)).take(order)
-        copies = np.ones(len(order))
-        if merge and len(order) > 1:
-            differs = np.diff(curve.weight) != 0
+        differs = np.ones(len(order), bool)
+        if merge:
+            np.not_equal(curve.weight[1:], curve.weight[:-1], out=differs[1:])
             for shapes in curve.own_shapes().values():
-                differs |= np.atleast_2d(np.diff(shapes) != 0).any(axis=0)
-            if not differs.all():
-                starts = np.flatnonzero(np.append(True, differs))
-                curve, copies = curve.take(starts), np.diff(starts, append=len(order)).astype(float)
-        return cls(curve, copies, -np.log(curve.gain(0.0)), order)
+                differs[1:] |= np.atleast_2d(np.diff(shapes) != 0).any(axis=0)
+        if differs.all():
+            copies = np.ones(len(order))
+        else:
+            starts = np.flatnonzero(differs)
+            curve, copies = curve.take(starts), np.diff(starts, append=len(order)).astype(float)
+        rarity = curve.gain(0.0)
+        return cls(curve, copies, np.negative(np.log(rarity, out=rarity), out=rarity), order)
 
     def per_file(self, values: Array, out: Array) -> None:
         """Write one value per class into `out`, in the user's file order."""
-        merged = len(self.copies) < len(self.order)
-        out[self.order] = np.repeat(values, self.copies.astype(int)) if merged else values
+        stored = values[: len(values) - np.argmax(values[::-1] > 0)]  # `out` is 0 to begin with
+        if len(self.copies) < len(self.order):
+            stored = np.repeat(stored, self.copies[: len(stored)].astype(int))
+        out[self.order[: len(stored)]] = stored
+
+
+def _best_first(gains: Array) -> Integers:
+    """The positions of the positive gains, by falling gain.
+
+    Positive floats sort as their bits do. Sorting those, with each position in the lowest bits, is
+    several times quicker than argsort; it can misplace only near ties, which are then put right.
+    """
+    count, spare = np.count_nonzero(gains), np.uint64(2 ** len(gains).bit_length() - 1)
+    keys = ~gains.view(np.uint64)
+    keys &= ~spare
+    keys |= np.arange(len(gains), dtype=np.uint64)
+    keys.sort()
+    keys &= spare
+    order = keys.view(np.int64)
+    ranked = gains[order]
+    if (ranked[1:] > ranked[:-1]).any():
+        order = order[np.argsort(-ranked, kind="stable")]
+    return order[:count]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +95,9 @@ class Groups:
 
     def total(self, values: Array) -> Array:
         """Sum a value of each class over the files of each group."""
-        return np.add.reduceat(values * self.classes.copies, self.edges[:-1], axis=-1)
+        merged = len(self.classes.copies) < len(self.classes.order)
+        weighted = values * self.classes.copies if merged else values
+        return np.add.reduceat(weighted, self.edges[:-1], axis=-1)
 
     @cached_property
     def sizes(self) -> Array:
@@ -100,7 +125,7 @@ class Groups:
         """
         if self.exact:
             return b
-        rarity, lengths = self.classes.rarity, np.diff(self.edges)
+        rarity = self.classes.rarity
         radius = np.maximum(
             self.rarity - rarity[self.edges[:-1]], rarity[self.edges[1:] - 1] - self.rarity
         )
@@ -108,10 +133,13 @@ class Groups:
         dose = np.minimum(reach @ b, reach.sum() * (1 - 1e-9))
         stiffness = self.curve.shape(dose, 2) / np.maximum(self.curve.shape(dose, 1), 1e-300)
         tilt = room / np.maximum(np.maximum(stiffness * (reach @ room), radius), 1e-6)
-        columns = np.repeat(tilt, lengths, axis=1)
-        columns *= np.repeat(self.rarity, lengths) - rarity
-        columns += np.repeat(b, lengths, axis=1)
-        return np.asarray(np.clip(columns, 0, 1, out=columns))
+        columns = np.zeros((len(b), len(rarity)))
+        for group in np.flatnonzero(b.any(axis=0)):
+            part = slice(*self.edges[group : group + 2])
+            np.multiply(tilt[:, [group]], self.rarity[group] - rarity[part], out=columns[:, part])
+            columns[:, part] += b[:, [group]]
+            np.clip(columns[:, part], 0, 1, out=columns[:, part])
+        return columns
 
     def refined(self, blame: Array, allowed: float) -> "Groups":
         """Split the groups that account for the gap, until the others together are `allowed`."""

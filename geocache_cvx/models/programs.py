@@ -45,8 +45,14 @@ class Program:
         return Region(b, [b >= 0, b <= 1, full], lambda run: run.dual(full).ravel() / unit)
 
     def repaired(self, b: Array, copies: Array) -> Array:
-        rows = zip(b, self.capacities, strict=True)
-        return np.array([refilled(row, copies, capacity) for row, capacity in rows])
+        """A feasible b. It may be `b` itself, changed."""
+        for row, capacity in zip(b, self.capacities, strict=True):
+            stored = slice(
+                len(row) - np.argmax(row[::-1] > 0)
+            )  # the tail stays untouched if it can
+            part = stored if copies[stored].sum() > 2 * capacity else slice(None)
+            row[part] = refilled(row[part], copies[part], capacity)
+        return b
 
     def minima(self, curve: Curve, prices: Array) -> Array:
         return convex.curve_minima(curve, prices[0])

@@ -115,7 +115,7 @@ class Variables:
             raise InputError(f"miss_of needs a deployment of tiers {self.deployment.tier_names}")
         serving: Array = np.ones(len(seen.tiers))
         if tiers is not None:
-            serving = np.isin(np.arange(len(serving)), [self.tier(tier) for tier in tiers]) * 1.0
+            serving = np.isin(np.arange(len(serving)), [*map(self.tier, tiers)]).astype(float)
         chosen = slice(None) if files is None else [self.file(file) for file in files]
         groups, position = np.unique(self._frame.group_of[chosen], return_inverse=True)
         return self._misses(seen, serving, groups)[position]

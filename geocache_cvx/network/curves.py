@@ -62,7 +62,8 @@ class Exponential(Curve):
     rate: float
 
     def shape(self, b: Array | float, order: int = 0) -> Array:
-        return np.asarray(self.rate**order * np.exp(-self.rate * b))
+        shape = np.asarray(np.exp(-self.rate * b))
+        return shape * self.rate**order if order else shape
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,5 +31,6 @@ def last_tier(deployment: Deployment, fixed: Array) -> tuple[cp.Problem, cp.Vari
         for (*others, own), chance in zip(*law.table, strict=True):
             missed = np.prod((1 - fixed[:-1]) ** np.array(others)[:, None], axis=0)
             weights[int(own)] = weights.get(int(own), 0.0) + chance * a * missed
-        miss = sum(weight @ cp.power(1 - b, degree) for degree, weight in weights.items())
+        uncovered = np.sum(weights.pop(0, 0.0))
+        miss = uncovered + sum(weight @ cp.power(1 - b, n) for n, weight in weights.items())
     return cp.Problem(cp.Minimize(miss), [b >= 0, b <= 1, cp.sum(b) == slots(deployment)[-1]]), b

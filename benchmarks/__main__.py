@@ -1,0 +1,22 @@
+"""`python -m benchmarks [NAME ...]` prints the table of docs/benchmarks.md."""
+
+import sys
+
+from benchmarks import reading, solving
+
+CASES = [solving.poisson, solving.millions, solving.other_laws, solving.sweeps]
+CASES += [reading.logs, reading.sites]
+
+
+def main(names: list[str]) -> None:
+    by_name = {case.__name__: case for case in CASES}
+    if not set(names) <= set(by_name):
+        sys.exit(f"choose from {', '.join(by_name)}")
+    print("| Case | Baseline | Measured | Target | Met |\n|---|---|---|---|---|")
+    for name in names or by_name:
+        for *cells, met in by_name[name]():
+            print(f"| {' | '.join(cells)} | {'yes' if met else 'NO'} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
