@@ -99,7 +99,7 @@ def convergence(solution: Solution, *, ax: Axes | None = None) -> Axes:
     rounds = np.arange(len(hits)) / len(solution.prices)
     ax.plot(rounds, hits, label="LOA, after each tier", **next(_styles()))
     bound = solution.hit_probability + (solution.gap or 0)
-    ax.axhline(bound, color="black", linestyle="--", label=f"proven bound, {bound:.4f}")
+    ax.axhline(bound, color="black", linestyle="--", label=f"proven bound, {bound:.6f}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return _finished(ax, "round", "hit probability")
 

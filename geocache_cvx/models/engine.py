@@ -73,11 +73,8 @@ class Engine:
         """The values in a solved problem, made feasible: by group, and by class."""
         program, groups = self.program, posed.groups
         by_group = program.repaired(swept(posed.region.b.value, dust), groups.sizes)
-        if groups.exact:
-            return by_group, by_group
-        return by_group, program.repaired(
-            groups.expanded(by_group, program.reach), self.classes.copies
-        )
+        by_class = groups.expanded(program.tidied(by_group), program.reach)
+        return by_group, program.repaired(by_class, self.classes.copies)
 
     def solve(self, effort: Effort) -> Outcome:
         best, posed, refinements = Outcome(np.empty(0), np.empty(0)), self.first, 0
