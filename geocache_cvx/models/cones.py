@@ -1,7 +1,8 @@
 """Each form of curve as a cvxpy expression, in the smallest set of cones that is exact.
 
 Solvers work best when every cone holds numbers near 1. So each shape is divided by `typical`,
-its expected size at the answer, inside the cone, and multiplied by it again outside.
+its expected size at the answer, inside the cone, and multiplied by it again outside. Any
+`stretch` multiplies a whole cone, which changes nothing but its weight in a solver's residuals.
 """
 
 from collections.abc import Callable
@@ -29,18 +30,23 @@ class Shape(NamedTuple):
 
 
 @singledispatch
-def express(curve: Curve, b: cp.Expression, typical: Array) -> Shape:
+def express(curve: Curve, b: cp.Expression, typical: Array, stretch: Array | None = None) -> Shape:
     raise TypeError(f"no cone is known for {type(curve).__name__}")
 
 
 @express.register
-def _(curve: Exponential, b: cp.Expression, typical: Array) -> Shape:
+def _(curve: Exponential, b: cp.Expression, typical: Array, stretch: Array | None = None) -> Shape:
     typical = np.clip(typical, 1e-300, 1)
-    return Shape(cp.multiply(typical, cp.exp(-curve.rate * b - np.log(typical))), typical.sum())
+    exponent = -curve.rate * b - np.log(typical)
+    if stretch is None:
+        return Shape(cp.multiply(typical, cp.exp(exponent)), typical.sum())
+    above = cp.Variable(len(stretch))  # above >= stretch * exp(exponent)
+    cones = cp.ExpCone(cp.multiply(stretch, exponent), stretch, above)
+    return Shape(cp.multiply(typical / stretch, above), typical.sum(), (cones,))
 
 
 @express.register
-def _(curve: Power, b: cp.Expression, typical: Array) -> Shape:
+def _(curve: Power, b: cp.Expression, typical: Array, stretch: Array | None = None) -> Shape:
     absent = 1 - cp.multiply(curve.reach, b)
     if curve.degree == 1:
         return Shape(absent)
@@ -50,7 +56,7 @@ def _(curve: Power, b: cp.Expression, typical: Array) -> Shape:
 
 
 @express.register
-def _(curve: Polynomial, b: cp.Expression, typical: Array) -> Shape:
+def _(curve: Polynomial, b: cp.Expression, typical: Array, stretch: Array | None = None) -> Shape:
     """With y_0 = 1 and y_1 = (1 - b) / unit, the cones y_n y_(n mod 2) >= y_ceil(n/2) ** 2 give
     y_n >= y_1 ** n. Halving keeps the chain short, so that errors cannot pile up along it.
     """
@@ -60,8 +66,9 @@ def _(curve: Polynomial, b: cp.Expression, typical: Array) -> Shape:
     unit = np.clip(limits.min(axis=0), 1e-3, 1)
     chain = np.array(_with_halves(set(curve.degrees.tolist())))
     higher = cp.Variable((len(chain) - 2, files))
-    first = cp.multiply(1 / unit, 1 - b)
-    y = cp.vstack([np.ones((1, files)), cp.reshape(first, (1, files), order="C"), higher])
+    stretch = np.ones(files) if stretch is None else stretch
+    first = cp.multiply(stretch / unit, 1 - b)
+    y = cp.vstack([stretch[None], cp.reshape(first, (1, files), order="C"), higher])
 
     def rows(exponents: Array) -> cp.Expression:
         return cp.vec(y[np.searchsorted(chain, exponents)], order="C")
@@ -69,10 +76,10 @@ def _(curve: Polynomial, b: cp.Expression, typical: Array) -> Shape:
     power, parity, half = rows(chain[2:]), rows(chain[2:] % 2), rows((chain[2:] + 1) // 2)
     cones = cp.SOC(power + parity, cp.vstack([2 * half, power - parity]))
     costs = np.zeros((len(chain), files))
-    costs[np.searchsorted(chain, curve.degrees)] = curve.coefficients * unit**degrees
+    costs[np.searchsorted(chain, curve.degrees)] = curve.coefficients * unit**degrees / stretch
 
     def settle() -> None:
-        higher.value = np.maximum(first.value, 0) ** chain[2:, None]
+        higher.value = stretch * np.maximum(first.value / stretch, 0) ** chain[2:, None]
 
     return Shape(cp.sum(cp.multiply(costs, y), axis=0), typical.sum(), (cones,), settle)
 

@@ -1,7 +1,6 @@
 """One posing of a variant as a cvxpy problem, and the recheck of what a solver leaves in it."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -11,10 +10,13 @@ from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.conditions import BREACH, Condition, plain, report
-from geocache_cvx.models.solvers import Effort, Run
+from geocache_cvx.models.solvers import Backend, Effort, Run, Tuning
 from geocache_cvx.models.teaching import Term, called, nodes
 from geocache_cvx.models.variables import Frame, Variables
 from geocache_cvx.results.solution import Solution, described
+
+
+MOST_ROUNDS = 200
 
 
 class Draft:
@@ -41,14 +43,37 @@ class Draft:
 
         self.nonnegative = b >= 0
         chains = [cone for shape in m._shapes for cone in shape.constraints]
-        self.structure = [self.nonnegative, b <= 1, *chains]
+        self._firm = [self.nonnegative, b <= 1, *chains]
         everything = [self.goal, *self.structure, *(c for each in written.values() for c in each)]
         _check_size(_entries(everything))
         self._assign(np.ones(b.shape))
         self.conditions = {place: [*map(Condition.of, each)] for place, each in written.items()}
         b.value = None
+        self.problem = self._problem()
+
+    @property
+    def structure(self) -> list[cp.Constraint]:
+        """The constraints that no term asked for, and that cannot give way."""
+        return [*self._firm, *(cut for each in self.m._envelopes for cut in each.constraints())]
+
+    def _problem(self) -> cp.Problem:
         posed = [part.posed for parts in self.conditions.values() for part in parts]
-        self.problem = cp.Problem(self.goal, [*self.structure, *posed])
+        return cp.Problem(self.goal, [*self.structure, *posed])
+
+    def run(self, effort: Effort, backend: Backend, tuning: Tuning) -> list[Run]:
+        """Call a solver, and again for as long as more tangents would change its answer."""
+        runs = [effort.run(self.problem, backend, tuning, len(self.frame.members))]
+        while self.m._envelopes and runs[-1].has_values:
+            believed = self.loss()
+            grown = any([envelope.tighten() for envelope in self.m._envelopes])  # noqa: C419
+            true = self._loss_if_feasible(self.m._b.value)
+            if not grown or true - believed <= effort.tolerance / 10 * abs(believed):
+                break
+            if effort.expired or len(runs) == MOST_ROUNDS:
+                return [*runs[:-1], runs[-1].noted(status=cp.USER_LIMIT)]
+            self.problem = self._problem()
+            runs.append(effort.run(self.problem, backend, tuning, len(self.frame.members)))
+        return runs
 
     def decided(self, dust: float = 0) -> Array:
         """The solver's rows, inside [0, 1] and the capacities."""
@@ -83,10 +108,7 @@ class Draft:
             self._assign(clipped)  # what looked like dust was needed
             if np.isinf(loss):
                 return None
-        run = run._replace(
-            attempt=replace(run.attempt, repair=float(abs(self.m._b.value - raw).max()))
-        )
-        return self._solution(run)
+        return self._solution(run.noted(repair=float(abs(self.m._b.value - raw).max())))
 
     def pinned_to(self, b: Array, effort: Effort) -> bool:
         """Give the placement a value, and the terms' own variables their best, if they have one."""
@@ -120,10 +142,10 @@ class Draft:
         return all(np.sum(shape.value.value) >= 1e-3 * shape.expected for shape in self.m._shapes)
 
     def _assign(self, b: Array) -> None:
-        self.m._b.value = b
+        self.m._b.save_value(b)
         with np.errstate(over="ignore"):
-            for shape in self.m._shapes:
-                shape.settle()
+            for helper in (*self.m._shapes, *self.m._envelopes):
+                helper.settle()
 
     def _loss_if_feasible(self, b: Array) -> float:
         self._assign(b)
@@ -156,7 +178,7 @@ class Draft:
             constraints={
                 name: report(self.conditions[place], run) for name, place in self.reported.items()
             },
-            measures={name: float(value.value) for name, value in m._measures.items()},
+            measures={name: _measured(name, value) for name, value in m._measures.items()},
             variables={
                 variable.name(): plain(variable.value)
                 for variable in self.problem.variables()
@@ -164,6 +186,14 @@ class Draft:
             },
             **facts,
         )
+
+
+def _measured(name: str, value: cp.Expression) -> float:
+    if value.size != 1 or value.value is None:
+        raise InputError(
+            f"measure {name!r} must be one number, made of variables that the model uses"
+        )
+    return float(np.sum(value.value))
 
 
 def _written(

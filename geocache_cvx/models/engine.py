@@ -14,7 +14,7 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.models.cones import entries_per_file, express
 from geocache_cvx.models.grouping import Classes, Groups
 from geocache_cvx.models.programs import Program, Region
-from geocache_cvx.models.scaling import typical_shapes
+from geocache_cvx.models.scaling import emphasis, typical_shapes
 from geocache_cvx.models.solvers import Backend, Effort, Tuning, failure
 from geocache_cvx.results.records import Attempt
 
@@ -63,7 +63,7 @@ class Engine:
         )
         region = program.region(sizes)
         typical = typical_shapes(curve, sizes, program.reach, program.capacities, best_miss)
-        shape = express(curve, program.reach @ region.b, typical)
+        shape = express(curve, program.reach @ region.b, typical, emphasis(sizes))
         objective = cp.Minimize((sizes * curve.weight) @ shape.value)
         return Posed(
             groups, cp.Problem(objective, [*region.constraints, *shape.constraints]), region

@@ -81,9 +81,12 @@ class Groups:
         count, rarity = len(classes.copies), classes.rarity
         if count <= FEW or not merge:
             return cls(classes, np.arange(count + 1))
-        ends = np.searchsorted(np.cumsum(classes.copies), capacities)
-        by_gain = np.searchsorted(rarity, np.linspace(rarity[0], rarity[-1], 24))
-        by_rank = np.geomspace(1, count, 24).round().astype(int)
+        files = np.cumsum(classes.copies)
+        ends = np.searchsorted(files, capacities)
+        # The very top files start as one group: tiny groups beside huge ones slow SCS to a crawl.
+        head = int(np.searchsorted(files, capacities.min() / 10))
+        by_gain = np.searchsorted(rarity, np.linspace(rarity[head], rarity[-1], 24))
+        by_rank = np.geomspace(max(head, 1), count, 24).round().astype(int)
         return cls(classes, np.unique(np.concatenate([[0, count], by_gain, by_rank, ends + 1])))
 
     def __len__(self) -> int:

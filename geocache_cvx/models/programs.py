@@ -14,6 +14,7 @@ import numpy as np
 from geocache_cvx.bounds import convex, majorisation
 from geocache_cvx.bounds.feasibility import refilled
 from geocache_cvx.common.values import Array
+from geocache_cvx.models.scaling import emphasis
 from geocache_cvx.models.solvers import Run
 from geocache_cvx.network.curves import Curve
 
@@ -39,10 +40,10 @@ class Program:
         return self.capacities
 
     def region(self, sizes: Array) -> Region:
-        b = cp.Variable((len(self.reach), len(sizes)), name="placement")
+        b, box = _boxed("placement", len(self.reach), sizes, 1)
         unit = sizes.mean()
         full = b @ (sizes / unit) == self.capacities / unit
-        return Region(b, [b >= 0, b <= 1, full], lambda run: run.dual(full).ravel() / unit)
+        return Region(b, [*box, full], lambda run: run.dual(full).ravel() / unit)
 
     def repaired(self, b: Array, copies: Array) -> Array:
         """A feasible b. It may be `b` itself, changed."""
@@ -84,11 +85,10 @@ class ReducedProgram(JointProgram):
     """Problem 3 as printed. Its one row is d as a share of its limit, sum_l t_l."""
 
     def region(self, sizes: Array) -> Region:
-        d, most, unit = cp.Variable((1, len(sizes)), name="intensity"), self.reach[0], sizes.mean()
+        most, unit = self.reach[0], sizes.mean()
+        d, box = _boxed("intensity", 1, sizes, most)
         total = d @ (sizes / unit) == most * self.capacities / unit
-        return Region(
-            d / most, [d >= 0, d <= most, total], lambda run: run.dual(total).ravel() * most / unit
-        )
+        return Region(d / most, [*box, total], lambda run: run.dual(total).ravel() * most / unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,3 +130,14 @@ class TightProgram(Program):
             rent += unit_price * np.clip(needed, 0, mean)
             needed -= mean
         return rent
+
+
+def _boxed(
+    name: str, rows: int, sizes: Array, most: float
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """Unknowns between 0 and `most`, one column for each group."""
+    x = cp.Variable((rows, len(sizes)), name=name)
+    if (stretch := emphasis(sizes)) is None:
+        return x, [x >= 0, x <= most]
+    stretch = np.tile(stretch, (rows, 1))
+    return cp.multiply(1 / stretch, x), [x >= 0, x <= most * stretch]

@@ -4,7 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -156,6 +156,9 @@ class Run(NamedTuple):
     attempt: Attempt
     has_values: bool  # if not, the problem's variables are stale
     unit: float
+
+    def noted(self, **facts: Any) -> "Run":
+        return self._replace(attempt=replace(self.attempt, **facts))
 
     def dual(self, constraint: cp.Constraint) -> Any:
         """A constraint's multiplier, in the units of the objective as it was written."""

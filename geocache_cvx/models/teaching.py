@@ -15,11 +15,11 @@ OBJECTIVES = (cp.Minimize, cp.Maximize)
 
 _NUMPY_ADVICE = (
     "NumPy, math and Python's min, max and if work on numbers, but the variables of a model have "
-    "no values yet. Use cvxpy's functions: cp.log, cp.sum, cp.minimum, and @ for np.dot."
+    "no values yet. Use cvxpy's functions: cp.log, cp.sum, cp.minimum, @ for np.dot, and <= for <."
 )
 _NUMPY_SIGNS = re.compile(
     r"NumPy function|ufunc|truth value|array element with a sequence|must be real number, not"
-    r"|keyword argument '(out|dtype)'|float\(\) argument"
+    r"|keyword argument '(out|dtype)'|float\(\) argument|Strict inequalities"
 )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.models.cones import Shape, express
+from geocache_cvx.models.cuts import Envelope, Tangents
 from geocache_cvx.models.scaling import typical_shapes
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.curves import Curve, Exponential
@@ -59,6 +60,7 @@ class Variables:
         self._frame, self._guess = frame, guess
         self._b = cp.Variable((len(frame.rows), len(frame.members)), name="placement")
         self._shapes: list[Shape] = []
+        self._envelopes: list[Envelope] = []
         self._measures: dict[str, cp.Expression] = {}
         self._own_hit: tuple[str, cp.Expression, bool] | None = None
 
@@ -128,6 +130,15 @@ class Variables:
         """
         asked = self._frame.popularity > 0
         return self._frame.members[asked], self._frame.popularity[asked]
+
+    def by_tangents(self, x: cp.Expression, tangents: Tangents) -> cp.Expression:
+        """A convex function f >= 0 of each column of the affine `x`, for an f too long to write out.
+
+        `tangents(values)` gives f and its gradient at each column. The model is solved again with
+        more tangents until they leave nothing out.
+        """
+        self._envelopes.append(Envelope(x, tangents))
+        return cp.pos(self._envelopes[-1].height)
 
     def report(self, name: str, value: cp.Expression) -> None:
         """Have the solution give this scalar's value among its `measures`."""

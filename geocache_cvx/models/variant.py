@@ -47,7 +47,8 @@ class Variant:
         draft, diagnosed = self.first, False
         best: tuple[float, Solution, dict[cp.Variable, Array]] | None = None
         for backend, tuning in effort.ladder():
-            run = effort.run(draft.problem, backend, tuning, len(self.frame.members))
+            *earlier, run = draft.run(effort, backend, tuning)
+            attempts += [each.attempt for each in earlier]
             found = draft.recheck(run) if run.has_values else None
             attempts.append(found.attempts[0] if found else run.attempt)
             if run.attempt.status == cp.UNBOUNDED and tuning != backend.ladder[0]:

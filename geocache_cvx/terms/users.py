@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geocache_cvx.common import checks
+from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError, located
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.variables import Variables
@@ -50,10 +50,11 @@ class L1Ball(Impartial, Objective):
     def __call__(self, m: Variables) -> cp.Minimize:
         moved = checks.number("radius", self.radius, most=2) / 2
         files, popularity = m.distinct()
-        z = cp.Variable(nonneg=True)
-        missed = moved * (cp.max(m.miss) - z) + popularity @ cp.maximum(m.miss[files], z)
+        z, missed = cp.Variable(nonneg=True), m.total_miss
+        if moved:
+            missed = moved * (cp.max(m.miss) - z) + popularity @ cp.maximum(m.miss[files], z)
         m.report("worst-case hit probability", 1 - missed)
-        return cp.Minimize(missed if moved else m.total_miss)
+        return cp.Minimize(missed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +118,15 @@ class Coded(Impartial, Objective):
 
     def __call__(self, m: Variables) -> cp.Minimize:
         counts, probabilities = m.deployment.law.table
-        likely = probabilities > 1e-10
         files, popularity = m.distinct()
-        lacking = cp.pos(1 - counts[likely] @ m.placement[:, files])
-        fetched = probabilities[likely] @ lacking @ popularity
+        limits.COEFFICIENTS.check(len(counts) * len(files), "leave out the rarest files")
+
+        def tangents(b: Array) -> tuple[Array, Array]:
+            short = (counts @ b < 1) * probabilities[:, None]  # outcomes that leave a part to fetch
+            slopes = -counts.T @ short
+            return np.maximum(short.sum(axis=0) + (slopes * b).sum(axis=0), 0), slopes
+
+        fetched = popularity @ m.by_tangents(m.placement[:, files], tangents)
         m.redefine_hit("share of a coded file that caches supply", 1 - fetched, whole_files=False)
         return cp.Minimize(fetched)
 
