@@ -23,7 +23,7 @@ def test_a_million_files_are_binned(ax):
     best = geo.solve(city)
     ranks, stored = geo.plots.placement(city, best, ax=ax).lines[0].get_data()
     assert len(ranks) <= 1000
-    np.testing.assert_allclose(stored, best.placement[0, ranks.astype(int) - 1], atol=1e-4)
+    np.testing.assert_allclose(stored, np.interp(ranks - 1, range(10**6), best.placement[0]), atol=1e-4)
 
 
 def test_names_plot_as_typed(tmp_path):

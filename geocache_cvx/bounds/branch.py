@@ -112,7 +112,8 @@ class Relaxed:
         """Each level's inner minimum from below, and the best column seen."""
         values = np.outer(self.levels, self.law.miss(pool)) + prices @ pool
         upper, choices = values.min(axis=1), pool[:, values.argmin(axis=1)]
-        slack = precision * upper / (self.files @ upper)
+        shares = np.maximum(upper, 1e-100)
+        slack = max(precision, 1e-100) * shares / (self.files @ shares)
         proven = np.full(len(upper), np.inf)
         level = np.arange(len(upper))
         high = np.tile(self._top[:, None], len(upper))

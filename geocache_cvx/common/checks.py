@@ -49,6 +49,9 @@ def numbers(
         raise InputError(f"{what} is empty")
     if array.ndim != ndim:
         raise InputError(f"{what} must be {shape}, not {reprlib.repr(values)}")
+    if isinstance(values, list) and (strays := {bool, str} & set(map(type, values))):
+        at = next(at for at, value in enumerate(values) if type(value) in strays)
+        number(f"{what}[{at}]", values[at])
     sound = np.isfinite(array) & (array >= least) & (array <= most)
     if not sound.all():
         where = np.unravel_index(np.argmin(sound), array.shape)

@@ -63,5 +63,5 @@ def _columns(table: TextTable, tiers: tuple[str, ...]) -> tuple[list[int], list[
         return [0], [table.find(f"tier {tier!r}", tier) or 0 for tier in tiers]
     columns = [table.find(f"tier {tier!r}", tier) or 0 for tier in tiers]
     item = table.find("item", None, ITEM_NAMES)
-    others = [at for at in range(width) if at not in columns and table.names[at]]
+    others = [at for at in range(width) if at not in columns and (table.names[at] or at == 0)]
     return [item] if item is not None and item not in columns else others[:1], columns

@@ -58,7 +58,7 @@ def read_points(
         named = list(range(5))  # a cell's number is unique only with its radio, network and area
     weighted = [at for at in [table.find("weight", weight, [WEIGHT_NAMES])] if at is not None]
 
-    in_degrees = key(table.names[east]) in (LONGITUDE | LON_LAT | LAT_LON) - {"xy"}
+    in_degrees = key(table.names[east]) in (LONGITUDE | LON_LAT | LAT_LON | POSITION) - {"xy"}
     readers = [Numbers(table, at, least=-np.inf, small=in_degrees) for at in (east, north)]
     readers += [Numbers(table, at) for at in weighted]
     values: list[Array] = []

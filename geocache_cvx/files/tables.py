@@ -170,7 +170,7 @@ class TextTable:
     def _quickly(self, block: bytes, line: int, columns: Sequence[int]) -> Batch | None:
         """A block in which every line is one plain row, or None."""
         names, delimiter = [str(at) for at in range(len(self.names))], self.shape.delimiter
-        if b'"' in block and (block.count(b'"') % 2 or f'{delimiter} "'.encode() in block):
+        if b'"' in block and _has_odd_quotes(block, delimiter or ","):
             return None
         try:
             table = pyarrow.csv.read_csv(
@@ -215,6 +215,14 @@ class TextTable:
                 lines.append(line + first)
         texts = [pa.array([row[at] for row in rows], pa.string()) for at in range(len(columns))]
         return Batch(texts, np.array(lines, np.int64)), carried
+
+
+def _has_odd_quotes(block: bytes, delimiter: str) -> bool:
+    """Whether some quote has no partner, or stands in the middle of a cell."""
+    text = np.frombuffer(block, np.uint8)
+    quotes, edges = np.flatnonzero(text == ord('"')), list(f'{delimiter}"\n'.encode())
+    at_an_edge = np.isin(text[quotes - 1], edges) | np.isin(text[quotes + 1], edges)
+    return bool(len(quotes) % 2 or not at_an_edge.all())
 
 
 def _one_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:

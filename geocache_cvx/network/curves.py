@@ -88,7 +88,9 @@ class Polynomial(Curve):
     shape_fields = ("coefficients",)
 
     def shape(self, b: Array | float, order: int = 0) -> Array:
-        factors = np.prod(self.degrees[:, None] - np.arange(order), axis=1)
+        factors = np.ones(len(self.degrees))
+        for taken in range(order):
+            factors *= self.degrees - taken
         exponents = np.maximum(self.degrees - order, 0)
         absent = np.atleast_1d(1 - b)
         files = max(len(absent), self.coefficients.shape[1])

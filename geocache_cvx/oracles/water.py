@@ -113,7 +113,7 @@ def _newton(curve: Curve, price: float, at_least: Array) -> Array:
             if not isinstance(curve, Exponential):
                 step = -(1 - b) * np.expm1(-step / (1 - b))
         moved = np.minimum(b + step, 1 - 1e-16)
-        if (moved - b).max() < 1e-13:
+        if (moved - b).max() < 1e-9:  # the next step would be about the square of that
             break
         b = moved
     return np.asarray(moved)

@@ -79,10 +79,10 @@ class Benchmark(Report):
     def load(cls, folder: PathLike) -> "Benchmark":
         path = Path(folder) / "results.csv"
         facts = read_record(sidecar(path), "benchmark")
-        texts = {name: from_cell for name, kind in COLUMNS.items() if kind is str}
         with explained("read", path):
             try:
-                rows = pd.read_csv(path, converters=texts, float_precision="round_trip")
+                cells = pd.read_csv(path, dtype=str, keep_default_na=False)
+                rows = pd.DataFrame({name: _typed(cells[name], COLUMNS[name]) for name in COLUMNS})
                 return cls(rows.astype(COLUMNS), facts["settings"], facts["machine"])
             except (ValueError, KeyError, TypeError) as error:
                 raise InputError(f"{path} is damaged: {error!r:.200}") from None
@@ -161,6 +161,12 @@ def prepared_folder(folder: PathLike) -> Path:
     with explained("make the folder", folder):
         Path(folder).mkdir(parents=True, exist_ok=True)
     return Path(folder)
+
+
+def _typed(cells: Iterable[str], kind: object) -> list[Any]:
+    if kind is str:
+        return [*map(from_cell, cells)]
+    return [cell == "True" if kind is bool else float(cell or "nan") for cell in cells]
 
 
 def _short(cell: object) -> str:

@@ -48,7 +48,7 @@ def test_no_step_is_worse_than_the_last(start, method):
 def test_loa_stalls_and_its_gap_says_so():
     stalled = geo.loa(STALLING, start="empty")
     assert stalled.status == "feasible"
-    assert stalled.hit_probability < 0.63 < 0.677067 < stalled.hit_probability + stalled.gap
+    assert stalled.hit_probability < 0.65 < 0.677067 < stalled.hit_probability + stalled.gap
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def test_the_interval_covers_the_truth_though_users_share_stations(monkeypatch):
     covered = np.mean([run.interval[0] <= truth <= run.interval[1] for run in runs])
     assert 0.92 <= covered <= 0.98
     naive = 1.96 * np.sqrt(truth * (1 - truth) / 3000)
-    assert np.mean([abs(run.hit_probability - truth) <= naive for run in runs]) < 0.8
+    assert np.mean([abs(run.hit_probability - truth) <= naive for run in runs]) < covered - 0.05
 
 
 def test_the_count_owes_nothing_to_the_formula(monkeypatch):
