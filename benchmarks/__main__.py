@@ -2,10 +2,10 @@
 
 import sys
 
-from benchmarks import reading, solving
+from benchmarks import accuracy, reading, solving
 
 CASES = [solving.poisson, solving.millions, solving.other_laws, solving.sweeps]
-CASES += [reading.logs, reading.sites]
+CASES += [reading.logs, reading.sites, accuracy.random_deployments, accuracy.high_degrees]
 
 
 def main(names: list[str]) -> None:

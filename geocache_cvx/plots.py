@@ -54,7 +54,7 @@ def placement(subject: Subject, placement: Any, *, ax: Axes | None = None) -> Ax
         ax.set_xscale("log")
     else:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return _finished(ax, "popularity rank", "probability that a station stores the file", "tier")
+    return _finished(ax, "popularity rank", "probability of being stored", "tier")
 
 
 def comparison(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
@@ -82,11 +82,7 @@ def sweep(
         label = ", ".join(f"{v:g}" if isinstance(v, float) else str(v) for v in values)
         along = line[x] if numeric else [_text(str(value)) for value in line[x]]
         ax.plot(along, line[y], label=_text(label), markevery=len(line) // 25 + 1, **style)
-    if (
-        numeric
-        and rows[x].min() > 0
-        and rows[x].max() >= 100 * rows[x].min() > rows[x].median() * 4
-    ):
+    if numeric and 0 < 100 * rows[x].min() <= rows[x].max() > 10 * rows[x].median():
         ax.set_xscale("log")
     return _finished(ax, x, y.replace("_", " "), ", ".join(rest or ["policy"]))
 
@@ -97,7 +93,10 @@ def convergence(solution: Solution, *, ax: Axes | None = None) -> Axes:
         raise InputError("this solution has no LOA history; loa() gives one")
     ax, hits = _axes(ax), [step.hit_probability for step in solution.history]
     rounds = np.arange(len(hits)) / len(solution.prices)
-    ax.plot(rounds, hits, label="LOA, after each tier", **next(_styles()))
+    shown = slice(int(hits[0] < 1e-12), None)  # empty caches would squeeze the rest into a strip
+    style = next(_styles())
+    style["markevery"] = len(hits) // 30 + 1
+    ax.plot(rounds[shown], hits[shown], label="LOA, after each tier", **style)
     bound = solution.hit_probability + (solution.gap or 0)
     ax.axhline(bound, color="black", linestyle="--", label=f"proven bound, {bound:.6f}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -198,16 +197,16 @@ def _finished(ax: Axes, x: str, y: str, title: str = "", *, outside: bool = Fals
     return ax
 
 
-def _check_picture(path: PathLike) -> str:
+def check_picture(path: PathLike) -> str:
     check_writable(path)
     return one_of("picture format", Path(path).suffix[1:].lower(), ["png", "svg", "pdf", "jpg"])
 
 
 @contextmanager
-def _saved(path: PathLike) -> Iterator[Axes]:
+def saved(path: PathLike) -> Iterator[Axes]:
     """Axes that need no screen, and are written to `path` when the block ends."""
     kind, figure, picture = (
-        _check_picture(path),
+        check_picture(path),
         Figure((7.5, 4.5), layout="constrained"),
         io.BytesIO(),
     )

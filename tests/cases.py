@@ -46,14 +46,6 @@ KNOWN_MISSES = {
 }
 
 
-def random_poisson(seed):
-    rng = np.random.default_rng(seed)
-    tiers, files = rng.integers(1, 5), int(rng.integers(30, 1001))
-    means = np.exp(rng.uniform(np.log(0.05), np.log(40), tiers))
-    capacities = np.ceil(files * np.exp(rng.uniform(np.log(0.003), np.log(0.4), tiers)))
-    return deployment(zipf(rng.uniform(0.4, 1.4), files), means.tolist(), capacities)
-
-
 def random_table(rng, tiers, rows=5, most=4):
     return geo.Table(rng.integers(most + 1, size=(rows, tiers)), rng.dirichlet(np.ones(rows)))
 

@@ -23,7 +23,9 @@ def test_a_million_files_are_binned(ax):
     best = geo.solve(city)
     ranks, stored = geo.plots.placement(city, best, ax=ax).lines[0].get_data()
     assert len(ranks) <= 1000
-    np.testing.assert_allclose(stored, np.interp(ranks - 1, range(10**6), best.placement[0]), atol=1e-4)
+    np.testing.assert_allclose(
+        stored, np.interp(ranks - 1, range(10**6), best.placement[0]), atol=1e-4
+    )
 
 
 def test_names_plot_as_typed(tmp_path):
@@ -31,7 +33,7 @@ def test_names_plot_as_typed(tmp_path):
     city = geo.Deployment(zipf(1, 5), [geo.Tier(name, 1, MACRO) for name in names])
     with (
         rc_context({"svg.fonttype": "none"}),
-        geo.plots._saved(tmp_path / "plot.svg") as ax,
+        geo.plots.saved(tmp_path / "plot.svg") as ax,
     ):
         geo.plots.placement(city, geo.solve(city), ax=ax)
     assert all(f"{name}</text>" in (tmp_path / "plot.svg").read_text() for name in names)

@@ -62,7 +62,9 @@ for command in (
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):  # a name that the terminal cannot show is no error
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(
+                encoding=None if stream.isatty() else "utf-8", errors="backslashreplace"
+            )
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

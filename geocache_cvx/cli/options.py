@@ -50,7 +50,7 @@ def check_outputs(description: "geo.Description", out: Path | None, *pictures: P
         if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
             raise geo.InputError(f"cannot write {out}: it is an input of this description")
     for picture in filter(None, pictures):
-        geo.plots._check_picture(picture)
+        geo.plots.check_picture(picture)
 
 
 def split(given: list[str] | None) -> list[str] | None:

@@ -30,19 +30,17 @@ def solve(
     as_json: o.Json = False,
 ) -> None:
     """Find the best placement, with a proven gap."""
-    from geocache_cvx.files.placements import write_placement
-
     question = o.opened(description, example)
     o.check_outputs(question, out, plot)
     one_of("plot kind", plot_kind, PICTURES)
     how: dict[str, Any] = {"method": method, "solver": solver, "grouping": grouping}
     best = geo.solve(question, tolerance=tolerance, time_limit=time_limit, **how)
     if out is not None:
-        write_placement(best, out) if out.suffix.lower() == ".csv" else best.save(out)
+        (best.save_placement if out.suffix.lower() == ".csv" else best.save)(out)
     print(json.dumps(best.to_dict()) if as_json else _summary(question, best))
     if plot is not None:
         shown = {"placement": (question, best), "convergence": (best,), "coverage": (question,)}
-        with geo.plots._saved(plot) as ax:
+        with geo.plots.saved(plot) as ax:
             getattr(geo.plots, plot_kind)(*shown[plot_kind], ax=ax)
 
 
@@ -90,7 +88,7 @@ def compare(
     )
     o.show(ranking, as_json)
     if plot is not None:
-        with geo.plots._saved(plot) as ax:
+        with geo.plots.saved(plot) as ax:
             geo.plots.comparison(ranking, ax=ax)
 
 
@@ -118,7 +116,7 @@ def place(
     if question.deployment.library.sizes is not None:
         o.tell("Files differ in size, so a capacity holds on average, not at every station.")
     if plot is not None:
-        with geo.plots._saved(plot) as ax:
+        with geo.plots.saved(plot) as ax:
             geo.plots.coverage(question, ax=ax)
 
 

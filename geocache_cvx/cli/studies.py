@@ -57,7 +57,7 @@ def sweep(
     if len(failed) == len(rows):
         raise Exit(1)
     if plot is not None:
-        with geo.plots._saved(plot) as ax:
+        with geo.plots.saved(plot) as ax:
             geo.plots.sweep(rows, ax=ax)
 
 

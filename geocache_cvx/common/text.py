@@ -9,11 +9,15 @@ from rich.cells import cell_len
 # count too, so that adding one and removing one are exact inverses.
 FORMULA = r"'*[=+\-@\t\r]"
 _FORMULA = re.compile(FORMULA)
+_HARMLESS = "\u00a0\u202f\u3000\u200c\u200d"  # spaces and joiners that ordinary writing uses
 
 
 def printable(text: str) -> str:
     """`text` with control characters spelt out, so that it cannot steer a terminal."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+    return "".join(
+        letter if letter.isprintable() or letter in _HARMLESS else repr(letter)[1:-1]
+        for letter in text
+    )
 
 
 def as_cell(text: str) -> str:

@@ -63,8 +63,8 @@ class Value:
 class Report(Value):
     """A result whose `str` is a summary for people, which notebooks show too."""
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
+    def _repr_mimebundle_(self, **wanted: Any) -> dict[str, str]:
+        return {"text/plain": str(self)}
 
 
 def distinct_rows(columns: Iterable[NDArray[Any]]) -> tuple[Integers, Integers]:

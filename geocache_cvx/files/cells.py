@@ -104,3 +104,8 @@ def ids(cells: Texts) -> Texts:
 def is_no_id(cells: Texts) -> Any:
     """Which cells are empty, or hold a spreadsheet's error."""
     return np.asarray(pc.is_in(pc.utf8_trim_whitespace(cells), pa.array(_NO_ID)))
+
+
+def is_total(cells: Texts) -> Any:
+    """Which cells are what a spreadsheet calls the sum of a table."""
+    return np.asarray(pc.match_substring_regex(cells, r"(?i)^((grand )?totals?|sum):?$"))

@@ -83,10 +83,12 @@ def _utf8(path: PathLike, encoding: str | None) -> Iterator[bytes]:
         except UnicodeError as error:
             before = (pending + piece)[: getattr(error, "start", 0)]
             place = f"{path}, line {lines + before.count(10) + 1}"
+            advice = 'save it as UTF-8 or, for a data file, set encoding (such as "cp1251")'
             if not (may_guess and before.isascii()):
-                advice = 'save it as UTF-8, or set encoding, such as "cp1251"'
                 raise InputError(f"{place} is not {declared or 'UTF-8'} text; {advice}") from None
-            guess = f"{place} is not UTF-8; read as Windows-1252 (set encoding if that is wrong)"
+            guess = (
+                f"{place} is not UTF-8, and was read as Windows-1252; if that is wrong, {advice}"
+            )
             warnings.warn(guess, InputWarning, stacklevel=2)
             decoder = codecs.getincrementaldecoder("cp1252")("backslashreplace")
             text = decoder.decode(pending + piece)

@@ -12,7 +12,7 @@ from geocache_cvx.common import limits
 from geocache_cvx.common.disk import PathLike
 from geocache_cvx.common.errors import InputWarning, located, one_of
 from geocache_cvx.common.values import Array
-from geocache_cvx.files.cells import Numbers, ids, is_no_id
+from geocache_cvx.files.cells import Numbers, ids, is_no_id, is_total
 from geocache_cvx.files.sniffing import is_number
 from geocache_cvx.files.tables import Batch, Column, Options, Texts, TextTable
 from geocache_cvx.network.library import Library
@@ -164,10 +164,9 @@ def _doubt_rows_as_requests(
 
 
 def _ends_in_a_total(table: TextTable, names: list[str], counts: Array) -> bool:
-    called_so = names[-1].casefold().rstrip(":") in ("total", "totals", "sum", "grand total")
     with np.errstate(over="ignore"):
-        is_total = called_so and len(names) > 2 and bool(np.isclose(counts[-1], counts[:-1].sum()))
-    if is_total:
+        adds_up = len(names) > 2 and bool(np.isclose(counts[-1], counts[:-1].sum()))
+    if ends_so := adds_up and bool(is_total(pa.array(names[-1:]))[0]):
         message = f"{table.path}: left out the row {names[-1]!r}, which is the sum of the others"
         warnings.warn(message, InputWarning, stacklevel=3)
-    return is_total
+    return ends_so

@@ -4,7 +4,7 @@ from typing import Unpack
 
 import numpy as np
 
-from geocache_cvx.common.disk import PathLike, csv_text, write_text
+from geocache_cvx.common.disk import PathLike
 from geocache_cvx.common.errors import InputError, located, suggestion
 from geocache_cvx.common.values import Array
 from geocache_cvx.files.cells import Numbers, ids
@@ -13,10 +13,6 @@ from geocache_cvx.files.libraries import ITEM_NAMES
 from geocache_cvx.files.tables import Options, TextTable
 from geocache_cvx.network.deployment import Deployment, as_deployment, as_placement
 from geocache_cvx.results.solution import Solution
-
-
-def write_placement(solution: Solution, path: PathLike) -> None:
-    write_text(path, csv_text(solution.to_frame().reset_index(allow_duplicates=True)))
 
 
 def read_placement(path: PathLike, deployment: Deployment, **options: Unpack[Options]) -> Array:

@@ -9,7 +9,7 @@ from geocache_cvx.common import limits
 from geocache_cvx.common.disk import PathLike
 from geocache_cvx.common.errors import located
 from geocache_cvx.common.values import Array
-from geocache_cvx.files.cells import Numbers, ids
+from geocache_cvx.files.cells import Numbers, ids, is_total
 from geocache_cvx.files.decoding import first_character
 from geocache_cvx.files.geojson import read_geojson
 from geocache_cvx.files.sniffing import key
@@ -47,7 +47,7 @@ def read_points(
     `x` is the column of longitudes or eastings, and `y` of latitudes or northings. Columns with
     the usual names need not be given.
     """
-    if first_character(path) == "{":
+    if first_character(path) == "{" or str(path).lower().endswith("json"):
         return read_geojson(path, (id, ID_NAMES), (weight, [WEIGHT_NAMES]), options)
     usual = LONGITUDE | LATITUDE | EAST | NORTH | LON_LAT | LAT_LON | POSITION | WEIGHT_NAMES
     table = TextTable(path, [x, y, id, weight, *usual, *ID_NAMES[0]], options)
@@ -70,10 +70,13 @@ def read_points(
             [read(cells, batch.lines) for read, cells in zip(readers, batch.columns, strict=False)]
         )
         good = ~np.isnan(numbers).any(axis=0)
-        values.append(numbers[:, good])
         if named:
-            parts = map(ids, batch.kept(good).columns[len(readers) :])
-            names += pc.binary_join_element_wise(*parts, "-").to_pylist()
+            labels = pc.binary_join_element_wise(*map(ids, batch.columns[len(readers) :]), "-")
+            if (totals := good & is_total(labels)).any():
+                table.reject(batch.lines[totals], "it is a row of totals")
+            good &= ~totals
+            names += labels.filter(good).to_pylist()
+        values.append(numbers[:, good])
         limits.USERS.check(sum(part.shape[1] for part in values))
     xs, ys, *weights = np.hstack(values)
     in_degrees = in_degrees and could_be_degrees(np.column_stack([xs, ys]))

@@ -15,7 +15,6 @@ from geocache_cvx.models.teaching import Term, called, nodes
 from geocache_cvx.models.variables import Frame, Variables
 from geocache_cvx.results.solution import Solution, described
 
-
 MOST_ROUNDS = 200
 
 
@@ -144,8 +143,10 @@ class Draft:
     def _assign(self, b: Array) -> None:
         self.m._b.save_value(b)
         with np.errstate(over="ignore"):
-            for helper in (*self.m._shapes, *self.m._envelopes):
-                helper.settle()
+            for shape in self.m._shapes:
+                shape.settle()
+        for envelope in self.m._envelopes:
+            envelope.settle()
 
     def _loss_if_feasible(self, b: Array) -> float:
         self._assign(b)

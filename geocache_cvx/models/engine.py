@@ -73,7 +73,7 @@ class Engine:
         """The values in a solved problem, made feasible: by group, and by class."""
         program, groups = self.program, posed.groups
         by_group = program.repaired(swept(posed.region.b.value, dust), groups.sizes)
-        by_class = groups.expanded(program.tidied(by_group), program.reach)
+        by_class = groups.expanded(by_group, program.reach)
         return by_group, program.repaired(by_class, self.classes.copies)
 
     def solve(self, effort: Effort) -> Outcome:
@@ -122,11 +122,12 @@ class Engine:
         coarse_minima = groups.sizes @ program.minima(groups.curve, prices)
         if coarse_miss - lower_bound(coarse_minima, prices, program.budgets) > (miss - lower) / 2:
             return None  # the solver is to blame, not the groups
-        finer = groups.refined(groups.total(blame), effort.tolerance * (miss + self.floor))
+        # Aiming well inside the tolerance costs a few groups, and often saves a round.
+        finer = groups.refined(groups.total(blame), effort.tolerance * (miss + self.floor) / 10)
         return finer if len(finer) > len(groups) else None
 
     def _judged(self, b: Array, prices: Array) -> tuple[float, float, Array]:
-        """On the full library: the miss, the sum of the minima, and each class's part in the gap."""
+        """On the full library: the miss, the sum of the minima, and each class's blame."""
         program, copies = self.program, self.classes.copies
         miss, minima, blame = 0.0, 0.0, np.empty(len(copies))
         for start in range(0, len(copies), BLOCK):

@@ -18,6 +18,7 @@ from geocache_cvx.models.engine import Engine
 from geocache_cvx.models.grouping import Classes
 from geocache_cvx.models.programs import JointProgram, Program, ReducedProgram, TightProgram
 from geocache_cvx.models.solvers import Effort
+from geocache_cvx.models.splitting import resplit
 from geocache_cvx.network.curves import Curve, Exponential
 from geocache_cvx.network.deployment import Deployment, poisson_means, slots, tier_curve
 from geocache_cvx.results.records import ReducedSolution, judged
@@ -84,6 +85,13 @@ class Rows:
         else:
             best = self.engine.solve(effort)
             assert best.answered_by is not None
+            if len(best.b) > 1:
+                resplit(
+                    best.b,
+                    self.engine.classes.copies,
+                    self.reach[self.free],
+                    self.capacities[self.free],
+                )
             b, lower = self.rows(best.b), best.lower + self.engine.floor
             prices[self.free] = best.prices[: self.free.sum()]
             details = {

@@ -58,10 +58,6 @@ class Program:
     def minima(self, curve: Curve, prices: Array) -> Array:
         return convex.curve_minima(curve, prices[0])
 
-    def tidied(self, b: Array) -> Array:
-        """A b that is exactly as good, and easier to read."""
-        return b
-
     def rent(self, b: Array, prices: Array) -> Array:
         """What each column pays for its storage."""
         return prices @ b
@@ -72,13 +68,6 @@ class JointProgram(Program):
 
     def minima(self, curve: Curve, prices: Array) -> Array:
         return convex.poisson_minima(curve.weight, self.reach, prices)
-
-    def tidied(self, b: Array) -> Array:
-        """Only d = t . b counts, so solvers split it among tiers erratically. Where that fits,
-        split it in proportion to the capacities instead.
-        """
-        even = np.outer(self.capacities / (self.reach @ self.capacities), self.reach @ b)
-        return even if len(b) > 1 and even.max() <= 1 else b
 
 
 class ReducedProgram(JointProgram):

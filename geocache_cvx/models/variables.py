@@ -132,7 +132,7 @@ class Variables:
         return self._frame.members[asked], self._frame.popularity[asked]
 
     def by_tangents(self, x: cp.Expression, tangents: Tangents) -> cp.Expression:
-        """A convex function f >= 0 of each column of the affine `x`, for an f too long to write out.
+        """A convex function f >= 0 of each column of the affine `x`, too long to write out.
 
         `tangents(values)` gives f and its gradient at each column. The model is solved again with
         more tangents until they leave nothing out.

@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from geocache_cvx.common.disk import FORMAT_VERSION, PathLike, read_record, write_record
+from geocache_cvx.common.disk import (
+    FORMAT_VERSION,
+    PathLike,
+    csv_text,
+    read_record,
+    write_record,
+    write_text,
+)
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, ByTier
 from geocache_cvx.network.deployment import Deployment, by_tier, miss_probability, storage
@@ -76,6 +83,10 @@ class Solution(Answer):
     def save(self, path: PathLike) -> None:
         """Write the solution as JSON, with long lists compressed."""
         write_record(path, "solution", packing.plain(self._content(), pack=True))
+
+    def save_placement(self, path: PathLike) -> None:
+        """Write `to_frame` as CSV, which `read_placement` reads back."""
+        write_text(path, csv_text(self.to_frame().reset_index(allow_duplicates=True)))
 
     @classmethod
     def load(cls, path: PathLike) -> "Solution":

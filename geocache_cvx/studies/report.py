@@ -69,9 +69,9 @@ class Benchmark(Report):
         write_record(sidecar(place / "results.csv"), "benchmark", facts)
         write_text(place / "results.csv", csv_text(self.rows))
         by_size = self.rows[(self.rows.family == "size") & (self.rows.model == self.rows.model[0])]
-        with plots._saved(place / "profiles.png") as ax:
+        with plots.saved(place / "profiles.png") as ax:
             plots.profiles(self.rows, ax=ax)
-        with plots._saved(place / "scaling.png") as ax:
+        with plots.saved(place / "scaling.png") as ax:
             plots.scaling(by_size if len(by_size) else self.rows, ax=ax)
         write_text(place / "report.md", self._markdown())
 

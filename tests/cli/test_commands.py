@@ -42,7 +42,7 @@ def test_help_does_not_import_cvxpy():
 def test_solve_prints_a_summary(geocache):
     ran = geocache("solve --example paper")
     assert (ran.status, ran.err) == (0, "")
-    for line in ("hit probability 0.612521", "+0.330585", "macro 1 0.1506 0 36 64"):
+    for line in ("hit probability 0.612521", "+0.330585", "macro 1 0.1506 0 30 70"):
         assert line in " ".join(ran.out.split())
 
 

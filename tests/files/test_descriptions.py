@@ -63,7 +63,7 @@ VARIANTS = {
             helped([5, 3, 2], 2, 3, [1, 2]),
         ),
         (
-            f'{LIBRARY}{A}{B}[coverage]\nmodel = "table"\nrows = [{{counts=[1, 0], probability=1}}]',
+            f'{LIBRARY}{A}{B}[coverage]\nmodel = "table"\nrows=[{{counts=[1,0],probability=1}}]',
             jointly([5, 3, 2], geo.Table([[1, 0]], [1]), [1, 2]),
         ),
     ],
@@ -77,7 +77,7 @@ def test_paths_are_relative_to_the_description(write):
     write("x,y,radio\n0,0,LTE\n5,0,GSM\n", "masts.csv")
     write("x,y,people\n1,1,3\n99,99,1\n", "users.csv")
     text = f"""library = {{ path = "log.csv", item = "film", count = "n" }}
-        coverage = {{ model = "sites", crs = "local", users = {{ path = "users.csv", weight = 3 }} }}
+        coverage = {{ model = "sites", crs = "local", users = {{path="users.csv", weight=3}} }}
         {A}coverage = {{ sites = "masts.csv", radius = 10, where.radio = "LTE" }}"""
     assert geo.solve(geo.load(write(text, "city.toml"))).hit_probability == pytest.approx(0.75**2)
 

@@ -36,7 +36,7 @@ SAME = {
     "blank rows": CLEAN.replace("\n", "\n\n,\n \n"),
     "unnamed columns": ",item,views,,\n0,007,1200,,\n1,NA,30.5,,\n2,1e5,1500000\n3,café,0,,\n",
     "repeats": CLEAN.replace("1200", "1000") + "item,views\n007,200\n",
-    "a note of two lines": 'item,views,note\n007,1200,"a\nb"\nNA,30.5,5" disk\n1e5,1500000,\ncafé,0,\n',
+    "notes": 'item,views,note\n007,1200,"a\nb"\nNA,30.5,5" disk\n1e5,1500000,\ncafé,0,\n',
 }
 LOG = (
     '1.2.3.4 - bo [10/Oct/2026:13:55:36 -0700] "GET /a.gif HTTP/1.0" 200 2326{tail}\n'
@@ -66,8 +66,8 @@ def test_every_form_gives_the_same_library(form, write):
 def test_a_windows_code_page_is_guessed_aloud_or_given(write):
     with pytest.warns(geo.InputWarning, match="line 5 is not UTF-8.*set encoding"):
         assert geo.read_library(write(CLEAN.encode("cp1252"))) == EXPECTED
-    path = write("item,views\nкино,1\n".encode("cp1251"))
-    assert geo.read_library(path, encoding="cp1251").names == ("кино",)
+    path = write("item,views\nшлюз,1\n".encode("cp1251"))
+    assert geo.read_library(path, encoding="cp1251").names == ("шлюз",)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import geocache_cvx as geo
-from geocache_cvx.files.placements import write_placement
 from tests.cases import deployment
 
 CITY = deployment(geo.Library([3, 2, 1], names=["007", "x", "y"]), [1, 2], [1, 1])
@@ -30,7 +29,7 @@ def test_names_stay_text_in_a_spreadsheet_and_read_back(tier, tmp_path):
     library = geo.Library(range(1, 9), names=NAMES)
     city = geo.Deployment(library, [geo.Tier(tier, 7, geo.Poisson(mean=9))])
     best, plan, lists = geo.solve(city), tmp_path / "plan.csv", tmp_path / "lists.csv"
-    write_placement(best, plan)
+    best.save_placement(plan)
     geo.place(city, best).save(lists)
     for path in (plan, lists):
         with path.open(newline="") as file:

@@ -76,6 +76,7 @@ def test_geojson_filters_weighs_and_knows_its_crs(write):
     ("content", "message"),
     [
         ("lat,lon\n1,2\n#N/A,3\n", "line 3"),
+        ("id,lat,lon\na,1,2\nTotal,1,2\n", "line 3: it is a row of totals"),
         ("location\n1 2\nnowhere\n", "line 3"),
         (collection(feature([2, 1]), feature([[0, 0], [1, 1]], "LineString")), "feature 2"),
     ],

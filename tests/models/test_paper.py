@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.stats import poisson
 
 import geocache_cvx as geo
+from benchmarks.accuracy import random_poisson
 from geocache_cvx import oracles
 from tests.cases import (
     KNOWN_MISSES,
@@ -18,7 +19,6 @@ from tests.cases import (
     awkward_poisson,
     deployment,
     helped,
-    random_poisson,
     zipf,
 )
 
@@ -95,7 +95,7 @@ def test_prices_lie_between_the_finite_differences(city):
 
 def test_tiers_store_more_of_the_more_popular_files():
     counts = np.sort(np.random.default_rng(0).zipf(1.7, 3000))
-    best = geo.solve(deployment(counts, [MACRO, 2.6], [30, 60]))
+    best = geo.solve(deployment(counts, [MACRO, 2.6], [30, 600]))
     assert np.diff(best.placement).min() > -1e-6
 
 

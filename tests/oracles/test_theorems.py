@@ -34,7 +34,7 @@ def test_theorem_1_can_be_out_of_reach():
     printed = oracles.theorem1(OUT_OF_REACH)
     np.testing.assert_allclose(printed.intensity, [2, 2, 0, 0])
     assert (printed.s1, printed.s2, printed.attainable) == (3, 2, False)
-    with pytest.raises(geo.InfeasibleError, match="top 2 files need 4 together.*at most 3"):
+    with pytest.raises(geo.InfeasibleError, match=r"top 2 files need 4 together.*at most 3"):
         oracles.theorem2(OUT_OF_REACH, printed.intensity)
     other, _ = KNOWN_MISSES["beyond Theorem 1"]
     assert oracles.theorem1(other).hit_probability == pytest.approx(0.528587144, abs=1e-9)

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 import geocache_cvx as geo
+from benchmarks.accuracy import random_poisson
 from tests.cases import (
     MACRO,
     PAPER,
     assert_fills,
     helped,
     jointly,
-    random_poisson,
     random_table,
     table_miss,
     zipf,

@@ -1,0 +1,46 @@
+"""What any release saved must open in every later one. Never regenerate these samples."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import geocache_cvx as geo
+
+V1 = Path(__file__).parent / "samples" / "v1"
+
+
+def test_a_description_with_its_solution_and_placement():
+    description, saved = geo.load(V1 / "city.toml"), geo.Solution.load(V1 / "variant.json")
+    assert (saved.status, saved.names) == ("converged", ("007", "=1+1", "café"))
+    assert saved.objective == pytest.approx(geo.solve(description).objective, rel=1e-6)
+    assert saved.constraints["hit-floor"].price[0] > 0
+    table = geo.read_placement(V1 / "placement.csv", description.deployment)
+    np.testing.assert_array_equal(table, saved.placement)
+
+
+def test_a_solution_with_its_history():
+    saved = geo.Solution.load(V1 / "loa.json")
+    assert [step.tier for step in saved.history] == [None, "macro", "small"]
+    assert (saved.status, saved.attempts[0].solver) == ("optimal", "clarabel")
+
+
+def test_a_packed_solution():
+    saved = geo.Solution.load(V1 / "packed.json")
+    np.testing.assert_allclose(saved.placement, [np.arange(10_001) < 5000], atol=1e-9)
+
+
+def test_a_sweep_opens_and_resumes(tmp_path):
+    rows = geo.read_sweep(V1 / "sweep.csv")
+    assert rows.status.tolist() == ["optimal", "failed"]
+    assert rows.hit_probability[0] == pytest.approx(0.612521, abs=1e-6)
+    out = shutil.copytree(V1, tmp_path / "copy") / "sweep.csv"
+    geo.sweep(geo.example("paper"), {"tier.small.capacity": [3]}, out=out, progress=False)
+    assert geo.read_sweep(out)["tier.small.capacity"].tolist() == [2, -1, 3]
+
+
+def test_a_benchmark():
+    saved = geo.Benchmark.load(V1 / "benchmark")
+    assert saved.summary().success_rate.tolist() == [1]
+    assert saved.machine["geocache_cvx"] == "0.1.0"
