@@ -158,15 +158,13 @@ def _seconds_if_right(rows: pd.DataFrame) -> "pd.Series[float]":
 
 
 def _contenders(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
-    """The dash tells the formulation; colour and marker tell the solver."""
+    """Dash and fill tell the formulation; colour and marker tell the solver."""
     solvers = dict(zip(rows.solver.unique(), _styles(), strict=False))
-    dashes = {"grouped": "-", "scaled": "--", "plain": ":"}
+    looks = {"grouped": ("-", "full"), "scaled": ("--", "left"), "plain": (":", "none")}
     for (formulation, solver), runs in rows.groupby(["formulation", "solver"], sort=False):
-        yield (
-            f"{formulation}, {solver}",
-            runs,
-            solvers[solver] | {"linestyle": dashes[str(formulation)]},
-        )
+        dash, fill = looks[str(formulation)]
+        style = solvers[solver] | {"linestyle": dash, "fillstyle": fill, "markersize": 6}
+        yield f"{formulation}, {solver}", runs, style
 
 
 def _styles() -> Iterator[dict[str, Any]]:

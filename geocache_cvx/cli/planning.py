@@ -152,6 +152,8 @@ def _summary(question: "geo.Description", best: "geo.Solution") -> str:
         top = top_files_hit_probability(deployment)
         gain = round(best.hit_probability - top, 6) + 0.0
         extra.append(("gain over the top files", f"{gain:+.6f} (storing those gives {top:.6f})"))
+    if deployment.library._origin:
+        extra.append(("library", str(deployment.library)))
     text = summary(best, extra)
     if deployment.law.layout is not None:
         text += f"\n\n{beside_poisson(deployment.law, deployment.tier_names)}"

@@ -50,10 +50,13 @@ def sweep(
         tolerance=tolerance,
         time_limit=time_limit,
     )
-    print(csv_text(rows) if out is None else f"{counted(len(rows), 'row')} in {out}\n", end="")
+    print(
+        csv_text(rows) if out is None else f"{counted(len(rows), 'row')} of this grid in {out}\n",
+        end="",
+    )
     failed = rows[rows.status == "failed"]
     if len(failed):
-        o.tell(f"{counted(len(failed), 'row')} failed; the first: {failed.error.iloc[0]}")
+        o.tell(f"{counted(len(failed), 'row')} failed; the first: {failed.reason.iloc[0]}")
     if len(failed) == len(rows):
         raise Exit(1)
     if plot is not None:

@@ -1,20 +1,18 @@
 """Popularity from a request log or a table of counts."""
 
+import re
 import warnings
-from dataclasses import dataclass
 from typing import Literal, Unpack
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from geocache_cvx.common import limits
 from geocache_cvx.common.disk import PathLike
 from geocache_cvx.common.errors import InputWarning, located, one_of
 from geocache_cvx.common.values import Array
-from geocache_cvx.files.cells import Numbers, ids, is_no_id, is_total
-from geocache_cvx.files.sniffing import is_number
-from geocache_cvx.files.tables import Batch, Column, Options, Texts, TextTable
+from geocache_cvx.files.cells import is_total
+from geocache_cvx.files.sniffing import is_number, key
+from geocache_cvx.files.tables import Column, Options, TextTable
+from geocache_cvx.files.tally import Tally, tallied
 from geocache_cvx.network.library import Library
 
 _THINGS = ("file", "object", "content", "video", "movie", "asset", "page")
@@ -23,35 +21,8 @@ ITEM_NAMES = (
     {"id", "name", "filename", "url", "uri", "path", "key", "title"}
     | {*_THINGS, *(f"{thing}id" for thing in _THINGS)},
 )
-COUNT_NAMES = {"count", "counts", "views", "requests", "hits", "plays", "downloads", "popularity"}
-COUNT_NAMES |= {"weight", "frequency", "viewcount", "requestcount", "pageviews"}
-
-
-@dataclass(frozen=True)
-class Tally:
-    """Items with their counts and sizes. A row each before `merged`, and an item each after."""
-
-    items: Texts
-    counts: Array
-    sizes: Array
-
-    def merged(self, repeats: np.ufunc) -> "Tally":
-        distinct = pc.dictionary_encode(self.items)
-        codes = np.asarray(distinct.indices)
-        counts, sizes = np.zeros((2, len(distinct.dictionary)))
-        with np.errstate(over="ignore"):
-            repeats.at(counts, codes, self.counts)
-        if self.sizes.any():
-            np.maximum.at(sizes, codes, self.sizes)
-        return Tally(distinct.dictionary, counts, sizes)
-
-    @classmethod
-    def joined(cls, parts: list["Tally"]) -> "Tally":
-        return cls(
-            pa.concat_arrays([part.items.cast(pa.large_string()) for part in parts]),
-            np.concatenate([part.counts for part in parts]),
-            np.concatenate([part.sizes for part in parts]),
-        )
+COUNT_WORDS = {"count", "counts", "cnt", "views", "requests", "hits", "plays", "downloads"}
+COUNT_NAMES = COUNT_WORDS | {"popularity", "weight", "frequency", "pageviews", "n"}
 
 
 def read_library(
@@ -69,36 +40,55 @@ def read_library(
     `count=False`, a row is one request. Files keep the order in which they first appear.
     """
     one_of("repeats", repeats, ["sum", "max"])
+    for name in options:
+        one_of("option", name, ["item", "count", "size", "repeats", *Options.__annotations__])
     known = [item, count, size, *COUNT_NAMES, *ITEM_NAMES[0], *ITEM_NAMES[1]]
     table = TextTable(path, known, options)
-    counts = None if count is False else table.find("count", count, [COUNT_NAMES])
     sizes = table.find("size", size)
+    counts = None if count is False else table.find("count", count, _count_names(table))
     items = _item_column(table, item, taken={counts, sizes})
     if counts == items and count is None:
         counts = None
     if counts is None and repeats == "max":
         raise table.error('repeats = "max" needs a count column')
 
-    tally = _tallied(table, items, counts, sizes, np.add if repeats == "sum" else np.maximum)
+    tally = tallied(table, items, counts, sizes, np.add if repeats == "sum" else np.maximum)
+    if counts is not None:
+        tally = _without_totals(table, tally)
     names = tally.items.to_pylist()
     if counts is None and count is None:
         _doubt_rows_as_requests(table, names, tally.counts, taken={items, sizes})
-    kept = slice(len(names) - _ends_in_a_total(table, names, tally.counts))
-    if sizes is not None and not tally.sizes[kept].all():
-        name = names[tally.sizes[kept].argmin()]
+    if sizes is not None and not tally.sizes.all():
+        name = names[tally.sizes.argmin()]
         raise table.error(f"{name!r} has size 0 in every row; leave such rows out with where")
     with located(str(path)):
-        return Library(
-            tally.counts[kept],
-            names=names[kept],
-            sizes=None if sizes is None else tally.sizes[kept],
+        library = Library(
+            tally.counts,
+            names=None if items is None else names,
+            sizes=None if sizes is None else tally.sizes,
         )
+    named = "" if items is None else f"named by {table.label(items)}, "
+    weighed = f"{tally.counts.sum():,.0f} rows of one request each" if counts is None else ""
+    library._set(_origin=named + (weighed or f"counted by {table.label(counts or 0)}"))
+    return library
 
 
-def _item_column(table: TextTable, item: Column | None, taken: set[int | None]) -> int:
+def _count_names(table: TextTable) -> list[set[str]]:
+    """The usual names, and then this table's own that hold such a word, like total_views."""
+    own = {
+        key(name)
+        for at, name in enumerate(table.names)
+        if table.shape.is_numeric(at)
+        and COUNT_WORDS & {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name)}
+    }
+    return [(COUNT_NAMES | own) - {"n"}, {"n"}]
+
+
+def _item_column(table: TextTable, item: Column | None, taken: set[int | None]) -> int | None:
     if (found := table.find("item", item, ITEM_NAMES)) is not None:
         return found
-    others = [column for column in range(len(table.names)) if column not in taken]
+    if not (others := [column for column in range(len(table.names)) if column not in taken]):
+        return None
     named = [column for column in others if table.names[column]]
     textual = [column for column in others if not table.shape.is_numeric(column)]
     for candidates in (others, named, textual):
@@ -108,65 +98,41 @@ def _item_column(table: TextTable, item: Column | None, taken: set[int | None]) 
     raise table.error(f"cannot tell which column names the files; set item to one of {listed}")
 
 
-def _tallied(
-    table: TextTable, items: int, counts: int | None, sizes: int | None, repeats: np.ufunc
-) -> Tally:
-    numeric = {at: Numbers(table, at) for at in (counts, sizes) if at is not None}
-
-    def tally_of(batch: Batch) -> Tally:
-        cells = dict(zip(numeric, batch.columns[1:], strict=True))
-        values: dict[int | None, Array] = {
-            at: numeric[at](cells[at], batch.lines) for at in numeric
-        }
-        ones = np.ones(len(batch.lines))
-        rows = Tally(batch.columns[0], values.get(counts, ones), values.get(sizes, 0 * ones))
-        good = ~np.isnan(rows.counts + rows.sizes)
-        if good.all() and not is_no_id((merged := rows.merged(repeats)).items).any():
-            return merged
-        if (nameless := good & is_no_id(rows.items)).any():
-            cell = rows.items[nameless.argmax()].as_py()
-            table.reject(batch.lines[nameless], f"{table.label(items)} is {cell!r}, not an item")
-        good &= ~nameless
-        return Tally(rows.items.filter(pa.array(good)), rows.counts[good], rows.sizes[good])
-
-    parts: list[Tally] = []
-    for batch in table.batches([items, *numeric]):
-        parts.append(tally_of(batch))
-        # Merging when the parts have doubled keeps memory near the number of distinct items.
-        if sum(len(part.items) for part in parts) > 2 * len(parts[0].items) + 200_000:
-            parts = [Tally.joined(parts).merged(repeats)]
-            limits.FILES.check(len(parts[0].items))
-    whole = Tally.joined(parts)
-    if not len(whole.items):
-        raise table.error("it has no row that can be read")
-    return Tally(ids(whole.items), whole.counts, whole.sizes).merged(repeats)
-
-
 def _doubt_rows_as_requests(
     table: TextTable, names: list[str], counts: Array, taken: set[int | None]
 ) -> None:
-    """A count table read as a log, or a header read as a request, would be wrong in silence."""
-    doubt = None
-    if len(names) > 1 and counts.max() == 1 and table.shape.delimiter is not None:
+    """A table read as a log, or a header read as a request, would be wrong in silence."""
+    some, bare = names[:1000], table.names == ("",) and table.options.get("delimiter") is None
+    if bare and all(name.startswith("{") and name.endswith("}") for name in some):
+        raise table.error("it holds JSON lines; save the items as a table, or one on each line")
+    if bare and all(" " in name and any(map(is_number, name.split())) for name in some):
+        _warn(table, 'each whole line was taken for an item; for columns, set delimiter to " "')
+    elif len(names) > 1 and counts.max() == 1 and table.shape.delimiter is not None:
         columns = [at for at in range(len(table.names)) if at not in taken]
         if numeric := [table.label(at) for at in columns if table.shape.is_numeric(at)]:
             raise table.error(
                 f"every item has just one row; set count to {' or '.join(numeric[:8])}, "
                 "or to false if each row is one request"
             )
-        doubt = "every item has just one row, so all are equally popular"
-    elif not any(table.names) and "header" not in table.options and len(names) > 2:
+        _warn(table, "every item has just one row, so all are equally popular")
+    elif bare and "header" not in table.options and len(names) > 2:
         stands_out = counts[0] == 1 and not is_number(names[0])
-        if stands_out and all(map(is_number, names[1:1000])):
-            doubt = f"took {names[0][:60]!r} for an item; if it is a header, set header to true"
-    if doubt:
-        warnings.warn(f"{table.path}: {doubt}", InputWarning, stacklevel=3)
+        if stands_out and all(map(is_number, some[1:])):
+            _warn(
+                table, f"took {names[0][:60]!r} for an item; if it is a header, set header to true"
+            )
 
 
-def _ends_in_a_total(table: TextTable, names: list[str], counts: Array) -> bool:
+def _without_totals(table: TextTable, tally: Tally) -> Tally:
+    """A row called Total that counts as much as all the others together is no file."""
+    called_so = is_total(tally.items)
     with np.errstate(over="ignore"):
-        adds_up = len(names) > 2 and bool(np.isclose(counts[-1], counts[:-1].sum()))
-    if ends_so := adds_up and bool(is_total(pa.array(names[-1:]))[0]):
-        message = f"{table.path}: left out the row {names[-1]!r}, which is the sum of the others"
-        warnings.warn(message, InputWarning, stacklevel=3)
-    return ends_so
+        totals = called_so & (tally.counts >= tally.counts[~called_so].sum() * (1 - 1e-6))
+    if not totals.any() or called_so.all():
+        return tally
+    _warn(table, f"left out the row {tally.items[totals.argmax()].as_py()!r}, which is a total")
+    return Tally(tally.items.filter(~totals), tally.counts[~totals], tally.sizes[~totals])
+
+
+def _warn(table: TextTable, doubt: str) -> None:
+    warnings.warn(f"{table.path}: {doubt}", InputWarning, stacklevel=4)

@@ -61,7 +61,7 @@ def is_number(cell: str) -> bool:
 def records(text: str, delimiter: str) -> Iterator[Record]:
     """The rows of `text` that are not blank."""
     csv.field_size_limit(max(csv.field_size_limit(), 4 * limits.LINE.most))
-    text = re.sub(rf'"[ ]+(?=[{delimiter}\n])', '"', text)
+    text = re.sub(rf'"[ ]+(?=[{delimiter.strip(" ")}\n])', '"', text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
     while True:
         first = reader.line_num

@@ -55,7 +55,7 @@ class TextTable:
     def __init__(self, path: PathLike, known: Collection[object], options: Options) -> None:
         for name in options:
             one_of("option", name, Options.__annotations__)
-        for name, choices in (("delimiter", DELIMITERS), ("decimal", ".,")):
+        for name, choices in (("delimiter", f"{DELIMITERS} "), ("decimal", ".,")):
             if options.get(name) is not None:
                 one_of(name, options.get(name), choices)
         self.path, self.options, self.where = path, options, dict(options.get("where") or {})
@@ -237,7 +237,8 @@ def _one_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
 def allowed_values(wanted: object) -> list[str]:
     """What one entry of `where` lets through, in lower case."""
     values = wanted if isinstance(wanted, list | tuple | set) else [wanted]
-    return [str(value).strip().lower() for value in values]
+    texts = [str(value).strip().lower() for value in values]
+    return texts + [f"{value}.0" for value in values if type(value) is int]
 
 
 def _among(cells: Texts, wanted: object) -> NDArray[np.bool_]:

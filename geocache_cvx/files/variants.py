@@ -69,7 +69,9 @@ class Terms:
         if name == "worst" and not isinstance(value, bool):
             raise InputError(f"it must be true or false, not {value!r:.80}")
         if name == "previous" and isinstance(value, str):
-            return self.parts.from_file(read_placement, value, deployment=self.deployment)
+            # Some of yesterday's files may be gone today, which deserves only a warning.
+            lenient = {"deployment": self.deployment, "skip_bad_rows": True}
+            return self.parts.from_file(read_placement, value, **lenient)
         if name == "popularity" and isinstance(value, dict):
             return self.parts.library(value)
         if name == "popularities":

@@ -46,6 +46,8 @@ BACKENDS = (
         ladder=(
             Tuning(),
             Tuning(0.03, 0.1, {"max_step_fraction": 0.8}),
+            # On large models the early switch to its cautious steps is what stalls it.
+            Tuning(1, 1, {"max_step_fraction": 0.9, "min_switch_step_length": 0.01}),
             Tuning(30, 0.1, {"max_step_fraction": 0.9}),
             Tuning(1, 0.01, {"max_step_fraction": 0.7, "equilibrate_enable": False}),
         ),

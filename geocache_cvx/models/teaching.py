@@ -42,6 +42,8 @@ def called(term: Term, m: Variables, place: str) -> tuple[list[Any], list[cp.Con
     """The objectives and the constraints that `term` returns, all convex."""
     if not callable(term):
         raise InputError(f"{place} must be a function of the variables, such as lambda m: ...")
+    if isinstance(term, type):
+        raise InputError(f"{place} is a class; write {term.__name__}(...) to make a term of it")
     try:
         with located(place):
             returned = term(m)
@@ -54,7 +56,9 @@ def called(term: Term, m: Variables, place: str) -> tuple[list[Any], list[cp.Con
             raise InputError(
                 f"{place} computes with a cvxpy expression. {_NUMPY_ADVICE}"
             ) from error
-        raise InputError(f"{place} raised {type(error).__name__}: {error}") from error
+        by_name = isinstance(error, IndexError) or "invalid literal for int" in str(error)
+        hint = ". For a name, index by m.file(name) or m.tier(name)" * by_name
+        raise InputError(f"{place} raised {type(error).__name__}: {error}{hint}") from error
 
     parts = list(returned) if isinstance(returned, list | tuple) else [returned]
     for part in parts:

@@ -74,6 +74,13 @@ class Variant:
     def sense(self) -> int:
         return 1 if isinstance(self.first.goal, cp.Minimize) else -1
 
+    @property
+    def constant(self) -> float:
+        """The terms of the objective's sum that no variable moves."""
+        whole = self.first.goal.expr
+        parts = whole.args if isinstance(whole, cp.atoms.affine.add_expr.AddExpression) else []
+        return float(sum(np.sum(part.value) for part in parts if part.is_constant()))
+
     def value_at(self, placement: Array, effort: Effort) -> tuple[float | None, list[str]]:
         """The objective at a given placement, if it is finite, and the constraints it breaks."""
         b = placement[self.frame.rows][:, self.frame.members]
@@ -118,6 +125,7 @@ def _frame(
 def told_apart(term: Term, deployment: Deployment) -> list[Array] | None:
     """The per-file data that `term` depends on, or None if it does not say."""
     try:
-        return term.tells_apart(deployment) if hasattr(term, "tells_apart") else None
+        says = hasattr(term, "tells_apart") and not isinstance(term, type)
+        return term.tells_apart(deployment) if says else None  # type: ignore[attr-defined]
     except InputError:
         return None  # calling the term raises it again, with the term's name

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError, NotConvexError, one_of
-from geocache_cvx.common.text import columns, counted, figure
+from geocache_cvx.common.text import columns, figure
 from geocache_cvx.common.values import Array, ByTier, Report
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.curves import Curve
 from geocache_cvx.network.joint import Coupling, joint_law
 from geocache_cvx.network.layout import beside_poisson
-from geocache_cvx.network.library import Library
+from geocache_cvx.network.library import Library, labels_of
 
 if TYPE_CHECKING:
     from geocache_cvx.network.sites import Stations
@@ -92,12 +93,13 @@ class Deployment(Report):
         ]
         table = columns([("tier", "capacity", "stations per user"), *rows], "<>>")
         measured = f"\n\n{beside_poisson(self.law, self.tier_names)}" if self.law.layout else ""
-        return f"{counted(len(self.library), 'file')}\n{table}{measured}"
+        return f"{self.library}\n{table}{measured}"
 
 
 def hit_probability(deployment: Deployment, placement: ArrayLike) -> float:
     """The chance that a request finds its file, whether or not `placement` fits the caches."""
-    return 1 - miss_probability(as_deployment(deployment), as_placement(deployment, placement))
+    deployment = as_deployment(getattr(deployment, "deployment", deployment))
+    return 1 - miss_probability(deployment, as_placement(deployment, placement))
 
 
 def as_deployment(given: object) -> Deployment:
@@ -117,16 +119,21 @@ def tier_curve(deployment: Deployment, tier: int, placement: Array) -> Curve:
 
 
 def as_placement(deployment: Deployment, given: Any, *, clip: bool = True) -> Array:
-    """A tiers x files array from an array, a mapping of rows by tier name, or a solution.
+    """A tiers x files array from an array, rows by tier name, a DataFrame or a solution.
 
     With `clip`, entries must be probabilities, give or take rounding.
     """
     if hasattr(given, "placement_for"):
         given = given.placement_for(deployment)
+    if hasattr(given, "columns"):  # a DataFrame with a column for each tier
+        given = dict(given.items())
     if isinstance(given, Mapping):
         given = in_tier_order(deployment, "placement", given)
-    elif len(deployment.tiers) == 1 and checks.is_flat(given):
+    elif checks.is_flat(given):
         given = [given]
+    if isinstance(given, list):
+        by_name = partial(deployment.library.per_file, "placement")
+        given = [by_name(row) if labels_of(row) else row for row in given]
     placement = checks.numbers("placement", given, ndim=2, least=-np.inf)
     if placement.shape != deployment.shape:
         raise InputError(

@@ -1,6 +1,7 @@
 """Coverage laws of a single tier."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -11,7 +12,7 @@ from scipy.spatial import KDTree
 from scipy.special import gammaln, xlogy
 
 from geocache_cvx.common import checks, limits
-from geocache_cvx.common.errors import InputError, one_of
+from geocache_cvx.common.errors import InputError, InputWarning, one_of
 from geocache_cvx.common.values import Array, Integers, Value
 from geocache_cvx.network.coverage import Coverage, Links
 from geocache_cvx.network.curves import Curve, Exponential
@@ -44,6 +45,11 @@ class Poisson(Value, Coverage):
             raise InputError("a Poisson law takes either mean, or both density and radius")
         self._set(mean=checks.number("mean", mean), density=density, radius=radius)
         limits.POISSON_MEAN.check(self.mean, "are density and radius in the same unit?")
+        if radius is not None and self.mean > limits.DEGREE.most:
+            doubt = (
+                f"{self.mean:,.0f} stations cover each user; are density and radius in one unit?"
+            )
+            warnings.warn(doubt, InputWarning, stacklevel=2)
 
     @property
     def width(self) -> int:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,13 +21,15 @@ class Library(Value):
     """Files with their popularity, in the user's order.
 
     `popularity` may be on any scale and is rescaled to sum to 1. Without `names`, files are "1"
-    to "J". With `sizes`, capacities are in the unit of the sizes.
+    to "J", or take their names from the index of a pandas Series. With `sizes`,
+    capacities are in the unit of the sizes.
     """
 
     popularity: Array
     sizes: Array | None
     _names: tuple[str, ...] | None
     _exponent: float | None = field(default=None, compare=False)  # lets a sweep vary it
+    _origin: str | None = field(default=None, compare=False)  # how its table was read
 
     def __init__(
         self,
@@ -38,12 +41,12 @@ class Library(Value):
         with suppress(TypeError):  # what has no length is refused below
             limits.FILES.check(len(popularity))  # type: ignore[arg-type]
         self._set(popularity=checks.shares("popularity", popularity), sizes=None, _names=None)
+        if (names := labels_of(popularity) if names is None else names) is not None:
+            self._set(_names=_distinct_names(names, len(self)))
         if sizes is not None:
             self._set(sizes=self.per_file("sizes", sizes))
             if self.sizes is not None and not self.sizes.all():
                 raise InputError(f"sizes[{self.sizes.argmin()}] must be greater than 0")
-        if names is not None:
-            self._set(_names=_distinct_names(names, len(self)))
 
     @classmethod
     def zipf(cls, exponent: float, files: int) -> "Library":
@@ -80,15 +83,18 @@ class Library(Value):
     def per_file(self, what: str, values: "ArrayLike | Library") -> Array:
         """`values` as one number for each file, none negative.
 
-        Of another library, that is its popularity, matched by name where both have names.
+        A pandas Series, or another library's popularity, is matched by name where it has names.
         """
         if isinstance(values, Library):
-            if not (self._names and values._names):
-                return self.per_file(what, values.popularity)
-            with located(what):
-                positions = [*map(self.file, values.names)]
-            return np.asarray(np.bincount(positions, values.popularity, len(self)), float)
+            labels = values._names if self._names else None
+            values = values.popularity
+        else:
+            labels = labels_of(values)
         array = checks.numbers(what, values)
+        if labels is not None:
+            with located(f"{what} is matched by name"):
+                positions = [*map(self.file, labels)]
+            return np.asarray(np.bincount(positions, array, len(self)), float)
         if len(array) != len(self):
             raise InputError(f"{what} has {len(array):,} entries for {counted(len(self), 'file')}")
         return array
@@ -97,6 +103,9 @@ class Library(Value):
     def _positions(self) -> dict[str, int]:
         return {name: position for position, name in enumerate(self.names)}
 
+    def __str__(self) -> str:
+        return counted(len(self), "file") + (f", {self._origin}" if self._origin else "")
+
     def __len__(self) -> int:
         return len(self.popularity)
 
@@ -104,6 +113,14 @@ class Library(Value):
         return (
             f"Library({counted(len(self), 'file')}{'' if self.sizes is None else ', with sizes'})"
         )
+
+
+def labels_of(values: object) -> tuple[str, ...] | None:
+    """The index of a pandas Series, unless that merely counts its rows."""
+    index: Any = getattr(values, "index", None)
+    if not hasattr(values, "iloc") or (index.dtype.kind == "i" and list(index) == [*range(len(index))]):
+        return None
+    return tuple(map(str, index))
 
 
 def numbered(count: int) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Coverage from a list of real sites."""
 
 import math
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geocache_cvx.common import checks, limits
-from geocache_cvx.common.errors import InputError, located
+from geocache_cvx.common.errors import InputError, InputWarning, located
 from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array, Value, distinct_rows
 from geocache_cvx.network.coverage import Coverage
@@ -135,12 +136,19 @@ class Sites(Value, Coupling):
         law = Measured(Layout(metres, weights / weights.sum(), stations, names, radii))
         if not law.layout.counts.any() and any(radii):
             raise InputError("no station covers any user; check the radius, crs and columns")
+        if 0 < (covered := law.table[1] @ law.table[0].any(axis=1)) < 0.05:
+            doubt = f"only {covered:.2%} of users are covered; check the crs, and for a stray site"
+            warnings.warn(doubt, InputWarning, stacklevel=4)
         return law
 
     def _ground(self, positions: list[Array]) -> Ground:
         if self.area is None:
             xy = np.vstack(positions)
-            advice = "set area to the west, south, east and north of one region"
+            stray = xy[np.abs(xy - np.median(xy, axis=0)).sum(axis=1).argmax()]
+            advice = (
+                "set area to the west, south, east and north of one region. The most remote point "
+                f'is ({stray[0]:.8g}, {stray[1]:.8g}); for plain metres, set crs to "local"'
+            )
         else:
             xy, advice = np.array(self.area)[[[0, 1], [0, 3], [2, 1], [2, 3]]], "narrow the area"
         with located("the sites" if self.area is None else "area"):

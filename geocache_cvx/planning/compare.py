@@ -20,6 +20,7 @@ from geocache_cvx.planning.loa import Descent
 from geocache_cvx.planning.solve import solve
 
 RULES = ("OPT", "H1", "H2", "H3", "LRU")
+OPTIMA = ("OPT", "PAPER")
 ALONE = ("OPT", "H1", "LRU")
 USUAL = ("OPT", "LOA", "OPT/H1", "OPT/H2", "OPT/H3", "H1/OPT", "H1", "H2", "H3", "LRU")
 
@@ -53,28 +54,31 @@ def compare(
 ) -> Comparison:
     """Rank placement policies by their hit probability.
 
-    A policy is "OPT", "LOA" (from empty caches), "H1", "H2", "H3" or "LRU", or a mix such as
-    "OPT/H1": one rule for the first tier and one for the rest, or one for each tier. In a mix, OPT
-    places its tier at its best beside the tiers before it. A variant adds the row "variant".
+    A policy is "OPT" (what `solve` gives), "LOA" (from empty caches), "H1", "H2", "H3" or "LRU", or
+    a mix such as "OPT/H1": one rule for the first tier and one for the rest, or one for each tier.
+    In a mix, OPT places its tier at its best beside the tiers before it. Only plain OPT heeds a
+    variant's terms; "PAPER" is the optimum without them.
     """
     question = as_description(subject)
     deployment, effort = question.deployment, Effort(solver, tolerance, time_limit)
     slots(deployment)  # heuristics need capacities, and files of one size
     if policies is None:
-        policies = USUAL if len(deployment.tiers) > 1 else ALONE
-    names = checked_policies(policies, len(deployment.tiers))
-    options: dict[str, Any] = {"solver": solver, "tolerance": tolerance, "time_limit": time_limit}
+        policies = [
+            *(USUAL if len(deployment.tiers) > 1 else ALONE),
+            *["PAPER"] * question.is_variant,
+        ]
     placements = {}
-    if question.is_variant:
-        answer = solve(question, **options)
-        if answer.hit_measure:
-            raise InputError(f"compare does not apply: a hit is here the {answer.hit_measure}")
-        placements["variant"] = answer.placement
-    for name in names:
-        best = solve(deployment, **options) if name == "OPT" else None
-        placements[name] = best.placement if best else policy_placement(deployment, name, effort)
+    for name in checked_policies(policies, len(deployment.tiers)):
+        if name not in OPTIMA:
+            placements[name] = policy_placement(deployment, name, effort)
+            continue
+        asked = question if name == "OPT" else deployment
+        best = solve(asked, solver=solver, tolerance=tolerance, time_limit=time_limit)
+        if best.hit_measure:
+            raise InputError(f"compare does not apply: a hit is here the {best.hit_measure}")
+        placements[name] = best.placement
     hits = {name: 1 - miss_probability(deployment, b) for name, b in placements.items()}
-    if "OPT" in hits:  # another policy may reach the optimum too, and round better
+    if "OPT" in hits and not question.is_variant:  # another may reach it too, and round better
         leader = max(["OPT", *hits], key=hits.__getitem__)
         if hits[leader] - hits["OPT"] <= tolerance * (1 - hits["OPT"]):
             hits["OPT"], placements["OPT"] = hits[leader], placements[leader]
@@ -90,14 +94,14 @@ def checked_policies(policies: Iterable[str], tiers: int) -> list[str]:
     for name in names:
         rules = name.split("/")
         for rule in rules:
-            one_of("policy", rule, RULES if len(rules) > 1 else (*RULES, "LOA"))
+            one_of("policy", rule, RULES if len(rules) > 1 else (*RULES, "LOA", "PAPER"))
         if len(rules) not in (1, 2, tiers):
             raise InputError(f"policy {name!r} has {len(rules)} rules for {tiers} tiers")
     return names
 
 
 def policy_placement(deployment: Deployment, policy: str, effort: Effort) -> Array:
-    """The placement of any policy but plain OPT."""
+    """The placement of any policy but the OPTIMA."""
     placement, tiers = np.zeros(deployment.shape), range(len(deployment.tiers))
     if policy == "LOA":
         descent = Descent(deployment, placement, tiers, effort, grouping=True)

@@ -25,13 +25,13 @@ LINKS_PER_SCENE = 1_000_000
 class Simulation(Report):
     """A measured hit rate with its 95% `interval`.
 
-    `formula` is what the optimiser's formula says of the same requests, and `unseen` is the share
-    of a replayed log that asks for items outside the library.
+    `expected_hit_probability` is what the optimiser's formula says of the same requests, and
+    `unseen` is the share of a replayed log that asks for items outside the library.
     """
 
     hit_probability: float
     interval: tuple[float, float]
-    formula: float
+    expected_hit_probability: float
     requests: int
     scenes: int
     unseen: float
@@ -40,12 +40,12 @@ class Simulation(Report):
         return {"format_version": FORMAT_VERSION, **vars(self), "interval": list(self.interval)}
 
     def __str__(self) -> str:
-        low, high = self.interval
-        where = "inside" if low <= self.formula <= high else "outside, as 1 run in 20 should be"
+        (low, high), formula = self.interval, self.expected_hit_probability
+        where = "inside" if low <= formula <= high else "outside; about 1 run in 20 is"
         rows = [
             ("hit probability", f"{self.hit_probability:.6f}"),
             ("95% interval", f"{low:.6f} to {high:.6f}"),
-            ("formula", f"{self.formula:.6f} ({where})"),
+            ("formula", f"{formula:.6f} ({where})"),
             ("requests", f"{self.requests:,} in {self.scenes:,} scenes"),
         ]
         if self.unseen:
@@ -89,7 +89,7 @@ def simulate(
     return Simulation(
         hit_probability=float(hits.sum() / requests),
         interval=_interval(hits, users),
-        formula=float(np.clip(demand[:-1] @ (1 - law.miss(b)), 0, 1)),
+        expected_hit_probability=float(np.clip(demand[:-1] @ (1 - law.miss(b)), 0, 1)),
         requests=requests,
         scenes=scenes,
         unseen=float(demand[-1]),

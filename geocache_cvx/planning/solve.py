@@ -1,5 +1,7 @@
 """The best placement for any deployment, by the shortest route that has a proof."""
 
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +9,7 @@ import numpy as np
 
 from geocache_cvx import oracles
 from geocache_cvx.bounds.feasibility import require_fit
-from geocache_cvx.common.errors import InputError, NotConvexError, one_of
+from geocache_cvx.common.errors import InputError, InputWarning, NotConvexError, one_of
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.paper import Joint, OneTier
 from geocache_cvx.models.solvers import Effort
@@ -83,28 +85,21 @@ def plan_for(
     """The deployment and the given placement, or else the best, if `command` applies to them."""
     question = as_description(subject)
     deployment = question.deployment
-    if placement is None:
-        placement = solve(question)
-    if isinstance(placement, Solution):
-        measure, whole_files = placement.hit_measure, placement.whole_files
-    else:
-        measure, whole_files = own_hit(question)
+    plan = solve(question) if placement is None else placement
+    b = as_placement(deployment, plan)
+    require_fit(deployment, b)
+    measure, whole_files = None, True
+    if isinstance(plan, Solution):
+        measure, whole_files = plan.hit_measure, plan.whole_files
+    if placement is not None and (question.objective is not None or question.constraints):
+        with suppress(NotConvexError, InputError):  # then no model can say more
+            variant = variant_of(question, grouping=False)
+            measure, _, whole_files = variant.first.m._own_hit or (measure, None, whole_files)
+            if broken := variant.value_at(b, Effort(None, 1e-6, None))[1]:
+                warnings.warn(f"the placement breaks {' and '.join(broken)}", InputWarning, 3)
     if not whole_files or (measure and not own_hit_allowed):
         raise InputError(f"{command} does not apply: a hit is here the {measure}")
-    b = as_placement(deployment, placement)
-    require_fit(deployment, b)
     return deployment, b
-
-
-def own_hit(question: Description) -> tuple[str | None, bool]:
-    """What the terms call a hit, if not the usual, and whether they store whole files."""
-    if question.objective is None and not question.constraints:
-        return None, True
-    try:
-        redefined = variant_of(question, grouping=True).first.m._own_hit
-    except NotConvexError:
-        return None, True
-    return (None, True) if redefined is None else (redefined[0], redefined[2])
 
 
 def _searched(deployment: Deployment, effort: Effort, analytic: bool, grouping: bool) -> Solution:

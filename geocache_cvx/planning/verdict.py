@@ -48,14 +48,17 @@ class Judgement:
     broken: tuple[str, ...] = ()
 
     def __str__(self) -> str:
+        return self.about("Your placement")
+
+    def about(self, subject: str) -> str:
         if not self.feasible:
-            return f"Your placement is not feasible: it breaks {' and '.join(self.broken)}."
+            return f"{subject} is not feasible: it breaks {' and '.join(self.broken)}."
         behind = "The objective has no finite value there."
         if self.shortfall is not None:
             whose = "It" if self.objective is None else f"Its objective, {self.objective:.6g},"
             behind = f"{whose} is {self.shortfall:.3g} short of the best."
         hit = f"{self.hit_probability:.6f}"
-        return f"Your placement is feasible, with hit probability {hit}. {behind}"
+        return f"{subject} is feasible, with hit probability {hit}. {behind}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,6 +77,9 @@ class Verification(Report):
         confirmed = {check.model for check in self.checks if check.outcome == "agrees"}
         sound = all(check.ok and check.model in confirmed for check in self.checks)
         return sound and (self.placement is None or self.placement.feasible)
+
+    def __bool__(self) -> bool:
+        return self.ok
 
     def to_dict(self) -> dict[str, Any]:
         theorem = self.relaxation

@@ -45,14 +45,18 @@ def verify(
     given = None if placement is None else as_placement(deployment, placement, clip=False)
     claimed = None if closed_form is None else _evaluated(closed_form, deployment)
 
-    cross, facts = CrossCheck(deployment, names, tolerance, time_limit), dict[str, Any]()
+    cross = CrossCheck(deployment, names, tolerance, time_limit)
+    facts: dict[str, Any] = {"findings": ()}
     if question.is_variant:
-        checks, best = _across_solvers(question, cross)
+        checks, best, size = _across_solvers(question, cross)
     else:
         best = solve(deployment, method="analytic", tolerance=tolerance, time_limit=time_limit)
-        checks, facts = _against_theorems(cross, best)
+        checks, found = _against_theorems(cross, best)
+        facts, size = facts | found, max(best.miss_probability, 1e-300)
     if claimed is not None:
-        checks.append(_claim(_judged(question, claimed, best, tolerance), best, tolerance))
+        judged = _judged(question, claimed, best, tolerance)
+        checks.append(_claim(judged, best, size, tolerance))
+        facts["findings"] += () if checks[-1].ok else (judged.about("Your closed form"),)
     if given is not None:
         facts["placement"] = _judged(question, given, best, tolerance)
     return Verification(tuple(checks), **facts)
@@ -82,7 +86,10 @@ def _against_theorems(cross: CrossCheck, best: Solution) -> tuple[list[Check], d
     return checks, facts
 
 
-def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Check], Solution]:
+def _across_solvers(
+    question: Description, cross: CrossCheck
+) -> tuple[list[Check], Solution, float]:
+    """The checks, the answer that they are against, and what their errors are relative to."""
     answers: dict[str, Solution] = {}
     for solver in cross.solvers:
         try:
@@ -94,12 +101,15 @@ def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Chec
     if not answers:
         raise failure
     best = min(answers.values(), key=lambda answer: answer.status != "converged")
-    checks = []
+    # A constant says nothing about precision, and what is left of an objective may be 0 by chance.
+    moving = (best.objective or 0) - variant_of(question, grouping=True).constant
+    worth = float(np.asarray(best.prices) @ np.asarray(best.storage))
+    checks, size = [], max(abs(moving), worth, 1e-9 * abs(best.objective or 0), 1e-300)
     for solver in cross.solvers:
         outcome: Outcome = "failed"
         figures: tuple[float | None, ...] = ()
         if (answer := answers.get(solver)) is not None:
-            error = abs((answer.objective or 0) - (best.objective or 0)) / _size(best)
+            error = abs((answer.objective or 0) - (best.objective or 0)) / size
             same = error <= cross.tolerance or np.allclose(
                 answer.placement, best.placement, 0, 1e-7
             )
@@ -107,7 +117,7 @@ def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Chec
             figures = answer.objective, error, violation(cross.deployment, answer.placement)
         reference = "a recheck" if answer is best else str(best.solver)
         checks.append(Check("variant", solver, reference, outcome, *figures))
-    return checks, best
+    return checks, best, size
 
 
 def _evaluated(closed_form: Callable[[Deployment], Any], deployment: Deployment) -> Array:
@@ -132,18 +142,11 @@ def _judged(question: Description, b: Array, best: Solution, tolerance: float) -
     )
 
 
-def _claim(judged: Judgement, best: Solution, tolerance: float) -> Check:
-    error = None if judged.shortfall is None else judged.shortfall / _size(best)
-    outcome: Outcome = "agrees" if error is not None and error <= tolerance else "disagrees"
+def _claim(judged: Judgement, best: Solution, size: float, tolerance: float) -> Check:
     value = judged.hit_probability if best.objective is None else judged.objective
+    error = None if judged.shortfall is None else judged.shortfall / size
+    if error == 0 and best.status == "converged":  # to beat the solvers is to disagree with them
+        error = abs((value or 0) - (best.objective or 0)) / size
+    outcome: Outcome = "agrees" if error is not None and error <= tolerance else "disagrees"
     reference = best.solver or "the best found"
     return Check("your closed form", None, reference, outcome, value, error, judged.violation)
-
-
-def _size(best: Solution) -> float:
-    """What an error is relative to. An objective may be 0 by chance; the caches' worth is not."""
-    if best.objective is None:
-        return max(best.miss_probability, 1e-300)
-    return max(
-        abs(best.objective), float(np.asarray(best.prices) @ np.asarray(best.storage)), 1e-300
-    )

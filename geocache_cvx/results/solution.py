@@ -1,5 +1,6 @@
 """A placement with its proof."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,8 @@ from geocache_cvx.common.disk import (
     write_record,
     write_text,
 )
-from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.errors import InputError, InputWarning
+from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array, ByTier
 from geocache_cvx.network.deployment import Deployment, by_tier, miss_probability, storage
 from geocache_cvx.network.library import numbered
@@ -65,8 +67,14 @@ class Solution(Answer):
         """The rows by tier name, with files matched by name to those of `deployment`."""
         library, columns = deployment.library, self.placement
         if self.names and library._names and self.names != library._names:
+            files = np.array([library._positions.get(name, -1) for name in self.names])
+            if (files < 0).all():
+                raise InputError("the solution has no file in common with this library")
+            if gone := int(columns[:, files < 0].any(axis=0).sum()):
+                note = f"left out {counted(gone, 'stored file')} that this library does not have"
+                warnings.warn(note, InputWarning, stacklevel=4)
             columns = np.zeros((len(columns), len(library)))
-            columns[:, [library.file(name) for name in self.names]] = self.placement
+            columns[:, files[files >= 0]] = self.placement[:, files >= 0]
         return dict(zip(self.tier_names, columns, strict=True))
 
     def to_frame(self) -> "pd.DataFrame":

@@ -106,7 +106,7 @@ def _row(instance: Instance, trial: Trial, watchdog: Watchdog, repeats: int) -> 
     row |= {
         "peak_megabytes": first.megabytes,
         "outcome": first.outcome,
-        "note": printable(first.note),
+        "reason": printable(first.reason),
     }
     if (answer := first.answer) is None:
         return row

@@ -33,7 +33,7 @@ COLUMNS: dict[str, Any] = {
     **dict.fromkeys(["error", "violation", "build_seconds", "solve_seconds"], float),
     "iterations": "Int64",
     "peak_megabytes": float,
-    "note": str,
+    "reason": str,
 }
 
 
@@ -154,7 +154,8 @@ Plain models run at the solver's default settings. Every run is in `results.csv`
         return f"Benchmark({len(self.rows)} runs)"
 
     def __str__(self) -> str:
-        return columns(self._summary_cells(), "<<>>>>>")
+        limit = f"In the mean, a run that is not right counts as {self.settings['time_limit']:g} s."
+        return f"{columns(self._summary_cells(), '<<>>>>>')}\n\n{limit}"
 
 
 def prepared_folder(folder: PathLike) -> Path:

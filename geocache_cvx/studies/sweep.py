@@ -20,9 +20,8 @@ from geocache_cvx.files.descriptions import built
 from geocache_cvx.files.parts import Parts
 from geocache_cvx.models.solvers import Effort
 from geocache_cvx.network.deployment import miss_probability
-from geocache_cvx.planning.compare import checked_policies, policy_placement
+from geocache_cvx.planning.compare import OPTIMA, checked_policies, policy_placement
 from geocache_cvx.planning.description import Description, Source, Subject, as_description
-from geocache_cvx.planning.loa import paper_problem
 from geocache_cvx.planning.solve import solve
 from geocache_cvx.studies import grid, workers
 from geocache_cvx.studies.sweep_file import RESULTS, Row, SweepFile, frame
@@ -48,7 +47,7 @@ def sweep(
     """A row for each policy at each combination of the values in `vary`.
 
     Fields are named as in a description: "library.zipf", "tier.small.coverage.radius". A point
-    that fails is a row with status "failed" and its `error`. With `out`, rows are saved as they
+    that fails is a row with status "failed" and its `reason`. With `out`, rows are saved as they
     finish, and a rerun does only what is missing or failed. Work goes to `jobs` local processes
     (one per core), or to the Dask `scheduler` at that address.
     """
@@ -125,16 +124,12 @@ class Job:
     def _row(self, description: Description, point: grid.Point, policy: str) -> Row:
         gap = objective = None
         try:
-            if policy == "OPT":
-                best = solve(description, **self.options)
-                status, miss, gap, objective = (
-                    best.status,
-                    best.miss_probability,
-                    best.gap,
-                    best.objective,
-                )
+            deployment = description.deployment
+            if policy in OPTIMA:
+                best = solve(description if policy == "OPT" else deployment, **self.options)
+                status, miss = best.status, best.miss_probability
+                gap, objective = best.gap, best.objective
             else:
-                deployment = paper_problem(description, f"policy {policy}")
                 placement = policy_placement(deployment, policy, Effort(**self.options))
                 status, miss = "feasible", miss_probability(deployment, placement)
         except Exception as error:  # whatever it is, the other points should still be done

@@ -25,7 +25,7 @@ from geocache_cvx.common.text import as_cell, from_cell
 from geocache_cvx.files.decoding import document
 
 FIGURES = ("hit_probability", "miss_probability", "gap", "objective")
-RESULTS = ("policy", "status", *FIGURES, "error")
+RESULTS = ("policy", "status", *FIGURES, "reason")
 Row = tuple[str, ...]  # every cell as text: the varied values, then RESULTS
 
 

@@ -22,12 +22,12 @@ MEGABYTE = 2**20
 
 
 class Watched(NamedTuple):
-    """Without an `answer`, `outcome` and `note` say why."""
+    """Without an `answer`, `outcome` and `reason` say why."""
 
     answer: Answer | None
     megabytes: float
     outcome: str = ""
-    note: str = ""
+    reason: str = ""
 
 
 class Watchdog:
@@ -59,10 +59,10 @@ class Watchdog:
         for pool in (self._pool, self._spare):
             pool.shutdown(kill_workers=True)
 
-    def _replaced(self, megabytes: float, outcome: str, note: str) -> Watched:
+    def _replaced(self, megabytes: float, outcome: str, reason: str) -> Watched:
         self._pool.shutdown(kill_workers=True)
         self._pool, self._spare = self._spare, _started()
-        return Watched(None, megabytes, outcome, note)
+        return Watched(None, megabytes, outcome, reason)
 
 
 def _started() -> Any:

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common import checks
-from geocache_cvx.common.errors import NotConvexError, one_of
+from geocache_cvx.common.errors import InputError, NotConvexError, one_of
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.variables import Variables
 from geocache_cvx.network.deployment import Deployment, as_placement
@@ -47,7 +47,11 @@ class Delay(Impartial, Objective):
     origin: float
 
     def __call__(self, m: Variables) -> cp.Minimize:
-        per_tier(m.deployment, "costs", dict(self.costs))
+        if not isinstance(self.costs, Mapping):
+            raise InputError(
+                "costs must give each tier's cost by name, in the order they are tried"
+            )
+        per_tier(m.deployment, "costs", self.costs)
         order = [*self.costs, "the origin"]
         costs = [*self.costs.values(), checks.number("origin", self.origin)]
         rises = np.diff(costs)

@@ -78,7 +78,7 @@ def test_replay_reads_the_second_log_like_the_first(geocache, write):
     tier = '[[tier]]\nname = "a"\ncapacity = 1\ncoverage.pmf = [0, 1]'
     write(f'library = {{ path = "monday.csv", item = "film" }}\n{tier}', "city.toml")
     run = json.loads(geocache("simulate city.toml --replay tuesday.csv --requests 800 --json").out)
-    assert (run["formula"], run["unseen"]) == pytest.approx((0.25, 0.5))
+    assert (run["expected_hit_probability"], run["unseen"]) == pytest.approx((0.25, 0.5))
 
 
 def test_sweep(geocache, tmp_path):

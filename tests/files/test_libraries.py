@@ -79,6 +79,10 @@ def test_a_windows_code_page_is_guessed_aloud_or_given(write):
         ("userId\tmovieId\trating\n1\tx\t4.5\n1\ty\t5\n2\tx\t1\n3\tx\t2\n", {}),
         ("1,x\n2,y\n3,x\n4,x\n", {"item": 2}),
         ("x,3\ny,1\n", {"count": 2}),
+        ("      3 x\n      1 y\n", {"count": 1, "delimiter": " "}),
+        ("day,video,totalViews\n1,x,30\n1,y,4\n2,y,6\n", {}),
+        ("account,video,request_id\n1,x,1\n1,x,2\n2,y,3\n2,x,4\n", {}),
+        ("item,stars,views\nx,4.0,3\ny,4,1\nz,3.5,9\n", {"where": {"stars": 4}}),
         ("item,views\nx,9\ny,9\nx,9\nx,9\n", {"count": False}),
         ("item,views\nx,3\ny,1\nx,2\n", {"repeats": "max"}),
         ("item,views,land\nx,3,EC\ny,1, ec\nx,2,AU\n", {"where": {"land": "EC"}}),
@@ -139,6 +143,7 @@ def test_a_long_log_is_counted_exactly(write, monkeypatch):
         ("item,views\nx,0\n", {}, "all zero"),
         ("item,views\n", {}, "no rows"),
         ("", {}, "nothing in it"),
+        ('{"id":1}\n{"id":1}\n', {}, "JSON lines"),
         (b"PK\x03\x04rest", {}, "Excel"),
         (gzip.compress(CLEAN.encode())[:-12], {}, "cut off"),
         (LOG.format(tail="") + "1.2.3.4 - - [10/Oct", {}, "line 5"),
@@ -150,9 +155,27 @@ def test_refusals_name_the_cause_and_the_key(content, options, message, write):
         geo.read_library(write(content), **options)
 
 
-def test_a_row_of_totals_is_left_out_aloud(write):
-    with pytest.warns(geo.InputWarning, match="'Total'"):
-        assert geo.read_library(write("item,views\nx,3\ny,1\nTotal,4\n")).names == ("x", "y")
+@pytest.mark.parametrize(
+    ("content", "doubt", "names"),
+    [
+        ("item,views\nx,3\ny,1\nTotal,4\n", "'Total'", ("x", "y")),
+        ("item,views\nTOTAL,9\nx,3\ny,1\n", "'TOTAL'", ("x", "y")),
+        ("3 x\n1 y\n", "set delimiter", ("3 x", "1 y")),
+        ("film\n7\n8\n7\n", "set header", ("film", "7", "8")),
+    ],
+)
+def test_doubts_are_spoken(content, doubt, names, write):
+    with pytest.warns(geo.InputWarning, match=doubt):
+        assert geo.read_library(write(content)).names == names
+
+
+def test_a_lone_column_of_counts(write):
+    assert geo.read_library(write("views\n5\n3\n5\n")) == geo.Library([5, 3, 5])
+
+
+def test_a_library_says_how_it_was_read(write):
+    library = geo.read_library(write("video,Aufrufe\nx,9\nx,9\ny,50\n"))
+    assert str(library) == "2 files, named by 'video', 3 rows of one request each"
 
 
 PIECES = [

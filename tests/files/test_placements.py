@@ -58,3 +58,14 @@ def test_a_saved_solution_follows_the_names_into_another_order(tmp_path):
 def test_bad_placements(content, message, write):
     with pytest.raises(geo.InputError, match=message):
         geo.read_placement(write(content), CITY)
+
+
+def test_yesterdays_solution_may_hold_files_that_are_gone():
+    best, today = (
+        geo.solve(CITY),
+        geo.Deployment(geo.Library([1, 1], names=["new", "x"]), CITY.tiers),
+    )
+    with pytest.warns(geo.InputWarning, match="left out 2 stored files"):
+        assert geo.hit_probability(today, best) == pytest.approx(
+            (1 - np.exp(-best.intensity[1])) / 2
+        )

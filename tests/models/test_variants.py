@@ -164,6 +164,9 @@ def test_numpy_on_an_expression_is_explained(mistake):
     [
         ({"objective": lambda m: m.total_miss}, "An objective is cp.Minimize"),
         ({"objective": lambda m: m.miss <= 1}, "must return one cp.Minimize"),
+        ({"objective": terms.MaxMin}, r"write MaxMin\(...\)"),
+        ({"objective": terms.Delay(1, origin=2)}, "by name"),
+        ({"constraints": [lambda m: m.hit["top"] >= 0.5]}, r"m.file\(name\)"),
         ({"objective": "fair"}, "must be a function"),
         ({"constraints": [fair]}, "returned an objective"),
         ({"constraints": [terms.HitFloor(["tpo"], 0.5)]}, "did you mean 'top'"),

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import geocache_cvx as geo
@@ -59,3 +60,20 @@ def test_the_users_array_is_left_alone():
 def test_bad_input(build, message):
     with pytest.raises(geo.InputError, match=message):
         build()
+
+
+def test_pandas_labels_are_names():
+    counts = pd.Series([30, 30, 30, 10, 20, 20]).value_counts()
+    library = geo.Library(counts, sizes=pd.Series({10: 1, 20: 2, 30: 3}))
+    assert (library.names, library.sizes.tolist()) == (("30", "20", "10"), [3, 2, 1])
+    city = deployment(geo.Library(counts), [1, 2], [1, 1])
+    best = geo.solve(city)
+    assert geo.hit_probability(city, best.to_frame().iloc[::-1, ::-1]) == best.hit_probability
+
+
+def test_a_likely_slip_of_units_is_spoken():
+    with pytest.warns(geo.InputWarning, match="628,319 stations"):
+        geo.Poisson(density=5, radius=200)
+    with pytest.warns(geo.InputWarning, match="of users are covered"):
+        tier = geo.Tier("a", 1, geo.Stations(geo.Points([0, 0.2], [0, 0.1]), radius=500))
+        geo.Deployment(zipf(1, 2), [tier], coverage=geo.Sites())

@@ -41,8 +41,12 @@ def test_lru_at_one_station_is_ches_hit_ratio():
 
 
 def test_a_variant_shows_what_it_costs():
-    hits = geo.compare(geo.example("fair"), policies=["OPT"]).policies
-    assert hits["variant"] < hits["OPT"] == pytest.approx(0.612521, abs=1e-6)
+    fair = geo.example("fair")
+    hits = geo.compare(fair).policies
+    assert hits["OPT"] == geo.solve(fair).hit_probability
+    assert hits["OPT"] < hits["PAPER"] == pytest.approx(0.612521, abs=1e-6)
+    rows = geo.sweep(fair, {"objective.alpha": [1]}, policies=hits, progress=False)
+    assert rows.hit_probability.tolist() == pytest.approx(list(hits.values()))
 
 
 @pytest.mark.parametrize("policy", ["H4", "OPT/LOA", "H1/H1/H1"])

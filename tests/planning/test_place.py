@@ -72,3 +72,9 @@ def test_real_stations_get_their_lists_and_what_those_achieve():
 def test_a_placement_that_does_not_fit_is_refused():
     with pytest.raises(geo.InputError, match="capacity of tier 'a'"):
         geo.place(PAPER, np.full(PAPER.shape, 0.02))
+
+
+def test_a_placement_that_breaks_a_constraint_is_spoken():
+    barred = geo.Description(PAPER, constraints=[geo.terms.Barred("a", ["1"])])
+    with pytest.warns(geo.InputWarning, match="breaks constraint 'barred'"):
+        geo.place(barred, geo.solve(PAPER))

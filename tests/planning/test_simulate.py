@@ -51,7 +51,7 @@ def test_the_count_owes_nothing_to_the_formula(monkeypatch):
     before = geo.simulate(city, uneven(city), requests=2000)
     monkeypatch.setattr(type(city.law), "miss", lambda self, b: np.ones(b.shape[1]))
     after = geo.simulate(city, uneven(city), requests=2000)
-    assert (after.hit_probability, after.formula) == (before.hit_probability, 0)
+    assert (after.hit_probability, after.expected_hit_probability) == (before.hit_probability, 0)
 
 
 def test_a_replayed_log_misses_unseen_items():
@@ -59,7 +59,7 @@ def test_a_replayed_log_misses_unseen_items():
     run = geo.simulate(
         city, replay=geo.Library([5, 3, 2], names=["new", "x", "y"]), requests=40_000
     )
-    assert (run.formula, run.unseen) == pytest.approx((0.3, 0.5))
+    assert (run.expected_hit_probability, run.unseen) == pytest.approx((0.3, 0.5))
     assert run.hit_probability == pytest.approx(0.3, abs=0.008)
 
 

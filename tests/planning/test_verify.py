@@ -1,6 +1,7 @@
 import json
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -112,3 +113,13 @@ def test_a_closed_form_that_breaks_a_constraint_is_refuted():
     question = {"constraints": {"rare": terms.HitFloor([99], 0.5)}, **ONE}
     assert not geo.verify(PAPER, closed_form=lambda city: exact, **question).ok
     assert geo.verify(PAPER, placement=exact, **question).placement.broken == ("constraint 'rare'",)
+
+
+def test_a_constant_in_the_objective_hides_no_error():
+    def shifted(m):
+        return cp.Minimize(m.total_miss + 1e6)
+
+    even = np.outer([1, 2], np.full(100, 0.01))
+    verdict = geo.verify(PAPER, objective=shifted, closed_form=lambda city: even)
+    assert not verdict and "Your closed form is feasible" in str(verdict)
+    assert geo.verify(PAPER, objective=shifted, closed_form=lambda c: oracles.exact(c).placement)

@@ -62,7 +62,7 @@ def test_limits_are_enforced_from_outside():
         watchdog.seconds = 50
         assert watchdog.run(hungry).outcome == "memory"
         assert watchdog.run(lambda: os._exit(1)).outcome == "crash"
-        assert "ZeroDivisionError" in watchdog.run(lambda: 1 / 0).note
+        assert "ZeroDivisionError" in watchdog.run(lambda: 1 / 0).reason
 
 
 @pytest.mark.parametrize("suite", SUITES)

@@ -33,7 +33,7 @@ def test_rows_are_tidy_and_a_failure_is_a_row():
     assert len(rows) == 12
     assert rows.hit_probability[150, 1, "OPT"] == pytest.approx(0.612521, abs=1e-6)
     assert rows.status[150, -1, "H1"] == "failed"
-    assert "capacity must not be negative" in rows.error[150, -1, "H1"]
+    assert "capacity must not be negative" in rows.reason[150, -1, "H1"]
 
 
 def test_a_deployment_made_in_python_has_the_same_fields():
@@ -100,7 +100,7 @@ def test_a_lost_worker_costs_no_row(tmp_path):
     assert (tmp_path / "died").exists() and set(died_once.status) == {"converged"}
     assert geo.read_sweep(out).iloc[:, 0].tolist() == [1, 2, 4, 5]
     always = sweep({"tier.a.capacity": [3, 4]}, geo.Description(PAPER, dies), jobs=2)
-    assert always.error.tolist() == ["it killed its worker", ""]
+    assert always.reason.tolist() == ["it killed its worker", ""]
 
 
 def test_ctrl_c_loses_and_repeats_nothing(tmp_path, solved_points):

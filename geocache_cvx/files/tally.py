@@ -1,0 +1,77 @@
+"""Add up a table's rows by item, in memory that follows the number of distinct items."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from geocache_cvx.common import limits
+from geocache_cvx.common.values import Array
+from geocache_cvx.files.cells import Numbers, ids, is_no_id
+from geocache_cvx.files.tables import Batch, Texts, TextTable
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Items with their counts and sizes. A row each before `merged`, and an item each after."""
+
+    items: Texts
+    counts: Array
+    sizes: Array
+
+    def merged(self, repeats: np.ufunc) -> "Tally":
+        distinct = pc.dictionary_encode(self.items)
+        codes = np.asarray(distinct.indices)
+        counts, sizes = np.zeros((2, len(distinct.dictionary)))
+        with np.errstate(over="ignore"):
+            repeats.at(counts, codes, self.counts)
+        if self.sizes.any():
+            np.maximum.at(sizes, codes, self.sizes)
+        return Tally(distinct.dictionary, counts, sizes)
+
+    @classmethod
+    def joined(cls, parts: list["Tally"]) -> "Tally":
+        return cls(
+            pa.concat_arrays([part.items.cast(pa.large_string()) for part in parts]),
+            np.concatenate([part.counts for part in parts]),
+            np.concatenate([part.sizes for part in parts]),
+        )
+
+
+def tallied(
+    table: TextTable, items: int | None, counts: int | None, sizes: int | None, repeats: np.ufunc
+) -> Tally:
+    """Without a column of `items`, each row is its own item."""
+    numeric = {at: Numbers(table, at) for at in (counts, sizes) if at is not None}
+
+    def tally_of(batch: Batch) -> Tally:
+        cells = dict(zip(numeric, batch.columns[1:], strict=True))
+        values: dict[int | None, Array] = {
+            at: numeric[at](cells[at], batch.lines) for at in numeric
+        }
+        ones = np.ones(len(batch.lines))
+        named = pa.array(batch.lines).cast(pa.string()) if items is None else batch.columns[0]
+        rows = Tally(named, values.get(counts, ones), values.get(sizes, 0 * ones))
+        good = ~np.isnan(rows.counts + rows.sizes)
+        if good.all() and not is_no_id((merged := rows.merged(repeats)).items).any():
+            return merged
+        if (nameless := good & is_no_id(rows.items)).any():
+            cell = rows.items[nameless.argmax()].as_py()
+            table.reject(
+                batch.lines[nameless], f"{table.label(items or 0)} is {cell!r}, not an item"
+            )
+        good &= ~nameless
+        return Tally(rows.items.filter(pa.array(good)), rows.counts[good], rows.sizes[good])
+
+    parts: list[Tally] = []
+    for batch in table.batches([items or 0, *numeric]):
+        parts.append(tally_of(batch))
+        # Merging when the parts have doubled keeps memory near the number of distinct items.
+        if sum(len(part.items) for part in parts) > 2 * len(parts[0].items) + 200_000:
+            parts = [Tally.joined(parts).merged(repeats)]
+            limits.FILES.check(len(parts[0].items))
+    whole = Tally.joined(parts)
+    if not len(whole.items):
+        raise table.error("it has no row that can be read")
+    return Tally(ids(whole.items), whole.counts, whole.sizes).merged(repeats)
