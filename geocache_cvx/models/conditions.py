@@ -18,24 +18,31 @@ BREACH = 1e-7  # a constraint holds if it is broken by at most this share of its
 class Condition:
     """`written` is the user's constraint, and `posed` the same divided by `unit`.
 
-    `least_size` is what a breach is measured against when both sides are near 0.
+    A breach is measured entry by entry, against the larger side or else against `least_size`.
     """
 
     written: cp.Constraint
     posed: cp.Constraint
     unit: float = 1.0
-    least_size: float = 1.0
+    least_size: Array | float = 1.0
 
     @classmethod
-    def of(cls, written: cp.Constraint) -> "Condition":
-        """Call this while the variables hold a placement that stores everything."""
+    def of(cls, written: cp.Constraint, unknown: set[int]) -> "Condition":
+        """Call this while all variables but the `unknown` ones hold a typical value."""
         if not isinstance(written, cp.constraints.Inequality | cp.constraints.Equality):
             return cls(written, written)
-        size = _largest(written.args)
-        unit = _largest([side for side in written.args if side.is_constant()]) or size or 1.0
+        constant = _larger([side for side in written.args if side.is_constant()])
+        known = [
+            side for side in written.args if unknown.isdisjoint(v.id for v in side.variables())
+        ]
+        typical = _larger([side for side in known if not side.is_constant()])
+        typical = np.where(typical > 0, typical, 1.0 if len(known) < 2 else np.max(typical) or 1.0)
+        # A constant side sets the precision, except that no solver places b to within 1e-10.
+        least_size = np.where(constant > 0, 1e-3 * typical * written.expr.is_affine(), typical)
+        unit = float(np.min(np.where(constant > 0, constant, np.max(typical))))
         scaled = written.expr / unit
         posed = scaled <= 0 if isinstance(written, cp.constraints.Inequality) else scaled == 0
-        return cls(written, posed, unit, min(size, 1.0) or 1.0)
+        return cls(written, posed, unit, least_size)
 
     @property
     def can_give(self) -> bool:
@@ -46,8 +53,9 @@ class Condition:
         return isinstance(self.written, cp.constraints.Equality)
 
     def holds(self, breach: float) -> bool:
-        size = max(_largest(self.written.args), self.least_size)
-        return bool(np.max(self.written.residual) <= breach * size)
+        sides = self.written.args
+        size = _larger(sides) if self.can_give else max(_larger([side]).max() for side in sides)
+        return bool(np.all(self.written.residual <= breach * np.maximum(size, self.least_size)))
 
     def relaxed(self, give: cp.Expression) -> list[cp.Constraint]:
         """The constraint, allowed to break by `give` of the user's units."""
@@ -58,7 +66,7 @@ class Condition:
 
     def slack(self) -> Array:
         difference = np.asarray(self.written.expr.value, dtype=float)
-        return np.zeros_like(difference) if self.is_equality else np.maximum(-difference, 0)
+        return np.zeros_like(difference) if self.is_equality else np.clip(-difference, 0, 1e308)
 
     def price(self, run: Run) -> Array:
         price = run.dual(self.posed).reshape(self.written.shape) / self.unit
@@ -87,12 +95,10 @@ def plain(value: Any) -> float | Array:
     return array if array.ndim else float(array)
 
 
-def _largest(sides: Sequence[cp.Expression]) -> float:
-    """The largest finite magnitude among those `sides` that have a value."""
-    largest = 0.0
+def _larger(sides: Sequence[cp.Expression]) -> Array:
+    """Entry by entry, the largest finite magnitude among `sides`."""
+    larger = np.zeros(())
     with np.errstate(all="ignore"):
         for side in sides:
-            if all(variable.value is not None for variable in side.variables()):
-                values = np.abs(np.ravel(side.value))
-                largest = max(largest, float(values[np.isfinite(values)].max(initial=0)))
-    return largest
+            larger = np.maximum(larger, np.nan_to_num(np.abs(side.value), posinf=0))
+    return larger

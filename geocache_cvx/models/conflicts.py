@@ -16,7 +16,7 @@ def diagnosis(
     """The error to raise, or None if the constraints cannot be shown to conflict.
 
     First every constraint may give way at a cost; those with a price in that problem are the ones
-    in conflict. Then each of them gives way alone.
+    in conflict. Then each of them gives way alone. The first of `hard` is b >= 0.
     """
     together = _give(hard, named, named, effort)
     if together is None or not any(together.values()):
@@ -40,7 +40,7 @@ def _give(
     effort: Effort,
 ) -> dict[str, float] | None:
     """How far each `soft` constraint that matters must give, or None if that is not enough."""
-    units = {name: max((part.unit for part in named[name]), default=1) for name in soft}
+    units = {name: min((part.unit for part in named[name]), default=1) for name in soft}
     gives = {name: cp.Variable(nonneg=True) for name in soft}
     relaxed = {
         name: [row for part in named[name] for row in part.relaxed(gives[name] * units[name])]
@@ -50,7 +50,7 @@ def _give(
     constraints = [*hard, *firm, *(row for rows in relaxed.values() for row in rows)]
     problem = cp.Problem(cp.Minimize(sum(gives.values())), constraints)
     for backend, tuning in effort.ladder():
-        run = effort.run(problem, backend, tuning, 0)
+        run = effort.run(problem, backend, tuning, 0, anchor=hard[0].variables()[0])
         if run.attempt.status == cp.INFEASIBLE:
             return None
         if run.attempt.status == cp.OPTIMAL:

@@ -45,8 +45,14 @@ class Draft:
         self._firm = [self.nonnegative, b <= 1, *chains]
         everything = [self.goal, *self.structure, *(c for each in written.values() for c in each)]
         _check_size(_entries(everything))
-        self._assign(np.ones(b.shape))
-        self.conditions = {place: [*map(Condition.of, each)] for place, each in written.items()}
+        ours = [*self.structure, *(envelope.height >= 0 for envelope in m._envelopes)]
+        self._own = _ids(everything) - _ids(ours)  # the variables that terms brought
+        # Something of everything, unevenly, so that no expression is 0 by chance.
+        self._assign(np.random.default_rng(0).uniform(0.5, 1, b.shape))
+        self.conditions = {
+            place: [Condition.of(part, self._own) for part in parts]
+            for place, parts in written.items()
+        }
         b.value = None
         self.problem = self._problem()
 
@@ -61,7 +67,8 @@ class Draft:
 
     def run(self, effort: Effort, backend: Backend, tuning: Tuning) -> list[Run]:
         """Call a solver, and again for as long as more tangents would change its answer."""
-        runs = [effort.run(self.problem, backend, tuning, len(self.frame.members))]
+        how = backend, tuning, len(self.frame.members), self.m._b
+        runs = [effort.run(self.problem, *how)]
         while self.m._envelopes and runs[-1].has_values:
             believed = self.loss()
             grown = any([envelope.tighten() for envelope in self.m._envelopes])  # noqa: C419
@@ -71,7 +78,7 @@ class Draft:
             if effort.expired or len(runs) == MOST_ROUNDS:
                 return [*runs[:-1], runs[-1].noted(status=cp.USER_LIMIT)]
             self.problem = self._problem()
-            runs.append(effort.run(self.problem, backend, tuning, len(self.frame.members)))
+            runs.append(effort.run(self.problem, *how))
         return runs
 
     def decided(self, dust: float = 0) -> Array:
@@ -112,14 +119,12 @@ class Draft:
     def pinned_to(self, b: Array, effort: Effort) -> bool:
         """Give the placement a value, and the terms' own variables their best, if they have one."""
         self._assign(b)
-        if all(variable.value is not None for variable in self.problem.variables()):
+        if not self._own:
             return True
-        own = {variable.id for variable in self.problem.variables() if variable.value is None}
-        involved = [
-            part for part in self.problem.constraints if own & {v.id for v in part.variables()}
-        ]
+        posed = (part.posed for parts in self.conditions.values() for part in parts)
+        involved = [part for part in posed if self._own & _ids([part])]
         problem = cp.Problem(self.goal, [self.m._b == b, *self.structure[2:], *involved])
-        runs = (effort.run(problem, *way, b.shape[1]) for way in effort.ladder())
+        runs = (effort.run(problem, *way, b.shape[1], self.m._b) for way in effort.ladder())
         found = any(run.has_values and run.attempt.status == cp.OPTIMAL for run in runs)
         self._assign(b)
         return found
@@ -158,7 +163,8 @@ class Draft:
         surplus = (run.dual(self.nonnegative) / self.frame.room).min(axis=1)
         for row, place in self.capacity.items():
             price = self.conditions[place][0].price(run) - surplus[self.frame.rows.index(row)]
-            prices[row] = max(float(price), 0)
+            holds_all = self.frame.capacities[self.frame.rows.index(row)] >= self.frame.room.sum()
+            prices[row] = 0 if holds_all else max(float(price), 0)
         return prices
 
     def _solution(self, run: Run) -> Solution:
@@ -183,7 +189,7 @@ class Draft:
             variables={
                 variable.name(): plain(variable.value)
                 for variable in self.problem.variables()
-                if variable is not m._b and variable.name() != f"var{variable.id}"
+                if variable.id in self._own and variable.name() != f"var{variable.id}"
             },
             **facts,
         )
@@ -211,6 +217,10 @@ def _written(
         if strays:
             raise InputError(f"{place} returned an objective; pass it as the objective")
     return goals[0], written
+
+
+def _ids(parts: list[cp.Constraint]) -> set[int]:
+    return {variable.id for part in parts for variable in part.variables()}
 
 
 def _entries(parts: list[cp.Constraint]) -> int:

@@ -29,7 +29,7 @@ def typical_shapes(
     weights, room = ranked.weight[::-1], room[::-1]
     totals = np.cumsum(room * weights) + weights * (room.sum() - np.cumsum(room))
     level = max(float(np.interp(miss, np.append(0, totals), np.append(0, weights))), 1e-300)
-    return level / np.maximum(curve.weight, level)
+    return np.maximum(level / np.maximum(curve.weight, level), curve.shape(reach.sum()))
 
 
 def _simple_miss(ranked: Curve, room: Array, reach: Array, capacities: Array) -> float:

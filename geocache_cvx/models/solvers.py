@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -13,6 +14,7 @@ import numpy as np
 
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError, SolverFailure, suggestion
+from geocache_cvx.models.balancing import Balance, balance
 from geocache_cvx.results.records import Attempt
 
 
@@ -35,6 +37,21 @@ class Backend:
     options: Mapping[str, Any] = field(default_factory=dict)
     ladder: tuple[Tuning, ...] = (Tuning(), Tuning(0.03), Tuning(30))
     interrupted: Callable[[Any], bool] = lambda raw: False
+    unbalanced: Callable[[Any, Balance], Any] | None = None  # its raw answer, in true units
+
+
+def _clarabel_unbalanced(raw: Any, by: Balance) -> Any:
+    facts = {name: getattr(raw, name) for name in dir(raw) if not name.startswith("_")}
+    return SimpleNamespace(**facts | {"x": raw.x * by.columns, "z": raw.z * by.rows})
+
+
+def _ecos_unbalanced(raw: Any, by: Balance) -> Any:
+    equal, other = np.split(by.rows, [len(raw["y"])])
+    return raw | {"x": raw["x"] * by.columns, "y": raw["y"] * equal, "z": raw["z"] * other}
+
+
+def _scs_unbalanced(raw: Any, by: Balance) -> Any:
+    return raw | {"x": raw["x"] * by.columns, "y": raw["y"] * by.rows}
 
 
 BACKENDS = (
@@ -51,6 +68,7 @@ BACKENDS = (
             Tuning(30, 0.1, {"max_step_fraction": 0.9}),
             Tuning(1, 0.01, {"max_step_fraction": 0.7, "equilibrate_enable": False}),
         ),
+        unbalanced=_clarabel_unbalanced,
     ),
     Backend(
         "ecos",
@@ -58,6 +76,7 @@ BACKENDS = (
         options={"max_iters": 300},
         ladder=(Tuning(), Tuning(0.03), Tuning(30), Tuning(0.2, 0.1), Tuning(5, 0.1), Tuning(1e-3)),
         interrupted=lambda raw: raw["info"]["exitFlag"] == -4,
+        unbalanced=_ecos_unbalanced,
     ),
     Backend(
         "scs",
@@ -72,6 +91,7 @@ BACKENDS = (
             Tuning(30, 0.1, {"acceleration_lookback": 0}),
         ),
         interrupted=lambda raw: raw["info"]["status_val"] == -5,
+        unbalanced=_scs_unbalanced,
     ),
 )
 
@@ -121,12 +141,22 @@ class Effort:
                 if self.expired:
                     return
 
-    def run(self, problem: cp.Problem, backend: Backend, tuning: Tuning, groups: int) -> "Run":
-        """Call one solver once. Its costs are rescaled to average `tuning.scale` on the way."""
+    def run(
+        self,
+        problem: cp.Problem,
+        backend: Backend,
+        tuning: Tuning,
+        groups: int,
+        anchor: cp.Variable | None = None,
+    ) -> "Run":
+        """Call one solver once. Its costs are rescaled to average `tuning.scale` on the way and,
+        given the placement as `anchor`, everything else is balanced against that.
+        """
         accuracy = max(min(self.tolerance * 1e-3, 1e-5) * tuning.tighten, 1e-13)
         options = {**backend.options, **tuning.options}
         options |= dict.fromkeys(backend.accuracy_keys, accuracy)
         data, chain, inverse = _compiled(problem, backend, options)
+        by = balance(data, anchor) if anchor is not None and backend.unbalanced else None
         unit = _normalise(data, tuning.scale)
         left = self.deadline - time.monotonic()
         seconds = backend.patience if math.isinf(left) else left
@@ -140,6 +170,8 @@ class Effort:
                 raw = chain.solve_via_data(problem, data, False, False, options)
                 if backend.interrupted(raw):
                     raise KeyboardInterrupt
+                if by is not None and backend.unbalanced:
+                    raw = backend.unbalanced(raw, by)
                 problem.unpack_results(raw, chain, inverse)
                 status, iterations = problem.status, problem.solver_stats.num_iters
             except (cp.SolverError, ValueError, ArithmeticError):

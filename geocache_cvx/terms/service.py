@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import cvxpy as cp
+import numpy as np
 
 from geocache_cvx.common import checks
 from geocache_cvx.models.variables import Variables
-from geocache_cvx.terms.base import Files, Impartial, Objective, OnFiles
+from geocache_cvx.terms.base import Files, Impartial, Objective, OnFiles, sizes
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,18 @@ class AlphaFair(Impartial, Objective):
         alpha = checks.number("alpha", self.alpha, most=100)
         files, popularity = m.distinct()
         hit = 1 - m.miss_of(files)
-        utility = cp.log(hit) if alpha == 1 else cp.power(hit, 1 - alpha) / (1 - alpha)
+        if alpha == 1:
+            return cp.Maximize(popularity @ cp.log(hit))
+        unit = _even_hit(m) if alpha > 1 else 1.0  # a high power of anything else is out of range
+        utility = cp.power(hit / unit, 1 - alpha) * (unit ** (1 - alpha) / (1 - alpha))
         return cp.Maximize(popularity @ utility)
+
+
+def _even_hit(m: Variables) -> float:
+    """Every file's hit probability if each cache is shared evenly."""
+    room = [np.inf if tier.capacity is None else tier.capacity for tier in m.deployment.tiers]
+    even = np.minimum(np.array(room) / sizes(m).sum(), 1)[:, None]
+    return max(1 - float(m.deployment.law.miss(even)[0]), 1e-3)
 
 
 @dataclass(frozen=True)
