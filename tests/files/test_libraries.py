@@ -16,7 +16,7 @@ CLEAN = "item,views\n007,1200\nNA,30.5\n1e5,1500000\ncafé,0\n"
 EXPECTED = geo.Library([1200, 30.5, 1500000, 0], names=["007", "NA", "1e5", "café"])
 SAME = {
     "clean": CLEAN,
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "BOM": codecs.BOM_UTF8 + CLEAN.encode(),
     "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "UTF-16 unmarked": CLEAN.encode("utf-16-be"),
@@ -145,7 +145,7 @@ def test_a_long_log_is_counted_exactly(write, monkeypatch):
         ("", {}, "nothing in it"),
         ('{"id":1}\n{"id":1}\n', {}, "JSON lines"),
         (b"PK\x03\x04rest", {}, "Excel"),
-        (gzip.compress(CLEAN.encode())[:-12], {}, "cut off"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], {}, "cut off"),
         (LOG.format(tail="") + "1.2.3.4 - - [10/Oct", {}, "line 5"),
         pytest.param("a\n" + "x" * 3_000_000, {}, "line 2: past the limit", id="long line"),
     ],

@@ -54,7 +54,8 @@ def test_sites_from_a_poisson_process_give_the_poisson_answer():
 
 
 def test_a_station_just_outside_the_area_still_covers():
-    city = real(geo.Points([-50, -500], [500, 500]), 100, area=(0, 0, 1000, 1000), crs="local")
+    with pytest.warns(geo.InputWarning, match="only 0.61% of users are covered"):
+        city = real(geo.Points([-50, -500], [500, 500]), 100, area=(0, 0, 1000, 1000), crs="local")
     segment = 100**2 * np.arccos(0.5) - 50 * np.sqrt(100**2 - 50**2)
     assert pmf(city)[1] == pytest.approx(segment / 1e6, abs=3e-5)
     assert list(geo.place(city).lists["a"]) == ["1"]
