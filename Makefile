@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/geocache solve --example paper
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

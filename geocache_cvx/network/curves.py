@@ -118,7 +118,7 @@ def series(degrees: Integers, coefficients: Array, files: int) -> Curve:
 def powers(base: Array, exponents: Integers) -> Array:
     """base ** exponent for every pair, as exponents x bases."""
     highest = int(exponents.max(initial=0))
-    if highest > 4 * len(exponents):
+    if highest > 4 * len(exponents) or len(base) * len(exponents) < 500:
         return np.asarray(base ** exponents[:, None])
     table = np.empty((highest + 1, len(base)))  # products are ten times quicker than pow
     table[0], known = 1, 1

@@ -7,7 +7,7 @@ indifferent at the final price share what is left equally.
 
 from bisect import bisect_left
 from collections.abc import Callable
-from functools import singledispatch
+from functools import cache, singledispatch
 
 import numpy as np
 from scipy.optimize import brentq
@@ -15,18 +15,30 @@ from scipy.optimize import brentq
 from geocache_cvx.common.values import Array
 from geocache_cvx.network.curves import Curve, Exponential, Power
 
-Filler = Callable[[Curve, float, Array], Array]
+Filler = Callable[[Curve, float, Array, Array], Array]
 
 
-def fill(curve: Curve, capacity: float, copies: Array, how: Filler | None = None) -> Array:
-    """The b that minimises the curves' total with copies @ b = capacity."""
+def fill(
+    curve: Curve,
+    capacity: float,
+    copies: Array,
+    how: Filler | None = None,
+    near: Array | None = None,
+) -> Array:
+    """The b that minimises the curves' total with copies @ b = capacity.
+
+    A row that is `near` the answer only shortens the search.
+    """
     useful = curve.gain(0.0) > 0
     spare = capacity - copies[useful].sum()
     if spare >= 0:
         return np.where(useful, 1.0, spare / max(copies[~useful].sum(), spare, 1e-300))
     row = np.zeros(len(curve))
     if capacity > 0:
-        row[useful] = (how or closed_form)(curve.take(useful), capacity, copies[useful])
+        if near is None or abs(copies[useful] @ near[useful] / capacity - 1) > 1e-13:
+            near = np.full(len(curve), capacity / copies[useful].sum())
+        how = how or closed_form
+        row[useful] = how(curve.take(useful), capacity, copies[useful], near[useful])
     return row
 
 
@@ -46,38 +58,39 @@ def level(heights: Array, depth: float, capacity: float, copies: Array) -> Array
     return _blend(response(kinks[max(first - 1, 0)]), response(kinks[first]), capacity, copies)
 
 
-def by_search(curve: Curve, capacity: float, copies: Array) -> Array:
+def by_search(curve: Curve, capacity: float, copies: Array, near: Array) -> Array:
     """Theorem 3, which asks nothing of a curve but its derivatives."""
-    return _at_clearing_price(curve, capacity, copies, _newton)
+    return _at_clearing_price(curve, capacity, copies, near, _newton)
 
 
 @singledispatch
-def closed_form(curve: Curve, capacity: float, copies: Array) -> Array:
+def closed_form(curve: Curve, capacity: float, copies: Array, near: Array) -> Array:
     """The most explicit theorem that the curve allows."""
-    return by_search(curve, capacity, copies)
+    return by_search(curve, capacity, copies, near)
 
 
 @closed_form.register
-def _(curve: Exponential, capacity: float, copies: Array) -> Array:
+def _(curve: Exponential, capacity: float, copies: Array, near: Array) -> Array:
     return level(np.log(curve.weight), curve.rate, capacity, copies)
 
 
 @closed_form.register
-def _(curve: Power, capacity: float, copies: Array) -> Array:
+def _(curve: Power, capacity: float, copies: Array, near: Array) -> Array:
     def inverse(part: Power, price: float, at_least: Array) -> Array:
         root = (price / part.gain(0.0)) ** (1 / max(part.degree - 1, 1))
         return np.asarray((1 - root) / part.reach)
 
-    return _at_clearing_price(curve, capacity, copies, inverse)
+    return _at_clearing_price(curve, capacity, copies, near, inverse)
 
 
 def _at_clearing_price(
-    curve: Curve, capacity: float, copies: Array, inverse: Callable[..., Array]
+    curve: Curve, capacity: float, copies: Array, near: Array, inverse: Callable[..., Array]
 ) -> Array:
     """Search the price; `inverse` solves gain(b) = price for files that end strictly inside."""
     first, last = curve.gain(0.0), curve.gain(1.0)
     under, over = np.zeros(len(curve)), np.ones(len(curve))
 
+    @cache
     def surplus(log_price: float) -> float:
         nonlocal under, over
         price = np.exp(log_price)
@@ -92,10 +105,11 @@ def _at_clearing_price(
             over = np.minimum(over, row)
         return extra
 
-    # At this price every file wants at least an even share, which fills the cache.
-    even = curve.gain(capacity / copies.sum()).min()
-    lowest, highest = np.log(max(even / 2, 1e-305)), np.log(first.max()) + 1e-9
-    if surplus(lowest) > 0:
+    # `near` fills the cache. At one end no file wants less than it has there, at the other, more.
+    gains = np.maximum(curve.gain(near), 1e-305)
+    lowest = np.log(gains[near > 0].min(initial=gains.max())) - 1e-6
+    highest = np.log(gains[near < 1].max(initial=gains.min())) + 1e-6
+    if surplus(highest) < 0 < surplus(lowest):
         brentq(surplus, lowest, highest, xtol=1e-12, maxiter=500)
     return _blend(under, over, capacity, copies)
 

@@ -49,7 +49,7 @@ class Sketch:
         for _ in range(rounds):
             for tier in order:
                 curve = self.deployment.law.curve(tier, b).scaled(self.popularity)
-                b[tier] = water.fill(curve, capacities[tier], self.copies)
+                b[tier] = water.fill(curve, capacities[tier], self.copies, near=b[tier])
             before, miss = miss, self.miss(b)
             if before - miss <= tolerance * miss:
                 break

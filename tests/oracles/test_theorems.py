@@ -6,6 +6,8 @@ from hypothesis import given
 
 import geocache_cvx as geo
 from geocache_cvx import oracles
+from geocache_cvx.network.deployment import tier_curve
+from geocache_cvx.oracles import water
 from tests.cases import (
     KNOWN_MISSES,
     OUT_OF_REACH,
@@ -90,6 +92,19 @@ def test_one_tier_against_scipy(law, tier):
         optimum = oracles.theorem6(city, tier, fixed) if tier else oracles.theorem5(city, fixed)
     least = by_scipy(city, lambda b, z: table_miss(city, np.where(row, b, fixed)))
     assert optimum.miss_probability == pytest.approx(least, rel=1e-7)
+
+
+@pytest.mark.parametrize("pmf", [[0.2, 0.8], [0, 0, 0, 1], [0.1, 0.2, 0.3, 0.4]])
+@pytest.mark.parametrize(
+    "near", [[1, 1, 0, 0, 0], [0, 0, 1, 1, 0], [0, 0, 0, 1, 1], [0.5] * 4 + [0], [0] * 5, [1] * 5]
+)
+def test_where_the_search_starts_does_not_matter(pmf, near):
+    city = deployment([9, 5, 5, 1, 0], [geo.Pmf(pmf)], [2])
+    curve = tier_curve(city, 0, np.zeros(city.shape))
+    row = water.fill(curve, 2, np.ones(5), near=np.array(near, dtype=float))
+    assert_fills(city, row[None])
+    least = by_scipy(city, lambda b, z: table_miss(city, b))
+    assert table_miss(city, row[None]) == pytest.approx(least, rel=1e-7)
 
 
 def test_a_theorem_refuses_a_tier_that_it_is_not_about():
