@@ -90,7 +90,7 @@ def other_laws() -> Iterator[Result]:
 
 
 def sweeps() -> Iterator[Result]:
-    vary = {"coverage.helpers": range(1, 13), "library.zipf": np.linspace(0.6, 1.3, 12)}
+    vary = {"coverage.helpers": range(1, 11), "library.zipf": np.linspace(0.6, 1.3, 5)}
     run = partial(geo.sweep, geo.example("m-or-none"), vary, progress=False)
     (one, alone), (two, shared) = (timed(partial(run, jobs=jobs), 1) for jobs in (1, 2))
     case = f"a sweep of {len(alone)} points on two workers"
