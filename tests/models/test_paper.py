@@ -93,9 +93,10 @@ def test_prices_lie_between_the_finite_differences(city):
             assert right * (1 - 1e-4) - 1e-9 <= price <= left * (1 + 1e-4) + 1e-9
 
 
-def test_tiers_store_more_of_the_more_popular_files():
+@pytest.mark.parametrize("small", [60, 600])
+def test_tiers_store_more_of_the_more_popular_files(small):
     counts = np.sort(np.random.default_rng(0).zipf(1.7, 3000))
-    best = geo.solve(deployment(counts, [MACRO, 2.6], [30, 600]))
+    best = geo.solve(deployment(counts, [MACRO, 2.6], [30, small]))
     assert np.diff(best.placement).min() > -1e-6
 
 

@@ -184,7 +184,7 @@ def test_an_infeasible_model_names_the_conflict(solver):
         "many": lambda m: m.placement[0, 0] + m.placement[0, 1] >= 1.5,
         "harmless": lambda m: m.placement[1, 0] <= 0.5,
     }
-    with pytest.raises(geo.InfeasibleError, match="'many' would have to give by") as raised:
+    with pytest.raises(geo.InfeasibleError, match=r"'many' would have to give by 0\.5") as raised:
         geo.solve(CITY, constraints=constraints, solver=solver)
     expected = {"constraint 'many'": 0.5, "the capacity of tier 'a'": 0.5}
     assert raised.value.conflicts == pytest.approx(expected, abs=1e-6)
