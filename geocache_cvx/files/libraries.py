@@ -68,8 +68,10 @@ def read_library(
             sizes=None if sizes is None else tally.sizes,
         )
     named = "" if items is None else f"named by {table.label(items)}, "
-    weighed = f"{tally.counts.sum():,.0f} rows of one request each" if counts is None else ""
-    library._set(_origin=named + (weighed or f"counted by {table.label(counts or 0)}"))
+    if counts is None:
+        library._set(_origin=f"{named}{tally.counts.sum():,.0f} rows of one request each")
+    else:
+        library._set(_origin=f"{named}counted by {table.label(counts)}")
     return library
 
 

@@ -11,17 +11,20 @@ from geocache_cvx.models.solvers import Effort
 
 
 def diagnosis(
-    hard: list[cp.Constraint], named: Mapping[str, Sequence[Condition]], effort: Effort
+    b: cp.Variable,
+    hard: list[cp.Constraint],
+    named: Mapping[str, Sequence[Condition]],
+    effort: Effort,
 ) -> InfeasibleError | None:
     """The error to raise, or None if the constraints cannot be shown to conflict.
 
     First every constraint may give way at a cost; those with a price in that problem are the ones
-    in conflict. Then each of them gives way alone. The first of `hard` is b >= 0.
+    in conflict. Then each of them gives way alone.
     """
-    together = _give(hard, named, named, effort)
+    together = _give(b, hard, named, named, effort)
     if together is None or not any(together.values()):
         return None
-    conflicts = {name: (_give(hard, named, [name], effort) or {}).get(name) for name in together}
+    conflicts = {name: (_give(b, hard, named, [name], effort) or {}).get(name) for name in together}
     lines = [
         f"{name} would have to give by {amount:.4g}"
         if amount
@@ -34,6 +37,7 @@ def diagnosis(
 
 
 def _give(
+    b: cp.Variable,
     hard: list[cp.Constraint],
     named: Mapping[str, Sequence[Condition]],
     soft: Collection[str],
@@ -50,7 +54,7 @@ def _give(
     constraints = [*hard, *firm, *(row for rows in relaxed.values() for row in rows)]
     problem = cp.Problem(cp.Minimize(sum(gives.values())), constraints)
     for backend, tuning in effort.ladder():
-        run = effort.run(problem, backend, tuning, 0, anchor=hard[0].variables()[0])
+        run = effort.run(problem, backend, tuning, 0, anchor=b)
         if run.attempt.status == cp.INFEASIBLE:
             return None
         if run.attempt.status == cp.OPTIMAL:

@@ -162,8 +162,9 @@ class Draft:
         # An empty cache has any price above the true one, the surplus sitting on every b >= 0.
         surplus = (run.dual(self.nonnegative) / self.frame.room).min(axis=1)
         for row, place in self.capacity.items():
-            price = self.conditions[place][0].price(run) - surplus[self.frame.rows.index(row)]
-            holds_all = self.frame.capacities[self.frame.rows.index(row)] >= self.frame.room.sum()
+            decided = self.frame.rows.index(row)
+            price = self.conditions[place][0].price(run) - surplus[decided]
+            holds_all = self.frame.capacities[decided] >= self.frame.room.sum()
             prices[row] = 0 if holds_all else max(float(price), 0)
         return prices
 

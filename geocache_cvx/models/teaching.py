@@ -57,7 +57,7 @@ def called(term: Term, m: Variables, place: str) -> tuple[list[Any], list[cp.Con
                 f"{place} computes with a cvxpy expression. {_NUMPY_ADVICE}"
             ) from error
         by_name = isinstance(error, IndexError) or "invalid literal for int" in str(error)
-        hint = ". For a name, index by m.file(name) or m.tier(name)" * by_name
+        hint = ". For a name, index by m.file(name) or m.tier(name)" if by_name else ""
         raise InputError(f"{place} raised {type(error).__name__}: {error}{hint}") from error
 
     parts = list(returned) if isinstance(returned, list | tuple) else [returned]

@@ -98,7 +98,7 @@ class Variant:
 
     def _raise_any_conflict(self, effort: Effort) -> None:
         draft = self._draft(self._nothing())
-        if error := diagnosis(draft.structure, draft.conditions, effort):
+        if error := diagnosis(draft.m._b, draft.structure, draft.conditions, effort):
             raise error
 
 

@@ -115,12 +115,12 @@ class Library(Value):
         )
 
 
-def labels_of(values: object) -> tuple[str, ...] | None:
+def labels_of(values: Any) -> tuple[str, ...] | None:
     """The index of a pandas Series, unless that merely counts its rows."""
-    index: Any = getattr(values, "index", None)
-    if not hasattr(values, "iloc") or (
-        index.dtype.kind == "i" and list(index) == [*range(len(index))]
-    ):
+    if not hasattr(values, "iloc"):
+        return None
+    index = values.index
+    if index.dtype.kind == "i" and np.array_equal(index, np.arange(len(index))):
         return None
     return tuple(map(str, index))
 

@@ -15,9 +15,10 @@ from geocache_cvx.common.values import Array, Report
 from geocache_cvx.models.paper import OneTier
 from geocache_cvx.models.solvers import Effort
 from geocache_cvx.network.deployment import Deployment, miss_probability, slots, top_row
-from geocache_cvx.planning.description import Subject, as_description
+from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.loa import Descent
 from geocache_cvx.planning.solve import solve
+from geocache_cvx.results.solution import Solution
 
 RULES = ("OPT", "H1", "H2", "H3", "LRU")
 OPTIMA = ("OPT", "PAPER")
@@ -63,17 +64,14 @@ def compare(
     deployment, effort = question.deployment, Effort(solver, tolerance, time_limit)
     slots(deployment)  # heuristics need capacities, and files of one size
     if policies is None:
-        policies = [
-            *(USUAL if len(deployment.tiers) > 1 else ALONE),
-            *["PAPER"] * question.is_variant,
-        ]
+        usual = USUAL if len(deployment.tiers) > 1 else ALONE
+        policies = (*usual, "PAPER") if question.is_variant else usual
     placements = {}
     for name in checked_policies(policies, len(deployment.tiers)):
         if name not in OPTIMA:
             placements[name] = policy_placement(deployment, name, effort)
             continue
-        asked = question if name == "OPT" else deployment
-        best = solve(asked, solver=solver, tolerance=tolerance, time_limit=time_limit)
+        best = optimum(question, name, solver=solver, tolerance=tolerance, time_limit=time_limit)
         if best.hit_measure:
             raise InputError(f"compare does not apply: a hit is here the {best.hit_measure}")
         placements[name] = best.placement
@@ -98,6 +96,11 @@ def checked_policies(policies: Iterable[str], tiers: int) -> list[str]:
         if len(rules) not in (1, 2, tiers):
             raise InputError(f"policy {name!r} has {len(rules)} rules for {tiers} tiers")
     return names
+
+
+def optimum(question: Description, policy: str, **options: Any) -> Solution:
+    """The answer of one of the OPTIMA."""
+    return solve(question if policy == "OPT" else question.deployment, **options)
 
 
 def policy_placement(deployment: Deployment, policy: str, effort: Effort) -> Array:

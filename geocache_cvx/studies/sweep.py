@@ -20,9 +20,8 @@ from geocache_cvx.files.descriptions import built
 from geocache_cvx.files.parts import Parts
 from geocache_cvx.models.solvers import Effort
 from geocache_cvx.network.deployment import miss_probability
-from geocache_cvx.planning.compare import OPTIMA, checked_policies, policy_placement
+from geocache_cvx.planning.compare import OPTIMA, checked_policies, optimum, policy_placement
 from geocache_cvx.planning.description import Description, Source, Subject, as_description
-from geocache_cvx.planning.solve import solve
 from geocache_cvx.studies import grid, workers
 from geocache_cvx.studies.sweep_file import RESULTS, Row, SweepFile, frame
 
@@ -126,7 +125,7 @@ class Job:
         try:
             deployment = description.deployment
             if policy in OPTIMA:
-                best = solve(description if policy == "OPT" else deployment, **self.options)
+                best = optimum(description, policy, **self.options)
                 status, miss = best.status, best.miss_probability
                 gap, objective = best.gap, best.objective
             else:
