@@ -93,8 +93,9 @@ def plan_for(
         measure, whole_files = plan.hit_measure, plan.whole_files
     if placement is not None and (question.objective is not None or question.constraints):
         with suppress(NotConvexError, InputError):  # then no model can say more
+            merged = variant_of(question, grouping=True)  # it may fit where the full one does not
+            measure, _, whole_files = merged.first.m._own_hit or (measure, None, whole_files)
             variant = variant_of(question, grouping=False)
-            measure, _, whole_files = variant.first.m._own_hit or (measure, None, whole_files)
             if broken := variant.value_at(b, Effort(None, 1e-6, None))[1]:
                 warnings.warn(f"the placement breaks {' and '.join(broken)}", InputWarning, 3)
     if not whole_files or (measure and not own_hit_allowed):

@@ -277,3 +277,9 @@ def test_commands_that_do_not_apply_say_so(command, given):
     placement = [PLAIN.placement] if given and command is not geo.compare else []
     with pytest.raises(geo.InputError, match="does not apply"):
         command(coded, *placement)
+
+
+def test_they_say_so_where_only_the_merged_model_fits():
+    coded = geo.Description(deployment(np.ones(10**6), [2], [1]), terms.Coded())
+    with pytest.raises(geo.InputError, match="does not apply"):
+        geo.place(coded, np.full((1, 10**6), 1e-6), stations=1)
