@@ -6,7 +6,7 @@ import numpy as np
 
 import geocache_cvx as geo
 from benchmarks.measuring import Result
-from geocache_cvx.models.solvers import installed
+from geocache_cvx.solvers.backends import installed
 
 
 def random_poisson(seed: int) -> geo.Deployment:

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import geocache_cvx as geo
-from geocache_cvx.models.solvers import installed
+from geocache_cvx.solvers.backends import installed
 
 SOLVERS = installed()
 MACRO = geo.Poisson(density=1.8324e-5, radius=700)

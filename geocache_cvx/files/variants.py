@@ -7,7 +7,7 @@ from geocache_cvx import terms
 from geocache_cvx.common.errors import InputError, located, one_of
 from geocache_cvx.files.parts import Parts
 from geocache_cvx.files.placements import read_placement
-from geocache_cvx.models.teaching import Term
+from geocache_cvx.models.term_errors import Term
 from geocache_cvx.network.deployment import Deployment
 
 KINDS = {term.kind: term for name in terms.__all__ if hasattr(term := getattr(terms, name), "kind")}

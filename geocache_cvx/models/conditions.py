@@ -8,8 +8,8 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.values import Array
-from geocache_cvx.models.solvers import Run
 from geocache_cvx.results.records import ConstraintReport
+from geocache_cvx.solvers.settings import Run
 
 BREACH = 1e-7  # a constraint holds if it is broken by at most this share of its size
 

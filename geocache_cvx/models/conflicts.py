@@ -7,24 +7,26 @@ import numpy as np
 
 from geocache_cvx.common.errors import InfeasibleError
 from geocache_cvx.models.conditions import BREACH, Condition
-from geocache_cvx.models.solvers import Effort
+from geocache_cvx.solvers.settings import SolverSettings
 
 
 def diagnosis(
     b: cp.Variable,
     hard: list[cp.Constraint],
     named: Mapping[str, Sequence[Condition]],
-    effort: Effort,
+    settings: SolverSettings,
 ) -> InfeasibleError | None:
     """The error to raise, or None if the constraints cannot be shown to conflict.
 
     First every constraint may give way at a cost; those with a price in that problem are the ones
     in conflict. Then each of them gives way alone.
     """
-    together = _give(b, hard, named, named, effort)
+    together = _give(b, hard, named, named, settings)
     if together is None or not any(together.values()):
         return None
-    conflicts = {name: (_give(b, hard, named, [name], effort) or {}).get(name) for name in together}
+    conflicts = {
+        name: (_give(b, hard, named, [name], settings) or {}).get(name) for name in together
+    }
     lines = [
         f"{name} would have to give by {amount:.4g}"
         if amount
@@ -41,7 +43,7 @@ def _give(
     hard: list[cp.Constraint],
     named: Mapping[str, Sequence[Condition]],
     soft: Collection[str],
-    effort: Effort,
+    settings: SolverSettings,
 ) -> dict[str, float] | None:
     """How far each `soft` constraint that matters must give, or None if that is not enough."""
     units = {name: min((part.unit for part in named[name]), default=1) for name in soft}
@@ -53,8 +55,8 @@ def _give(
     firm = [part.posed for name, parts in named.items() if name not in soft for part in parts]
     constraints = [*hard, *firm, *(row for rows in relaxed.values() for row in rows)]
     problem = cp.Problem(cp.Minimize(sum(gives.values())), constraints)
-    for backend, tuning in effort.ladder():
-        run = effort.run(problem, backend, tuning, 0, anchor=b)
+    for backend, tuning in settings.ladder():
+        run = settings.run(problem, backend, tuning, 0, anchor=b)
         if run.attempt.status == cp.INFEASIBLE:
             return None
         if run.attempt.status == cp.OPTIMAL:

@@ -10,10 +10,11 @@ from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.conditions import BREACH, Condition, plain, report
-from geocache_cvx.models.solvers import Backend, Effort, Run, Tuning
-from geocache_cvx.models.teaching import Term, called, nodes
+from geocache_cvx.models.term_errors import Term, called, nodes
 from geocache_cvx.models.variables import Frame, Variables
 from geocache_cvx.results.solution import Solution, described
+from geocache_cvx.solvers.backends import Backend, Tuning
+from geocache_cvx.solvers.settings import Run, SolverSettings
 
 MOST_ROUNDS = 200
 
@@ -65,20 +66,20 @@ class Draft:
         posed = [part.posed for parts in self.conditions.values() for part in parts]
         return cp.Problem(self.goal, [*self.structure, *posed])
 
-    def run(self, effort: Effort, backend: Backend, tuning: Tuning) -> list[Run]:
+    def run(self, settings: SolverSettings, backend: Backend, tuning: Tuning) -> list[Run]:
         """Call a solver, and again for as long as more tangents would change its answer."""
         how = backend, tuning, len(self.frame.members), self.m._b
-        runs = [effort.run(self.problem, *how)]
+        runs = [settings.run(self.problem, *how)]
         while self.m._envelopes and runs[-1].has_values:
             believed = self.loss()
             grown = any([envelope.tighten() for envelope in self.m._envelopes])  # noqa: C419
             true = self._loss_if_feasible(self.m._b.value)
-            if not grown or true - believed <= effort.tolerance / 10 * abs(believed):
+            if not grown or true - believed <= settings.tolerance / 10 * abs(believed):
                 break
-            if effort.expired or len(runs) == MOST_ROUNDS:
+            if settings.expired or len(runs) == MOST_ROUNDS:
                 return [*runs[:-1], runs[-1].noted(status=cp.USER_LIMIT)]
             self.problem = self._problem()
-            runs.append(effort.run(self.problem, *how))
+            runs.append(settings.run(self.problem, *how))
         return runs
 
     def decided(self, dust: float = 0) -> Array:
@@ -116,7 +117,7 @@ class Draft:
                 return None
         return self._solution(run.noted(repair=float(abs(self.m._b.value - raw).max())))
 
-    def pinned_to(self, b: Array, effort: Effort) -> bool:
+    def pinned_to(self, b: Array, settings: SolverSettings) -> bool:
         """Give the placement a value, and the terms' own variables their best, if they have one."""
         self._assign(b)
         if not self._own:
@@ -124,7 +125,7 @@ class Draft:
         posed = (part.posed for parts in self.conditions.values() for part in parts)
         involved = [part for part in posed if self._own & _ids([part])]
         problem = cp.Problem(self.goal, [self.m._b == b, *self.structure[2:], *involved])
-        runs = (effort.run(problem, *way, b.shape[1], self.m._b) for way in effort.ladder())
+        runs = (settings.run(problem, *way, b.shape[1], self.m._b) for way in settings.ladder())
         found = any(run.has_values and run.attempt.status == cp.OPTIMAL for run in runs)
         self._assign(b)
         return found

@@ -15,8 +15,9 @@ from geocache_cvx.models.cones import entries_per_file, express
 from geocache_cvx.models.grouping import Classes, Groups
 from geocache_cvx.models.programs import Program, Region
 from geocache_cvx.models.scaling import emphasis, typical_shapes
-from geocache_cvx.models.solvers import Backend, Effort, Tuning, failure
 from geocache_cvx.results.records import Attempt
+from geocache_cvx.solvers.backends import Backend, Tuning
+from geocache_cvx.solvers.settings import SolverSettings, failure
 
 MOST_REFINEMENTS = 25
 BLOCK = 2**14  # classes whose temporary arrays stay in the processor's cache
@@ -76,28 +77,33 @@ class Engine:
         by_class = groups.expanded(by_group, program.reach)
         return by_group, program.repaired(by_class, self.classes.copies)
 
-    def solve(self, effort: Effort) -> Outcome:
+    def solve(self, settings: SolverSettings) -> Outcome:
         best, posed, refinements = Outcome(np.empty(0), np.empty(0)), self.first, 0
-        for backend, tuning in effort.ladder():
+        for backend, tuning in settings.ladder():
             if best.attempts:
                 posed = self.posed(posed.groups, best.miss)
             while True:
-                finer = self._attempt(posed, best, effort, backend, tuning)
-                if self._proven(best, effort.tolerance):
+                finer = self._attempt(posed, best, settings, backend, tuning)
+                if self._proven(best, settings.tolerance):
                     return best
-                if finer is None or effort.expired or refinements == MOST_REFINEMENTS:
+                if finer is None or settings.expired or refinements == MOST_REFINEMENTS:
                     break
                 posed, refinements = self.posed(finer, best.miss), refinements + 1
         if best.answered_by is None:
-            raise failure(best.attempts, effort)
+            raise failure(best.attempts, settings)
         return best
 
     def _attempt(
-        self, posed: Posed, best: Outcome, effort: Effort, backend: Backend, tuning: Tuning
+        self,
+        posed: Posed,
+        best: Outcome,
+        settings: SolverSettings,
+        backend: Backend,
+        tuning: Tuning,
     ) -> Groups | None:
         """One solver call, recorded in `best`. Returns finer groups if those would help."""
         groups, program = posed.groups, self.program
-        run = effort.run(posed.problem, backend, tuning, len(groups))
+        run = settings.run(posed.problem, backend, tuning, len(groups))
         if not run.has_values:
             best.attempts.append(run.attempt)
             return None
@@ -115,7 +121,7 @@ class Engine:
             best.b, best.miss, best.answered_by = b, miss, attempt
         if lower > best.lower:
             best.prices, best.lower = prices, lower
-        if groups.exact or self._proven(best, effort.tolerance):
+        if groups.exact or self._proven(best, settings.tolerance):
             return None
 
         coarse_miss = groups.sizes @ groups.curve.miss(program.reach @ by_group)
@@ -123,7 +129,7 @@ class Engine:
         if coarse_miss - lower_bound(coarse_minima, prices, program.budgets) > (miss - lower) / 2:
             return None  # the solver is to blame, not the groups
         # Aiming well inside the tolerance costs a few groups, and often saves a round.
-        finer = groups.refined(groups.total(blame), effort.tolerance * (miss + self.floor) / 10)
+        finer = groups.refined(groups.total(blame), settings.tolerance * (miss + self.floor) / 10)
         return finer if len(finer) > len(groups) else None
 
     def _judged(self, b: Array, prices: Array) -> tuple[float, float, Array]:

@@ -8,12 +8,12 @@ import numpy as np
 from geocache_cvx.bounds.feasibility import require_fit
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.paper import Joint, OneTier, Reduced
-from geocache_cvx.models.solvers import Effort
-from geocache_cvx.models.teaching import Constraints, Term, named
+from geocache_cvx.models.term_errors import Constraints, Term, named
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import Deployment, as_deployment, as_placement
 from geocache_cvx.results.records import ReducedSolution
 from geocache_cvx.results.solution import Solution
+from geocache_cvx.solvers.settings import SolverSettings
 
 
 class _PlacementModel:
@@ -32,7 +32,7 @@ class _PlacementModel:
         self, *, solver: str | None = None, tolerance: float = 1e-6, time_limit: float | None = None
     ) -> Solution:
         """Solve, repair and recheck. Without a `solver`, Clarabel goes first and others follow."""
-        return self._core.solve(Effort(solver, tolerance, time_limit))
+        return self._core.solve(SolverSettings(solver, tolerance, time_limit))
 
 
 class JointModel(_PlacementModel):
@@ -106,7 +106,7 @@ class ReducedModel:
         self, *, solver: str | None = None, tolerance: float = 1e-6, time_limit: float | None = None
     ) -> ReducedSolution:
         """Solve, repair and bound. The gap is that of this problem."""
-        return self._core.solve(Effort(solver, tolerance, time_limit))
+        return self._core.solve(SolverSettings(solver, tolerance, time_limit))
 
 
 def is_variant(deployment: Deployment, objective: Term | None, constraints: object) -> bool:

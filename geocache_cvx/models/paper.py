@@ -17,12 +17,12 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.models.engine import Engine
 from geocache_cvx.models.grouping import Classes
 from geocache_cvx.models.programs import JointProgram, Program, ReducedProgram, TightProgram
-from geocache_cvx.models.solvers import Effort
 from geocache_cvx.models.splitting import resplit
 from geocache_cvx.network.curves import Curve, Exponential
 from geocache_cvx.network.deployment import Deployment, poisson_means, slots, tier_curve
 from geocache_cvx.results.records import ReducedSolution, judged
 from geocache_cvx.results.solution import Solution, proven
+from geocache_cvx.solvers.settings import SolverSettings
 
 
 class Rows:
@@ -76,14 +76,14 @@ class Rows:
                 self.engine.classes.per_file(values, out=b[row])
         return b
 
-    def solved(self, effort: Effort) -> tuple[Array, Array, float, dict[str, Any]]:
+    def solved(self, settings: SolverSettings) -> tuple[Array, Array, float, dict[str, Any]]:
         """The rows, their prices, a lower bound on the miss, and how they were found."""
         prices = np.zeros(len(self.reach))
         if self.engine is None:
             b, details = self.rows(None), dict[str, Any](solver=None)
             lower = float(self.curve.miss(self.reach @ b).sum())
         else:
-            best = self.engine.solve(effort)
+            best = self.engine.solve(settings)
             assert best.answered_by is not None
             if len(best.b) > 1:
                 resplit(
@@ -118,10 +118,10 @@ class Joint(Rows):
     def current(self) -> Array:
         return self.current_rows()
 
-    def solve(self, effort: Effort) -> Solution:
-        b, prices, lower, details = self.solved(effort)
+    def solve(self, settings: SolverSettings) -> Solution:
+        b, prices, lower, details = self.solved(settings)
         return proven(
-            self.deployment, b, prices, lower, effort.tolerance, method="conic", **details
+            self.deployment, b, prices, lower, settings.tolerance, method="conic", **details
         )
 
 
@@ -147,12 +147,12 @@ class Reduced(Rows):
         spare = self.means @ (self.slots - self.usable) / max(len(self.curve) - self.asked, 1)
         return np.asarray(self.reach @ b + spare * ~self.useful)
 
-    def solve(self, effort: Effort) -> ReducedSolution:
-        b, _, lower, details = self.solved(effort)
+    def solve(self, settings: SolverSettings) -> ReducedSolution:
+        b, _, lower, details = self.solved(settings)
         details.pop("groups", None)
         d = self.intensity(b)
         miss = float(self.curve.miss(d).sum())
-        status, gap = judged(miss, lower, effort.tolerance)
+        status, gap = judged(miss, lower, settings.tolerance)
         attainable = is_attainable(d, self.means, self.slots, slack=1e-9)
         return ReducedSolution(
             status=status,
@@ -180,15 +180,15 @@ class OneTier(Rows):
         placement[self.tier] = row
         return placement
 
-    def solve(self, effort: Effort) -> Solution:
-        b, price, lower, details = self.solved(effort)
+    def solve(self, settings: SolverSettings) -> Solution:
+        b, price, lower, details = self.solved(settings)
         prices = np.where(np.arange(len(self.placement)) == self.tier, price, 0)
         return proven(
             self.deployment,
             self.whole(b),
             prices,
             lower,
-            effort.tolerance,
+            settings.tolerance,
             method="conic",
             **details,
         )

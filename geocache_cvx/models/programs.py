@@ -15,8 +15,8 @@ from geocache_cvx.bounds import convex, majorisation
 from geocache_cvx.bounds.feasibility import refilled
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.scaling import emphasis
-from geocache_cvx.models.solvers import Run
 from geocache_cvx.network.curves import Curve
+from geocache_cvx.solvers.settings import Run
 
 
 class Region(NamedTuple):

@@ -10,12 +10,12 @@ from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, distinct_rows
 from geocache_cvx.models.conflicts import diagnosis
 from geocache_cvx.models.draft import Draft
-from geocache_cvx.models.solvers import Effort, failure
-from geocache_cvx.models.teaching import Term
+from geocache_cvx.models.term_errors import Term
 from geocache_cvx.models.variables import Frame
 from geocache_cvx.network.deployment import ROUNDING, Deployment
 from geocache_cvx.results.records import Attempt
 from geocache_cvx.results.solution import Solution
+from geocache_cvx.solvers.settings import SolverSettings, failure
 
 
 class Variant:
@@ -42,12 +42,12 @@ class Variant:
     def current(self) -> Array:
         return self.first.placement(dust=0)
 
-    def solve(self, effort: Effort) -> Solution:
+    def solve(self, settings: SolverSettings) -> Solution:
         attempts: list[Attempt] = []
         draft, diagnosed = self.first, False
         best: tuple[float, Solution, dict[cp.Variable, Array]] | None = None
-        for backend, tuning in effort.ladder():
-            *earlier, run = draft.run(effort, backend, tuning)
+        for backend, tuning in settings.ladder():
+            *earlier, run = draft.run(settings, backend, tuning)
             attempts += [each.attempt for each in earlier]
             found = draft.recheck(run) if run.has_values else None
             attempts.append(found.attempts[0] if found else run.attempt)
@@ -59,13 +59,13 @@ class Variant:
                 best = draft.loss(), found, {each: each.value for each in draft.problem.variables()}
             if run.attempt.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and not diagnosed:
                 diagnosed = True
-                self._raise_any_conflict(effort)
+                self._raise_any_conflict(settings)
             # Scale around the answer just seen; after a crash, not at all.
             draft = self._draft(draft.decided() if run.has_values else self._nothing())
         if best is None:
-            if not (diagnosed or effort.expired):
-                self._raise_any_conflict(effort)
-            raise failure(attempts, effort)
+            if not (diagnosed or settings.expired):
+                self._raise_any_conflict(settings)
+            raise failure(attempts, settings)
         for variable, value in best[2].items():
             variable.save_value(value)
         return replace(best[1], attempts=tuple(attempts))
@@ -81,11 +81,13 @@ class Variant:
         parts = whole.args if isinstance(whole, cp.atoms.affine.add_expr.AddExpression) else []
         return float(sum(np.sum(part.value) for part in parts if part.is_constant()))
 
-    def value_at(self, placement: Array, effort: Effort) -> tuple[float | None, list[str]]:
+    def value_at(
+        self, placement: Array, settings: SolverSettings
+    ) -> tuple[float | None, list[str]]:
         """The objective at a given placement, if it is finite, and the constraints it breaks."""
         b = placement[self.frame.rows][:, self.frame.members]
         draft = self._draft(b)
-        if not draft.pinned_to(b, effort):
+        if not draft.pinned_to(b, settings):
             return None, ["the constraints, whatever values the terms' own variables take"]
         loss = draft.loss()
         return self.sense * loss if np.isfinite(loss) else None, draft.broken(ROUNDING)
@@ -96,9 +98,9 @@ class Variant:
     def _nothing(self) -> Array:
         return np.zeros((len(self.frame.rows), len(self.frame.members)))
 
-    def _raise_any_conflict(self, effort: Effort) -> None:
+    def _raise_any_conflict(self, settings: SolverSettings) -> None:
         draft = self._draft(self._nothing())
-        if error := diagnosis(draft.m._b, draft.structure, draft.conditions, effort):
+        if error := diagnosis(draft.m._b, draft.structure, draft.conditions, settings):
             raise error
 
 

@@ -13,12 +13,12 @@ from geocache_cvx.common.errors import InputError, one_of
 from geocache_cvx.common.text import columns
 from geocache_cvx.common.values import Array, Report
 from geocache_cvx.models.paper import OneTier
-from geocache_cvx.models.solvers import Effort
 from geocache_cvx.network.deployment import Deployment, miss_probability, slots, top_row
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.loa import Descent
 from geocache_cvx.planning.solve import solve
 from geocache_cvx.results.solution import Solution
+from geocache_cvx.solvers.settings import SolverSettings
 
 RULES = ("OPT", "H1", "H2", "H3", "LRU")
 OPTIMA = ("OPT", "PAPER")
@@ -61,7 +61,7 @@ def compare(
     variant's terms; "PAPER" is the optimum without them.
     """
     question = as_description(subject)
-    deployment, effort = question.deployment, Effort(solver, tolerance, time_limit)
+    deployment, settings = question.deployment, SolverSettings(solver, tolerance, time_limit)
     slots(deployment)  # heuristics need capacities, and files of one size
     if policies is None:
         usual = USUAL if len(deployment.tiers) > 1 else ALONE
@@ -69,7 +69,7 @@ def compare(
     placements = {}
     for name in checked_policies(policies, len(deployment.tiers)):
         if name not in OPTIMA:
-            placements[name] = policy_placement(deployment, name, effort)
+            placements[name] = policy_placement(deployment, name, settings)
             continue
         best = optimum(question, name, solver=solver, tolerance=tolerance, time_limit=time_limit)
         if best.hit_measure:
@@ -103,18 +103,18 @@ def optimum(question: Description, policy: str, **options: Any) -> Solution:
     return solve(question if policy == "OPT" else question.deployment, **options)
 
 
-def policy_placement(deployment: Deployment, policy: str, effort: Effort) -> Array:
+def policy_placement(deployment: Deployment, policy: str, settings: SolverSettings) -> Array:
     """The placement of any policy but the OPTIMA."""
     placement, tiers = np.zeros(deployment.shape), range(len(deployment.tiers))
     if policy == "LOA":
-        descent = Descent(deployment, placement, tiers, effort, grouping=True)
+        descent = Descent(deployment, placement, tiers, settings, grouping=True)
         descent.run("conic", 100)
         return descent.placement
     rules = policy.split("/")
     for tier in tiers:
         rule = rules[min(tier, len(rules) - 1)]
         if rule == "OPT":
-            best = OneTier(deployment, tier, placement, grouping=True).solve(effort)
+            best = OneTier(deployment, tier, placement, grouping=True).solve(settings)
             placement[tier] = best.placement[tier]
         else:
             placement[tier] = _heuristic(deployment, tier, rule)

@@ -8,7 +8,7 @@ from typing import Any
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Report
 from geocache_cvx.models.models import is_variant
-from geocache_cvx.models.teaching import Constraints, Term, named
+from geocache_cvx.models.term_errors import Constraints, Term, named
 from geocache_cvx.network.deployment import Deployment
 
 

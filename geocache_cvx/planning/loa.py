@@ -13,7 +13,6 @@ from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError, one_of
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.paper import OneTier
-from geocache_cvx.models.solvers import Effort
 from geocache_cvx.network.deployment import (
     Deployment,
     as_placement,
@@ -28,6 +27,7 @@ from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.planning.search import global_bound
 from geocache_cvx.results.records import Attempt, Step
 from geocache_cvx.results.solution import Solution, proven
+from geocache_cvx.solvers.settings import SolverSettings
 
 Method = Literal["conic", "analytic"]
 METHODS = ("conic", "analytic")
@@ -52,18 +52,18 @@ def loa(
     solution's `history` has every step, and its gap is against the global optimum.
     """
     deployment = paper_problem(subject, "loa")
-    effort = Effort(solver, tolerance, time_limit)
+    settings = SolverSettings(solver, tolerance, time_limit)
     tiers = range(len(deployment.tiers)) if order is None else [*map(deployment.tier, order)]
     if sorted(tiers) != list(range(len(deployment.tiers))):
         raise InputError(f"order must name every tier once: {', '.join(deployment.tier_names)}")
-    descent = Descent(deployment, _start(deployment, start), tiers, effort, grouping)
+    descent = Descent(deployment, _start(deployment, start), tiers, settings, grouping)
     descent.run(one_of("method", method, METHODS), checks.whole("max_rounds", max_rounds, least=1))
     lower = convex_bound(deployment, descent.placement)
     if lower is None:
         columns = descent.placement[:, np.argsort(-deployment.library.popularity)]
         sample = np.unique(np.geomspace(1, columns.shape[1], 600).round().astype(int)) - 1
         lower = global_bound(
-            deployment, columns[:, sample], descent.miss, tolerance, effort.deadline
+            deployment, columns[:, sample], descent.miss, tolerance, settings.deadline
         ).lower
     return descent.solution(method, lower)
 
@@ -107,7 +107,7 @@ class Descent:
     deployment: Deployment
     placement: Array
     order: Sequence[int]
-    effort: Effort
+    settings: SolverSettings
     grouping: bool
     history: list[Step] = field(default_factory=list)
     attempts: list[Attempt] = field(default_factory=list)
@@ -122,15 +122,17 @@ class Descent:
         for number in range(done + 1, done + rounds + 1):
             before = self.miss
             for tier in self.order:
-                self._step(tier, method, self.effort.tolerance * insist)
+                self._step(tier, method, self.settings.tolerance * insist)
                 self.history.append(Step(number, self.deployment.tiers[tier].name, 1 - self.miss))
-            if before - self.miss <= self.effort.tolerance * self.miss or self.effort.expired:
+            if before - self.miss <= self.settings.tolerance * self.miss or self.settings.expired:
                 return
 
     def _step(self, tier: int, method: str, leeway: float) -> None:
         capacity, ones = slots(self.deployment)[tier], np.ones(self.deployment.shape[1])
         if method == "conic":
-            step = OneTier(self.deployment, tier, self.placement, self.grouping).solve(self.effort)
+            step = OneTier(self.deployment, tier, self.placement, self.grouping).solve(
+                self.settings
+            )
             row, miss = step.placement[tier], step.miss_probability
             self.attempts += step.attempts
         else:
@@ -152,7 +154,7 @@ class Descent:
             placement,
             np.array(prices),
             lower,
-            self.effort.tolerance,
+            self.settings.tolerance,
             method=method,
             solver=last[0].solver if last else None,
             groups=last[0].groups if last else None,

@@ -12,8 +12,7 @@ from geocache_cvx.bounds.feasibility import require_fit
 from geocache_cvx.common.errors import InputError, InputWarning, NotConvexError, one_of
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.paper import Joint, OneTier
-from geocache_cvx.models.solvers import Effort
-from geocache_cvx.models.teaching import Constraints, Term
+from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import (
     Deployment,
@@ -36,6 +35,7 @@ from geocache_cvx.planning.loa import (
 )
 from geocache_cvx.planning.search import search
 from geocache_cvx.results.solution import Solution, proven
+from geocache_cvx.solvers.settings import SolverSettings
 
 
 def solve(
@@ -57,18 +57,22 @@ def solve(
     answers through the closed forms instead of a solver.
     """
     question = as_description(subject, objective, constraints)
-    deployment, effort = question.deployment, Effort(solver, tolerance, time_limit)
+    deployment, settings = question.deployment, SolverSettings(solver, tolerance, time_limit)
     analytic = one_of("method", method, METHODS) == "analytic"
     if analytic and solver is not None:
         raise InputError('method "analytic" uses no solver; leave out one or the other')
     if question.is_variant:
         if analytic:
             raise InputError('a variant has no closed form here; use method "conic"')
-        return variant_of(question, grouping).solve(effort)
+        return variant_of(question, grouping).solve(settings)
     if deployment.law.poisson_means is not None:
-        return _exact(deployment, effort) if analytic else Joint(deployment, grouping).solve(effort)
+        return (
+            _exact(deployment, settings)
+            if analytic
+            else Joint(deployment, grouping).solve(settings)
+        )
     route = _one_open_tier if len(open_tiers(deployment)) <= 1 else _searched
-    best = route(deployment, effort, analytic, grouping)
+    best = route(deployment, settings, analytic, grouping)
     return replace(best, measures=_on_poisson(deployment)) if deployment.law.layout else best
 
 
@@ -96,16 +100,18 @@ def plan_for(
             merged = variant_of(question, grouping=True)  # it may fit where the full one does not
             measure, _, whole_files = merged.first.m._own_hit or (measure, None, whole_files)
             variant = variant_of(question, grouping=False)
-            if broken := variant.value_at(b, Effort(None, 1e-6, None))[1]:
+            if broken := variant.value_at(b, SolverSettings(None, 1e-6, None))[1]:
                 warnings.warn(f"the placement breaks {' and '.join(broken)}", InputWarning, 3)
     if not whole_files or (measure and not own_hit_allowed):
         raise InputError(f"{command} does not apply: a hit is here the {measure}")
     return deployment, b
 
 
-def _searched(deployment: Deployment, effort: Effort, analytic: bool, grouping: bool) -> Solution:
-    (start, order), lower = search(deployment, effort.tolerance, effort.deadline)
-    descent = Descent(deployment, start, order, effort, grouping)
+def _searched(
+    deployment: Deployment, settings: SolverSettings, analytic: bool, grouping: bool
+) -> Solution:
+    (start, order), lower = search(deployment, settings.tolerance, settings.deadline)
+    descent = Descent(deployment, start, order, settings, grouping)
     descent.run("analytic", 30)
     if not analytic:
         descent.run("conic", 1, insist=True)
@@ -123,13 +129,13 @@ def _on_poisson(deployment: Deployment) -> dict[str, float]:
     }
 
 
-def _exact(deployment: Deployment, effort: Effort) -> Solution:
+def _exact(deployment: Deployment, settings: SolverSettings) -> Solution:
     best = oracles.exact(deployment)
-    return _analytic(deployment, best.placement, np.asarray(best.prices), effort)
+    return _analytic(deployment, best.placement, np.asarray(best.prices), settings)
 
 
 def _one_open_tier(
-    deployment: Deployment, effort: Effort, analytic: bool, grouping: bool
+    deployment: Deployment, settings: SolverSettings, analytic: bool, grouping: bool
 ) -> Solution:
     """Problem 4 is the whole problem: every other tier stores nothing, or everything."""
     (tier,) = open_tiers(deployment) or [0]
@@ -137,8 +143,8 @@ def _one_open_tier(
     if analytic:
         placement = best_row(deployment, tier, rows).placement
         prices = [marginal_price(deployment, row, placement) for row in range(len(rows))]
-        return _analytic(deployment, placement, np.array(prices), effort)
-    best = OneTier(deployment, tier, rows, grouping).solve(effort)
+        return _analytic(deployment, placement, np.array(prices), settings)
+    best = OneTier(deployment, tier, rows, grouping).solve(settings)
     prices = [
         np.asarray(best.prices)[row]
         if row == tier
@@ -148,8 +154,10 @@ def _one_open_tier(
     return replace(best, prices=by_tier(deployment, prices))
 
 
-def _analytic(deployment: Deployment, placement: Array, prices: Array, effort: Effort) -> Solution:
+def _analytic(
+    deployment: Deployment, placement: Array, prices: Array, settings: SolverSettings
+) -> Solution:
     lower = convex_bound(deployment, placement) or 0.0
     return proven(
-        deployment, placement, prices, lower, effort.tolerance, method="analytic", solver=None
+        deployment, placement, prices, lower, settings.tolerance, method="analytic", solver=None
     )

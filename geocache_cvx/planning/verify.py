@@ -9,14 +9,15 @@ from geocache_cvx import oracles
 from geocache_cvx.bounds.feasibility import breaches, violation
 from geocache_cvx.common.errors import InputError, SolverFailure, located
 from geocache_cvx.common.values import Array
-from geocache_cvx.models.solvers import Effort, backend_named, installed
-from geocache_cvx.models.teaching import Constraints, Term
+from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.network.deployment import ROUNDING, Deployment, as_placement, miss_probability
 from geocache_cvx.planning.crosscheck import CrossCheck
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.solve import solve, variant_of
 from geocache_cvx.planning.verdict import Check, Judgement, Outcome, Verification
 from geocache_cvx.results.solution import Solution
+from geocache_cvx.solvers.backends import backend_named, installed
+from geocache_cvx.solvers.settings import SolverSettings
 
 
 def verify(
@@ -38,7 +39,10 @@ def verify(
     `time_limit` is for each solve.
     """
     question = as_description(subject, objective, constraints)
-    deployment, tolerance = question.deployment, Effort(None, tolerance, time_limit).tolerance
+    deployment, tolerance = (
+        question.deployment,
+        SolverSettings(None, tolerance, time_limit).tolerance,
+    )
     listed = installed() if solvers is None else [solvers] if isinstance(solvers, str) else solvers
     if not (names := [backend_named(name).name for name in listed]):
         raise InputError("solvers is empty")
@@ -134,7 +138,7 @@ def _judged(question: Description, b: Array, best: Solution, tolerance: float) -
     shortfall: float | None = miss - best.miss_probability
     if best.objective is not None and not broken:
         variant = variant_of(question, grouping=False)
-        objective, broken = variant.value_at(inside, Effort(None, tolerance, None))
+        objective, broken = variant.value_at(inside, SolverSettings(None, tolerance, None))
         shortfall = None if objective is None else variant.sense * (objective - best.objective)
     shortfall = None if broken or shortfall is None else max(shortfall, 0)
     return Judgement(

@@ -19,10 +19,11 @@ from geocache_cvx.common import checks
 from geocache_cvx.common.disk import PathLike
 from geocache_cvx.common.errors import InputError, located, one_of
 from geocache_cvx.common.text import printable
-from geocache_cvx.models.solvers import Effort, backend_named, installed
 from geocache_cvx.network.deployment import slots
 from geocache_cvx.planning.description import Subject
 from geocache_cvx.planning.loa import paper_problem
+from geocache_cvx.solvers.backends import backend_named, installed
+from geocache_cvx.solvers.settings import SolverSettings
 from geocache_cvx.studies.report import COLUMNS, Benchmark, prepared_folder
 from geocache_cvx.studies.suites import SUITES, Instance, instances_of
 from geocache_cvx.studies.trials import FORMULATIONS, MODELS, Problem, Trial
@@ -68,7 +69,7 @@ def benchmark(
         itertools.product(
             [one_of("formulation", name, FORMULATIONS) for name in _listed(formulations)],
             names,
-            [Effort(None, tolerance, None).tolerance for tolerance in _listed(tolerances)],
+            [SolverSettings(None, tolerance, None).tolerance for tolerance in _listed(tolerances)],
         )
     )
     kinds = [one_of("model", name, MODELS) for name in _listed(models)]

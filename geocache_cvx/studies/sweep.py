@@ -18,10 +18,10 @@ from geocache_cvx.common.errors import GeocacheError, InputError, InputWarning
 from geocache_cvx.common.text import printable
 from geocache_cvx.files.descriptions import built
 from geocache_cvx.files.parts import Parts
-from geocache_cvx.models.solvers import Effort
 from geocache_cvx.network.deployment import miss_probability
 from geocache_cvx.planning.compare import OPTIMA, checked_policies, optimum, policy_placement
 from geocache_cvx.planning.description import Description, Source, Subject, as_description
+from geocache_cvx.solvers.settings import SolverSettings
 from geocache_cvx.studies import grid, workers
 from geocache_cvx.studies.sweep_file import RESULTS, Row, SweepFile, frame
 
@@ -51,13 +51,13 @@ def sweep(
     (one per core), or to the Dask `scheduler` at that address.
     """
     description = as_description(subject)
-    source, effort = grid.source_of(description), Effort(solver, tolerance, time_limit)
+    source, settings = grid.source_of(description), SolverSettings(solver, tolerance, time_limit)
     points = grid.points_of(vary, source.document)
     names = checked_policies(policies, len(description.deployment.tiers))
     if jobs is not None and scheduler is not None:
         raise InputError("give jobs or scheduler, not both")
     jobs = joblib.cpu_count() if jobs is None else checks.whole("jobs", jobs, least=1)
-    options = {"solver": solver, "tolerance": effort.tolerance, "time_limit": time_limit}
+    options = {"solver": solver, "tolerance": settings.tolerance, "time_limit": time_limit}
 
     fields, file = list(points[0]), None
     if out is not None:
@@ -129,7 +129,7 @@ class Job:
                 status, miss = best.status, best.miss_probability
                 gap, objective = best.gap, best.objective
             else:
-                placement = policy_placement(deployment, policy, Effort(**self.options))
+                placement = policy_placement(deployment, policy, SolverSettings(**self.options))
                 status, miss = "feasible", miss_probability(deployment, placement)
         except Exception as error:  # whatever it is, the other points should still be done
             return _failed(point, policy, error)

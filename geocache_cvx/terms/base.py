@@ -11,7 +11,7 @@ import numpy as np
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
-from geocache_cvx.models.teaching import Term, called
+from geocache_cvx.models.term_errors import Term, called
 from geocache_cvx.models.variables import Variables
 from geocache_cvx.models.variant import told_apart
 from geocache_cvx.network.deployment import Deployment, in_tier_order

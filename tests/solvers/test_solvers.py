@@ -6,7 +6,7 @@ import pytest
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 import geocache_cvx as geo
-from geocache_cvx.models import solvers
+from geocache_cvx.solvers import backends
 from tests.cases import KNOWN_MISSES, PAPER, SOLVERS, assert_fills
 
 CITY, BEST_MISS = KNOWN_MISSES["hard for Clarabel"]
@@ -18,7 +18,7 @@ def limit_iterations(monkeypatch, most, names=SOLVERS):
         options = {**backend.options, key: most}
         return replace(backend, options=options) if backend.name in names else backend
 
-    monkeypatch.setattr(solvers, "BACKENDS", tuple(map(limited, solvers.BACKENDS)))
+    monkeypatch.setattr(backends, "BACKENDS", tuple(map(limited, backends.BACKENDS)))
 
 
 @pytest.mark.parametrize("most", [1, 3])

@@ -1,0 +1,1 @@
+"""Conic solvers: their options, limits and retries. Nothing here knows about caches."""
