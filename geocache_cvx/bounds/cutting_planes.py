@@ -1,0 +1,230 @@
+"""Minimise many small convex functions at once, each over a box, with a proven lower bound.
+
+A convex function lies above each of its tangent planes, or *cuts*, and so above any mix of them.
+The least value of a mix over the box is thus a bound, however the mix was found. The last axis of
+every array runs over the functions.
+"""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from geocache_cvx.common.values import Array, Integers
+
+# From points and the functions that they belong to, the values and gradients. Rows of a gradient
+# past the number of coordinates are carried along, and come back mixed as the cuts were.
+Cut = Callable[[Array, Integers], tuple[Array, Array]]
+
+_WILD = 1e8  # a slope so many times the usual one comes from the edge of a domain
+
+
+class Search(NamedTuple):
+    """Where to look, how far to step at first, and when to stop."""
+
+    low: Array
+    high: Array
+    step: float
+    precision: float
+    deadline: float
+    most_cuts: int = 1000
+
+
+class Minimum(NamedTuple):
+    """The best point and its `value`, a `lower` bound, and the gradient of the mix behind it."""
+
+    x: Array
+    value: Array
+    lower: Array
+    gradient: Array
+
+
+def minimise(cut: Cut, start: Array, search: Search) -> Minimum:
+    """Minimise from `start`, coordinates x functions. The coordinates should be of size 1."""
+    with np.errstate(all="ignore"):
+        if len(start) == 1:
+            return _on_interval(cut, start[0], search)
+        found = _on_box(cut, start, np.arange(start.shape[1]), search)
+        for _ in range(3):  # a fresh start clears the rounding that pivots have piled up
+            again = np.flatnonzero(~_is_closed(found.value, found.lower, search))
+            if not len(again) or time.monotonic() > search.deadline or search.most_cuts < 1000:
+                break
+            search = search._replace(step=search.step / 10)
+            x, value, lower, gradient = _on_box(cut, found.x[:, again], again, search)
+            found.x[:, again], found.value[again] = x, value
+            higher = lower > found.lower[again]
+            found.lower[again[higher]] = lower[higher]
+            found.gradient[:, again[higher]] = gradient[:, higher]
+        return found
+
+
+def _is_closed(value: Array, lower: Array, search: Search) -> Array:
+    return np.asarray(value - lower <= search.precision + 1e-14 * np.abs(lower))
+
+
+def _stops(turn: int, most: int, search: Search) -> bool:
+    return turn >= min(most, search.most_cuts) or (turn >= 8 and time.monotonic() > search.deadline)
+
+
+def _on_interval(cut: Cut, x: Array, search: Search) -> Minimum:
+    """Step outwards until the slope changes sign, then close in from both sides."""
+    low, high, which = search.low[0], search.high[0], np.arange(len(x))
+    value, gradient = cut(x[None], which)
+    found = Minimum(np.empty((1, len(x))), np.empty_like(x), np.empty_like(x), gradient.copy())
+    left = right = np.vstack([x, value, gradient])  # a side is missing while it slopes wrongly
+    best, upper, step = x, value, search.step * np.clip(np.abs(x), 0.01, 1)
+    for turn in range(1, 100):
+        no_left, no_right = left[2] >= 0, right[2] < 0
+        width, rise = right[0] - left[0], right[2] - left[2]
+        of_left = np.where(no_left, 0, np.where(no_right, 1, right[2] / rise))
+        of_right = np.where(no_left, 1, np.where(no_right, 0, -left[2] / rise))
+        lower = of_left * (left[1] + left[2] * np.where(no_right, high - left[0], width))
+        lower += of_right * (right[1] + right[2] * np.where(no_left, low - right[0], 0))
+        done = _is_closed(upper, lower, search) | _stops(turn, 80, search)
+
+        # Tangents cross near the middle if the function is smooth, and near the kink if not.
+        crossing = np.clip((left[1] - right[1] + right[2] * width) / (rise * width), 0, 1)
+        share = np.where(np.abs(crossing - 0.5) < 0.1, of_right, crossing)
+        share = np.where(of_left * _WILD < 1, np.maximum(crossing, 0.125), share)
+        share = np.where(of_right * _WILD < 1, np.minimum(crossing, 0.875), share)
+        x = np.where(no_left, right[0] - step, left[0] + np.where(no_right, step, share * width))
+        done |= ~np.isfinite(x)
+        if done.any():
+            ended, going = np.flatnonzero(done), np.flatnonzero(~done)
+            mix = of_left[ended] * left[2:, ended] + of_right[ended] * right[2:, ended]
+            results = best[ended], upper[ended], lower[ended], mix
+            for array, result in zip(found, results, strict=True):
+                array[..., which[ended]] = result
+            if not len(going):
+                break
+            state = which, x, left, right, best, upper, step
+            which, x, left, right, best, upper, step = (each.take(going, -1) for each in state)
+        x, step = np.clip(x, low, high), 8 * step
+        value, gradient = cut(x[None], which)
+        here, falls = np.vstack([x, value, gradient]), gradient[0] < 0
+        left, right = np.where(falls, here, left), np.where(falls, right, here)
+        best, upper = np.where(value < upper, x, best), np.minimum(value, upper)
+    return found
+
+
+class _Basis:
+    """The n + 1 cuts and sides of the box that meet at the lowest point above all of them.
+
+    This is the dual simplex method. `slots` has, for each of them: 1 for a cut and 0 for a side,
+    its value at the origin, the point that it was taken at, and its gradient.
+    """
+
+    def __init__(self, gradient: Array, low: Array, high: Array) -> None:
+        n, count = low.shape
+        side = np.where(gradient[:n] > 0, -1.0, 1.0)
+        self.inverse = np.zeros((n + 1, n + 1, count))
+        self.inverse[range(n), range(n)] = side
+        self.inverse[:n, n], self.inverse[n, n] = -side * gradient[:n], 1
+        self.slots = np.zeros((n + 1, 2 + n + len(gradient), count))
+        self.slots[:n, 1] = np.where(side < 0, low, -high)
+        self.slots[n, 0], self.slots[n, 2 + n :] = 1, gradient
+
+    def vertex(self) -> tuple[Array, Array]:
+        """The lowest point, and its height."""
+        solution = np.einsum("ic,ijc->jc", self.slots[:, 1], self.inverse)
+        return -solution[:-1], solution[-1]
+
+    def mix(self) -> Array:
+        """The cuts in `slots`, weighted so that their slopes cancel inside the box."""
+        weights = np.maximum(self.inverse[:, -1], 0) * self.slots[:, 0]
+        return np.asarray(np.einsum("ic,ijc->jc", weights / weights.sum(axis=0), self.slots))
+
+    def enter(self, slot: Array, wanted: Array) -> None:
+        """Bring a cut or a side into each basis where it is `wanted`."""
+        n, columns = len(self.inverse) - 1, np.arange(len(wanted))
+        entering = np.vstack([slot[2 + n : 2 + 2 * n], slot[0]])
+        direction = np.einsum("ijc,jc->ic", self.inverse, entering)
+        shrinks = direction > 1e-12 * np.abs(direction).max(axis=0)
+        ratios = np.where(shrinks, np.maximum(self.inverse[:, -1], 0) / direction, np.inf)
+        leaving, wanted = ratios.argmin(axis=0), wanted & shrinks.any(axis=0)
+        row = self.inverse[leaving, :, columns].T / direction[leaving, columns]
+        self.inverse -= direction[:, None] * np.where(wanted, row, 0)
+        changed = np.flatnonzero(wanted)
+        self.inverse[leaving[changed], :, changed] = row.T[changed]
+        self.slots[leaving[changed], :, changed] = slot.T[changed]
+
+    def vertex_in(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """`vertex`, after bringing in the sides of the box that it lies beyond."""
+        n = len(low)
+        for _ in range(2 * n):
+            vertex, height = self.vertex()
+            beyond = np.maximum(low - vertex, vertex - high)
+            if not (outside := beyond.max(axis=0) > 1e-11).any():
+                break
+            worst = np.arange(n)[:, None] == beyond.argmax(axis=0)
+            slot = np.zeros(self.slots.shape[1:])
+            slot[1] = (worst * np.where(vertex < low, low, -high)).sum(axis=0)
+            slot[2 + n : 2 + 2 * n] = worst * np.where(vertex < low, -1, 1)
+            self.enter(slot, outside)
+        return np.clip(vertex, low, high), height
+
+    def keep(self, going: Integers) -> None:
+        self.inverse, self.slots = self.inverse.take(going, -1), self.slots.take(going, -1)
+
+
+def _on_box(cut: Cut, origin: Array, which: Integers, search: Search) -> Minimum:
+    """Kelley's method, taking turns with secant steps, which are far quicker on smooth functions.
+
+    Points are measured from `origin`, and values from the value there in units of its slope.
+    """
+    n, count = origin.shape
+    base, gradient = cut(origin, which)
+    usual = 1e7 * search.precision
+    if (wild := np.abs(gradient[:n]).max(axis=0) > _WILD * usual).any():
+        middle = np.clip(0.5, search.low, search.high)[:, None]
+        origin = origin + 1e-3 * wild * (middle - origin)
+        base, gradient = cut(origin, which)
+    unit = np.maximum(np.abs(gradient[:n]).max(axis=0), usual)
+    low, high = search.low[:, None] - origin, search.high[:, None] - origin
+    found = Minimum(origin.copy(), base.copy(), np.full(count, -np.inf), gradient.copy())
+    basis, index = _Basis(gradient / unit, low, high), np.arange(count)
+    best, upper, radius = basis.slots[n].copy(), np.zeros(count), np.full(count, search.step)
+    for turn in range(1, 1000):
+        vertex, height = basis.vertex_in(low, high)
+        mix = basis.mix()
+        slope = mix[2 + n : 2 + 2 * n]
+        lower = base + unit * (mix[1] + np.minimum(slope * low, slope * high).sum(axis=0))
+        higher = np.flatnonzero(lower > found.lower[index])
+        found.lower[index[higher]] = lower[higher]
+        found.gradient[:, index[higher]] = (unit * mix[2 + n :])[:, higher]
+        done = _is_closed(base + unit * upper, found.lower[index], search) | ~np.isfinite(lower)
+        done |= _stops(turn, 20 * n * n, search)
+
+        on_side = (vertex <= low + 1e-11) | (vertex >= high - 1e-11)
+        target = vertex if turn % 2 else np.where(on_side, vertex, mix[2 : 2 + n])
+        if done.any():
+            ended, going = np.flatnonzero(done), np.flatnonzero(~done)
+            found.x[:, index[ended]] = (origin + best[2 : 2 + n])[:, ended]
+            found.value[index[ended]] = (base + unit * upper)[ended]
+            if not len(going):
+                break
+            basis.keep(going)
+            fixed = index, origin, base, unit, low, high
+            index, origin, base, unit, low, high = (each.take(going, -1) for each in fixed)
+            state = best, upper, radius, vertex, height, target
+            best, upper, radius, vertex, height, target = (each.take(going, -1) for each in state)
+
+        move = target - best[2 : 2 + n]
+        length = np.abs(move).max(axis=0)
+        point = best[2 : 2 + n] + move * np.minimum(radius / (length + 1e-300), 1)
+        inside = np.clip(origin + point, search.low[:, None], search.high[:, None])
+        value, gradient = cut(inside, which[index])
+        value, gradient = (value - base) / unit, gradient / unit
+        intercept = value - (gradient[:n] * point).sum(axis=0)
+        slot = np.vstack([np.ones(len(index)), intercept, point, gradient])
+        best, better = np.where(value < upper, slot, best), value < upper
+        upper = np.where(better, value, upper)
+        # A wild cut would ruin the pivots, so it enters mixed with the cut at the best point.
+        taming = np.minimum(1e6 / np.abs(gradient[:n]).max(axis=0), 1)
+        slot = taming * slot + (1 - taming) * best
+        if turn % 2:
+            radius = np.minimum(radius, length) * np.where(better, 4, 0.7)
+        radius = np.maximum(np.where(taming < 1, np.minimum(radius, length) / 2, radius), 1e-12)
+        basis.enter(slot, slot[1] + (slot[2 + n : 2 + 2 * n] * vertex).sum(axis=0) > height)
+    return found._replace(x=np.clip(found.x, search.low[:, None], search.high[:, None]))

@@ -1,0 +1,182 @@
+"""The convex and concave functions that per-file formulas are made of, each with its tangent.
+
+Outside its domain a function continues along a very steep tangent. That only relaxes a problem, so
+every bound stays true, and no value is ever infinite.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.network.curves import Curve
+
+Files = slice | Integers
+Tangent = tuple[Array, Sequence[Array]]
+Tangents = Callable[[Array], tuple[Array, Array]]
+
+_TINY = 1e-100
+_LARGEST_EXPONENT = 230.0
+
+
+class Function(ABC):
+    """A function of one or more numbers, applied file by file."""
+
+    @property
+    def is_convex(self) -> bool:
+        """Otherwise it is concave."""
+        return True
+
+    @abstractmethod
+    def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
+        """The value at `args`, which belong to `files`, and the slope along each argument."""
+
+    def per_file_data(self) -> list[Array]:
+        """The arrays by which the function differs from file to file."""
+        return []
+
+
+@dataclass(frozen=True)
+class Exp(Function):
+    def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
+        value = np.exp(np.minimum(args[0], _LARGEST_EXPONENT))
+        return value, [value]
+
+
+@dataclass(frozen=True)
+class Log(Function):
+    is_convex = False
+
+    def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
+        inside = np.maximum(args[0], _TINY)
+        slope = 1 / inside
+        return np.log(inside) + (args[0] - inside) * slope, [slope]
+
+
+@dataclass(frozen=True)
+class Power(Function):
+    """x ** exponent. Above 1, a negative x counts as -x if `even`, and otherwise as 0."""
+
+    exponent: float
+    even: bool = False
+
+    @property
+    def is_convex(self) -> bool:
+        return not 0 < self.exponent < 1
+
+    def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
+        x, p = args[0], self.exponent
+        if p > 1:
+            inside = np.clip(np.abs(x) if self.even else x, 0, _TINY ** (-1 / p))
+            lower = inside ** (p - 1)
+            return lower * inside, [np.copysign(p * lower, x)]
+        inside = np.maximum(x, _TINY ** (1 / max(1 - p, 1)))
+        value = inside**p
+        slope = p * value / inside
+        return value + (x - inside) * slope, [slope]
+
+
+@dataclass(frozen=True)
+class Perspective(Function):
+    """s * inner(x / s), for s >= 0."""
+
+    inner: Function
+
+    @property
+    def is_convex(self) -> bool:
+        return self.inner.is_convex
+
+    def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
+        x, scale = args
+        ratio = np.clip(x / np.maximum(scale, _TINY), -1e30, 1e30)
+        value, (slope,) = self.inner.tangent([ratio], files)
+        intercept = value - ratio * slope
+        return slope * x + intercept * scale, [slope, intercept]
+
+
+@dataclass(frozen=True)
+class Maximum(Function):
+    def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
+        value = reduce(np.maximum, args)
+        slopes, left = [], np.ones(np.shape(value))
+        for arg in args:
+            slopes.append(left * (arg == value))
+            left = left - slopes[-1]
+        return value, slopes
+
+
+@dataclass(frozen=True)
+class LogSumExp(Function):
+    def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
+        value = reduce(np.logaddexp, args)
+        return value, [np.exp(arg - value) for arg in args]
+
+
+@dataclass(frozen=True)
+class Norm(Function):
+    """The Euclidean length of the arguments."""
+
+    def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
+        value = reduce(np.hypot, args, np.zeros(1))
+        return value, [arg / np.maximum(value, _TINY) for arg in args]
+
+
+@dataclass(frozen=True)
+class Huber(Function):
+    threshold: float
+
+    def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
+        inside = np.clip(args[0], -self.threshold, self.threshold)
+        return inside * (2 * args[0] - inside), [2 * inside]
+
+
+@dataclass(frozen=True)
+class XExp(Function):
+    """x * exp(x) for x >= 0, and 0 below."""
+
+    def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
+        x = np.clip(args[0], 0, _LARGEST_EXPONENT)
+        return x * np.exp(x), [(1 + x) * np.exp(x) * (args[0] >= 0)]
+
+
+@dataclass(frozen=True, eq=False)
+class Shape(Function):
+    """The shape of each file's miss `curve`, as a function of its placement."""
+
+    curve: Curve
+
+    def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
+        curve = self.curve.take(files) if self.curve.own_shapes() else self.curve
+        return curve.shape(args[0]), [-curve.shape(args[0], 1)]
+
+    def per_file_data(self) -> list[Array]:
+        return [row for rows in self.curve.own_shapes().values() for row in np.atleast_2d(rows)]
+
+
+@dataclass(frozen=True, eq=False)
+class Supplied(Function):
+    """A user's function, known only by its `tangents` at the columns of a matrix.
+
+    If it treats columns differently, `columns` says which of them each file is (-1 for none), and
+    it is always called with all of them.
+    """
+
+    tangents: Tangents
+    columns: Integers | None = None
+
+    def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
+        x = np.array(np.broadcast_arrays(*args))
+        if self.columns is None:
+            value, slopes = self.tangents(x)
+            return value, list(slopes)
+        wanted = self.columns[files]
+        whole = np.zeros((len(x), self.columns.max() + 2))
+        whole[:, wanted] = x
+        value, slopes = self.tangents(whole[:, :-1])
+        return value[wanted], list(slopes[:, wanted])
+
+    def per_file_data(self) -> list[Array]:
+        return [] if self.columns is None else [self.columns.astype(float)]

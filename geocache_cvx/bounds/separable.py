@@ -1,0 +1,117 @@
+"""The part of a problem that splits by file.
+
+Every file has its own few unknowns, inside a box and under the same `rules`. Files meet only in
+*totals*, which are weighted sums over files of some formula, and in a few shared unknowns. Given a
+price for each total, every file can therefore be placed on its own.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from geocache_cvx.bounds.formulas import Applied, Data, Formula, Node, applied_in, plus, times
+from geocache_cvx.common.values import Array, Integers
+
+
+class DenseSum(NamedTuple):
+    """Total number `row` gains the sum of weights * node over all files."""
+
+    node: Node
+    row: int
+    weights: Data
+
+    def cost(self, prices: Array, label: Integers | None, files: int) -> Data:
+        price = float(prices[self.row]) if label is None else prices[self.row][label]
+        return times(price, self.weights)  # type: ignore[no-any-return]
+
+    def by_group(self, values: Data, label: Integers, shape: tuple[int, int]) -> sparse.coo_array:
+        terms, groups = times(self.weights, values), np.arange(shape[1])
+        if np.size(terms) == len(label):
+            sums = np.bincount(label, terms, shape[1])
+        else:
+            sums = np.bincount(label, minlength=shape[1]) * terms
+        return sparse.coo_array((sums, (np.full(shape[1], self.row), groups)), shape)
+
+
+class SparseSum(NamedTuple):
+    """For each i, total number `row[i]` gains weights[i] * node at file `files[i]`."""
+
+    node: Node
+    row: Integers
+    files: Integers
+    weights: Array
+
+    def cost(self, prices: Array, label: Integers | None, files: int) -> Data:
+        price = prices[self.row] if label is None else prices[self.row, label[self.files]]
+        return np.asarray(np.bincount(self.files, price * self.weights, files), float)
+
+    def by_group(self, values: Data, label: Integers, shape: tuple[int, int]) -> sparse.coo_array:
+        terms = self.weights * np.broadcast_to(values, len(label))[self.files]
+        return sparse.coo_array((terms, (self.row, label[self.files])), shape)
+
+
+class Rule(NamedTuple):
+    """`excess` <= 0, or == 0 for an `equality`, at each of `files` (a mask) or at all of them."""
+
+    excess: Formula
+    files: NDArray[np.bool_] | None
+    equality: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Separable:
+    """`low` and `high` bound each coordinate, and `shared_low` each shared unknown."""
+
+    files: int
+    low: Array
+    high: Array
+    shared_low: Array
+    totals: int
+    sums: Sequence[DenseSum | SparseSum]
+    rules: Sequence[Rule]
+
+    @cached_property
+    def applied(self) -> list[Applied]:
+        """Every function applied, the innermost first."""
+        in_rules = [node for rule in self.rules for node in rule.excess.terms]
+        return list(applied_in([*(each.node for each in self.sums), *in_rules]))
+
+    @cached_property
+    def formulas(self) -> list[Formula]:
+        args = [arg for node in self.applied for arg in node.args]
+        return [*args, *(rule.excess for rule in self.rules)]
+
+    @cached_property
+    def signs(self) -> Array:
+        """1 for a convex total, -1 for a concave one and 0 for a linear one.
+
+        A price of the opposite sign would make the files' problems concave.
+        """
+        bend = np.zeros(self.totals)
+        for each in self.sums:
+            if isinstance(each.node, Applied):
+                weights = np.sum(each.weights) if isinstance(each, DenseSum) else each.weights
+                np.add.at(bend, each.row, weights if each.node.function.is_convex else -weights)
+        return np.sign(bend)
+
+    def inner_data(self) -> Iterator[Array]:
+        """The per-file data inside formulas, which a group of files cannot simply add up."""
+        for formula in self.formulas:
+            yield from (data for data in formula.data() if not isinstance(data, float))
+        for node in self.applied:
+            yield from node.function.per_file_data()
+
+    def cost(self, prices: Array, label: Integers | None = None) -> Formula:
+        """What a file pays for its part in the totals.
+
+        With the `label` of each file's group, `prices` has a column for each group.
+        """
+        costs: dict[Node, Data] = {}
+        for each in self.sums:
+            costs[each.node] = plus(costs.get(each.node, 0.0), each.cost(prices, label, self.files))
+        return Formula(costs)

@@ -1,0 +1,119 @@
+"""Two convex functions that cvxpy lacks. They are never compiled; the tracer replaces them."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.atom import Atom
+
+from geocache_cvx.bounds.functions import Tangents
+from geocache_cvx.common.errors import InputError, NotConvexError
+from geocache_cvx.common.values import Array
+from geocache_cvx.network.curves import Curve
+
+_PROBED_COLUMNS = 40
+
+
+class _Convex(Atom):  # type: ignore[misc]
+    """A convex function that is never negative, of one affine argument."""
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return tuple(self.args[0].shape[-1:])
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return True, False
+
+    def is_atom_convex(self) -> bool:
+        return True
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_incr(self, index: int) -> bool:
+        return False
+
+    def is_decr(self, index: int) -> bool:
+        return False
+
+    def _grad(self, values: Any) -> list[None]:
+        return [None]
+
+    def name(self) -> str:
+        return f"{type(self).__name__}({self.args[0].name()})"
+
+
+class CurveShape(_Convex):
+    """The shape of each file's miss `curve` at its entry of the placement row `b`."""
+
+    def __init__(self, b: cp.Expression, curve: Curve) -> None:
+        self.curve = curve
+        super().__init__(b)
+
+    def get_data(self) -> list[Any]:
+        return [self.curve]
+
+    def numeric(self, values: list[Array]) -> Array:
+        return self.curve.shape(values[0])
+
+
+class ByTangents(_Convex):
+    """A user's function of each column of `x`, known by its values and gradients.
+
+    `samples` are values that `x` can take. The function is refused if it is not convex on them.
+    """
+
+    def __init__(self, x: cp.Expression, tangents: Tangents, samples: list[Array]) -> None:
+        self.given, self.samples = tangents, samples
+        super().__init__(x)
+        columns = np.linspace(0, x.shape[1] - 1, _PROBED_COLUMNS).astype(int)
+        narrow = np.hstack([sample[:, columns] for sample in samples])
+        self.is_uniform = self._treats_columns_alike(narrow)
+        if self.is_uniform:
+            values, slopes = self.tangents(narrow)
+            _require_convex(narrow.T[..., None], values[:, None], slopes.T[..., None])
+        else:
+            found = [self.tangents(sample) for sample in samples]
+            _require_convex(np.array(samples), *map(np.array, zip(*found, strict=True)))
+
+    def get_data(self) -> list[Any]:
+        return [self.given, self.samples]
+
+    def numeric(self, values: list[Array]) -> Array:
+        return self.tangents(np.asarray(values[0]))[0]
+
+    def tangents(self, x: Array) -> tuple[Array, Array]:
+        """The user's values and gradients, checked, with a negative value counted as 0."""
+        with np.errstate(all="ignore"):
+            values, slopes = (np.asarray(part, float) for part in self.given(x))
+        if values.shape != x.shape[1:] or slopes.shape != x.shape:
+            raise InputError(
+                f"by_tangents: for x of shape {x.shape}, the function must return values of shape "
+                f"{x.shape[1:]} and gradients of shape {x.shape}, "
+                f"not {values.shape} and {slopes.shape}"
+            )
+        known = (values >= 0) & np.isfinite(values + slopes.sum(axis=0))
+        return (values, slopes) if known.all() else (np.where(known, values, 0), np.where(known, slopes, 0))
+
+    def _treats_columns_alike(self, narrow: Array) -> bool:
+        chosen = np.random.default_rng(0).integers(narrow.shape[1], size=self.size)
+        whole = self.tangents(narrow[:, chosen])
+        try:
+            part = self.tangents(narrow)
+        except (ValueError, IndexError):  # it has data of its own for each column
+            return False
+        pairs = zip(whole, part, strict=True)
+        return all(np.allclose(wide, few[..., chosen], 1e-11, 1e-14) for wide, few in pairs)
+
+
+def _require_convex(points: Array, values: Array, slopes: Array) -> None:
+    """No tangent may pass above the function. Axes: sample, then coordinate, then column."""
+    for point, value, slope in zip(points, values, slopes, strict=True):
+        rise = (slope * (points - point)).sum(axis=1)
+        excess = value + rise - values - 1e-7 * (np.abs(values).max(axis=0) + np.abs(rise))
+        if excess.max() > 0:
+            sample, column = np.unravel_index(excess.argmax(), excess.shape)
+            here, there = (np.round(x[:, column], 4).tolist() for x in (point, points[sample]))
+            raise NotConvexError(
+                f"the function given to by_tangents is not convex, or its gradient is wrong: its "
+                f"tangent at {here} passes above it at {there}"
+            )

@@ -1,0 +1,152 @@
+"""Arrays in which every entry is some formula, taken at some file."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geocache_cvx.bounds.formulas import Data, Formula
+from geocache_cvx.common.values import Array, Integers
+
+MOST_ROWS = 64  # of an array that is handled row by row
+_FEW = 32
+
+
+class NotSeparable(Exception):
+    """An operation ties files together in a way that formulas and totals cannot express."""
+
+
+@dataclass(frozen=True, eq=False)
+class Filewise:
+    """Entry i is `formulas[formula[i]]` at file `file[i]`, in a library of so many `files`.
+
+    Both index arrays have the array's shape, and are mostly broadcast views that take no memory.
+    """
+
+    formulas: tuple[Formula, ...]
+    formula: Integers
+    file: Integers
+    files: int
+
+    @classmethod
+    def of(cls, formulas: Sequence[Formula], shape: tuple[int, ...], axis: int) -> "Filewise":
+        """An array whose `axis` runs over all files, with one of `formulas` in each line of it."""
+        across = [1 if index == axis else length for index, length in enumerate(shape)]
+        along = [length if index == axis else 1 for index, length in enumerate(shape)]
+        formula, file = np.arange(len(formulas)).reshape(across), np.arange(shape[axis])
+        spread = np.broadcast_to(formula, shape), np.broadcast_to(file.reshape(along), shape)
+        return cls(tuple(formulas), *spread, shape[axis])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.file.shape
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it concerns so few files that each is best given a total of its own."""
+        return self.file.size <= _FEW and 2 * self.file.size < self.files
+
+    @property
+    def has_one_file_per_column(self) -> bool:
+        return len(self.file) <= MOST_ROWS and len(compact(self.file)) == 1
+
+    def arranged(self, arrange: Callable[[Integers], Any]) -> "Filewise":
+        """The same entries, moved as `arrange` moves those of any array."""
+        moved = (np.asarray(arrange(each), np.int64) for each in (self.formula, self.file))
+        return Filewise(self.formulas, next(moved), next(moved), self.files)
+
+    def rows(self) -> list["Filewise"]:
+        pairs = zip(self.formula, self.file, strict=True)
+        return [Filewise(self.formulas, formula, file, self.files) for formula, file in pairs]
+
+    def lines(self) -> Iterator[tuple[Formula, Any, Integers]]:
+        """Sets of entries with one formula: the formula, an index to them, and their files."""
+        for where in _lines(compact(self.formula), self.file):
+            formula = self.formulas[np.ravel(compact(self.formula[where]))[0]]
+            yield formula, where, np.atleast_1d(self.file[where])
+
+
+def joined(arrays: Sequence[Filewise], join: Callable[[list[Integers]], Any]) -> Filewise:
+    """The entries of several arrays, put together as `join` puts any arrays together."""
+    if len(arrays) == 1:
+        return arrays[0].arranged(lambda each: join([each]))
+    firsts = np.cumsum([0, *(len(array.formulas) for array in arrays)])
+    formula = join([array.formula + first for array, first in zip(arrays, firsts, strict=False)])
+    file = join([array.file for array in arrays])
+    formulas = tuple(each for array in arrays for each in array.formulas)
+    return Filewise(formulas, *(np.asarray(x, np.int64) for x in (formula, file)), arrays[0].files)
+
+
+def mapped(combine: Callable[..., Formula], operands: Sequence[Filewise | Array]) -> Filewise:
+    """`combine` entry by entry. It is given a constant as a formula that is all offset."""
+    shape = np.broadcast_shapes(*(operand.shape for operand in operands))
+    arrays = [operand for operand in operands if isinstance(operand, Filewise)]
+    first, files = compact(arrays[0].file), arrays[0].files
+    code = np.zeros((1,) * len(shape), np.int64)
+    for array in arrays:
+        if array.file is not arrays[0].file and (compact(array.file) != first).any():
+            raise NotSeparable
+        code = code * len(array.formulas) + compact(array.formula)
+    file, formulas = np.broadcast_to(first, shape), list[Formula]()
+    lines = list(_lines(code, file))
+    numbers = np.zeros(_shape_of_lines(lines, shape), np.int64)
+    for where in lines:
+        parts = [
+            operand.formulas[np.ravel(compact(np.broadcast_to(operand.formula, shape)[where]))[0]]
+            if isinstance(operand, Filewise)
+            else Formula(offset=per_file(np.broadcast_to(operand, shape)[where], file[where], files))
+            for operand in operands
+        ]
+        numbers[where] = len(formulas)
+        formulas.append(combine(*parts))
+    return Filewise(tuple(formulas), np.broadcast_to(numbers, shape), file, files)
+
+
+def per_file(values: Array, chosen: Integers, files: int) -> Data:
+    """`values` of the `chosen` files as data for all of them."""
+    if (alike := compact(values)).size == 1:
+        return float(alike.item())
+    if is_every_file(chosen, files):
+        return values
+    data = np.zeros(files)
+    data[chosen] = values
+    if (data[chosen] != values).any():  # a file stands twice, with different data
+        raise NotSeparable
+    return data
+
+
+def is_every_file(chosen: Integers, files: int) -> bool:
+    return len(chosen) == files and bool((chosen[1:] > chosen[:-1]).all())
+
+
+def compact(array: NDArray[Any]) -> NDArray[Any]:
+    """`array` with length 1 along every axis on which it does not change."""
+    array = np.asarray(array)
+    for axis, length in enumerate(array.shape):
+        first, last = (array[(slice(None),) * axis + (slice(at, at + 1),)] for at in (0, length - 1))
+        if not array.strides[axis] or ((first == last).all() and (array == first).all()):
+            array = first
+    return array
+
+
+def _lines(code: Integers, file: Integers) -> Iterator[Any]:
+    """Indices to sets of entries that have one `code`: whole lines along the files, if possible."""
+    varies = [length > 1 for length in compact(file).shape]
+    if sum(varies) == 1 and code.shape[axis := varies.index(True)] == 1:
+        across = (*file.shape[:axis], *file.shape[axis + 1 :])
+        if np.prod(across) <= MOST_ROWS:
+            return ((*at[:axis], slice(None), *at[axis:]) for at in np.ndindex(*across))
+    if not file.ndim:
+        return iter([()])
+    if len(codes := np.unique(code)) > MOST_ROWS:
+        raise NotSeparable
+    if not any(varies) and file.size <= MOST_ROWS:  # one file, whose entries may differ in data
+        return np.ndindex(*file.shape)
+    return (np.nonzero(np.broadcast_to(code == each, file.shape)) for each in codes)
+
+
+def _shape_of_lines(lines: list[Any], shape: tuple[int, ...]) -> tuple[int, ...]:
+    pairs = zip(lines[0], shape, strict=True)
+    return tuple(1 if isinstance(index, slice) else length for index, length in pairs)

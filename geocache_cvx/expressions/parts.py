@@ -1,0 +1,120 @@
+"""Collect the per-file side of a problem: its unknowns, formulas, rules and totals."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from geocache_cvx.bounds.formulas import Applied, Coordinate, Data, Formula, Shared, at, times
+from geocache_cvx.bounds.functions import Function
+from geocache_cvx.bounds.separable import DenseSum, Rule, Separable, SparseSum
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, compact, is_every_file
+
+
+class RuleEntries(NamedTuple):
+    """The entries `where` of a constraint are rule number `rule` at `files`."""
+
+    rule: int
+    where: Any
+    files: Integers
+
+
+class Parts:
+    """Totals and shared unknowns are cvxpy variables, in which the rest of the problem is written.
+
+    `links` are the constraints that define some of those.
+    """
+
+    def __init__(self, files: int) -> None:
+        self.files = files
+        self.totals: list[cp.Variable] = []
+        self.shared: list[cp.Variable] = []
+        self.links: list[cp.Constraint] = []
+        self._box: list[tuple[float, float]] = []
+        self._shared_low: list[float] = []
+        self._sums: list[DenseSum | SparseSum] = []
+        self._rules: list[Rule] = []
+        self._applied: dict[Hashable, Applied] = {}
+
+    def separable(self) -> Separable:
+        low, high = np.array(self._box, float).reshape(-1, 2).T
+        shared_low, rows = np.array(self._shared_low), sum(total.size for total in self.totals)
+        return Separable(self.files, low, high, shared_low, rows, self._sums, self._rules)
+
+    def coordinates(self, shape: tuple[int, ...], axis: int, low: float, high: float) -> Filewise:
+        """An array of new unknowns between `low` and `high`, whose `axis` runs over the files."""
+        first = len(self._box)
+        self._box += [(low, high)] * (int(np.prod(shape)) // self.files)
+        unknowns = [Formula({Coordinate(index): 1.0}) for index in range(first, len(self._box))]
+        return Filewise.of(unknowns, shape, axis)
+
+    def new_shared(self, low: float = -np.inf) -> tuple[Formula, cp.Variable]:
+        """An unknown that all files share, as they see it and as the rest of the problem does."""
+        self.shared.append(cp.Variable())
+        self._shared_low.append(low)
+        if np.isfinite(low):
+            self.links.append(self.shared[-1] >= low)
+        return Formula({Shared(len(self.shared) - 1): 1.0}), self.shared[-1]
+
+    def applied(self, function: Function, *args: Formula) -> Formula:
+        """`function` of `args`. The same thing written twice becomes one node."""
+        key = function, *(_fingerprint(arg) for arg in args)
+        return Formula({self._applied.setdefault(key, Applied(function, args)): 1.0})
+
+    def require(self, excess: Filewise, *, equality: bool = False) -> list[RuleEntries]:
+        """Add the rules that every entry of `excess` is at most 0, or is 0."""
+        entries = []
+        for formula, where, files in excess.lines():
+            chosen = np.zeros(self.files, bool)
+            chosen[files] = True
+            if np.any(unlimited := np.isneginf(formula.offset)):
+                chosen &= ~unlimited
+                formula = Formula(formula.terms, np.where(chosen, formula.offset, 0))
+            entries.append(RuleEntries(len(self._rules), where, files))
+            self._rules.append(Rule(formula, None if chosen.all() else chosen, equality))
+        return entries
+
+    def summed(self, weights: Any, entries: Filewise) -> cp.Expression:
+        """`weights @ entries` for a vector of entries, as new totals and a constant."""
+        first, count = sum(total.size for total in self.totals), weights.shape[0]
+        constant, lines = np.zeros(count), list(entries.lines())
+        for formula, where, files in lines:
+            part = weights if len(lines) == 1 else weights[:, where[0]]
+            if sparse.issparse(part) or count > MOST_ROWS or entries.is_small:
+                constant += self._add_sparse(first, sparse.coo_array(part), formula, files)
+                continue
+            for row, line in enumerate(part):
+                constant[row] += self._add_dense(first + row, line, formula, files)
+        self.totals.append(cp.Variable(count))
+        return self.totals[-1] + constant
+
+    def picked(self, array: Filewise) -> cp.Expression:
+        """`array` with a total for each entry, so that anything at all can be done with it."""
+        flat = array.arranged(np.ravel)
+        totals = self.summed(sparse.eye_array(flat.file.size, format="csc"), flat)
+        return cp.reshape(totals, array.shape, order="C")
+
+    def _add_sparse(self, first: int, part: Any, formula: Formula, files: Integers) -> Array:
+        rows, files = part.row.astype(np.int64), files[part.col]
+        for node, factor in formula.terms.items():
+            self._sums.append(SparseSum(node, first + rows, files, part.data * at(factor, files)))
+        return np.asarray(np.bincount(rows, part.data * at(formula.offset, files), part.shape[0]))
+
+    def _add_dense(self, row: int, line: Array, formula: Formula, files: Integers) -> float:
+        weights: Data
+        if not is_every_file(files, self.files):
+            weights = np.asarray(np.bincount(files, line, self.files), float)
+        else:
+            weights = float(line[0]) if compact(line).size == 1 else line
+        for node, factor in formula.terms.items():
+            self._sums.append(DenseSum(node, row, times(weights, factor)))
+        offsets = times(weights, formula.offset)
+        return float(np.sum(offsets) if np.ndim(offsets) else offsets * self.files)
+
+
+def _fingerprint(formula: Formula) -> Hashable:
+    data = [each if isinstance(each, float) else ("array", id(each)) for each in formula.data()]
+    return frozenset(zip([*formula.terms, None], data, strict=True))

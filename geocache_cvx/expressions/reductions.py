@@ -1,0 +1,136 @@
+"""Sums, products with matrices, maxima and norms.
+
+Across a file's own entries, such as its tiers, these give a formula. Across files they give totals,
+for which a maximum or a norm needs one shared unknown z.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.pnorm import Pnorm
+from scipy import sparse
+
+from geocache_cvx.bounds.formulas import Formula
+from geocache_cvx.expressions.elementwise import Rewrite, Rewrites
+from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, NotSeparable, joined, mapped
+from geocache_cvx.expressions.parts import Parts
+
+Traced = Filewise | cp.Expression
+OverFiles = Callable[[Filewise], cp.Expression]
+
+
+class Reductions:
+    def __init__(self, parts: Parts) -> None:
+        self.parts, self.rewrites = parts, Rewrites(parts)
+
+    def product(self, weights: Any, x: Filewise) -> Traced:
+        """weights @ x, for two matrices."""
+        if x.has_one_file_per_column and weights.shape[0] <= MOST_ROWS:
+            dense = weights.toarray() if sparse.issparse(weights) else weights
+            return joined([mapped(_weighted(row), x.rows()) for row in dense], _stacked)
+        if x.shape[1] <= MOST_ROWS:
+            columns = x.arranged(np.transpose).rows()
+            return cp.vstack([self.parts.summed(weights, column) for column in columns]).T
+        spread = sparse.kron(weights, sparse.eye_array(x.shape[1]), format="csc")
+        totals = self.parts.summed(spread, x.arranged(np.ravel))
+        return cp.reshape(totals, (weights.shape[0], x.shape[1]), order="C")
+
+    def reduced(self, atom: cp.Expression, x: Filewise) -> Traced:
+        """`atom` of `x`, as a vector with an entry for each entry of `atom`."""
+        axis = getattr(atom, "axis", None)
+        if len(x.shape) > 2 or isinstance(axis, tuple):
+            raise NotSeparable
+        if axis is not None and len(x.shape) == 2:
+            x = x if axis == 0 else x.arranged(np.transpose)
+        elif isinstance(atom, Sum) and len(x.shape) == 2:  # first along the shorter axis
+            x = x if x.shape[0] <= x.shape[1] else x.arranged(np.transpose)
+            return self._total(x)
+        else:
+            return self._over_files(atom)(x)
+        if isinstance(atom, Sum):
+            return self.product(np.broadcast_to(1.0, (1, x.shape[0])), x)
+        if x.has_one_file_per_column:
+            return mapped(self._within_file(atom), x.rows())
+        if x.shape[1] > 4:  # each column would need a shared unknown
+            raise NotSeparable
+        return cp.hstack([*map(self._over_files(atom), x.arranged(np.transpose).rows())])
+
+    def _within_file(self, atom: cp.Expression) -> Rewrite:
+        rewrites = self.rewrites
+        if isinstance(atom, Pnorm) and atom.original_p == 2:
+            return rewrites.norm
+        known: dict[type, Rewrite] = {
+            cp.max: rewrites.maximum,
+            cp.min: rewrites.minimum,
+            cp.log_sum_exp: rewrites.log_sum_exp,
+            cp.norm1: lambda *row: reduce(operator.add, map(rewrites.abs, row)),
+            cp.norm_inf: lambda *row: rewrites.maximum(*row, *map(operator.neg, row)),
+        }
+        if type(atom) not in known:
+            raise NotSeparable
+        return known[type(atom)]
+
+    def _over_files(self, atom: cp.Expression) -> OverFiles:
+        rewrites, is_nonneg = self.rewrites, atom.args[0].is_nonneg()
+        size: Rewrite = (lambda x: x) if is_nonneg else rewrites.abs
+        if isinstance(atom, Pnorm):
+            return lambda x: self._norm(x, float(atom.original_p))
+        if isinstance(atom, cp.quad_over_lin) and atom.args[1].is_constant():
+            below = float(np.sum(atom.args[1].value))
+            return lambda x: self._total(mapped(lambda each: rewrites.power(each, 2), [x])) / below
+        known: dict[type, OverFiles] = {
+            Sum: self._total,
+            cp.max: self._largest,
+            cp.min: lambda x: -self._largest(mapped(operator.neg, [x])),
+            cp.norm1: lambda x: self._total(mapped(size, [x])),
+            cp.norm_inf: lambda x: self._largest(mapped(size, [x])),
+            cp.log_sum_exp: self._log_sum_exp,
+            cp.sum_largest: lambda x: self._sum_largest(x, float(atom.k)),
+        }
+        if type(atom) not in known:
+            raise NotSeparable
+        return known[type(atom)]
+
+    def _total(self, x: Filewise) -> cp.Expression:
+        if len(x.shape) == 2 and x.has_one_file_per_column:
+            x = mapped(_weighted(np.ones(x.shape[0])), x.rows())
+        flat = x.arranged(lambda each: each.reshape(-1))
+        return self.parts.summed(np.broadcast_to(1.0, (1, flat.file.size)), flat)[0]
+
+    def _largest(self, x: Filewise) -> cp.Expression:
+        """The least z with every x <= z."""
+        z, variable = self.parts.new_shared()
+        self.parts.require(mapped(lambda each: each - z, [x]))
+        return variable
+
+    def _sum_largest(self, x: Filewise, count: float) -> cp.Expression:
+        """The least count * z + sum (x - z)^+."""
+        if count >= x.file.size:
+            return self._total(x)
+        z, variable = self.parts.new_shared()
+        above = mapped(lambda each: self.rewrites.maximum(each - z, Formula()), [x])
+        return count * variable + self._total(above)
+
+    def _log_sum_exp(self, x: Filewise) -> cp.Expression:
+        """The least z - 1 + sum exp(x - z)."""
+        z, variable = self.parts.new_shared()
+        return variable - 1 + self._total(mapped(lambda each: self.rewrites.exp(each - z), [x]))
+
+    def _norm(self, x: Filewise, p: float) -> cp.Expression:
+        """The best z (1 - 1/p) + sum |x| ** p / (p z ** (p - 1)), by Young's inequality."""
+        z, variable = self.parts.new_shared(low=0)
+        powers = mapped(lambda each: self.rewrites.power_over(each, z, p), [x])
+        return (1 - 1 / p) * variable + self._total(powers) / p
+
+
+def _weighted(weights: Any) -> Rewrite:
+    return lambda *row: reduce(operator.add, map(operator.mul, row, map(float, weights)))
+
+
+def _stacked(rows: list[Any]) -> Any:
+    return rows[0][None] if len(rows) == 1 else np.stack(rows)
