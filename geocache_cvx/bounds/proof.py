@@ -31,6 +31,11 @@ class Decomposed:
     totals: Integers
     shared: Integers
 
+    @property
+    def inputs(self) -> Integers:
+        """The unknowns by which the files enter the coupling."""
+        return np.concatenate([self.totals, self.shared])
+
 
 class Multipliers(NamedTuple):
     """What a solver left of the coupling: its `duals` and `unknowns`, with their usual sizes."""

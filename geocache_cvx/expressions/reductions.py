@@ -117,15 +117,16 @@ class Reductions:
         return count * variable + self._total(above)
 
     def _log_sum_exp(self, x: Filewise) -> cp.Expression:
-        """The least z - 1 + sum exp(x - z)."""
-        z, variable = self.parts.new_shared()
-        return variable - 1 + self._total(mapped(lambda each: self.rewrites.exp(each - z), [x]))
+        """The least z - 1 + log n + mean exp(x - z), over n entries."""
+        (z, variable), n = self.parts.new_shared(), x.file.size
+        total = self._total(mapped(lambda each: self.rewrites.exp(each - z), [x]))
+        return variable - 1 + np.log(n) + total / n
 
     def _norm(self, x: Filewise, p: float) -> cp.Expression:
-        """The best z (1 - 1/p) + sum |x| ** p / (p z ** (p - 1)), by Young's inequality."""
-        z, variable = self.parts.new_shared(low=0)
+        """A power mean is the best z (1 - 1/p) + mean |x| ** p / (p z ** (p - 1)), by Young."""
+        (z, variable), n = self.parts.new_shared(low=0), x.file.size
         powers = mapped(lambda each: self.rewrites.power_over(each, z, p), [x])
-        return (1 - 1 / p) * variable + self._total(powers) / p
+        return n ** (1 / p) * ((1 - 1 / p) * variable + self._total(powers) / (p * n))
 
 
 def _weighted(weights: Any) -> Rewrite:

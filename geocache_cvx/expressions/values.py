@@ -5,6 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.broadcast_to import broadcast_to
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.atom import Atom
@@ -53,7 +54,12 @@ class Values:
             return _power(self.of(expression.args[0]), expression)
         if isinstance(expression, Pnorm):
             expression = exact(expression, expression.args)
-        value = expression.numeric([self.raw(arg) for arg in expression.args])
+        args = [self.raw(arg) for arg in expression.args]
+        value = expression.numeric(args)
+        if isinstance(expression, MulExpression) and not sparse.issparse(value) and np.isnan(value).any():
+            # A file without weight counts for nothing, even if its term is infinite.
+            value = expression.numeric([x if sparse.issparse(x) else np.clip(x, -1e300, 1e300) for x in args])
+            value = np.where(np.abs(value) > 1e200, value * np.inf, value)
         return value if sparse.issparse(value) else np.reshape(value, expression.shape)
 
 

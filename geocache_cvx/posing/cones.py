@@ -1,0 +1,212 @@
+"""Each function as a few cones that hold numbers near 1, which is where solvers work best.
+
+Everything is written in perspective form, as one * f(x / one). With a constant `one` that multiplies
+a whole cone, which changes nothing but its weight in a solver's residuals.
+"""
+
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import singledispatchmethod
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.utilities.power_tools import gm_constrs
+
+from geocache_cvx.bounds import functions
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.network import curves
+
+_DENOMINATOR = 1024  # of an exponent; each doubling costs a cone or two
+
+
+class Argument(NamedTuple):
+    """`expr` is one * x. At the answer x is expected near `value`, a sum of terms of `size`.
+
+    `samples` are other values that it can take.
+    """
+
+    expr: cp.Expression
+    value: Array
+    size: Array
+    samples: Sequence[Array] = ()
+
+    def unit(self, least: float) -> Array:
+        """A positive number near x, and at least that share of its size."""
+        return np.asarray(np.maximum(np.abs(self.value), least * self.size) + 1e-300)
+
+    def over(self, unit: Array) -> "Argument":
+        return Argument(times(1 / unit, self.expr), self.value / unit, self.size / unit)
+
+
+class Epigraphs:
+    """Gives expressions that `constraints` keep above a convex function, or below a concave one."""
+
+    def __init__(self, one: Any, files: Integers, constraints: list[cp.Constraint]) -> None:
+        self.one, self.files, self.constraints = one, files, constraints
+
+    @singledispatchmethod
+    def of(self, function: functions.Function, *args: Argument) -> cp.Expression:
+        raise TypeError(f"no cone is known for {type(function).__name__}")
+
+    @of.register
+    def _exp(self, function: functions.Exp, x: Argument) -> cp.Expression:
+        centre, y = np.clip(x.value, -690, 230), self._variable()
+        self.constraints.append(cp.ExpCone(x.expr - times(centre, self.one), self.one, y))
+        return times(np.exp(centre), y)
+
+    @of.register
+    def _log(self, function: functions.Log, x: Argument) -> cp.Expression:
+        unit, y = x.unit(1e-5), self._variable()
+        self.constraints.append(cp.ExpCone(y, self.one, x.over(unit).expr))
+        return y + times(np.log(unit), self.one)
+
+    @of.register
+    def _power(self, function: functions.Power, x: Argument) -> cp.Expression:
+        p, one = function.exponent, cp.Expression.cast_to_const(self.one)
+        limit = 1e100 ** (1 / max(abs(p), 1))
+        unit = np.clip(x.unit(1e-3 if p > 1 else 1e-5), 1 / limit, limit)
+        x, y = x.over(unit), self._variable()
+        if abs(p) < 1 / _DENOMINATOR:
+            return times(unit**p, one + p * self.of(functions.Log(), x))
+        if p > 1:
+            weight, base = _fraction(1 / p), x.expr
+            if not (function.even and p == 2):
+                other = -base if function.even else 0 * base
+                base = self.of(functions.Maximum(), *(x._replace(expr=e) for e in (base, other)))
+            used, mean, parts = 1 / weight, base, [y, one]
+        elif p > 0:
+            used, mean, parts = (weight := _fraction(p)), y, [x.expr, one]
+        else:
+            weight = _fraction(p / (p - 1))
+            used, mean, parts = weight / (weight - 1), one, [x.expr, y]
+        self.constraints += gm_constrs(mean, parts, (weight, 1 - weight))
+        # If the exponent had to be rounded, the value and the slope at `unit` are still right.
+        return times(unit**p, one + p / float(used) * (y - one))
+
+    @of.register
+    def _perspective(self, function: functions.Perspective, x: Argument, s: Argument) -> cp.Expression:
+        unit = s.unit(1e-3)
+        inner = Epigraphs(s.over(unit).expr, self.files, self.constraints)
+        return times(unit, inner.of(function.inner, x.over(unit)))
+
+    @of.register
+    def _maximum(self, function: functions.Maximum, *args: Argument) -> cp.Expression:
+        largest = np.max([arg.value for arg in args], axis=0)
+        sizes = [np.where(arg.value + arg.size >= largest, arg.size, 0) for arg in args]
+        unit, y = _positive(np.max(sizes, axis=0)), self._variable()
+        for arg in args:
+            row = np.maximum(unit, arg.size)
+            self.constraints.append(times(unit / row, y) >= arg.over(row).expr)
+        return times(unit, y)
+
+    @of.register
+    def _log_sum_exp(self, function: functions.LogSumExp, *args: Argument) -> cp.Expression:
+        y, shares = self._variable(), [self._variable() for _ in args]
+        pairs = zip(args, shares, strict=True)
+        self.constraints += [cp.ExpCone(arg.expr - y, self.one, share) for arg, share in pairs]
+        self.constraints.append(sum(shares) <= self.one)
+        return y
+
+    @of.register
+    def _norm(self, function: functions.Norm, *args: Argument) -> cp.Expression:
+        unit, y = _positive(np.max([arg.size for arg in args], axis=0)), self._variable()
+        self.constraints.append(cp.SOC(y, cp.vstack([arg.over(unit).expr for arg in args])))
+        return times(unit, y)
+
+    @of.register
+    def _huber(self, function: functions.Huber, x: Argument) -> cp.Expression:
+        unit = _positive(np.minimum(x.unit(1e-3), function.threshold))
+        inside = Argument(times(unit, self._variable()), unit, unit)
+        beyond = (x._replace(expr=sign * (x.expr - inside.expr)) for sign in (1, -1))
+        square = self.of(functions.Power(2, even=True), inside)
+        return square + 2 * function.threshold * self.of(functions.Maximum(), *beyond)
+
+    @of.register
+    def _xexp(self, function: functions.XExp, x: Argument) -> cp.Expression:
+        above, y = self._variable(), self._variable()
+        square = self.of(functions.Power(2, even=True), x._replace(expr=above))
+        self.constraints += [above >= x.expr, cp.ExpCone(square, above, y)]
+        return y
+
+    @of.register
+    def _supplied(self, function: functions.Supplied, *args: Argument) -> cp.Expression:
+        points = np.array([[arg.value, *arg.samples] for arg in args])  # argument, sample, file
+        found = [function.tangent(list(point), self.files) for point in points.swapaxes(0, 1)]
+        values = np.array([value for value, _ in found])
+        slopes = np.array([slopes for _, slopes in found]).swapaxes(0, 1)
+        columns = np.broadcast_to(np.arange(len(self.files)), values.shape)
+        cuts = np.array([columns, values - (slopes * points).sum(axis=0), *slopes])
+        cuts = cuts.reshape(len(cuts), -1)
+        column, intercept, *rises = cuts[:, np.unique(cuts.round(11), axis=1, return_index=True)[1]]
+        column, unit, y = column.astype(int), _positive(values.max(axis=0)), self._variable()
+        rise = sum(times(each / unit[column], arg.expr[column]) for each, arg in zip(rises, args, strict=True))
+        self.constraints += [y >= 0, y[column] >= intercept * (self.one / unit)[column] + rise]
+        return times(unit, y)
+
+    @of.register
+    def _shape(self, function: functions.Shape, b: Argument) -> cp.Expression:
+        curve = function.curve.take(self.files)
+        if isinstance(curve, curves.Polynomial):
+            return self._polynomial(curve, b)
+        if not isinstance(curve, curves.Power):
+            raise TypeError(f"no cone is known for {type(curve).__name__}")
+        absent = self.one - times(curve.reach, b.expr)
+        if curve.degree == 1:
+            return absent
+        argument = Argument(absent, 1 - curve.reach * b.value, b.size)
+        return self.of(functions.Power(curve.degree, even=curve.degree == 2), argument)
+
+    def _polynomial(self, curve: curves.Polynomial, b: Argument) -> cp.Expression:
+        """With y_0 = 1 and y_1 = (1 - b) / unit, the cones y_n y_(n mod 2) >= y_ceil(n/2) ** 2 give
+        y_n >= y_1 ** n. Halving keeps the chain short, so that errors cannot pile up along it.
+        """
+        files, degrees = len(self.files), curve.degrees[:, None]
+        typical = np.maximum(curve.shape(b.value), 1e-300)
+        with np.errstate(divide="ignore", over="ignore"):  # no power may exceed 30 typical shapes
+            limits = (30 * typical / curve.coefficients) ** (1 / degrees)
+        unit = np.clip(limits.min(axis=0), 1e-3, 1)
+        chain = np.array(_with_halves(set(curve.degrees.tolist())))
+        first = cp.reshape(times(1 / unit, self.one - b.expr), (1, files), order="C")
+        y = cp.vstack([self.one[None], first, cp.Variable((len(chain) - 2, files))])
+
+        def rows(exponents: Array) -> cp.Expression:
+            return cp.vec(y[np.searchsorted(chain, exponents)], order="C")
+
+        power, parity, half = rows(chain[2:]), rows(chain[2:] % 2), rows((chain[2:] + 1) // 2)
+        self.constraints.append(cp.SOC(power + parity, cp.vstack([2 * half, power - parity])))
+        costs = np.zeros((len(chain), files))
+        costs[np.searchsorted(chain, curve.degrees)] = curve.coefficients * unit**degrees
+        return cp.sum(cp.multiply(costs, y), axis=0)
+
+    def _variable(self) -> cp.Variable:
+        return cp.Variable(len(self.files))
+
+
+def times(factor: Any, x: Any) -> Any:
+    """An entrywise product with an array or an expression, in as few cvxpy atoms as possible."""
+    if not isinstance(x, cp.Expression):
+        return factor * x
+    return x if np.all(factor == 1) else cp.multiply(np.broadcast_to(factor, x.shape), x)
+
+
+def entries(function: functions.Function) -> int:
+    """Roughly how many variables and cone entries `function` comes to for one file."""
+    if isinstance(function, functions.Shape) and isinstance(function.curve, curves.Polynomial):
+        return 4 * len(_with_halves(set(function.curve.degrees.tolist())))
+    return 16 if isinstance(function, functions.Shape | functions.Power) else 4
+
+
+def _positive(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+
+def _fraction(weight: float) -> Fraction:
+    most = max(_DENOMINATOR, int(2 / weight))
+    return min(Fraction(weight).limit_denominator(most), 1 - Fraction(1, most))
+
+
+def _with_halves(degrees: set[int]) -> list[int]:
+    while not degrees >= (halves := {(degree + 1) // 2 for degree in degrees} | {0, 1}):
+        degrees |= halves
+    return sorted(degrees)

@@ -1,0 +1,133 @@
+"""Write the coupling between the files in cvxpy, with every unknown and every row near 1.
+
+Solvers equilibrate the matrix but ignore the right-hand side, so a variable that counts bytes, or
+the maximum of some tiny misses, leaves them confidently wrong. The sizes of the totals are known.
+Any other unknown takes its size from the rows that tie it to those.
+"""
+
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from geocache_cvx.bounds.conic import Cones, ConicForm, triangle
+from geocache_cvx.bounds.proof import Decomposed, Multipliers
+from geocache_cvx.common.values import Array, Integers
+
+
+class Inputs(NamedTuple):
+    """The totals, and then the shared unknowns, are `base + matrix @ v`, and about of `sizes`.
+
+    `v` is held by `constraints`, and may have `costs` of its own.
+    """
+
+    v: cp.Expression
+    matrix: Any
+    base: Array
+    sizes: Array
+    constraints: list[cp.Constraint]
+    costs: Array | float = 0.0
+
+
+class CoupledModel:
+    """The coupling of `problem` on `inputs`. Its other unknowns are `centre + step * size * v`."""
+
+    def __init__(
+        self, problem: Decomposed, inputs: Inputs, centre: Array | None = None, step: float = 1.0
+    ) -> None:
+        form, given = problem.coupling, problem.inputs
+        cone_of = _cone_of_each_row(form)
+        self._column_sizes, self._row_sizes = _sizes(form, cone_of, given, inputs.sizes)
+        others = np.setdiff1d(np.arange(len(form.costs)), given)
+        blocks = sparse.block_diag([inputs.matrix, sparse.diags_array(step * self._column_sizes[others])])
+        self._lift = sparse.csr_array(blocks)[np.argsort(np.concatenate([given, others]))]
+        self._base = np.zeros(len(form.costs)) if centre is None else centre.copy()
+        self._base[given] = inputs.base
+        self._v = cp.hstack([inputs.v, cp.Variable(len(others))])
+
+        self._costs = form.costs @ self._lift
+        self._costs[: inputs.v.size] += inputs.costs
+        self._offset, self._unit = form.offset + float(form.costs @ self._base), 1.0
+        matrix, sides = form.matrix @ self._lift, form.sides - form.matrix @ self._base
+        sizes = np.zeros(len(sides))
+        np.maximum.at(sizes, cone_of, np.maximum(abs(matrix).max(axis=1).toarray().ravel(), abs(sides)))
+        self._divisors = np.maximum(sizes[cone_of], 1e-3 * step * self._row_sizes)
+        matrix, sides = sparse.diags_array(1 / self._divisors) @ matrix, sides / self._divisors
+        self.constraints, self._rows = list(inputs.constraints), list[tuple[Any, cp.Constraint]]()
+        for cones in form.cones:
+            rows = cones.rows.ravel()
+            slack, inside = _member(cones)
+            left = matrix[rows] @ self._v + slack if inside else matrix[rows] @ self._v
+            held = left <= sides[rows] if cones.kind == "nonneg" else left == sides[rows]
+            self._rows.append((rows, held))
+            self.constraints += [held, *inside]
+
+    @property
+    def loss(self) -> cp.Expression:
+        """What is minimised, in the user's units."""
+        return self._costs @ self._v + self._offset
+
+    def problem(self, scale: float) -> cp.Problem:
+        """The problem for a solver, with costs that average `scale`."""
+        used = np.abs(self._costs[self._costs != 0])
+        self._unit = float(used.mean()) / scale if len(used) else 1.0
+        return cp.Problem(cp.Minimize(self._costs / self._unit @ self._v), self.constraints)
+
+    def multipliers(self) -> Multipliers:
+        """What a solver left in the problem, in the coupling's own units."""
+        duals = np.zeros(len(self._divisors))
+        for rows, held in self._rows:
+            if held.dual_value is not None:
+                duals[rows] = np.nan_to_num(held.dual_value, posinf=0, neginf=0)
+        unknowns = self._base + self._lift @ self._v.value
+        duals *= self._unit / self._divisors
+        return Multipliers(duals, unknowns, self._row_sizes, self._column_sizes)
+
+
+def _member(cones: Cones) -> tuple[cp.Expression | None, list[cp.Constraint]]:
+    """A new point in curved `cones`, row after row, and what keeps it there."""
+    if cones.kind in ("zero", "nonneg"):
+        return None, []
+    if cones.kind == "psd":
+        row, column, factor = triangle(cones.rows.size)
+        square = cp.Variable((row.max() + 1,) * 2, symmetric=True)
+        return cp.multiply(factor, square[row, column]), [square >> 0]
+    s = cp.Variable(cones.rows.shape)
+    if cones.kind == "soc":
+        inside = cp.SOC(s[0], s[1:])
+    elif cones.kind == "exp":
+        inside = cp.ExpCone(s[0], s[1], s[2])
+    else:
+        inside = cp.PowCone3D(s[0], s[1], s[2], cones.exponents)
+    return cp.vec(s, order="C"), [inside]
+
+
+def _cone_of_each_row(form: ConicForm) -> Integers:
+    """The first row of each row's cone. The rows of one cone can only be scaled together."""
+    first = np.arange(len(form.sides))
+    for cones in form.cones:
+        first[cones.rows] = cones.rows[0]
+    return first
+
+
+def _sizes(form: ConicForm, cone_of: Integers, given: Integers, known: Array) -> tuple[Array, Array]:
+    """The usual size of each unknown and of each row."""
+    entries, columns = abs(form.matrix).tocoo(), np.zeros(len(form.costs))
+    for cones in form.cones:
+        if cones.kind in ("exp", "power"):
+            columns[form.matrix[cones.rows.ravel()].indices] = 1
+    columns[given] = known
+    cone, sides = cone_of[entries.row], np.zeros(len(cone_of))
+    np.maximum.at(sides, cone_of, np.abs(form.sides))
+    while True:
+        sizes = np.zeros(len(sides))
+        np.maximum.at(sizes, cone, entries.data * columns[entries.col])
+        if columns.all():
+            sizes = np.maximum(sizes, sides)[cone_of]
+            return columns, np.where(sizes > 0, sizes, 1)
+        reached = (columns[entries.col] == 0) & (sizes[cone] > 0)
+        implied = np.maximum(sizes, sides)[cone[reached]] / entries.data[reached]
+        np.maximum.at(columns, entries.col[reached], implied)
+        if not reached.any():
+            columns[columns == 0] = 1

@@ -1,0 +1,161 @@
+"""A problem with one column of unknowns for each group of files.
+
+Weights add up exactly over a group. For data inside a formula, one member stands for the group.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from geocache_cvx.bounds.formulas import Applied, Coordinate, Evaluation, Formula, Node, Shared, at
+from geocache_cvx.bounds.functions import Supplied
+from geocache_cvx.bounds.proof import Decomposed
+from geocache_cvx.bounds.separable import Separable
+from geocache_cvx.common import limits
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.posing.cones import Argument, Epigraphs, entries, times
+from geocache_cvx.posing.coupling import CoupledModel, Inputs
+from geocache_cvx.posing.groups import Groups
+
+
+class Guess(NamedTuple):
+    """Where the answer is expected: `x`, coordinates x groups, and the `shared` unknowns.
+
+    `units` and `shared_units` are their usual sizes. A function known only by its tangents is
+    represented by those at `x` and at the points `visited`.
+    """
+
+    x: Array
+    shared: Array
+    units: Array
+    shared_units: Array
+    visited: Sequence[Array] = ()
+
+
+class GroupedModel:
+    """`advice` ends the message if the model is too large."""
+
+    def __init__(self, problem: Decomposed, groups: Groups, guess: Guess, advice: str) -> None:
+        separable, count = problem.separable, groups.count
+        per_group = 3 * len(guess.x) + sum(entries(node.function) for node in separable.applied)
+        limits.MODEL.check(count * (per_group + len(separable.rules)), advice)
+        self.groups, self._guess = groups, guess
+        is_plain = not (separable.rules or any(True for _ in separable.inner_data()))
+        self._members = np.zeros(count, np.int64) if is_plain else groups.members([*separable.inner_data()])
+        self._point = Evaluation(guess.x, guess.shared, self._members)
+        # A group's multipliers grow with its size. Sharing that evenly between the primal and the
+        # dual side takes SCS about ten times fewer iterations.
+        self._stretch = np.sqrt(groups.copies / groups.copies.mean())
+        self._constraints: list[cp.Constraint] = []
+        self._nodes: dict[Node, tuple[Integers, cp.Expression]] = {}
+        self._sizes: dict[Node, Array] = {}
+
+        weights: dict[Node, Any] = {}
+        for each in separable.sums:
+            part = each.by_group(1.0, groups.label, (separable.totals, count)).tocsc()
+            weights[each.node] = weights[each.node] + part if each.node in weights else part
+        self._add_unknowns(separable)
+        for node, where in self._supports(separable, weights).items():
+            self._add_function(node, where)
+        for rule in separable.rules:
+            where = np.arange(count) if rule.files is None else np.flatnonzero(rule.files[self._members])
+            excess = self._argument(rule.excess, where)
+            scaled = excess.over(np.where(excess.size > 0, excess.size, 1)).expr
+            self._constraints.append(scaled == 0 if rule.equality else scaled <= 0)
+        self.coupled = CoupledModel(problem, self._inputs(separable, weights))
+
+    @property
+    def x(self) -> Array | None:
+        """The coordinates of each group, once the model is solved."""
+        return None if self._x.value is None else np.asarray(self._x.value * self._scales)
+
+    def _add_unknowns(self, separable: Separable) -> None:
+        guess, every = self._guess, np.arange(self.groups.count)
+        sizes = np.maximum(np.abs(guess.x), 1e-2 * guess.units[:, None])
+        sizes[np.isfinite(separable.high - separable.low)] = 1
+        self._x, self._scales = cp.Variable(guess.x.shape, name="placement"), sizes / self._stretch
+        for limit, sign in ((separable.low, -1), (separable.high, 1)):
+            if (held := np.isfinite(limit)).any():
+                x, most = self._x if held.all() else self._x[held], limit[held, None] / self._scales[held]
+                self._constraints.append(x <= most if sign > 0 else x >= most)
+        for index, size in enumerate(sizes):
+            self._nodes[Coordinate(index)] = every, times(size, self._x[index])
+            self._sizes[Coordinate(index)] = size
+        self._shared = [cp.Variable(1) for _ in guess.shared]
+        for index, (z, unit) in enumerate(zip(self._shared, guess.shared_units, strict=True)):
+            self._nodes[Shared(index)] = every, (unit * self._stretch[:, None]) @ z
+            self._sizes[Shared(index)] = np.full(len(every), unit)
+
+    def _supports(self, separable: Separable, weights: dict[Node, Any]) -> dict[Applied, Integers]:
+        """The groups that need each function, the innermost first. Elsewhere it may be undefined."""
+        needed = {node: np.zeros(self.groups.count, bool) for node in separable.applied}
+
+        def need(formula: Formula, where: Any) -> None:
+            for node, factor in formula.terms.items():
+                if isinstance(node, Applied):
+                    needed[node] |= where & (at(factor, self._members) != 0)
+
+        for node, matrix in weights.items():
+            need(Formula({node: 1.0}), abs(matrix).sum(axis=0) > 0)
+        for rule in separable.rules:
+            need(rule.excess, True if rule.files is None else rule.files[self._members])
+        for node in reversed(separable.applied):
+            for arg in node.args:
+                need(arg, needed[node])
+        return {node: np.flatnonzero(where) for node, where in needed.items() if where.any()}
+
+    def _add_function(self, node: Applied, where: Integers) -> None:
+        args = [self._argument(arg, where) for arg in node.args]
+        if isinstance(node.function, Supplied):
+            points = [Evaluation(x, self._guess.shared, self._members) for x in self._guess.visited]
+            args = [
+                arg._replace(samples=[self._spread(point.of(formula))[where] for point in points])
+                for arg, formula in zip(args, node.args, strict=True)
+            ]
+        epigraphs = Epigraphs(self._stretch[where], self._members[where], self._constraints)
+        self._nodes[node] = where, epigraphs.of(node.function, *args)
+        # At a kink or a root the value says nothing of the size; one a little to the side does.
+        aside = [arg.value + (arg.value <= 0) * np.minimum(1e-3 * arg.size, 1 - arg.value) for arg in args]
+        self._sizes[node] = np.zeros(self.groups.count)
+        values = (node.function.tangent(x, self._members[where])[0] for x in ([arg.value for arg in args], aside))
+        size = np.abs(list(values))
+        self._sizes[node][where] = np.where((size[0] > 0) & (size[0] < 1e30), size[0], size[1])
+
+    def _argument(self, formula: Formula, where: Integers) -> Argument:
+        files = self._members[where]
+        offset = np.broadcast_to(at(formula.offset, files), len(where))
+        parts, size = [offset * self._stretch[where]] * bool(offset.any()), np.abs(offset)
+        for node, factors in formula.terms.items():
+            if node in self._nodes:
+                factor, (own, expr) = at(factors, files), self._nodes[node]
+                if not np.array_equal(own, where):  # its factor is 0 wherever it was left out
+                    expr = expr[np.minimum(np.searchsorted(own, where), len(own) - 1)]
+                parts.append(times(factor, expr))
+                size = size + np.abs(factor) * self._sizes[node][where]
+        whole = sum(parts[1:], parts[0]) if parts else np.zeros(len(where))
+        value = self._spread(self._point.of(formula))[where]
+        return Argument(cp.Expression.cast_to_const(whole), np.clip(value, -size, size), size)
+
+    def _inputs(self, separable: Separable, weights: dict[Node, Any]) -> Inputs:
+        """Every total is a sum over nodes, each entry of which is brought near 1."""
+        sizes, v = np.zeros(separable.totals), [cp.vec(self._x, order="C")[:1]]
+        blocks = [sparse.csc_array((separable.totals, 1))]
+        for node, matrix in weights.items():
+            if node in self._nodes:
+                where, expr = self._nodes[node]
+                size = np.where(self._sizes[node] > 0, self._sizes[node], 1)[where]
+                v.append(times(1 / size, expr))
+                blocks.append(matrix[:, where] @ sparse.diags_array(size / self._stretch[where]))
+                if not isinstance(node, Applied):
+                    size = np.maximum(np.abs(self._point.of_node(node)), 1e-3 * size)
+                sizes += abs(matrix[:, where]) @ size
+        units = self._guess.shared_units
+        matrix = sparse.block_diag([sparse.hstack(blocks), sparse.diags_array(units, shape=(len(units),) * 2)])
+        sizes = np.concatenate([sizes, units])
+        return Inputs(cp.hstack([*v, *self._shared]), matrix, 0 * sizes, sizes, self._constraints)
+
+    def _spread(self, values: Array) -> Array:
+        return np.broadcast_to(values, self.groups.count)

@@ -1,0 +1,167 @@
+"""Let files that are alike share their unknowns."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from geocache_cvx.bounds.separable import DenseSum, Separable, SparseSum
+from geocache_cvx.common.values import Array, Integers
+
+FEW = 200  # so few kinds of file are quicker to solve once than to group and split
+MOST = 3000  # groups that splitting leads to
+_BINS = 120
+_LEVELS = 4096
+_SAMPLE = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """File j is in group `label[j]`. If `exact`, the files of a group do not differ at all."""
+
+    label: Integers
+    count: int
+    exact: bool
+
+    @classmethod
+    def singles(cls, files: int) -> "Groups":
+        return cls(np.arange(files), files, exact=True)
+
+    @classmethod
+    def of_equals(cls, problem: Separable, most: float) -> "Groups | None":
+        """The files with equal data together, unless that leaves over `most` groups."""
+        sample = slice(None, None, max(problem.files // _SAMPLE, 1))
+        dense = [each.weights for each in problem.sums if isinstance(each, DenseSum)]
+        data = [each for each in (*dense, *problem.inner_data()) if not isinstance(each, float)]
+        if len(np.unique(_hashed([each[sample] for each in data]))) > most:
+            return None
+        groups = cls._by_hash([*data, *_patterns(problem, with_weights=True)], problem.files)
+        return groups if groups.count <= most else None
+
+    @classmethod
+    def by_worth(cls, problem: Separable, worth: Array, room: Array, stored: float) -> "Groups":
+        """Files under the same constraints together, if their `worth` per unit of `room` is close.
+
+        `stored` is the room in the smallest cache.
+        """
+        kinds = cls._by_hash(list(_patterns(problem, with_weights=False)), problem.files)
+        for each in problem.sums:  # a formula may mean nothing for a file that it has no weight on
+            if isinstance(each, DenseSum) and kinds.count <= 16 and not np.all(each.weights):
+                kinds = _renumbered(2 * kinds.label + (each.weights != 0))
+        bins = int(np.clip(12 * _BINS / max(np.count_nonzero(kinds.copies > 1), 1), 2, _BINS))
+        code = _binned(worth, room, stored, bins)
+        return _renumbered(code if kinds.count == 1 else kinds.label * (bins + 2) + code)
+
+    @classmethod
+    def _by_hash(cls, data: list[Any], files: int) -> "Groups":
+        if not data:
+            return cls(np.broadcast_to(np.int64(0), files), 1, exact=True)
+        hashes = _hashed(data)
+        ordered = np.sort(hashes)
+        distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
+        if len(distinct) == files:
+            return cls.singles(files)
+        return cls(np.searchsorted(distinct, hashes), len(distinct), exact=True)
+
+    @cached_property
+    def copies(self) -> Integers:
+        if self.count == 1:
+            return np.array([len(self.label)])
+        return np.bincount(self.label, minlength=self.count)
+
+    def total(self, values: Array) -> Array:
+        """The sum of a value of each file over each group."""
+        if not values.strides[0]:
+            return np.asarray(self.copies * values[0])
+        return np.asarray(np.bincount(self.label, values, self.count), float)
+
+    def mean(self, values: Array) -> Array:
+        return self.total(values) / self.copies
+
+    def members(self, data: list[Array]) -> Integers:
+        """One file of each group: the one whose `data` is nearest to the group's mean."""
+        files, members = np.arange(len(self.label)), np.empty(self.count, np.int64)
+        if data and not self.exact:
+            distance = sum(np.abs(each - self.mean(each)[self.label]) / (each.std() or 1) for each in data)
+            least = np.full(self.count, np.inf)
+            np.minimum.at(least, self.label, distance)
+            files = np.flatnonzero(distance <= least[self.label])
+            members[self.label[files]] = files
+        else:
+            members[self.label] = files
+        return members
+
+    def split(self, blame: Array, scores: list[Array]) -> "Groups":
+        """Cut each group along the sum of its files' `scores`, the more finely the more its `blame`."""
+        # The loss in a group falls with the square of its width, so the best cuts follow this root.
+        urgency = np.cbrt(np.where(self.copies > 1, blame, 0))
+        more = min(2 * self.count + _BINS, MOST - self.count)
+        if self.exact or more <= 0 or not urgency.any():
+            return self
+        pieces = np.clip(np.ceil(more * urgency / urgency.sum() - 0.1), 1, 64).astype(np.int64)
+        files = np.flatnonzero((pieces > 1)[self.label])
+        label = self.label[files]
+        position = sum(self._across(score[files], label) for score in scores)
+        code = (np.cumsum(pieces) - pieces)[self.label]
+        code[files] += (self._across(np.asarray(position), label) * pieces[label]).astype(np.int64)
+        finer = _renumbered(code)
+        return finer if finer.count > self.count else self
+
+    def _across(self, values: Array, label: Integers) -> Array:
+        """Where each value lies between the least and the largest in its group, in [0, 1)."""
+        low, high = np.full(self.count, np.inf), np.full(self.count, -np.inf)
+        np.minimum.at(low, label, values)
+        np.maximum.at(high, label, values)
+        width = np.maximum(high - low, 1e-9 * np.abs(np.nan_to_num(high))) * (1 + 1e-9) + 1e-300
+        return np.asarray((values - low[label]) / width[label])
+
+
+def _renumbered(code: Integers) -> Groups:
+    used = np.bincount(code) > 0
+    return Groups((np.cumsum(used) - 1)[code], int(used.sum()), exact=used.sum() == len(code))
+
+
+def _binned(worth: Array, room: Array, stored: float, bins: int) -> Integers:
+    """A bin from 1 up for each file by its worth, or 0 if it has none.
+
+    Bins are narrow where much is missed. Below the top files that goes by worth, while those that
+    fill a cache are all missed about equally.
+    """
+    top = worth.max()
+    if not top > 0:
+        return np.zeros(len(worth), np.int64)
+    bottom = max(np.min(worth, where=worth > 0, initial=top), 1e-40 * top)
+    step = max(np.log(top / bottom), 1e-9) / _LEVELS
+    level = np.log(np.maximum(worth, bottom) / bottom) / step + 1
+    level = level.astype(np.int64) * (worth > 0)
+    rooms = Groups(level, _LEVELS + 2, exact=False).total(room)
+    full = len(rooms) - 1 - np.searchsorted(np.cumsum(rooms[::-1]), stored)
+    urgency = np.cbrt(rooms * np.exp(step * np.minimum(np.arange(len(rooms)) - full, 0)))
+    urgency[0] = 0
+    share = (np.cumsum(urgency) - urgency / 2) / urgency.sum()
+    return np.asarray(np.append(0, 1 + (bins * share[1:]).astype(np.int64))[level])
+
+
+def _patterns(problem: Separable, *, with_weights: bool) -> Iterator[Any]:
+    """Per-file data that says which rules and which sparse totals a file takes part in."""
+    yield from (rule.files for rule in problem.rules if rule.files is not None)
+    pattern = None
+    for number, each in enumerate(problem.sums):
+        if isinstance(each, SparseSum):
+            pattern = np.zeros(problem.files, np.uint64) if pattern is None else pattern
+            entries = [each.row + number * problem.totals, each.weights * with_weights + 0.0]
+            np.add.at(pattern, each.files, _hashed(entries))
+    yield from () if pattern is None else (pattern,)
+
+
+def _hashed(data: list[Any]) -> Any:
+    """One number for each file. A collision only makes a group less even, which the proof sees."""
+    hashes = np.ones(1, np.uint64)
+    for each in data:
+        hashes = hashes + (each.view(np.uint64) if each.itemsize == 8 else each)
+        for _ in range(2):
+            hashes ^= hashes >> np.uint64(31)
+            hashes *= np.uint64(0x9E3779B97F4A7C15)
+    return hashes

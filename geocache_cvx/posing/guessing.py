@@ -1,0 +1,102 @@
+"""A cheap guess at the answer, by which files are first grouped and cones are scaled."""
+
+import numpy as np
+from scipy.optimize import brentq
+
+from geocache_cvx.bounds.formulas import Applied, Coordinate, Evaluation, Formula, Node, Shared, at, plus
+from geocache_cvx.bounds.functions import Exp, Shape
+from geocache_cvx.bounds.proof import Decomposed
+from geocache_cvx.bounds.separable import Separable
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.posing.grouped import Guess
+
+_LEVELS = (0, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 1)
+
+
+def gains(problem: Decomposed, even: Array) -> Array:
+    """About how much each file gains from being stored more than the `even` share of each tier.
+
+    A curved total that only a constraint uses counts as much as the objective does.
+    """
+    separable, tiers = problem.separable, [Coordinate(row) for row in range(len(even))]
+    x = [*map(float, np.minimum(even, 0.01)), *[0.0] * (len(separable.low) - len(even))]
+    point = Evaluation(x, np.full(len(separable.shared_low), 0.5), slice(None))
+    costs = problem.coupling.costs[problem.totals]
+    priced, unpriced = costs, np.where(costs == 0, separable.signs, 0)
+    parts = []
+    for prices in (priced, unpriced):
+        part = 0.0
+        for each in separable.sums:
+            if prices[each.row].any():
+                slopes = point.gradient(Formula({each.node: 1.0}))
+                slope = sum(slopes.get(tier, 0.0) for tier in tiers)
+                part = plus(part, np.maximum(each.cost(prices, None, separable.files) * -slope, 0))
+        if isinstance(part, np.ndarray) and part.size > 1 and 0 < part.sum() < np.inf:
+            parts.append(np.divide(part, part.sum(), out=part))
+    return np.asarray(sum(parts[1:], parts[0])) if parts else np.zeros(separable.files)
+
+
+def likely_placement(problem: Separable, worth: Array, room: Array, even: Array) -> Array:
+    """Tiers x groups, for groups of that `worth` per unit of `room`.
+
+    Where only misses count, a file's dose rises with the logarithm of its worth. Any other formula
+    may be undefined for a file that is not stored, so then every file gets the `even` share.
+    """
+    spread = np.repeat(even[:, None], len(room), axis=1)
+    curves = all(isinstance(node.function, Exp | Shape) for node in problem.applied)
+    if not (curves and problem.applied and worth.any()):
+        return spread
+    empty = Evaluation(np.zeros((len(problem.low), 1)), 0 * problem.shared_low.clip(0), np.zeros(1, int))
+    steepness = 1.0
+    for node in problem.applied:
+        slope = sum(np.abs(each) for each in empty.gradient(Formula({node: 1.0})).values())
+        steepness = max(steepness, float(np.max(slope / np.maximum(empty.of_node(node), 1e-300))))
+    dose = np.log(np.maximum(worth / worth.max(), 1e-100)) / steepness
+
+    def surplus(level: float, share: float) -> float:
+        return float(room @ np.clip(dose - level, 0, 1) - share * room.sum())
+
+    for row, share in zip(spread, even, strict=True):
+        if 0 < share < 1 - 1e-9:
+            row[:] = np.clip(dose - brentq(surplus, dose.min() - 2, 1, (share,), 1e-6), 0, 1)
+    return spread
+
+
+def completed(problem: Separable, placement: Array, members: Integers) -> Guess:
+    """`placement` by group, with each other unknown where it balances the first formula it is in."""
+    tiers, groups = placement.shape
+    x = np.vstack([placement, np.zeros((len(problem.low) - tiers, groups))])
+    shared, sizes = np.zeros(len(problem.shared_low)), dict[Node, float]()
+    sizes |= {Coordinate(row): 1.0 for row in range(tiers)}
+    beside = {id(arg): node.args[0] for node in problem.applied for arg in node.args}
+    for formula in problem.formulas:
+        unknown = [node for node in formula.terms if not (isinstance(node, Applied) or node in sizes)]
+        if not unknown:
+            continue
+        rest = Formula({n: f for n, f in formula.terms.items() if n not in unknown}, formula.offset)
+        point = Evaluation(x, shared, members)
+        target = -point.of(rest)
+        if not (rest.terms or target.any()):  # such as the scale of a perspective
+            target = np.abs(point.of(beside.get(id(formula), rest)))
+        for node in unknown:
+            factor = at(formula.terms[node], members)
+            estimate = np.nan_to_num(target / np.where(factor == 0, np.inf, factor))
+            if size := float(np.abs(estimate).mean()):
+                sizes[node] = size
+            if isinstance(node, Coordinate):
+                x[node.index] = np.clip(estimate, problem.low[node.index], problem.high[node.index])
+            elif isinstance(node, Shared):
+                shared[node.index] = max(estimate.mean(), problem.shared_low[node.index])
+    units = np.array([sizes.get(Coordinate(index), 1.0) for index in range(len(x))])
+    shared_units = np.array([sizes.get(Shared(index), 1.0) for index in range(len(shared))])
+    return Guess(x, shared, units, shared_units, _samples(x, tiers))
+
+
+def _samples(x: Array, tiers: int) -> list[Array]:
+    """`x` with every tier at one level; and with each tier alone at it."""
+    samples = []
+    for level in _LEVELS:
+        for stored in np.unique(np.vstack([np.eye(tiers), np.ones(tiers)]) * level, axis=0):
+            column = np.append(stored, x[tiers:].mean(axis=1))[:, None]
+            samples.append(np.broadcast_to(column, x.shape))
+    return samples

@@ -1,0 +1,142 @@
+"""The best mix of a few whole placements, with weights of its own in each group of files.
+
+Files that answer to nearly right prices are each placed well, but together they miss the
+constraints by a little. A mix of their answers to several prices meets those exactly, and since the
+problem is convex it is at least as good as the same mix of their totals. The multipliers of the mix
+are better prices in turn. This is Dantzig-Wolfe decomposition, with prices kept inside a box.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from geocache_cvx.bounds.formulas import Applied, Evaluation
+from geocache_cvx.bounds.proof import Decomposed, Multipliers, Proof
+from geocache_cvx.bounds.responses import Responder
+from geocache_cvx.common.values import Array
+from geocache_cvx.posing.coupling import CoupledModel, Inputs
+from geocache_cvx.posing.groups import Groups
+
+MOST_TOTALS = 2000  # with more, a mix is no quicker than the grouped model
+_BOX = 10  # how many times farther prices may move than they were varied
+
+
+class Column(NamedTuple):
+    """Every file's `x` at some `shared` unknowns: its `totals` by group, and where it is `usable`."""
+
+    x: Array
+    shared: Array
+    totals: Any
+    usable: Any
+
+    @classmethod
+    def of(cls, problem: Decomposed, groups: Groups, x: Array, shared: Array) -> "Column":
+        separable, point = problem.separable, Evaluation(x, shared, slice(None))
+        shape, broken = (separable.totals, groups.count), np.zeros(separable.files, bool)
+        totals = sparse.csc_array(shape)
+        for each in separable.sums:
+            totals += each.by_group(point.of_node(each.node), groups.label, shape)
+        for rule in separable.rules:
+            excess, size = point.of(rule.excess), np.abs(rule.excess.offset)
+            for node, factor in rule.excess.terms.items():
+                value = np.abs(point.of_node(node))
+                size = size + np.abs(factor) * (value if isinstance(node, Applied) else np.max(value))
+            beyond = (np.abs(excess) if rule.equality else excess) > 2e-8 * size
+            broken |= beyond if rule.files is None else beyond & rule.files
+        usable = np.bincount(groups.label[broken], minlength=groups.count) == 0
+        return cls(x, shared, sparse.csc_array(totals), usable)
+
+
+def varied(
+    problem: Decomposed,
+    groups: Groups,
+    responder: Responder,
+    proof: Proof,
+    found: Multipliers,
+    radius: float,
+    random: np.random.Generator,
+) -> Iterator[Column]:
+    """The answers to prices and shared unknowns that lie about `radius` to either side, relatively."""
+    separable, shared = problem.separable, found.unknowns[problem.shared]
+    start = proof.responses[0].x, np.arange(separable.files)
+    prices, usual = proof.prices[:, None], _usual(problem, proof, found)[: separable.totals, None]
+    noise = radius * random.standard_normal((separable.totals, groups.count))
+    for step in (noise, -noise):
+        moved = np.where(separable.signs[:, None] == 0, prices + usual * step, prices * np.exp(step))
+        x = responder.respond(separable.cost(moved, groups.label), shared, *start).x
+        yield Column.of(problem, groups, x, shared)
+    steps = np.diag(radius * np.maximum(np.abs(shared), 1e-2 * found.column_sizes[problem.shared]))
+    for moved in np.maximum([*(shared + steps), *(shared - steps)], problem.separable.shared_low) if len(shared) else ():
+        x = responder.respond(separable.cost(proof.prices), moved, *start).x
+        yield Column.of(problem, groups, x, moved)
+
+
+class MixedModel:
+    """Moves from the first of `columns` towards the others, near the prices of `proof`."""
+
+    def __init__(
+        self,
+        problem: Decomposed,
+        groups: Groups,
+        columns: Sequence[Column],
+        proof: Proof,
+        found: Multipliers,
+        radius: float,
+    ) -> None:
+        self.groups, self._columns = groups, columns
+        base, *others = columns
+        sizes = np.maximum(found.column_sizes, np.abs(found.unknowns))[problem.inputs]
+        totals, count = len(problem.totals), groups.count
+        moves = sparse.hstack([each.totals - base.totals for each in others], format="csc")
+        shifts = np.repeat([(each.shared - base.shared) / sizes[totals:] for each in others], count, 0)
+        lengths = (1 / sizes[:totals]) @ abs(moves)
+        wanted = np.concatenate([each.usable for each in others]) & (lengths < 1e3)
+        self._kept = np.flatnonzero(wanted & ((lengths > 1e-14) | shifts.any(axis=1)))
+        self._weights = cp.Variable(len(self._kept) + 1)  # one spare, so that it is never empty
+        by_group = sparse.csr_array(
+            (np.ones(len(self._kept)), (self._kept % count, np.arange(len(self._kept)))),
+            (count, self._weights.size),
+        )
+        constraints = [self._weights >= 0, by_group @ self._weights <= 1, self._weights[-1] <= 1]
+        shared = [cp.Variable(1) for _ in base.shared]
+        for z, shift in zip(shared, shifts[self._kept].T, strict=True):
+            constraints.append(by_group @ cp.multiply(np.append(shift / radius, 0), self._weights) == z)
+
+        # Buying and selling each input at the sides of the box keeps its price inside it.
+        trades, steps = cp.Variable(2 * len(sizes)), sparse.diags_array(radius * sizes, format="csc")
+        prices = problem.coupling.reduced_costs(proof.duals)[problem.inputs]
+        margin = _BOX * radius * _usual(problem, proof, found)
+        costs = np.concatenate([margin - prices, margin + prices]) * np.tile(radius * sizes, 2)
+        moves = sparse.block_diag([moves[:, self._kept], sparse.csc_array((len(shared), 1))])
+        inputs = Inputs(
+            cp.hstack([trades, self._weights, *shared]),
+            sparse.hstack([steps, -steps, moves, steps[:, totals:]]),
+            np.concatenate([base.totals.sum(axis=1), base.shared]),
+            sizes,
+            [*constraints, trades >= 0],
+            np.append(costs, np.zeros(self._weights.size + len(shared))),
+        )
+        self.coupled = CoupledModel(problem, inputs, found.unknowns, radius)
+
+    def mixed(self) -> Array:
+        """Every file's coordinates, once the model is solved."""
+        base, *others = self._columns
+        weights = np.zeros((len(others), self.groups.count))
+        weights.flat[self._kept] = self._weights.value[:-1]
+        weights[weights < 1e-9] = 0
+        weights /= np.maximum(weights.sum(axis=0), 1)
+        x = base.x.copy()
+        for column, weight in zip(others, weights, strict=True):
+            if weight.any():
+                x += weight[self.groups.label] * (column.x - base.x)
+        return x
+
+
+def _usual(problem: Decomposed, proof: Proof, found: Multipliers) -> Array:
+    """The size of each input's price, which for an idle one is a small share of the others'."""
+    prices = np.abs(problem.coupling.reduced_costs(proof.duals)[problem.inputs])
+    sizes = np.maximum(found.column_sizes, np.abs(found.unknowns))[problem.inputs]
+    return np.asarray(np.maximum(prices, 1e-2 * (prices * sizes).max() / sizes))
