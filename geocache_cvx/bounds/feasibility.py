@@ -1,6 +1,7 @@
 """Measure how far a placement is from feasible, and bring a solver's answer back."""
 
 import numpy as np
+from scipy.optimize import brentq
 
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
@@ -49,6 +50,35 @@ def refilled(row: Array, room: Array, total: float) -> Array:
         if abs(missing) <= available:
             break
     return np.clip(row + missing / available * leeway, 0, 1) if available > 0 else row
+
+
+def refill(row: Array, room: Array, total: float) -> None:
+    """`refilled` in place, which looks only at the stored files if those can hold the total."""
+    stored = np.flatnonzero(row != 0)
+    part = stored if room[stored].sum() >= total else slice(None)
+    row[part] = refilled(row[part], room[part], total)
+
+
+def resplit(b: Array, room: Array, reach: Array, totals: Array) -> None:
+    """Divide each file's reach . b among the rows again, in place, so that they store `totals`.
+
+    With Poisson tiers only that sum counts, and solvers divide it erratically: a file may be stored
+    less often than a rarer one. Here each tier in turn serves the files that still need the most.
+    """
+    stored = np.flatnonzero((needed := reach @ b) > 0)
+    needed, room = needed[stored], room[stored]
+    for row in np.flatnonzero(reach) if len(stored) else ():
+        tier, level = (needed, room, reach[row], totals[row]), 0.0
+        if _surplus(0.0, *tier) > 0:
+            level = brentq(_surplus, 0, needed.max(), tier, xtol=1e-14, disp=False)
+        share = refilled(np.clip((needed - level) / reach[row], 0, 1), room, totals[row])
+        b[row, stored] = share
+        needed -= reach[row] * share
+
+
+def _surplus(level: float, needed: Array, room: Array, reach: float, total: float) -> float:
+    """How overfull a tier is that supplies all need above `level`."""
+    return float(room @ np.clip(needed - level, 0, reach) / reach - total)
 
 
 def kkt_residual(gains: Array, placement: Array, prices: Array) -> float:

@@ -9,7 +9,8 @@ from cvxpy.atoms.atom import Atom
 from geocache_cvx.bounds.functions import Tangents
 from geocache_cvx.common.errors import InputError, NotConvexError
 from geocache_cvx.common.values import Array
-from geocache_cvx.network.curves import Curve
+from geocache_cvx.expressions.values import Values
+from geocache_cvx.network.curves import Curve, Exponential
 
 _PROBED_COLUMNS = 40
 
@@ -54,6 +55,13 @@ class CurveShape(_Convex):
 
     def numeric(self, values: list[Array]) -> Array:
         return self.curve.shape(values[0])
+
+
+def shape_of(curve: Curve, reach: Array, b: cp.Expression) -> cp.Expression:
+    """The shape of each file's `curve` at reach . b, for a placement `b` of some rows."""
+    if isinstance(curve, Exponential):
+        return cp.exp(-curve.rate * reach @ b)
+    return CurveShape(reach @ b, curve)
 
 
 class ByTangents(_Convex):
@@ -117,3 +125,12 @@ def _require_convex(points: Array, values: Array, slopes: Array) -> None:
                 f"the function given to by_tangents is not convex, or its gradient is wrong: its "
                 f"tangent at {here} passes above it at {there}"
             )
+
+
+def samples_of(x: cp.Expression) -> list[Array]:
+    """Values that `x` takes while its variables are between 0 and 1, small ones above all."""
+    random, samples = np.random.default_rng(0), []
+    for level in (0.003, 0.03, 0.1, 0.3, 1):
+        point = {each.id: level * random.uniform(0.3, 1, each.shape) for each in x.variables()}
+        samples.append(Values(point).of(x))
+    return samples

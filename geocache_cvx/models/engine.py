@@ -1,151 +1,261 @@
-"""Solve a program: pose it scaled, call a solver, repair, expand, prove; refine or retry."""
+"""The one loop: group, pose, solve, repair, prove on every file, and split what is to blame."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.bounds.convex import lower_bound, relative_gap
 from geocache_cvx.bounds.feasibility import swept
-from geocache_cvx.common import limits
-from geocache_cvx.common.values import Array
-from geocache_cvx.models.cones import entries_per_file, express
-from geocache_cvx.models.grouping import Classes, Groups
-from geocache_cvx.models.programs import Program, Region
-from geocache_cvx.models.scaling import emphasis, typical_shapes
+from geocache_cvx.bounds.formulas import Coordinate, Evaluation
+from geocache_cvx.bounds.proof import Multipliers, Proof, prove
+from geocache_cvx.bounds.responses import Responder
+from geocache_cvx.common.errors import InputError, NotConvexError
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.models.candidates import from_responses, simple_policies
+from geocache_cvx.models.conditions import Condition
+from geocache_cvx.models.incumbent import Incumbent
+from geocache_cvx.models.question import Question
+from geocache_cvx.posing.coupling import CoupledModel
+from geocache_cvx.posing.mixing import MOST_TOTALS, Column, MixedModel, varied
+from geocache_cvx.posing.surrogate import Surrogate
 from geocache_cvx.results.records import Attempt
 from geocache_cvx.solvers.backends import Backend, Tuning
 from geocache_cvx.solvers.settings import SolverSettings, failure
 
-MOST_REFINEMENTS = 25
-BLOCK = 2**14  # classes whose temporary arrays stay in the processor's cache
+MOST_ROUNDS = 200  # with one solver and tuning
+_MOST_MIXES = 12  # in one round
+_MIXED_ENTRIES = 3e7  # in all the placements that one mix holds
+_SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+Way = tuple[Backend, Tuning]
 
 
-class Posed(NamedTuple):
-    groups: Groups
-    problem: cp.Problem
-    region: Region
+class _Round(NamedTuple):
+    """A solver's answer for the groups, its `loss` there, and what that proves."""
+
+    x: Array
+    loss: float
+    found: Multipliers
+    proof: Proof
+    responder: Responder
 
 
-@dataclass
-class Outcome:
-    """The best answer and the best bound so far, which may come from different attempts."""
-
-    b: Array  # rows x classes
-    prices: Array
-    miss: float = np.inf
-    lower: float = -np.inf
-    answered_by: Attempt | None = None
-    attempts: list[Attempt] = field(default_factory=list)
-
-
-@dataclass(frozen=True, eq=False)
 class Engine:
-    """`floor` is the part of the miss probability that no placement can change."""
+    """One solve of `question`. Afterwards `best` has the answer and its bound.
 
-    program: Program
-    classes: Classes
-    floor: float
-    grouping: bool
+    `popularity` ranks the files for a last resort. `on_infeasible` is called once, if a solver
+    finds no feasible point.
+    """
+
+    def __init__(
+        self,
+        question: Question,
+        popularity: Array,
+        settings: SolverSettings,
+        *,
+        grouping: bool,
+        on_infeasible: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.question, self.settings, self._popularity = question, settings, popularity
+        self.best, self.attempts = Incumbent(question, settings.tolerance), list[Attempt]()
+        self.decomposition = question.decomposition()
+        problem = self.decomposition.compiled(question.advice)
+        self.surrogate = Surrogate.first(problem, question.room, question.capacities, grouping=grouping)
+        self._on_infeasible: Callable[[], None] | None = on_infeasible
+
+    def run(self) -> "Engine":
+        best, was_proven = self.best, False
+        for way in self.settings.ladder():
+            self._refine(way)
+            if best.is_finished or was_proven:
+                break
+            was_proven = best.is_proven
+        if not best.is_proven and (best.exists or self.settings.expired):
+            self._last_resorts()
+        if not best.exists:
+            if not self.settings.expired:
+                self._infeasible()
+            raise failure(self.attempts, self.settings)
+        self._check_bound()
+        return self
+
+    @property
+    def has_converged(self) -> bool:
+        """Proven; or else solved by a solver's account, and nothing that we know of is better."""
+        best = self.best
+        solved = best.answered_by is not None and best.answered_by.status == cp.OPTIMAL
+        return best.is_proven or (solved and not 1e-4 * best.size < best.gap < np.inf)
+
+    def price(self, condition: Condition) -> Array:
+        """How much the loss falls per unit by which each entry of `condition` is relaxed."""
+        if (proof := self.best.proof) is None or not condition.can_give:
+            return np.zeros(condition.written.shape)
+        multipliers = proof.responses[0].multipliers
+        return condition.price(self.decomposition.price(condition.written, proof.duals, multipliers))
+
+    def surplus(self, row: int) -> float:
+        """How far the price of an empty cache could fall before any file would be stored in it."""
+        if (proof := self.best.proof) is None:
+            return 0.0
+        point = Evaluation(self.best.x, self.best.shared, slice(None))
+        slopes = point.gradient(self.surrogate.problem.separable.cost(proof.prices))
+        return max(float(np.min(slopes.get(Coordinate(row), 0.0) / self.question.room)), 0.0)
+
+    def _refine(self, way: Way) -> None:
+        """Go round with one solver and tuning for as long as that pays."""
+        best, stalls, believed = self.best, 0, -np.inf
+        for turn in range(MOST_ROUNDS):
+            before = best.gap
+            if (solved := self._solve_groups(way)) is None or self._is_over():
+                return
+            if self.attempts[-1].status not in _SOLVED:
+                return
+            if self.decomposition.tighten(solved.found.unknowns):
+                problem = self.decomposition.compiled(self.question.advice)
+                self.surrogate = replace(self.surrogate, problem=problem)
+                continue
+            if self.surrogate.has_tangents:  # first let those settle on the groups at hand
+                rise, believed = solved.loss - believed, solved.loss
+                if rise > max(best.aim(solved.loss), 0.02 * min(best.gap, 1e-2 * best.size)):
+                    continue
+            finer = self.surrogate.split(solved.proof, solved.responder.reach)
+            is_quick = turn == 0 or best.gap < min(before, 1e-3 * best.size) / 10
+            if finer is self.surrogate or not is_quick:
+                self._mix(solved, way)
+            stalls += not best.gap < before / 2
+            patience = 2 if finer is not self.surrogate or finer.has_tangents else 0
+            self.surrogate, believed = finer, -np.inf
+            if self._is_over() or stalls > patience:
+                return
+
+    def _is_over(self) -> bool:
+        return self.best.is_finished or self.settings.expired
+
+    def _solve_groups(self, way: Way) -> _Round | None:
+        surrogate, best = self.surrogate, self.best
+        model, groups = surrogate.model(self.question.advice), surrogate.groups
+        if (found := self._called(model.coupled, way)) is None or (x := model.x) is None:
+            self._after_failure(way)
+            return None
+        best.measure(surrogate.problem, found)
+        loss, attempt = float(model.coupled.loss.value), self.attempts[-1]
+        responder = self._responder(loss)
+        proof = self._proved(found, responder, x, groups.label)
+        rows, responses = len(self.question.capacities), proof.responses[0].x
+        clean = np.vstack([swept(x[:rows], 10 * attempt.accuracy), x[rows:]])
+        candidates = [
+            lambda: from_responses(self.question, groups, clean, responses, responder.reach),
+            lambda: clean.take(groups.label, 1),
+            lambda: x.take(groups.label, 1),
+        ]
+        for candidate in candidates[1:] + candidates[:1] if groups.exact else candidates:
+            if not best.is_finished:
+                self._offer(candidate(), found)
+        self._record(repair=float(np.abs(clean - x).max()))
+        if not best.is_finished:
+            self.surrogate = surrogate.around(x, found.unknowns[surrogate.problem.shared], responses)
+        return _Round(x, loss, found, proof, responder)
+
+    def _mix(self, solved: _Round, way: Way) -> None:
+        """Mix the files' responses to several prices, which serves each file and each constraint."""
+        problem, groups, best = self.surrogate.problem, self.surrogate.groups, self.best
+        if problem.separable.totals > MOST_TOTALS:
+            return
+        found, proof, stalls = solved.found, solved.proof, 0
+        x, shared = solved.x.take(groups.label, 1), found.unknowns[problem.shared]
+        x, shared = (best.x, best.shared) if best.exists else (x, shared)
+        columns, most = list[Column](), int(np.clip(_MIXED_ENTRIES / x.size, 5, 12))
+        for _ in range(_MOST_MIXES):
+            before, responder = best.gap, self._responder(solved.loss)
+            radius = float(np.clip(np.sqrt(before / best.size if best.exists else 1e-4), 1e-5, 0.1))
+            fresh = [Column.of(problem, groups, each.x, each.shared) for each in proof.responses]
+            fresh += varied(problem, groups, responder, proof, found, radius, self._random)
+            columns = [*fresh, *columns][: max(most, len(fresh))]
+            base = Column.of(problem, groups, x, shared)
+            model = MixedModel(problem, groups, [base, *columns], proof, found, radius)
+            if (mixed := self._called(model.coupled, way)) is None:
+                return
+            found, x, shared = mixed, model.mixed(), mixed.unknowns[problem.shared]
+            self._offer(x, found)
+            if not self._is_over():
+                proof = self._proved(found, responder, x, np.arange(x.shape[1]))
+            self._record()
+            stalls += not best.gap < before / 2
+            if self._is_over() or stalls > 1:
+                return
+
+    def _called(self, model: CoupledModel, way: Way) -> Multipliers | None:
+        run = self.settings.run(model.problem(way[1].scale), *way, self.surrogate.groups.count)
+        self.attempts.append(run.attempt)
+        return model.multipliers() if run.has_values else None
+
+    def _responder(self, loss: float) -> Responder:
+        separable, units = self.surrogate.problem.separable, self.surrogate.guess.units
+        return Responder(separable, units, self.best.aim(loss) / 10, self.settings.deadline)
+
+    def _proved(self, found: Multipliers, responder: Responder, x: Array, label: Integers) -> Proof:
+        with np.errstate(all="ignore"):
+            proof = prove(self.surrogate.problem, found, responder, x, label)
+        self.best.raise_bound(proof)
+        return proof
+
+    def _offer(self, x: Array, found: Multipliers) -> None:
+        shared = found.unknowns[self.surrogate.problem.shared]
+        self.best.offer(x, shared, self.decomposition.values(x, found.unknowns), self.attempts[-1])
+
+    def _record(self, repair: float | None = None) -> None:
+        gap = self.best.gap / self.best.size if np.isfinite(self.best.gap) else None
+        self.attempts[-1] = replace(self.attempts[-1], repair=repair, relative_gap=gap)
+
+    def _after_failure(self, way: Way) -> None:
+        status, surrogate, best = self.attempts[-1].status, self.surrogate, self.best
+        if status == cp.UNBOUNDED and way[1] != way[0].ladder[0] and np.isinf(best.lower):
+            raise InputError("the objective is unbounded: bound the variables that terms bring")
+        if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and not best.exists:
+            self._infeasible()
+            scores = [self._popularity / surrogate.room, *surrogate.problem.separable.inner_data()]
+            surrogate = surrogate.split_along(surrogate.groups.copies * 1.0, scores)
+        even = np.minimum(self.question.capacities / surrogate.room.sum(), 0.5)
+        if not best.exists and len(self.attempts) % 3:  # the guess may have been the trouble
+            surrogate = surrogate.evenly(even if len(self.attempts) % 3 == 1 else 1e-3 * even)
+        self.surrogate = surrogate
+
+    def _infeasible(self) -> None:
+        diagnose, self._on_infeasible = self._on_infeasible, None
+        if diagnose is not None:
+            diagnose()
+
+    def _last_resorts(self) -> None:
+        """Try simple policies and cheap steps. If one helps, then no solver has converged."""
+        best, question, problem = self.best, self.question, self.surrogate.problem
+        before, answered_by = best.loss, best.answered_by
+        extra = np.zeros((len(problem.separable.low) - len(question.capacities), len(question.room)))
+        for b in simple_policies(question, self._popularity):
+            own = question.best_own(b, self.settings.afresh()) if b.size <= 10_000 else best.own
+            if own is not None and len(own) == len(question.own):
+                best.offer(np.vstack([b, extra]), self.surrogate.guess.shared, own, None)
+        if best.proof is not None and best.exists:
+            x, towards = best.x, best.proof.responses[0].x
+            for step in (1, 0.3, 0.1, 0.01, 0.001):
+                best.offer(x + step * (towards - x), best.shared, best.own, None)
+        if before - best.loss <= best.tolerance * best.size:
+            best.answered_by = answered_by
+
+    def _check_bound(self) -> None:
+        """An answer can pass a true bound only by the little that it may break a constraint."""
+        best = self.best
+        if best.lower - best.loss <= 1e-4 * best.size + best.question.enough:
+            best.lower = min(best.lower, best.loss)
+        elif self.surrogate.has_tangents:
+            raise NotConvexError(
+                "the function given to by_tangents is not convex, or its gradient is wrong: "
+                "a placement does better than its tangents allow"
+            )
+        else:
+            best.lower = -np.inf
 
     @cached_property
-    def first(self) -> Posed:
-        groups = Groups.coarse(self.classes, self.program.budgets, merge=self.grouping)
-        return self.posed(groups, np.inf)
-
-    def posed(self, groups: Groups, best_miss: float) -> Posed:
-        """The cvxpy problem. Its value is the miss probability, less `floor`."""
-        program, curve, sizes = self.program, groups.curve, groups.sizes
-        limits.MODEL.check(
-            len(groups) * (3 * len(program.reach) + entries_per_file(curve)),
-            "leave out the rarest files" if self.grouping else "switch grouping on",
-        )
-        region = program.region(sizes)
-        typical = typical_shapes(curve, sizes, program.reach, program.capacities, best_miss)
-        shape = express(curve, program.reach @ region.b, typical, emphasis(sizes))
-        objective = cp.Minimize((sizes * curve.weight) @ shape.value)
-        return Posed(
-            groups, cp.Problem(objective, [*region.constraints, *shape.constraints]), region
-        )
-
-    def read(self, posed: Posed, dust: float) -> tuple[Array, Array]:
-        """The values in a solved problem, made feasible: by group, and by class."""
-        program, groups = self.program, posed.groups
-        by_group = program.repaired(swept(posed.region.b.value, dust), groups.sizes)
-        by_class = groups.expanded(by_group, program.reach)
-        return by_group, program.repaired(by_class, self.classes.copies)
-
-    def solve(self, settings: SolverSettings) -> Outcome:
-        best, posed, refinements = Outcome(np.empty(0), np.empty(0)), self.first, 0
-        for backend, tuning in settings.ladder():
-            if best.attempts:
-                posed = self.posed(posed.groups, best.miss)
-            while True:
-                finer = self._attempt(posed, best, settings, backend, tuning)
-                if self._proven(best, settings.tolerance):
-                    return best
-                if finer is None or settings.expired or refinements == MOST_REFINEMENTS:
-                    break
-                posed, refinements = self.posed(finer, best.miss), refinements + 1
-        if best.answered_by is None:
-            raise failure(best.attempts, settings)
-        return best
-
-    def _attempt(
-        self,
-        posed: Posed,
-        best: Outcome,
-        settings: SolverSettings,
-        backend: Backend,
-        tuning: Tuning,
-    ) -> Groups | None:
-        """One solver call, recorded in `best`. Returns finer groups if those would help."""
-        groups, program = posed.groups, self.program
-        run = settings.run(posed.problem, backend, tuning, len(groups))
-        if not run.has_values:
-            best.attempts.append(run.attempt)
-            return None
-        prices = np.maximum(posed.region.prices(run), 0)
-        by_group, b = self.read(posed, dust=100 * run.attempt.accuracy)
-        miss, minima, blame = self._judged(b, prices)
-        lower = lower_bound(minima, prices, program.budgets)
-        attempt = replace(
-            run.attempt,
-            repair=float(np.abs(by_group - posed.region.b.value).max()),
-            relative_gap=relative_gap(max(miss - lower, 0), miss + self.floor),
-        )
-        best.attempts.append(attempt)
-        if miss < best.miss:
-            best.b, best.miss, best.answered_by = b, miss, attempt
-        if lower > best.lower:
-            best.prices, best.lower = prices, lower
-        if groups.exact or self._proven(best, settings.tolerance):
-            return None
-
-        coarse_miss = groups.sizes @ groups.curve.miss(program.reach @ by_group)
-        coarse_minima = groups.sizes @ program.minima(groups.curve, prices)
-        if coarse_miss - lower_bound(coarse_minima, prices, program.budgets) > (miss - lower) / 2:
-            return None  # the solver is to blame, not the groups
-        # Aiming well inside the tolerance costs a few groups, and often saves a round.
-        finer = groups.refined(groups.total(blame), settings.tolerance * (miss + self.floor) / 10)
-        return finer if len(finer) > len(groups) else None
-
-    def _judged(self, b: Array, prices: Array) -> tuple[float, float, Array]:
-        """On the full library: the miss, the sum of the minima, and each class's blame."""
-        program, copies = self.program, self.classes.copies
-        miss, minima, blame = 0.0, 0.0, np.empty(len(copies))
-        for start in range(0, len(copies), BLOCK):
-            part = slice(start, start + BLOCK)
-            curve = self.classes.curve.take(part)
-            misses, least = curve.miss(program.reach @ b[:, part]), program.minima(curve, prices)
-            miss += float(np.sum(copies[part] * misses))
-            minima += float(np.sum(copies[part] * least))
-            blame[part] = misses + program.rent(b[:, part], prices) - least
-        return miss, minima, blame
-
-    def _proven(self, best: Outcome, tolerance: float) -> bool:
-        # The margin lets the proof survive being recomputed in the user's file order.
-        allowed = 0.99 * tolerance * (best.miss + self.floor)
-        return best.answered_by is not None and best.miss - best.lower <= allowed
+    def _random(self) -> np.random.Generator:
+        return np.random.default_rng(0)

@@ -8,6 +8,7 @@ import numpy as np
 from geocache_cvx.bounds.feasibility import require_fit
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.paper import Joint, OneTier, Reduced
+from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Constraints, Term, named
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import Deployment, as_deployment, as_placement
@@ -21,7 +22,7 @@ class _PlacementModel:
 
     @property
     def problem(self) -> cp.Problem:
-        """The first problem that `solve` hands to a solver; with `grouping=False`, all of it."""
+        """The model as a cvxpy problem, on groups of files unless `grouping=False`."""
         return self._core.problem
 
     def read_placement(self) -> Array:
@@ -52,7 +53,7 @@ class JointModel(_PlacementModel):
         deployment, terms = as_deployment(deployment), named(constraints)
         if is_variant(deployment, objective, terms):
             nothing = np.zeros(deployment.shape)
-            self._core = Variant(deployment, None, nothing, objective, terms, grouping)
+            self._core = Variant(Scope(deployment, None, nothing), objective, terms, grouping)
         else:
             self._core = Joint(deployment, grouping)
 
@@ -81,7 +82,7 @@ class TierModel(_PlacementModel):
         fixed[row] = 0
         require_fit(deployment, fixed)
         if is_variant(deployment, objective, terms):
-            self._core = Variant(deployment, row, fixed, objective, terms, grouping)
+            self._core = Variant(Scope(deployment, row, fixed), objective, terms, grouping)
         else:
             self._core = OneTier(deployment, row, fixed, grouping)
 
@@ -99,7 +100,7 @@ class ReducedModel:
 
     @property
     def problem(self) -> cp.Problem:
-        """The first problem that `solve` hands to a solver; with `grouping=False`, all of it."""
+        """The model as a cvxpy problem, on groups of files unless `grouping=False`."""
         return self._core.problem
 
     def solve(

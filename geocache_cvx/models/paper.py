@@ -1,9 +1,10 @@
-"""The paper's Problems 2, 3 and 4 for a deployment: from its tiers to a program, and back.
+"""The paper's Problems 2, 3 and 4 for a deployment: from its tiers to a question, and back.
 
 Tiers with nothing to decide (no room, no coverage, or room for everything) are settled here.
 Left in, they would give the solver no interior and unbounded prices.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,13 +12,15 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.bounds.convex import lower_bound
-from geocache_cvx.bounds.majorisation import is_attainable
+from geocache_cvx.bounds.feasibility import resplit
+from geocache_cvx.bounds.majorisation import is_attainable, made_attainable
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
+from geocache_cvx.expressions.atoms import shape_of
+from geocache_cvx.models.conditions import Condition
 from geocache_cvx.models.engine import Engine
-from geocache_cvx.models.grouping import Classes
-from geocache_cvx.models.programs import JointProgram, Program, ReducedProgram, TightProgram
-from geocache_cvx.models.splitting import resplit
+from geocache_cvx.models.held import HeldProblem
+from geocache_cvx.models.question import Question
 from geocache_cvx.network.curves import Curve, Exponential
 from geocache_cvx.network.deployment import Deployment, poisson_means, slots, tier_curve
 from geocache_cvx.results.records import ReducedSolution, judged
@@ -34,71 +37,68 @@ class Rows:
         self.full = capacities >= np.count_nonzero(self.useful)
         self.free = ~self.full & (capacities > 0) & (reach > 0)
 
-    def program(self) -> Program:
-        return Program(self.reach, self.capacities)
-
     @cached_property
-    def engine(self) -> Engine | None:
+    def question(self) -> Question | None:
+        """The question about the free rows, if there are any."""
         if not self.free.any():
             return None
-        curve = self.curve
+        curve, capacities = self.curve, self.capacities[self.free]
         if dose := self.reach[self.full].sum():  # only where the curve is an exponential
             curve = curve.scaled(curve.shape(dose))
-        classes = Classes.of(curve, merge=self.grouping)
-        if len(classes.order) <= self.capacities[self.free].max():
-            raise InputError("miss probabilities this small are beyond floating point")
+            if np.count_nonzero(curve.gain(0.0)) <= capacities.max():
+                raise InputError("miss probabilities this small are beyond floating point")
+        b = cp.Variable((len(capacities), len(curve)), name="placement")
         floor = float(np.broadcast_to(curve.floor, len(curve)).sum())
-        return Engine(self.program(), classes, floor, self.grouping)
+        return Question(
+            b,
+            curve.weight @ shape_of(curve, self.reach[self.free], b) + floor,
+            {"capacity": [Condition(cp.sum(b, axis=1) <= capacities, b)]},
+            np.broadcast_to(1.0, len(curve)),
+            capacities,
+            fills=True,
+            advice="leave out the rarest files" if self.grouping else "switch grouping on",
+        )
+
+    @cached_property
+    def held(self) -> HeldProblem | None:
+        return self.question and HeldProblem(self.question, 1, grouping=self.grouping)
 
     @cached_property
     def problem(self) -> cp.Problem:
-        if self.engine is None:
+        if self.held is None:
             return cp.Problem(cp.Minimize(self.curve.miss(self.reach @ self.rows(None)).sum()))
-        return self.engine.first.problem
+        return self.held.problem
 
     def current_rows(self) -> Array:
         """The rows that `problem` holds after the user has solved it."""
-        if self.engine is None:
-            return self.rows(None)
-        if self.engine.first.region.b.value is None:
-            raise InputError("the model's problem has no values; solve it first")
-        return self.rows(self.engine.read(self.engine.first, dust=0)[1])
+        return self.rows(None if self.held is None else self.held.placement())
 
-    def rows(self, by_class: Array | None) -> Array:
-        """Every row in the user's file order, from the free rows by class."""
+    def rows(self, free: Array | None) -> Array:
+        """Every row, from the `free` ones."""
+        if free is not None and self.free.all():
+            return free
         b = np.zeros((len(self.reach), len(self.curve)))
         useful = int(np.count_nonzero(self.useful))
         for row in np.flatnonzero(~self.free):
             spare = max(self.capacities[row] - useful, 0) / max(len(self.curve) - useful, 1)
             b[row] = np.where(self.useful, min(self.capacities[row] / max(useful, 1), 1), spare)
-        if self.engine is not None and by_class is not None:
-            for row, values in zip(np.flatnonzero(self.free), by_class, strict=True):
-                self.engine.classes.per_file(values, out=b[row])
+        b[self.free] = 0 if free is None else free
         return b
 
     def solved(self, settings: SolverSettings) -> tuple[Array, Array, float, dict[str, Any]]:
         """The rows, their prices, a lower bound on the miss, and how they were found."""
-        prices = np.zeros(len(self.reach))
-        if self.engine is None:
+        prices, question = np.zeros(len(self.reach)), self.question
+        if question is None:
             b, details = self.rows(None), dict[str, Any](solver=None)
             lower = float(self.curve.miss(self.reach @ b).sum())
         else:
-            best = self.engine.solve(settings)
-            assert best.answered_by is not None
+            engine = Engine(question, self.curve.weight, settings, grouping=self.grouping).run()
+            best, attempt = engine.best, engine.best.answered_by or engine.attempts[-1]
             if len(best.b) > 1:
-                resplit(
-                    best.b,
-                    self.engine.classes.copies,
-                    self.reach[self.free],
-                    self.capacities[self.free],
-                )
-            b, lower = self.rows(best.b), best.lower + self.engine.floor
-            prices[self.free] = best.prices[: self.free.sum()]
-            details = {
-                "solver": best.answered_by.solver,
-                "groups": best.answered_by.groups,
-                "attempts": best.attempts,
-            }
+                resplit(best.b, question.room, self.reach[self.free], question.capacities)
+            b, lower = self.rows(best.b), max(best.lower, 0)
+            prices[self.free] = engine.price(question.conditions["capacity"][0])
+            details = {"solver": attempt.solver, "groups": attempt.groups, "attempts": engine.attempts}
         if (empty := self.capacities == 0).any():
             prices[empty] = self.reach[empty] * self.curve.gain(self.reach @ b).max()
         return b, prices, lower_bound(lower, np.zeros(1), np.zeros(1)), details
@@ -111,9 +111,6 @@ class Joint(Rows):
         means = poisson_means(deployment, "JointModel")
         super().__init__(_poisson_curve(deployment), means, slots(deployment), grouping)
         self.deployment = deployment
-
-    def program(self) -> Program:
-        return JointProgram(self.reach[self.free], self.capacities[self.free])
 
     def current(self) -> Array:
         return self.current_rows()
@@ -137,11 +134,25 @@ class Reduced(Rows):
         share = self.means @ self.usable / most if most else most
         super().__init__(_poisson_curve(deployment), most, share, grouping)
 
-    def program(self) -> Program:
-        if not self.tight:
-            return ReducedProgram(self.reach, self.capacities)
-        used = self.usable > 0
-        return TightProgram(self.reach, self.capacities, self.means[used], self.usable[used])
+    @cached_property
+    def question(self) -> Question | None:
+        """If `tight`, no k files get more than the caches can give k files.
+
+        That ceiling is concave in k, and staying under its piece alpha + beta k for every k is the
+        same as sum_j (d_j - beta)^+ <= alpha.
+        """
+        if (printed := super().question) is None or not self.tight:
+            return printed
+        b, shares, limits = printed.placement, self.means / self.reach, []
+        for capacity in np.unique(self.usable)[:-1]:
+            small = self.usable <= capacity
+            if (alpha := shares[small] @ self.usable[small]) > 0:
+                limits.append(cp.sum(cp.pos(b - shares[~small].sum())) <= alpha)
+            else:
+                limits.append(b <= shares[~small].sum())
+        conditions = {**printed.conditions, "ceiling": [Condition(each, b) for each in limits]}
+        fields = {name: getattr(printed, name) for name in Question.__dataclass_fields__}
+        return _Attainable(**fields | {"conditions": conditions}, shares=shares, slots=self.usable)
 
     def intensity(self, b: Array) -> Array:
         spare = self.means @ (self.slots - self.usable) / max(len(self.curve) - self.asked, 1)
@@ -162,6 +173,19 @@ class Reduced(Rows):
             attainable=attainable,
             **details,
         )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Attainable(Question):
+    """Its one row is an intensity that tiers with these `shares` of it and `slots` can give."""
+
+    shares: Array
+    slots: Array
+
+    def repair(self, b: Array) -> None:
+        super().repair(b)
+        order = np.argsort(-b[0], kind="stable")
+        b[0, order] = np.minimum(made_attainable(b[0, order], self.room, self.shares, self.slots), 1)
 
 
 class OneTier(Rows):

@@ -1,13 +1,18 @@
 """Call a user's term, and turn what can go wrong into an error that says what to change."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
+from scipy import sparse
 
 from geocache_cvx.common.errors import GeocacheError, InputError, NotConvexError, located
+from geocache_cvx.common.values import Array
+from geocache_cvx.expressions.values import nodes
 from geocache_cvx.models.variables import Variables
+from geocache_cvx.network.deployment import Deployment
 
 Term = Callable[[Variables], Any]
 Constraints = Iterable[Term] | Mapping[str, Term]
@@ -72,19 +77,13 @@ def called(term: Term, m: Variables, place: str) -> tuple[list[Any], list[cp.Con
     return objectives, [part for part in parts if isinstance(part, cp.Constraint)]
 
 
-def nodes(root: Any, seen: set[int]) -> Iterator[Any]:
-    """Every part of an expression not `seen` before, the innermost first."""
-    if id(root) not in seen:
-        seen.add(id(root))
-        for child in root.args:
-            yield from nodes(child, seen)
-        yield root
-
-
 def _check(part: Any, m: Variables, place: str) -> None:
     for parameter in part.parameters():
         if parameter.value is None:
             raise InputError(f"{place}: parameter {parameter.name()} has no value")
+    for leaf in (*part.constants(), *part.parameters()):
+        if np.isnan(leaf.value.data if sparse.issparse(leaf.value) else leaf.value).any():
+            raise InputError(f"{place} holds a NaN, in data of shape {leaf.shape}")
     for variable in part.variables():
         if variable.attributes["boolean"] or variable.attributes["integer"]:
             raise NotConvexError(
@@ -94,7 +93,7 @@ def _check(part: Any, m: Variables, place: str) -> None:
         return
     culprit = next(node for node in nodes(part, set()) if not node.is_dcp())
     arguments = " and ".join(
-        f"{_shown(argument, m)} is {argument.curvature.lower()}" for argument in culprit.args
+        f"{shown(argument, m)} is {argument.curvature.lower()}" for argument in culprit.args
     )
     if isinstance(culprit, OBJECTIVES):
         rule = "only a convex expression can be minimised, and only a concave one maximised"
@@ -102,10 +101,10 @@ def _check(part: Any, m: Variables, place: str) -> None:
         rule = "a constraint must be convex <= concave, or affine == affine"
     else:
         rule = "cvxpy's rules give this combination no known curvature"
-    raise NotConvexError(f"{place} is not convex: in {_shown(culprit, m)}, {arguments}; {rule}")
+    raise NotConvexError(f"{place} is not convex: in {shown(culprit, m)}, {arguments}; {rule}")
 
 
-def _shown(node: Any, m: Variables) -> str:
+def shown(node: Any, m: Variables) -> str:
     """`node` as the user wrote it, as near as can be told."""
     text = str(node)
     for name in ("hit", "total_miss", "miss", "intensity", "storage", "placement"):
@@ -114,3 +113,12 @@ def _shown(node: Any, m: Variables) -> str:
     text = re.sub(r"\[+[-+\d.e\s\[\]]{24,}\]", "[...]", text)
     text = re.sub(r"Promote\(([^,]+), \([\d, ]*\)\)", r"\1", " ".join(text.split()))
     return text if len(text) <= 200 else f"{text[:200]} ..."
+
+
+def told_apart(term: Term, deployment: Deployment) -> list[Array] | None:
+    """The per-file data that `term` says it depends on, or None if it does not say."""
+    try:
+        says = hasattr(term, "tells_apart") and not isinstance(term, type)
+        return term.tells_apart(deployment) if says else None  # type: ignore[attr-defined]
+    except InputError:
+        return None  # calling the term raises it again, with the term's name

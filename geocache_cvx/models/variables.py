@@ -1,88 +1,72 @@
 """What the objective and constraints of a variant are written in."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.common.errors import InputError
+from geocache_cvx.bounds.functions import Tangents
+from geocache_cvx.common.errors import InputError, NotConvexError
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.models.cones import Shape, express
-from geocache_cvx.models.cuts import Envelope, Tangents
-from geocache_cvx.models.scaling import typical_shapes
-from geocache_cvx.network.coverage import Coverage
-from geocache_cvx.network.curves import Curve, Exponential
+from geocache_cvx.expressions.atoms import ByTangents, samples_of, shape_of
+from geocache_cvx.models.question import stored
+from geocache_cvx.models.scope import Scope
 from geocache_cvx.network.deployment import Deployment, poisson_means
 
 
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """What a variant decides: one `tier` beside `fixed` rows, or all; and one column per group.
+class OwnHit(NamedTuple):
+    name: str
+    value: cp.Expression
+    whole_files: bool
 
-    File j is in group `group_of[j]`, and `members[g]` is one file of group g.
-    """
 
-    deployment: Deployment
-    tier: int | None
-    fixed: Array
-    group_of: Integers
-    members: Integers
+@dataclass
+class Requests:
+    """What terms ask for besides an objective and constraints."""
 
-    @property
-    def rows(self) -> list[int]:
-        return list(range(len(self.deployment.tiers))) if self.tier is None else [self.tier]
-
-    @cached_property
-    def room(self) -> Array:
-        """The storage that each group takes when all of it is stored."""
-        return np.bincount(self.group_of, self.deployment.library.sizes).astype(float)
-
-    @cached_property
-    def popularity(self) -> Array:
-        return np.asarray(np.bincount(self.group_of, self.deployment.library.popularity), float)
-
-    @cached_property
-    def capacities(self) -> Array:
-        """Of the rows being decided; infinite where the terms are to size them."""
-        given = [self.deployment.tiers[row].capacity for row in self.rows]
-        return np.array([np.inf if capacity is None else capacity for capacity in given], float)
+    measures: dict[str, cp.Expression] = field(default_factory=dict)
+    hit: OwnHit | None = None
+    distinct: bool = False
 
 
 class Variables:
-    """The `m` that every term is called with. Files and tiers are in the user's order."""
+    """The `m` that every term is called with. Files and tiers are in the user's order.
 
-    def __init__(self, frame: Frame, guess: Array | None = None) -> None:
-        """`guess` is a placement of the decided rows, by group, to scale the cones around."""
-        self.deployment = frame.deployment
-        self.popularity = frame.deployment.library.popularity
-        self._frame, self._guess = frame, guess
-        self._b = cp.Variable((len(frame.rows), len(frame.members)), name="placement")
-        self._shapes: list[Shape] = []
-        self._envelopes: list[Envelope] = []
-        self._measures: dict[str, cp.Expression] = {}
-        self._own_hit: tuple[str, cp.Expression, bool] | None = None
+    Attributes
+    ----------
+    deployment : Deployment
+        The network being planned.
+    popularity : array
+        The share of requests that each file gets.
+    """
+
+    def __init__(self, scope: Scope, decided: cp.Variable, requests: Requests) -> None:
+        self.deployment = scope.deployment
+        self.popularity = scope.deployment.library.popularity
+        self._scope, self._decided, self._requests = scope, decided, requests
 
     @cached_property
     def placement(self) -> cp.Expression:
         """b: the probability that a station stores a file, tiers x files."""
-        return self._by_file(self._all_rows)
+        return self._scope.by_file(self._all_rows)
 
     @cached_property
     def storage(self) -> cp.Expression:
         """The mean storage used at a station of each tier, in slots or in the unit of the sizes."""
-        return self._all_rows @ self._frame.room
+        return stored(self._all_rows, self._scope.room)
 
     @cached_property
     def intensity(self) -> cp.Expression:
         """d: the mean number of stations in reach that store each file. Poisson tiers only."""
-        return self._by_file(poisson_means(self.deployment, "m.intensity") @ self._all_rows)
+        return self._scope.by_file(poisson_means(self.deployment, "m.intensity") @ self._all_rows)
 
     @cached_property
     def miss(self) -> cp.Expression:
         """The probability that no station in reach stores each file. Convex."""
-        return self._by_file(self._group_miss)
+        return self._scope.by_file(self._miss)
 
     @cached_property
     def hit(self) -> cp.Expression:
@@ -91,15 +75,15 @@ class Variables:
 
     @cached_property
     def total_miss(self) -> cp.Expression:
-        """popularity @ miss: the paper's objective, well scaled however small it is."""
-        return self._frame.popularity @ self._group_miss
+        """popularity @ miss: the paper's objective."""
+        return self._scope.popularity @ self._miss
 
     def file(self, file: int | str) -> int:
-        """The position of a file given by name or position."""
+        """The position of a `file` given by name or position."""
         return self.deployment.library.file(file)
 
     def tier(self, tier: int | str) -> int:
-        """The position of a tier given by name or position."""
+        """The position of a `tier` given by name or position."""
         return self.deployment.tier(tier)
 
     def miss_of(
@@ -109,96 +93,82 @@ class Variables:
         tiers: Iterable[int | str] | None = None,
         deployment: Deployment | None = None,
     ) -> cp.Expression:
-        """`miss` of some `files` only, if only some `tiers` serve, or under the coverage of
-        another `deployment` with the same tiers.
+        """`miss` of some files, or as some other users meet it.
+
+        Parameters
+        ----------
+        files : list of names or positions, optional
+            The files to give an entry for. By default, all of them.
+        tiers : list of names or positions, optional
+            The only tiers that serve. By default, all of them.
+        deployment : Deployment, optional
+            Another deployment with the same tiers, whose coverage is to be used.
         """
-        seen = deployment or self.deployment
+        seen, miss = deployment or self.deployment, self.miss
         if seen.tier_names != self.deployment.tier_names:
             raise InputError(f"miss_of needs a deployment of tiers {self.deployment.tier_names}")
         serving: Array = np.ones(len(seen.tiers))
         if tiers is not None:
             serving = np.isin(np.arange(len(serving)), [*map(self.tier, tiers)]).astype(float)
-        chosen = slice(None) if files is None else [self.file(file) for file in files]
-        groups, position = np.unique(self._frame.group_of[chosen], return_inverse=True)
-        return self._misses(seen, serving, groups)[position]
+        if seen is not self.deployment or not serving.all():
+            miss = self._scope.by_file(self._miss_under(seen, serving))
+        return miss if files is None else miss[self.deployment.library.files(files)]
 
     def distinct(self) -> tuple[Integers, Array]:
-        """One file from each set that the model treats as equal, and the set's popularity.
+        """One file from each set that no term's `tells_apart` separates, and the set's popularity.
 
-        A sum over these is a smaller model than the same sum over all files. Sets that nobody
-        asks for are left out.
+        Sets that nobody asks for are left out. Files are grouped without this call too.
         """
-        asked = self._frame.popularity > 0
-        return self._frame.members[asked], self._frame.popularity[asked]
+        self._requests.distinct, scope = True, self._scope
+        asked = np.flatnonzero(scope.popularity)
+        return asked if scope.column_of is None else scope.members[asked], scope.popularity[asked]
 
     def by_tangents(self, x: cp.Expression, tangents: Tangents) -> cp.Expression:
-        """A convex function f >= 0 of each column of the affine `x`, too long to write out.
+        """A convex function f >= 0 of each column of `x`, for one that cvxpy cannot express.
 
-        `tangents(values)` gives f and its gradient at each column. The model is solved again with
-        more tangents until they leave nothing out.
+        Parameters
+        ----------
+        x : expression
+            An affine matrix, such as `m.placement`. A vector counts as one row.
+        tangents : function
+            Takes an array of the shape of `x`. Returns f at each column, and the gradients in the
+            shape of `x`.
+
+        Raises
+        ------
+        NotConvexError
+            If a tangent is found to pass above the function.
         """
-        self._envelopes.append(Envelope(x, tangents))
-        return cp.pos(self._envelopes[-1].height)
+        if not x.is_affine():
+            raise NotConvexError("by_tangents needs an affine x, such as m.placement")
+        x = x if x.ndim == 2 else cp.reshape(x, (1, x.size), order="C")
+        return ByTangents(x, tangents, samples_of(x))
 
     def report(self, name: str, value: cp.Expression) -> None:
-        """Have the solution give this scalar's value among its `measures`."""
-        self._measures[name] = value
+        """Have the solution give the scalar `value` among its `measures`, under `name`."""
+        self._requests.measures[name] = value
 
     def redefine_hit(self, name: str, value: cp.Expression, *, whole_files: bool = True) -> None:
         """Have the solution give `value` as its hit probability, and `name` as what that means.
 
         `whole_files=False` says that the placement holds fractions of files, not probabilities.
         """
-        self._own_hit = name, value, whole_files
+        self._requests.hit = OwnHit(name, value, whole_files)
 
     @cached_property
     def _all_rows(self) -> cp.Expression:
-        frame = self._frame
-        if frame.tier is None:
-            return self._b
-        rows = [row[None, frame.members] for row in frame.fixed]
-        return cp.vstack([*rows[: frame.tier], self._b, *rows[frame.tier + 1 :]])
+        scope = self._scope
+        if len(scope.rows) == len(scope.fixed):
+            return self._decided
+        return np.eye(len(scope.fixed))[:, scope.rows] @ self._decided + scope.by_column(scope.fixed)
 
     @cached_property
-    def _group_miss(self) -> cp.Expression:
-        groups = np.arange(len(self._frame.members))
-        return self._misses(self.deployment, np.ones(len(self.deployment.tiers)), groups)
+    def _miss(self) -> cp.Expression:
+        return self._miss_under(self.deployment, np.ones(len(self.deployment.tiers)))
 
-    def _by_file(self, by_group: cp.Expression) -> cp.Expression:
-        frame = self._frame
-        if len(frame.members) == len(frame.group_of):
-            return by_group
-        return by_group[frame.group_of] if by_group.ndim == 1 else by_group[:, frame.group_of]
-
-    def _misses(self, seen: Deployment, serving: Array, groups: Integers) -> cp.Expression:
-        frame = self._frame
-        curve, reach = self._curve(seen, serving)
-        if self._guess is not None:
-            typical = curve.shape(reach @ self._guess)
-        elif np.isfinite(frame.capacities).all():
-            worth = curve.scaled(frame.popularity / frame.room)
-            typical = typical_shapes(worth, frame.room, reach, frame.capacities)
-        else:
-            typical = np.ones(len(curve))
-        b = self._b if len(groups) == len(curve) else self._b[:, groups]
-        curve = curve.take(groups)
-        shape = express(curve, reach @ b, np.broadcast_to(typical, len(frame.members))[groups])
-        self._shapes.append(shape)
-        # A chain of cones is affine in its helper variables, and true only if pushed down. Marking
-        # it convex makes cvxpy refuse any term that would push it up.
-        value = cp.pos(shape.value) if shape.constraints else shape.value
+    def _miss_under(self, seen: Deployment, serving: Array) -> cp.Expression:
+        curve, reach = self._scope.curve(seen, serving)
+        miss = shape_of(curve, reach, self._decided)
         if (curve.weight != 1).any():
-            value = cp.multiply(curve.weight, value)
-        return value + curve.floor if curve.floor.any() else value
-
-    def _curve(self, seen: Deployment, serving: Array) -> tuple[Curve, Array]:
-        """Each group's miss as a curve in reach . b, where b is the decided rows."""
-        frame, ones = self._frame, np.ones(len(self._frame.members))
-        if frame.tier is None:
-            means = poisson_means(seen, "a variant over all tiers") * serving
-            return Exponential(np.zeros(1), ones, 1.0), means
-        law: Coverage = seen.law
-        curve = law.curve(frame.tier, frame.fixed[:, frame.members] * serving[:, None])
-        if not serving[frame.tier]:
-            curve = replace(curve, floor=curve.miss(0.0), weight=0 * ones)
-        return curve, np.ones(1)
+            miss = cp.multiply(curve.weight, miss)
+        return miss + curve.floor if curve.floor.any() else miss

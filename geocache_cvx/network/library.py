@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError, located, suggestion
 from geocache_cvx.common.text import counted
-from geocache_cvx.common.values import Array, Value
+from geocache_cvx.common.values import Array, Integers, Value
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -79,6 +79,16 @@ class Library(Value):
         if checks.whole("a file's position", file) >= len(self):
             raise InputError(f"there is no file at position {file}; the last is {len(self) - 1}")
         return int(file)
+
+    def files(self, files: Iterable[int | str]) -> Integers:
+        """The positions of several `files`, each given by position or by name."""
+        listed: Any = files if isinstance(files, np.ndarray) else list(files)
+        if isinstance(listed, np.ndarray) or set(map(type, listed)) == {int}:
+            positions = np.asarray(listed)
+            is_plain = positions.dtype.kind in "iu" and positions.ndim == 1
+            if is_plain and ((positions >= 0) & (positions < len(self))).all():
+                return positions.astype(np.int64)
+        return np.array([self.file(file) for file in listed], np.int64)
 
     def per_file(self, what: str, values: "ArrayLike | Library") -> Array:
         """`values` as one number for each file, none negative.

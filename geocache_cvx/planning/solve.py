@@ -1,7 +1,6 @@
 """The best placement for any deployment, by the shortest route that has a proof."""
 
 import warnings
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +11,7 @@ from geocache_cvx.bounds.feasibility import require_fit
 from geocache_cvx.common.errors import InputError, InputWarning, NotConvexError, one_of
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.paper import Joint, OneTier
+from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import (
@@ -79,8 +79,8 @@ def solve(
 def variant_of(question: Description, grouping: bool) -> Variant:
     deployment = question.deployment
     alone = len(deployment.tiers) == 1 and deployment.law.poisson_means is None
-    terms = question.objective, question.constraints
-    return Variant(deployment, 0 if alone else None, np.zeros(deployment.shape), *terms, grouping)
+    scope = Scope(deployment, 0 if alone else None, np.zeros(deployment.shape))
+    return Variant(scope, question.objective, question.constraints, grouping)
 
 
 def plan_for(
@@ -96,12 +96,13 @@ def plan_for(
     if isinstance(plan, Solution):
         measure, whole_files = plan.hit_measure, plan.whole_files
     if placement is not None and (question.objective is not None or question.constraints):
-        with suppress(NotConvexError, InputError):  # then no model can say more
-            merged = variant_of(question, grouping=True)  # it may fit where the full one does not
-            measure, _, whole_files = merged.first.m._own_hit or (measure, None, whole_files)
+        try:
             variant = variant_of(question, grouping=False)
+            measure, _, whole_files = variant.requests.hit or (measure, None, whole_files)
             if broken := variant.value_at(b, SolverSettings(None, 1e-6, None))[1]:
                 warnings.warn(f"the placement breaks {' and '.join(broken)}", InputWarning, 3)
+        except (NotConvexError, InputError) as error:
+            warnings.warn(f"the placement was not checked against the terms: {error}", InputWarning, 3)
     if not whole_files or (measure and not own_hit_allowed):
         raise InputError(f"{command} does not apply: a hit is here the {measure}")
     return deployment, b

@@ -106,7 +106,8 @@ def _across_solvers(
         raise failure
     best = min(answers.values(), key=lambda answer: answer.status != "converged")
     # A constant says nothing about precision, and what is left of an objective may be 0 by chance.
-    moving = (best.objective or 0) - variant_of(question, grouping=True).constant
+    variant = variant_of(question, grouping=True)
+    moving = (best.objective or 0) - variant.sense * variant.question.constant
     worth = float(np.asarray(best.prices) @ np.asarray(best.storage))
     checks, size = [], max(abs(moving), worth, 1e-9 * abs(best.objective or 0), 1e-300)
     for solver in cross.solvers:

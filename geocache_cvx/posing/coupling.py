@@ -127,6 +127,8 @@ def _sizes(form: ConicForm, cone_of: Integers, given: Integers, known: Array) ->
             sizes = np.maximum(sizes, sides)[cone_of]
             return columns, np.where(sizes > 0, sizes, 1)
         reached = (columns[entries.col] == 0) & (sizes[cone] > 0)
+        if not reached.any():  # nothing ties the rest to the files
+            reached = (columns[entries.col] == 0) & (sides[cone] > 0)
         implied = np.maximum(sizes, sides)[cone[reached]] / entries.data[reached]
         np.maximum.at(columns, entries.col[reached], implied)
         if not reached.any():

@@ -27,12 +27,17 @@ from geocache_cvx.results.summary import summary
 if TYPE_CHECKING:
     import pandas as pd
 
+_BEFORE_PROOFS: dict[str, Any] = {"bound": None, "objective_gap": None, "notes": ()}
+
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Solution(Answer):
     """A feasible placement, tiers x files in the user's order, and everything known about it.
 
-    `gap` is a proven limit on the hit probability left on the table, or None without a bound.
+    `bound` is a proven limit on the `objective`, or without one on the miss probability: no
+    placement does better. `objective_gap` is the distance from the answer to it, and `proven` says
+    that this is within the tolerance. `notes` say what stood in the way of a proof or of grouping.
+    `gap` is the hit probability that may be left on the table, and None for a variant.
     `prices` is the gain per extra unit of capacity: in hit probability or, where there is an
     `objective`, in its units. `names` is None for a library without names, and `groups` is the
     number of variables per tier in the model that answered.
@@ -52,6 +57,10 @@ class Solution(Answer):
     variables: Mapping[str, float | Array] = field(default_factory=dict)
     hit_measure: str | None = None
     whole_files: bool = True
+    bound: float | None = None
+    objective_gap: float | None = None
+    proven: bool = False
+    notes: tuple[str, ...] = ()
 
     @property
     def tier_names(self) -> tuple[str, ...]:
@@ -100,6 +109,7 @@ class Solution(Answer):
     def load(cls, path: PathLike) -> "Solution":
         record = read_record(path, "solution")
         try:
+            record = _BEFORE_PROOFS | {"proven": record["status"] == "optimal"} | record
             saved = {entry.name: record[entry.name] for entry in fields(cls)}
             return cls(**saved | _restored(saved))
         except packing.DAMAGE as error:
@@ -145,7 +155,8 @@ def proven(
     """A solution of the paper's problem, whose best miss probability is at least `lower`."""
     facts = described(deployment, placement, prices)
     status, gap = judged(facts["miss_probability"], lower, tolerance)
-    return Solution(status=status, gap=gap, **facts, **details)
+    facts |= {"bound": facts["miss_probability"] - gap, "objective_gap": gap}
+    return Solution(status=status, gap=gap, proven=status == "optimal", **facts, **details)
 
 
 def _restored(saved: dict[str, Any]) -> dict[str, Any]:

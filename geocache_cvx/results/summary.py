@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from geocache_cvx.common.text import columns, counted, figure
+from geocache_cvx.common.text import columns, counted, figure, printable
 
 if TYPE_CHECKING:
     from geocache_cvx.results.solution import Solution
@@ -20,17 +20,21 @@ def summary(solution: "Solution", extra: Sequence[tuple[str, str]] = ()) -> str:
         hit += f" (miss {solution.miss_probability:.6g})"
     if solution.hit_measure:
         hit += f" ({solution.hit_measure})"
-    gap = "no bound is known"
+    gap = "no bound is known: not proven"
     if solution.gap is not None:
         gap = f"at most {solution.gap:.1e} ({solution.relative_gap:.1e} of the misses)"
+    elif solution.objective_gap is not None:
+        verdict = "proven" if solution.proven else "not proven"
+        gap = f"at most {solution.objective_gap:.1e} in the objective: {verdict}"
     lines = [("status", f"{solution.status} ({_route(solution)})"), ("hit probability", hit)]
     if solution.objective is not None:
         lines.append(("objective", figure(solution.objective)))
+        lines += [] if solution.bound is None else [("bound", figure(solution.bound))]
     lines += [(name, figure(value)) for name, value in solution.measures.items()]
     parts = [columns([*lines, ("gap", gap), *extra], "<<"), _tiers(solution)]
     if solution.constraints:
         parts.append(_constraints(solution))
-    return "\n\n".join(parts)
+    return "\n\n".join([*parts, *map(printable, solution.notes)])
 
 
 def _route(solution: "Solution") -> str:

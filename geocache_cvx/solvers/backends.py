@@ -4,14 +4,11 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
-import numpy as np
 
 from geocache_cvx.common.errors import InputError, suggestion
-from geocache_cvx.solvers.balancing import Balance
 
 
 class Tuning(NamedTuple):
@@ -33,21 +30,6 @@ class Backend:
     options: Mapping[str, Any] = field(default_factory=dict)
     ladder: tuple[Tuning, ...] = (Tuning(), Tuning(0.03), Tuning(30))
     interrupted: Callable[[Any], bool] = lambda raw: False
-    unbalanced: Callable[[Any, Balance], Any] | None = None  # its raw answer, in true units
-
-
-def _clarabel_unbalanced(raw: Any, by: Balance) -> Any:
-    facts = {name: getattr(raw, name) for name in dir(raw) if not name.startswith("_")}
-    return SimpleNamespace(**facts | {"x": raw.x * by.columns, "z": raw.z * by.rows})
-
-
-def _ecos_unbalanced(raw: Any, by: Balance) -> Any:
-    equal, other = np.split(by.rows, [len(raw["y"])])
-    return raw | {"x": raw["x"] * by.columns, "y": raw["y"] * equal, "z": raw["z"] * other}
-
-
-def _scs_unbalanced(raw: Any, by: Balance) -> Any:
-    return raw | {"x": raw["x"] * by.columns, "y": raw["y"] * by.rows}
 
 
 BACKENDS = (
@@ -64,7 +46,6 @@ BACKENDS = (
             Tuning(30, 0.1, {"max_step_fraction": 0.9}),
             Tuning(1, 0.01, {"max_step_fraction": 0.7, "equilibrate_enable": False}),
         ),
-        unbalanced=_clarabel_unbalanced,
     ),
     Backend(
         "ecos",
@@ -72,7 +53,6 @@ BACKENDS = (
         options={"max_iters": 300},
         ladder=(Tuning(), Tuning(0.03), Tuning(30), Tuning(0.2, 0.1), Tuning(5, 0.1), Tuning(1e-3)),
         interrupted=lambda raw: raw["info"]["exitFlag"] == -4,
-        unbalanced=_ecos_unbalanced,
     ),
     Backend(
         "scs",
@@ -87,7 +67,6 @@ BACKENDS = (
             Tuning(30, 0.1, {"acceleration_lookback": 0}),
         ),
         interrupted=lambda raw: raw["info"]["status_val"] == -5,
-        unbalanced=_scs_unbalanced,
     ),
 )
 

@@ -4,7 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from copy import copy
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -14,7 +14,6 @@ from geocache_cvx.common import checks
 from geocache_cvx.common.errors import SolverFailure
 from geocache_cvx.results.records import Attempt
 from geocache_cvx.solvers.backends import Backend, Tuning, backend_named, installed
-from geocache_cvx.solvers.balancing import balance
 
 
 class SolverSettings:
@@ -31,6 +30,12 @@ class SolverSettings:
     def expired(self) -> bool:
         return time.monotonic() >= self.deadline
 
+    def afresh(self) -> "SolverSettings":
+        """The same solvers without the deadline, for a small problem that must not be cut short."""
+        settings = copy(self)
+        settings.deadline = math.inf
+        return settings
+
     def ladder(self) -> Iterator[tuple[Backend, Tuning]]:
         """Every solver with each of its tunings. Past the deadline, only the first is offered."""
         for backend in self.backends:
@@ -39,23 +44,18 @@ class SolverSettings:
                 if self.expired:
                     return
 
-    def run(
-        self,
-        problem: cp.Problem,
-        backend: Backend,
-        tuning: Tuning,
-        groups: int,
-        anchor: cp.Variable | None = None,
-    ) -> "Run":
-        """Call one solver once. Its costs are rescaled to average `tuning.scale` on the way and,
-        given the placement as `anchor`, everything else is balanced against that.
-        """
+    def run(self, problem: cp.Problem, backend: Backend, tuning: Tuning, groups: int) -> "Run":
+        """Call one solver once, on a `problem` that has variables for so many `groups` of files."""
         accuracy = max(min(self.tolerance * 1e-3, 1e-5) * tuning.tighten, 1e-13)
         options = {**backend.options, **tuning.options}
         options |= dict.fromkeys(backend.accuracy_keys, accuracy)
-        data, chain, inverse = _compiled(problem, backend, options)
-        by = balance(data, anchor) if anchor is not None and backend.unbalanced else None
-        unit = _normalise(data, tuning.scale)
+        try:
+            data, chain, inverse = _compiled(problem, backend, options)
+        except cp.SolverError as error:
+            if len(self.backends) == 1:
+                raise SolverFailure(f"{backend.name} cannot take this model: {error}") from None
+            refusal = Attempt(backend.name, "unsupported", groups, tuning.scale, accuracy, None, 0)
+            return Run(refusal, has_values=False)
         left = self.deadline - time.monotonic()
         seconds = backend.patience if math.isinf(left) else left
         if backend.time_key and math.isfinite(seconds):
@@ -68,8 +68,6 @@ class SolverSettings:
                 raw = chain.solve_via_data(problem, data, False, False, options)
                 if backend.interrupted(raw):
                     raise KeyboardInterrupt
-                if by is not None and backend.unbalanced:
-                    raw = backend.unbalanced(raw, by)
                 problem.unpack_results(raw, chain, inverse)
                 status, iterations = problem.status, problem.solver_stats.num_iters
             except (cp.SolverError, ValueError, ArithmeticError):
@@ -81,21 +79,12 @@ class SolverSettings:
             variable.value is not None and np.isfinite(variable.value).all()
             for variable in problem.variables()
         )
-        return Run(attempt, usable, unit)
+        return Run(attempt, usable)
 
 
 class Run(NamedTuple):
     attempt: Attempt
     has_values: bool  # if not, the problem's variables are stale
-    unit: float
-
-    def noted(self, **facts: Any) -> "Run":
-        return self._replace(attempt=replace(self.attempt, **facts))
-
-    def dual(self, constraint: cp.Constraint) -> Any:
-        """A constraint's multiplier, in the units of the objective as it was written."""
-        value = 0.0 if constraint.dual_value is None else constraint.dual_value
-        return np.nan_to_num(np.asarray(value, dtype=float), posinf=0, neginf=0) * self.unit
 
 
 def failure(attempts: Sequence[Attempt], settings: SolverSettings) -> SolverFailure:
@@ -107,19 +96,4 @@ def failure(attempts: Sequence[Attempt], settings: SolverSettings) -> SolverFail
 def _compiled(problem: cp.Problem, backend: Backend, options: dict[str, Any]) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # advice on cones and speed, not meant for our users
-        try:
-            data, chain, inverse = problem.get_problem_data(
-                backend.name.upper(), ignore_dpp=True, solver_opts=options
-            )
-        except cp.SolverError as error:
-            raise SolverFailure(f"{backend.name} cannot take this model: {error}") from None
-    return dict(data), chain, inverse
-
-
-def _normalise(data: dict[str, Any], scale: float) -> float:
-    """Divide the objective in `data` by a unit that makes its typical cost `scale`."""
-    keys = [key for key in ("c", "q", "P") if data.get(key) is not None]
-    total = sum(float(abs(data[key]).sum()) for key in keys)
-    unit = total / sum(int((data[key] != 0).sum()) for key in keys) / scale if total else 1.0
-    data.update({key: data[key] / unit for key in keys})
-    return unit
+        return problem.get_problem_data(backend.name.upper(), ignore_dpp=True, solver_opts=options)

@@ -10,10 +10,9 @@ import numpy as np
 
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError
-from geocache_cvx.common.values import Array
-from geocache_cvx.models.term_errors import Term, called
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.models.term_errors import Term, called, told_apart
 from geocache_cvx.models.variables import Variables
-from geocache_cvx.models.variant import told_apart
 from geocache_cvx.network.deployment import Deployment, in_tier_order
 
 Files = Iterable[int | str]
@@ -82,12 +81,12 @@ class OnFiles:
         chosen[self.positions(deployment)] = 1
         return [chosen]
 
-    def positions(self, deployment: Deployment) -> list[int]:
+    def positions(self, deployment: Deployment) -> Integers:
         if self.files is None:
-            return list(range(len(deployment.library)))
+            return np.arange(len(deployment.library))
         if isinstance(self.files, str) or not isinstance(self.files, Iterable):
             raise InputError(f"files must be a list, such as [{self.files!r}]")
-        if not (positions := [deployment.library.file(file) for file in self.files]):
+        if not len(positions := deployment.library.files(self.files)):
             raise InputError("files is empty")
         return positions
 
@@ -102,6 +101,14 @@ def per_tier(deployment: Deployment, what: str, given: PerTier) -> Array:
 def sizes(m: Variables) -> Array:
     library = m.deployment.library
     return np.ones(len(library)) if library.sizes is None else library.sizes
+
+
+def asked(m: Variables, per_file: cp.Expression) -> tuple[Array, cp.Expression]:
+    """The popularity of the files that anyone asks for, and their entries of `per_file`."""
+    if m.popularity.all():
+        return m.popularity, per_file
+    files = np.flatnonzero(m.popularity)
+    return m.popularity[files], per_file[files]
 
 
 def worst(values: list[cp.Expression]) -> cp.Expression:

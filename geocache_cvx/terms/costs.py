@@ -61,9 +61,8 @@ class Delay(Impartial, Objective):
                 f"the cost falls from {order[k]} ({costs[k]:g}) to {order[k + 1]} "
                 f"({costs[k + 1]:g}); delay is convex only if costs never fall along the order"
             )
-        files, popularity = m.distinct()
         passed_on = [
-            rise * (popularity @ m.miss_of(files, tiers=order[: k + 1]))
+            rise * (m.popularity @ m.miss_of(tiers=order[: k + 1]))
             for k, rise in enumerate(rises)
             if rise > 0
         ]

@@ -8,7 +8,7 @@ import numpy as np
 
 from geocache_cvx.common import checks
 from geocache_cvx.models.variables import Variables
-from geocache_cvx.terms.base import Files, Impartial, Objective, OnFiles, sizes
+from geocache_cvx.terms.base import Files, Impartial, Objective, OnFiles, asked, sizes
 
 
 @dataclass(frozen=True)
@@ -23,13 +23,17 @@ class AlphaFair(Impartial, Objective):
 
     def __call__(self, m: Variables) -> cp.Maximize:
         alpha = checks.number("alpha", self.alpha, most=100)
-        files, popularity = m.distinct()
-        hit = 1 - m.miss_of(files)
+        popularity, hit = asked(m, m.hit)
         if alpha == 1:
             return cp.Maximize(popularity @ cp.log(hit))
         unit = _even_hit(m) if alpha > 1 else 1.0  # a high power of anything else is out of range
-        utility = cp.power(hit / unit, 1 - alpha) * (unit ** (1 - alpha) / (1 - alpha))
-        return cp.Maximize(popularity @ utility)
+        power, factor = cp.power(hit / unit, 1 - alpha, approx=False), unit ** (1 - alpha) / (1 - alpha)
+        if abs(alpha - 1) > 0.1:
+            return cp.Maximize(popularity @ power * factor)
+        # Near 1 nearly all of the sum is a constant. Set apart, it cannot loosen the tolerance.
+        if abs(alpha - 1) < 1e-8:  # where rounding would swamp the rest
+            return cp.Maximize(popularity @ cp.log(hit) + 1 / (1 - alpha))
+        return cp.Maximize(popularity @ (power - 1) * factor + factor)
 
 
 def _even_hit(m: Variables) -> float:
@@ -47,7 +51,8 @@ class MaxMin(OnFiles, Objective):
     files: Files | None = None
 
     def __call__(self, m: Variables) -> cp.Maximize:
-        return cp.Maximize(1 - cp.max(m.miss_of(self.positions(m.deployment))))
+        files = None if self.files is None else self.positions(m.deployment)
+        return cp.Maximize(1 - cp.max(m.miss_of(files)))
 
 
 @dataclass(frozen=True)

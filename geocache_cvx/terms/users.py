@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geocache_cvx.common import checks, limits
+from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError, located
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.variables import Variables
@@ -49,10 +49,9 @@ class L1Ball(Impartial, Objective):
 
     def __call__(self, m: Variables) -> cp.Minimize:
         moved = checks.number("radius", self.radius, most=2) / 2
-        files, popularity = m.distinct()
         z, missed = cp.Variable(nonneg=True), m.total_miss
         if moved:
-            missed = moved * (cp.max(m.miss) - z) + popularity @ cp.maximum(m.miss[files], z)
+            missed = moved * (cp.max(m.miss) - z) + m.popularity @ cp.maximum(m.miss, z)
         m.report("worst-case hit probability", 1 - missed)
         return cp.Minimize(missed)
 
@@ -118,15 +117,22 @@ class Coded(Impartial, Objective):
 
     def __call__(self, m: Variables) -> cp.Minimize:
         counts, probabilities = m.deployment.law.table
-        files, popularity = m.distinct()
-        limits.COEFFICIENTS.check(len(counts) * len(files), "leave out the rarest files")
+        weights = np.vstack([probabilities, -counts.T * probabilities])
+        counts, step = counts.astype(float), max(2**17 // len(counts), 1)
+
+        def pieces(b: Array) -> Array:
+            """The intercept and slopes of the sum over outcomes that leave a part to fetch."""
+            blocks = (b[:, first : first + step] for first in range(0, b.shape[1], step))
+            return np.hstack([weights[:, :0], *(weights @ (counts @ each < 1) for each in blocks)])
 
         def tangents(b: Array) -> tuple[Array, Array]:
-            short = (counts @ b < 1) * probabilities[:, None]  # outcomes that leave a part to fetch
-            slopes = -counts.T @ short
-            return np.maximum(short.sum(axis=0) + (slopes * b).sum(axis=0), 0), slopes
+            # A file with so little stored that no outcome rebuilds it is on the first piece.
+            lines = np.repeat(weights.sum(axis=1, keepdims=True), b.shape[1], axis=1)
+            others = np.flatnonzero(counts.max(axis=0) @ np.maximum(b, 0) >= 1)
+            lines[:, others] = pieces(b[:, others])
+            return np.maximum(lines[0] + (lines[1:] * b).sum(axis=0), 0), lines[1:]
 
-        fetched = popularity @ m.by_tangents(m.placement[:, files], tangents)
+        fetched = m.popularity @ m.by_tangents(m.placement, tangents)
         m.redefine_hit("share of a coded file that caches supply", 1 - fetched, whole_files=False)
         return cp.Minimize(fetched)
 

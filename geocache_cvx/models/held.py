@@ -1,0 +1,64 @@
+"""The cvxpy problem that a user can hold, solve and read a placement from."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from geocache_cvx.bounds.functions import Shape
+from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.values import Array
+from geocache_cvx.expressions.atoms import ByTangents, CurveShape
+from geocache_cvx.expressions.envelope import Envelope
+from geocache_cvx.expressions.values import nodes
+from geocache_cvx.models.question import Question
+from geocache_cvx.posing.cones import Argument, Epigraphs
+from geocache_cvx.posing.surrogate import Surrogate
+
+
+class HeldProblem:
+    """`question` as a scaled model on groups; `sense` is -1 if the user maximises.
+
+    If terms have variables or parameters of their own, it is written out in full around those.
+    """
+
+    def __init__(self, question: Question, sense: int, *, grouping: bool) -> None:
+        self._question, self._model = question, None
+        written = [question.loss, *question.constraints]
+        if question.own or any(part.parameters() for part in written):
+            loss, *constraints = _in_plain_cvxpy(written)
+            constraints += [question.placement >= 0, question.placement <= 1]
+        else:
+            problem, exact = question.decomposition().compiled(question.advice), not question.fills
+            how = question.room, question.capacities
+            first = Surrogate.first(problem, *how, grouping=grouping, exact=exact)
+            self._model = first.model(question.advice)
+            loss, constraints = self._model.coupled.loss, self._model.coupled.constraints
+        self.problem = cp.Problem(cp.Minimize(loss) if sense > 0 else cp.Maximize(-loss), constraints)
+
+    def placement(self) -> Array:
+        """The rows that the solved problem holds, made to fit."""
+        x = self._question.placement.value if self._model is None else self._model.x
+        if x is None:
+            raise InputError("the model's problem has no values; solve it first")
+        b = np.array(x if self._model is None else x[:, self._model.groups.label])
+        self._question.repair(b)
+        return b
+
+
+def _in_plain_cvxpy(written: list[Any]) -> list[Any]:
+    """Copies without the atoms that cvxpy lacks, followed by the constraints that replace those."""
+    added: list[cp.Constraint] = []
+    replaced: dict[int, cp.Expression] = {}
+    seen: set[int] = set()
+    for node in (node for part in written for node in nodes(part, seen)):
+        if isinstance(node, CurveShape):
+            ones = np.ones(node.size)
+            epigraphs = Epigraphs(ones, np.arange(node.size), added)
+            shape = epigraphs.of(Shape(node.curve), Argument(node.args[0], 0 * ones, ones))
+            replaced[id(node)] = cp.pos(shape)
+        elif isinstance(node, ByTangents):
+            envelope = Envelope(node, node.args[0])
+            added += envelope.constraints()
+            replaced[id(node)] = cp.pos(envelope.height)
+    return [*(part.tree_copy(replaced) if replaced else part for part in written), *added]

@@ -1,0 +1,91 @@
+"""The small problem that stands in for a large one: how its files are grouped, and how scaled."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geocache_cvx.bounds.formulas import Coordinate, Evaluation, Formula
+from geocache_cvx.bounds.functions import Supplied
+from geocache_cvx.bounds.proof import Decomposed, Proof
+from geocache_cvx.common.values import Array
+from geocache_cvx.posing.grouped import GroupedModel, Guess
+from geocache_cvx.posing.groups import FEW, Groups
+from geocache_cvx.posing.guessing import completed, gains, likely_placement
+
+_MOST_VISITED = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """`problem` on `groups`, scaled around `guess`. Each file takes its entry of `room`."""
+
+    problem: Decomposed
+    groups: Groups
+    guess: Guess
+    room: Array
+
+    @classmethod
+    def first(
+        cls, problem: Decomposed, room: Array, capacities: Array, *, grouping: bool, exact: bool = False
+    ) -> "Surrogate":
+        """Files that are alike together; if `exact`, only those that are equal."""
+        separable, whole = problem.separable, room.sum()
+        even = np.where(np.isfinite(capacities), np.minimum(capacities / whole, 1), 0.1)
+        gain, groups = gains(problem, even), None
+        if grouping:
+            groups = Groups.of_equals(separable, np.inf if exact else FEW)
+            least = whole * even.min(where=even > 0, initial=1)
+            groups = groups or Groups.by_worth(separable, gain / room, room, least)
+        groups = groups or Groups.singles(separable.files)
+        rooms = groups.total(room)
+        placement = likely_placement(separable, groups.total(gain) / rooms, rooms, even)
+        return cls(problem, groups, completed(separable, placement, groups.members([])), room)
+
+    @property
+    def has_tangents(self) -> bool:
+        """Whether some function is known only by tangents, so that more of them would help."""
+        return any(isinstance(node.function, Supplied) for node in self.problem.separable.applied)
+
+    def model(self, advice: str) -> GroupedModel:
+        return GroupedModel(self.problem, self.groups, self.guess, advice)
+
+    def around(self, x: Array, shared: Array, responses: Array) -> "Surrogate":
+        """Scaled around a solver's `x`, with tangents there and at the files' mean `responses`."""
+        separable, old = self.problem.separable, self.guess
+        x, visited = np.clip(x, separable.low[:, None], separable.high[:, None]), old.visited
+        if self.has_tangents:
+            visited = [*visited, old.x, np.array([*map(self.groups.mean, responses)])]
+        has_box = np.isfinite(separable.high - separable.low)
+        units = np.where(has_box, 1, np.maximum(np.abs(x).mean(axis=1), 1e-3 * old.units))
+        shared_units = np.maximum(np.abs(shared), 1e-3 * old.shared_units)
+        return replace(self, guess=Guess(x, shared, units, shared_units, visited[-_MOST_VISITED:]))
+
+    def evenly(self, shares: Array) -> "Surrogate":
+        """Scaled around a placement that stores those `shares` of every file."""
+        placement = np.repeat(shares[:, None], self.groups.count, axis=1)
+        return replace(self, guess=completed(self.problem.separable, placement, self.groups.members([])))
+
+    def split(self, proof: Proof, reach: Array | None) -> "Surrogate":
+        """With those groups split whose files would rather not be placed as the guess has them.
+
+        `reach` weighs a file's coordinates into one number, if only that matters.
+        """
+        if self.groups.exact:
+            return self
+        responses, cost = proof.responses[0], self.problem.separable.cost(proof.prices)
+        point = Evaluation(self.guess.x.take(self.groups.label, 1), responses.shared, slice(None))
+        with np.errstate(all="ignore"):
+            regret = np.nan_to_num(np.abs(point.of(cost) - responses.least), posinf=0)
+            curved = {n: f for n, f in cost.terms.items() if not isinstance(n, Coordinate)}
+            slope = sum(point.gradient(Formula(curved) if curved else cost).values(), 0 * regret)
+        dose = (1 / self.guess.units if reach is None else reach) @ responses.x
+        return self.split_along(self.groups.total(regret), [dose, np.nan_to_num(-slope / self.room)])
+
+    def split_along(self, blame: Array, scores: list[Array]) -> "Surrogate":
+        groups = self.groups.split(blame, scores)
+        if groups is self.groups:
+            return self
+        parents = self.groups.label[groups.members([])]
+        visited = [x[:, parents] for x in self.guess.visited]
+        guess = self.guess._replace(x=self.guess.x[:, parents], visited=visited)
+        return replace(self, groups=groups, guess=guess)
