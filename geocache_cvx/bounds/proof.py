@@ -79,7 +79,9 @@ def prove(
     if not left_over <= max(responder.precision / RANGE, 1e3 * _ROUNDING * magnitude):
         return Proof(-np.inf, duals, prices, responses)
     lower = least - float(coupling.sides @ duals) - _ROUNDING * magnitude - 10 * left_over
-    return Proof(coupling.offset + lower if np.isfinite(lower) else -np.inf, duals, prices, responses)
+    return Proof(
+        coupling.offset + lower if np.isfinite(lower) else -np.inf, duals, prices, responses
+    )
 
 
 def _least_over_shared(

@@ -5,7 +5,6 @@ of Poisson tiers, say. A dose is then bought from the cheapest tier first, and t
 dimension, or none at all for a plain exponential.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,8 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geocache_cvx.bounds.cutting_planes import Search, minimise
-from geocache_cvx.bounds.formulas import Applied, Coordinate, Data, Evaluation, Formula, Node, Shared
-from geocache_cvx.bounds.formulas import at
+from geocache_cvx.bounds.formulas import (
+    Coordinate,
+    Evaluation,
+    Formula,
+    Shared,
+    at,
+)
 from geocache_cvx.bounds.functions import Exp, Files
 from geocache_cvx.bounds.separable import Separable
 from geocache_cvx.common.values import Array, Integers
@@ -148,7 +152,11 @@ class Responder:
         found = minimise(cut, np.clip(start / units, box[0][:, None], box[1][:, None]), search)
         slopes = found.gradient[: len(start)]
         escapes = leans_outwards(slopes, low[:, None], high[:, None], self._each_precision)
-        return found.x * units, np.where(escapes, -np.inf, found.lower), found.gradient[len(start) :]
+        return (
+            found.x * units,
+            np.where(escapes, -np.inf, found.lower),
+            found.gradient[len(start) :],
+        )
 
     @property
     def _each_precision(self) -> float:
@@ -209,7 +217,9 @@ class _Supply(NamedTuple):
                 in_order = prices[earlier] <= prices[later]
                 before[later] += in_order * amounts[earlier]
                 before[earlier] += ~in_order * amounts[later]
-        return cls(amounts, prices, before, rents * idle if idle.any() else np.zeros((len(rents), 1)))
+        return cls(
+            amounts, prices, before, rents * idle if idle.any() else np.zeros((len(rents), 1))
+        )
 
     def placement(self, dose: Array) -> Array:
         """The cheapest x that gives `dose`; with a row for each tier, what is wanted at its price."""
@@ -219,9 +229,7 @@ class _Supply(NamedTuple):
 
     def rent(self, dose: Array, which: Integers) -> tuple[Array, Array]:
         """The cost of `dose` to the files `which`, and of a little more."""
-        prices, before, idle = (
-            each if each.shape[1] == 1 else each[:, which] for each in self[1:]
-        )
+        prices, before, idle = (each if each.shape[1] == 1 else each[:, which] for each in self[1:])
         rent, price = np.minimum(idle, 0).sum(axis=0), prices[self.amounts > 0].min(axis=0)
         for tier in np.flatnonzero(self.amounts):
             bought = np.clip(dose - before[tier], 0, self.amounts[tier])

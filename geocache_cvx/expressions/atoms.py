@@ -100,7 +100,11 @@ class ByTangents(_Convex):
                 f"not {values.shape} and {slopes.shape}"
             )
         known = (values >= 0) & np.isfinite(values + slopes.sum(axis=0))
-        return (values, slopes) if known.all() else (np.where(known, values, 0), np.where(known, slopes, 0))
+        return (
+            (values, slopes)
+            if known.all()
+            else (np.where(known, values, 0), np.where(known, slopes, 0))
+        )
 
     def _treats_columns_alike(self, narrow: Array) -> bool:
         chosen = np.random.default_rng(0).integers(narrow.shape[1], size=self.size)

@@ -79,7 +79,9 @@ class Decomposition:
             first = self._rows[traced.id]
             return duals[first : first + written.size].reshape(written.shape, order="F")
         for rule, where, files in traced:
-            price[where] = (multipliers[rule, files] / np.bincount(files)[files]).reshape(price[where].shape)
+            price[where] = (multipliers[rule, files] / np.bincount(files)[files]).reshape(
+                price[where].shape
+            )
         return price
 
     def tighten(self, unknowns: Array) -> bool:
@@ -114,7 +116,9 @@ class Decomposition:
         for written in constraints:
             if fixed is None or not tracer.is_fixed(written):
                 self._constraints[written.id] = tracer.constraint(written)
-                self.obstacles += [(each, written) for each in tracer.obstacles[len(self.obstacles) :]]
+                self.obstacles += [
+                    (each, written) for each in tracer.obstacles[len(self.obstacles) :]
+                ]
 
     def _positions(self, variable: cp.Variable) -> Integers:
         first = self._columns[variable.id]
@@ -139,10 +143,19 @@ def _conic(problem: cp.Problem) -> tuple[ConicForm, dict[int, int], dict[int, in
             raise SolverFailure(f"this model has no conic form: {error}") from None
     program, dims = data["param_prob"], data["dims"]
     linear = [each for each in program.constraints if isinstance(each, cp.Zero | cp.NonNeg)]
-    rows = dict(zip([each.id for each in linear], np.cumsum([0, *(each.size for each in linear)]), strict=False))
+    rows = dict(
+        zip(
+            [each.id for each in linear],
+            np.cumsum([0, *(each.size for each in linear)]),
+            strict=False,
+        )
+    )
 
     cones, end = [], dims.zero + dims.nonneg
-    cones += [Cones("zero", np.arange(dims.zero)[None]), Cones("nonneg", np.arange(dims.zero, end)[None])]
+    cones += [
+        Cones("zero", np.arange(dims.zero)[None]),
+        Cones("nonneg", np.arange(dims.zero, end)[None]),
+    ]
     sizes = np.array(dims.soc, int)
     firsts, end = end + np.cumsum(sizes) - sizes, end + sizes.sum()
     cones += [Cones("soc", firsts[sizes == n] + np.arange(n)[:, None]) for n in np.unique(sizes)]

@@ -11,7 +11,11 @@ class Envelope:
     """`height[j]` lies above 0, and above the tangents found so far for column j of `x`."""
 
     def __init__(self, atom: ByTangents, x: cp.Expression) -> None:
-        self.tangents, self.x, self.height = atom.tangents, cp.Variable(x.shape), cp.Variable(atom.size)
+        self.tangents, self.x, self.height = (
+            atom.tangents,
+            cp.Variable(x.shape),
+            cp.Variable(atom.size),
+        )
         self._link = self.x == x
         self._found = np.zeros((0, 2 + x.shape[0]))  # a row each: column, intercept, slopes
         for sample in atom.samples:

@@ -96,7 +96,9 @@ def mapped(combine: Callable[..., Formula], operands: Sequence[Filewise | Array]
         parts = [
             operand.formulas[np.ravel(compact(np.broadcast_to(operand.formula, shape)[where]))[0]]
             if isinstance(operand, Filewise)
-            else Formula(offset=per_file(np.broadcast_to(operand, shape)[where], file[where], files))
+            else Formula(
+                offset=per_file(np.broadcast_to(operand, shape)[where], file[where], files)
+            )
             for operand in operands
         ]
         numbers[where] = len(formulas)
@@ -125,7 +127,9 @@ def compact(array: NDArray[Any]) -> NDArray[Any]:
     """`array` with length 1 along every axis on which it does not change."""
     array = np.asarray(array)
     for axis, length in enumerate(array.shape):
-        first, last = (array[(slice(None),) * axis + (slice(at, at + 1),)] for at in (0, length - 1))
+        first, last = (
+            array[(slice(None),) * axis + (slice(at, at + 1),)] for at in (0, length - 1)
+        )
         if not array.strides[axis] or ((first == last).all() and (array == first).all()):
             array = first
     return array

@@ -154,7 +154,9 @@ class Tracer:
         if arg.size > _MOST_SHARED or arg.size == file.size > 1:
             return self._elementwise(arg, file)
         if id(arg) not in self._shared:
-            self._shared[id(arg)] = [*map(self._share, cp.vec(self.coupled(arg), order="C"), [arg] * arg.size)]
+            self._shared[id(arg)] = [
+                *map(self._share, cp.vec(self.coupled(arg), order="C"), [arg] * arg.size)
+            ]
         numbers = np.broadcast_to(np.arange(arg.size).reshape(arg.shape), file.shape)
         return Filewise(tuple(self._shared[id(arg)]), numbers, file, self.parts.files)
 
@@ -180,7 +182,9 @@ class Tracer:
         weights = self.constants.raw(left if on_left else right)
         weights = weights.reshape(1, -1) if weights.ndim < 2 else weights if on_left else weights.T
         weights = sparse.csc_array(weights) if sparse.issparse(weights) else np.asarray(weights)
-        matrix = x.arranged(lambda each: (each if on_left else each.T).reshape(weights.shape[1], -1))
+        matrix = x.arranged(
+            lambda each: (each if on_left else each.T).reshape(weights.shape[1], -1)
+        )
         product = self._reductions.product(weights, matrix)
         if isinstance(product, Filewise):
             return product if on_left else product.arranged(np.transpose)

@@ -56,9 +56,15 @@ class Values:
             expression = exact(expression, expression.args)
         args = [self.raw(arg) for arg in expression.args]
         value = expression.numeric(args)
-        if isinstance(expression, MulExpression) and not sparse.issparse(value) and np.isnan(value).any():
+        if (
+            isinstance(expression, MulExpression)
+            and not sparse.issparse(value)
+            and np.isnan(value).any()
+        ):
             # A file without weight counts for nothing, even if its term is infinite.
-            value = expression.numeric([x if sparse.issparse(x) else np.clip(x, -1e300, 1e300) for x in args])
+            value = expression.numeric(
+                [x if sparse.issparse(x) else np.clip(x, -1e300, 1e300) for x in args]
+            )
             value = np.where(np.abs(value) > 1e200, value * np.inf, value)
         return value if sparse.issparse(value) else np.reshape(value, expression.shape)
 

@@ -52,7 +52,9 @@ class Condition:
         if np.all(excess <= breach * size):
             return True
         # A constant side sets the precision, except that no solver places b to within 1e-10.
-        least = self._typical * np.where(self._constant > 0, 1e-3 * self.written.expr.is_affine(), 1)
+        least = self._typical * np.where(
+            self._constant > 0, 1e-3 * self.written.expr.is_affine(), 1
+        )
         return bool(np.all(excess <= breach * np.maximum(size, least)))
 
     def relaxed(self, give: cp.Expression) -> list["Condition"]:

@@ -54,7 +54,9 @@ class Conflicts:
         gives = {place: cp.Variable(nonneg=True) for place in soft}
         for place, give in gives.items():
             listed = conditions[place]
-            conditions[place] = [row for each in listed for row in each.relaxed(give * units[place])]
+            conditions[place] = [
+                row for each in listed for row in each.relaxed(give * units[place])
+            ]
         is_soft = [place in soft for place in self.capacity_places]
         relaxed = replace(
             self.question,

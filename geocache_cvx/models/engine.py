@@ -62,7 +62,9 @@ class Engine:
         self.best, self.attempts = Incumbent(question, settings.tolerance), list[Attempt]()
         self.decomposition = question.decomposition()
         problem = self.decomposition.compiled(question.advice)
-        self.surrogate = Surrogate.first(problem, question.room, question.capacities, grouping=grouping)
+        self.surrogate = Surrogate.first(
+            problem, question.room, question.capacities, grouping=grouping
+        )
         self._on_infeasible: Callable[[], None] | None = on_infeasible
 
     def run(self) -> "Engine":
@@ -93,7 +95,9 @@ class Engine:
         if (proof := self.best.proof) is None or not condition.can_give:
             return np.zeros(condition.written.shape)
         multipliers = proof.responses[0].multipliers
-        return condition.price(self.decomposition.price(condition.written, proof.duals, multipliers))
+        return condition.price(
+            self.decomposition.price(condition.written, proof.duals, multipliers)
+        )
 
     def surplus(self, row: int) -> float:
         """How far the price of an empty cache could fall before any file would be stored in it."""
@@ -155,7 +159,9 @@ class Engine:
                 self._offer(candidate(), found)
         self._record(repair=float(np.abs(clean - x).max()))
         if not best.is_finished:
-            self.surrogate = surrogate.around(x, found.unknowns[surrogate.problem.shared], responses)
+            self.surrogate = surrogate.around(
+                x, found.unknowns[surrogate.problem.shared], responses
+            )
         return _Round(x, loss, found, proof, responder)
 
     def _mix(self, solved: _Round, way: Way) -> None:
@@ -231,7 +237,9 @@ class Engine:
         """Try simple policies and cheap steps. If one helps, then no solver has converged."""
         best, question, problem = self.best, self.question, self.surrogate.problem
         before, answered_by = best.loss, best.answered_by
-        extra = np.zeros((len(problem.separable.low) - len(question.capacities), len(question.room)))
+        extra = np.zeros(
+            (len(problem.separable.low) - len(question.capacities), len(question.room))
+        )
         for b in simple_policies(question, self._popularity):
             own = question.best_own(b, self.settings.afresh()) if b.size <= 10_000 else best.own
             if own is not None and len(own) == len(question.own):

@@ -34,7 +34,9 @@ class HeldProblem:
             first = Surrogate.first(problem, *how, grouping=grouping, exact=exact)
             self._model = first.model(question.advice)
             loss, constraints = self._model.coupled.loss, self._model.coupled.constraints
-        self.problem = cp.Problem(cp.Minimize(loss) if sense > 0 else cp.Maximize(-loss), constraints)
+        self.problem = cp.Problem(
+            cp.Minimize(loss) if sense > 0 else cp.Maximize(-loss), constraints
+        )
 
     def placement(self) -> Array:
         """The rows that the solved problem holds, made to fit."""

@@ -98,7 +98,11 @@ class Rows:
                 resplit(best.b, question.room, self.reach[self.free], question.capacities)
             b, lower = self.rows(best.b), max(best.lower, 0)
             prices[self.free] = engine.price(question.conditions["capacity"][0])
-            details = {"solver": attempt.solver, "groups": attempt.groups, "attempts": engine.attempts}
+            details = {
+                "solver": attempt.solver,
+                "groups": attempt.groups,
+                "attempts": engine.attempts,
+            }
         if (empty := self.capacities == 0).any():
             prices[empty] = self.reach[empty] * self.curve.gain(self.reach @ b).max()
         return b, prices, lower_bound(lower, np.zeros(1), np.zeros(1)), details
@@ -185,7 +189,9 @@ class _Attainable(Question):
     def repair(self, b: Array) -> None:
         super().repair(b)
         order = np.argsort(-b[0], kind="stable")
-        b[0, order] = np.minimum(made_attainable(b[0, order], self.room, self.shares, self.slots), 1)
+        b[0, order] = np.minimum(
+            made_attainable(b[0, order], self.room, self.shares, self.slots), 1
+        )
 
 
 class OneTier(Rows):

@@ -64,7 +64,9 @@ class Question:
     def broken(self, values: Values, breach: float = BREACH) -> list[str]:
         """The places of the conditions that do not hold."""
         listed = self.conditions.items()
-        return [place for place, all_of in listed if not all(c.holds(values, breach) for c in all_of)]
+        return [
+            place for place, all_of in listed if not all(c.holds(values, breach) for c in all_of)
+        ]
 
     def loss_at(self, b: Array, own: Own) -> float:
         """The loss, or infinity where it has no value or a condition is broken."""
@@ -85,7 +87,9 @@ class Question:
             return {}
         decomposition = self.decomposition(fixed=b)
         problem, nothing = decomposition.compiled(self.advice), np.zeros(0)
-        model = CoupledModel(problem, Inputs(cp.Variable(1), np.zeros((0, 1)), nothing, nothing, []))
+        model = CoupledModel(
+            problem, Inputs(cp.Variable(1), np.zeros((0, 1)), nothing, nothing, [])
+        )
         for backend, tuning in settings.ladder():
             run = settings.run(model.problem(tuning.scale), backend, tuning, b.shape[1])
             if run.has_values and run.attempt.status == cp.OPTIMAL:

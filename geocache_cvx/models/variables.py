@@ -160,7 +160,9 @@ class Variables:
         scope = self._scope
         if len(scope.rows) == len(scope.fixed):
             return self._decided
-        return np.eye(len(scope.fixed))[:, scope.rows] @ self._decided + scope.by_column(scope.fixed)
+        return np.eye(len(scope.fixed))[:, scope.rows] @ self._decided + scope.by_column(
+            scope.fixed
+        )
 
     @cached_property
     def _miss(self) -> cp.Expression:

@@ -54,14 +54,18 @@ class Variant:
         engine = Engine(self.question, *how, grouping=self.grouping, on_infeasible=diagnose)
         return self._solution(engine.run())
 
-    def value_at(self, placement: Array, settings: SolverSettings) -> tuple[float | None, list[str]]:
+    def value_at(
+        self, placement: Array, settings: SolverSettings
+    ) -> tuple[float | None, list[str]]:
         """The objective at a given placement, if it is finite, and the constraints it breaks."""
         b = self.scope.by_column(placement[self.scope.rows])
         if (own := self.question.best_own(b, settings)) is None:
             return None, ["the constraints, whatever values the terms' own variables take"]
         values = self.question.values(b, own)
         loss = float(values.of(self.question.loss).item())
-        return self.sense * loss if np.isfinite(loss) else None, self.question.broken(values, ROUNDING)
+        return self.sense * loss if np.isfinite(loss) else None, self.question.broken(
+            values, ROUNDING
+        )
 
     def _write(self, scope: Scope) -> None:
         """Call the terms."""
@@ -80,7 +84,9 @@ class Variant:
         names = scope.deployment.tier_names
         self._capacity_places = [f"the capacity of tier {names[row]!r}" for row in scope.rows]
         for row in np.flatnonzero(np.isfinite(scope.capacities)):
-            written[self._capacity_places[row]] = [stored(b[row], scope.room) <= scope.capacities[row]]
+            written[self._capacity_places[row]] = [
+                stored(b[row], scope.room) <= scope.capacities[row]
+            ]
         self.sense = 1 if isinstance(goals[0], cp.Minimize) else -1
         self.question = Question(
             b,
@@ -164,5 +170,7 @@ def _place(name: str) -> str:
 def _measured(name: str, value: Any, values: Values) -> float:
     value = cp.Expression.cast_to_const(value)
     if value.size != 1 or any(each.id not in values.given for each in value.variables()):
-        raise InputError(f"measure {name!r} must be one number, made of variables that the model uses")
+        raise InputError(
+            f"measure {name!r} must be one number, made of variables that the model uses"
+        )
     return float(values.of(value).item())

@@ -102,7 +102,9 @@ def plan_for(
             if broken := variant.value_at(b, SolverSettings(None, 1e-6, None))[1]:
                 warnings.warn(f"the placement breaks {' and '.join(broken)}", InputWarning, 3)
         except (NotConvexError, InputError) as error:
-            warnings.warn(f"the placement was not checked against the terms: {error}", InputWarning, 3)
+            warnings.warn(
+                f"the placement was not checked against the terms: {error}", InputWarning, 3
+            )
     if not whole_files or (measure and not own_hit_allowed):
         raise InputError(f"{command} does not apply: a hit is here the {measure}")
     return deployment, b

@@ -85,7 +85,9 @@ class Epigraphs:
         return times(unit**p, one + p / float(used) * (y - one))
 
     @of.register
-    def _perspective(self, function: functions.Perspective, x: Argument, s: Argument) -> cp.Expression:
+    def _perspective(
+        self, function: functions.Perspective, x: Argument, s: Argument
+    ) -> cp.Expression:
         unit = s.unit(1e-3)
         inner = Epigraphs(s.over(unit).expr, self.files, self.constraints)
         return times(unit, inner.of(function.inner, x.over(unit)))
@@ -140,7 +142,10 @@ class Epigraphs:
         cuts = cuts.reshape(len(cuts), -1)
         column, intercept, *rises = cuts[:, np.unique(cuts.round(11), axis=1, return_index=True)[1]]
         column, unit, y = column.astype(int), _positive(values.max(axis=0)), self._variable()
-        rise = sum(times(each / unit[column], arg.expr[column]) for each, arg in zip(rises, args, strict=True))
+        rise = sum(
+            times(each / unit[column], arg.expr[column])
+            for each, arg in zip(rises, args, strict=True)
+        )
         self.constraints += [y >= 0, y[column] >= intercept * (self.one / unit)[column] + rise]
         return times(unit, y)
 

@@ -40,7 +40,9 @@ class CoupledModel:
         cone_of = _cone_of_each_row(form)
         self._column_sizes, self._row_sizes = _sizes(form, cone_of, given, inputs.sizes)
         others = np.setdiff1d(np.arange(len(form.costs)), given)
-        blocks = sparse.block_diag([inputs.matrix, sparse.diags_array(step * self._column_sizes[others])])
+        blocks = sparse.block_diag(
+            [inputs.matrix, sparse.diags_array(step * self._column_sizes[others])]
+        )
         self._lift = sparse.csr_array(blocks)[np.argsort(np.concatenate([given, others]))]
         self._base = np.zeros(len(form.costs)) if centre is None else centre.copy()
         self._base[given] = inputs.base
@@ -51,7 +53,9 @@ class CoupledModel:
         self._offset, self._unit = form.offset + float(form.costs @ self._base), 1.0
         matrix, sides = form.matrix @ self._lift, form.sides - form.matrix @ self._base
         sizes = np.zeros(len(sides))
-        np.maximum.at(sizes, cone_of, np.maximum(abs(matrix).max(axis=1).toarray().ravel(), abs(sides)))
+        np.maximum.at(
+            sizes, cone_of, np.maximum(abs(matrix).max(axis=1).toarray().ravel(), abs(sides))
+        )
         self._divisors = np.maximum(sizes[cone_of], 1e-3 * step * self._row_sizes)
         matrix, sides = sparse.diags_array(1 / self._divisors) @ matrix, sides / self._divisors
         self.constraints, self._rows = list(inputs.constraints), list[tuple[Any, cp.Constraint]]()
@@ -111,7 +115,9 @@ def _cone_of_each_row(form: ConicForm) -> Integers:
     return first
 
 
-def _sizes(form: ConicForm, cone_of: Integers, given: Integers, known: Array) -> tuple[Array, Array]:
+def _sizes(
+    form: ConicForm, cone_of: Integers, given: Integers, known: Array
+) -> tuple[Array, Array]:
     """The usual size of each unknown and of each row."""
     entries, columns = abs(form.matrix).tocoo(), np.zeros(len(form.costs))
     for cones in form.cones:

@@ -44,7 +44,9 @@ class GroupedModel:
         limits.MODEL.check(count * (per_group + len(separable.rules)), advice)
         self.groups, self._guess = groups, guess
         is_plain = not (separable.rules or any(True for _ in separable.inner_data()))
-        self._members = np.zeros(count, np.int64) if is_plain else groups.members([*separable.inner_data()])
+        self._members = (
+            np.zeros(count, np.int64) if is_plain else groups.members([*separable.inner_data()])
+        )
         self._point = Evaluation(guess.x, guess.shared, self._members)
         # A group's multipliers grow with its size. Sharing that evenly between the primal and the
         # dual side takes SCS about ten times fewer iterations.
@@ -61,7 +63,11 @@ class GroupedModel:
         for node, where in self._supports(separable, weights).items():
             self._add_function(node, where)
         for rule in separable.rules:
-            where = np.arange(count) if rule.files is None else np.flatnonzero(rule.files[self._members])
+            where = (
+                np.arange(count)
+                if rule.files is None
+                else np.flatnonzero(rule.files[self._members])
+            )
             excess = self._argument(rule.excess, where)
             scaled = excess.over(np.where(excess.size > 0, excess.size, 1)).expr
             self._constraints.append(scaled == 0 if rule.equality else scaled <= 0)
@@ -79,7 +85,10 @@ class GroupedModel:
         self._x, self._scales = cp.Variable(guess.x.shape, name="placement"), sizes / self._stretch
         for limit, sign in ((separable.low, -1), (separable.high, 1)):
             if (held := np.isfinite(limit)).any():
-                x, most = self._x if held.all() else self._x[held], limit[held, None] / self._scales[held]
+                x, most = (
+                    self._x if held.all() else self._x[held],
+                    limit[held, None] / self._scales[held],
+                )
                 self._constraints.append(x <= most if sign > 0 else x >= most)
         for index, size in enumerate(sizes):
             self._nodes[Coordinate(index)] = every, times(size, self._x[index])
@@ -118,9 +127,15 @@ class GroupedModel:
         epigraphs = Epigraphs(self._stretch[where], self._members[where], self._constraints)
         self._nodes[node] = where, epigraphs.of(node.function, *args)
         # At a kink or a root the value says nothing of the size; one a little to the side does.
-        aside = [arg.value + (arg.value <= 0) * np.minimum(1e-3 * arg.size, 1 - arg.value) for arg in args]
+        aside = [
+            arg.value + (arg.value <= 0) * np.minimum(1e-3 * arg.size, 1 - arg.value)
+            for arg in args
+        ]
         self._sizes[node] = np.zeros(self.groups.count)
-        values = (node.function.tangent(x, self._members[where])[0] for x in ([arg.value for arg in args], aside))
+        values = (
+            node.function.tangent(x, self._members[where])[0]
+            for x in ([arg.value for arg in args], aside)
+        )
         size = np.abs(list(values))
         self._sizes[node][where] = np.where((size[0] > 0) & (size[0] < 1e30), size[0], size[1])
 
@@ -153,7 +168,9 @@ class GroupedModel:
                     size = np.maximum(np.abs(self._point.of_node(node)), 1e-3 * size)
                 sizes += abs(matrix[:, where]) @ size
         units = self._guess.shared_units
-        matrix = sparse.block_diag([sparse.hstack(blocks), sparse.diags_array(units, shape=(len(units),) * 2)])
+        matrix = sparse.block_diag(
+            [sparse.hstack(blocks), sparse.diags_array(units, shape=(len(units),) * 2)]
+        )
         sizes = np.concatenate([sizes, units])
         return Inputs(cp.hstack([*v, *self._shared]), matrix, 0 * sizes, sizes, self._constraints)
 

@@ -84,7 +84,9 @@ class Groups:
         """One file of each group: the one whose `data` is nearest to the group's mean."""
         files, members = np.arange(len(self.label)), np.empty(self.count, np.int64)
         if data and not self.exact:
-            distance = sum(np.abs(each - self.mean(each)[self.label]) / (each.std() or 1) for each in data)
+            distance = sum(
+                np.abs(each - self.mean(each)[self.label]) / (each.std() or 1) for each in data
+            )
             least = np.full(self.count, np.inf)
             np.minimum.at(least, self.label, distance)
             files = np.flatnonzero(distance <= least[self.label])

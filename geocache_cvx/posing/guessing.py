@@ -3,7 +3,16 @@
 import numpy as np
 from scipy.optimize import brentq
 
-from geocache_cvx.bounds.formulas import Applied, Coordinate, Evaluation, Formula, Node, Shared, at, plus
+from geocache_cvx.bounds.formulas import (
+    Applied,
+    Coordinate,
+    Evaluation,
+    Formula,
+    Node,
+    Shared,
+    at,
+    plus,
+)
 from geocache_cvx.bounds.functions import Exp, Shape
 from geocache_cvx.bounds.proof import Decomposed
 from geocache_cvx.bounds.separable import Separable
@@ -46,7 +55,9 @@ def likely_placement(problem: Separable, worth: Array, room: Array, even: Array)
     curves = all(isinstance(node.function, Exp | Shape) for node in problem.applied)
     if not (curves and problem.applied and worth.any()):
         return spread
-    empty = Evaluation(np.zeros((len(problem.low), 1)), 0 * problem.shared_low.clip(0), np.zeros(1, int))
+    empty = Evaluation(
+        np.zeros((len(problem.low), 1)), 0 * problem.shared_low.clip(0), np.zeros(1, int)
+    )
     steepness = 1.0
     for node in problem.applied:
         slope = sum(np.abs(each) for each in empty.gradient(Formula({node: 1.0})).values())
@@ -70,7 +81,9 @@ def completed(problem: Separable, placement: Array, members: Integers) -> Guess:
     sizes |= {Coordinate(row): 1.0 for row in range(tiers)}
     beside = {id(arg): node.args[0] for node in problem.applied for arg in node.args}
     for formula in problem.formulas:
-        unknown = [node for node in formula.terms if not (isinstance(node, Applied) or node in sizes)]
+        unknown = [
+            node for node in formula.terms if not (isinstance(node, Applied) or node in sizes)
+        ]
         if not unknown:
             continue
         rest = Formula({n: f for n, f in formula.terms.items() if n not in unknown}, formula.offset)

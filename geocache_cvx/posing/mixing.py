@@ -43,7 +43,9 @@ class Column(NamedTuple):
             excess, size = point.of(rule.excess), np.abs(rule.excess.offset)
             for node, factor in rule.excess.terms.items():
                 value = np.abs(point.of_node(node))
-                size = size + np.abs(factor) * (value if isinstance(node, Applied) else np.max(value))
+                size = size + np.abs(factor) * (
+                    value if isinstance(node, Applied) else np.max(value)
+                )
             beyond = (np.abs(excess) if rule.equality else excess) > 2e-8 * size
             broken |= beyond if rule.files is None else beyond & rule.files
         usable = np.bincount(groups.label[broken], minlength=groups.count) == 0
@@ -65,11 +67,17 @@ def varied(
     prices, usual = proof.prices[:, None], _usual(problem, proof, found)[: separable.totals, None]
     noise = radius * random.standard_normal((separable.totals, groups.count))
     for step in (noise, -noise):
-        moved = np.where(separable.signs[:, None] == 0, prices + usual * step, prices * np.exp(step))
+        moved = np.where(
+            separable.signs[:, None] == 0, prices + usual * step, prices * np.exp(step)
+        )
         x = responder.respond(separable.cost(moved, groups.label), shared, *start).x
         yield Column.of(problem, groups, x, shared)
     steps = np.diag(radius * np.maximum(np.abs(shared), 1e-2 * found.column_sizes[problem.shared]))
-    for moved in np.maximum([*(shared + steps), *(shared - steps)], problem.separable.shared_low) if len(shared) else ():
+    for moved in (
+        np.maximum([*(shared + steps), *(shared - steps)], problem.separable.shared_low)
+        if len(shared)
+        else ()
+    ):
         x = responder.respond(separable.cost(proof.prices), moved, *start).x
         yield Column.of(problem, groups, x, moved)
 
@@ -91,7 +99,9 @@ class MixedModel:
         sizes = np.maximum(found.column_sizes, np.abs(found.unknowns))[problem.inputs]
         totals, count = len(problem.totals), groups.count
         moves = sparse.hstack([each.totals - base.totals for each in others], format="csc")
-        shifts = np.repeat([(each.shared - base.shared) / sizes[totals:] for each in others], count, 0)
+        shifts = np.repeat(
+            [(each.shared - base.shared) / sizes[totals:] for each in others], count, 0
+        )
         lengths = (1 / sizes[:totals]) @ abs(moves)
         wanted = np.concatenate([each.usable for each in others]) & (lengths < 1e3)
         self._kept = np.flatnonzero(wanted & ((lengths > 1e-14) | shifts.any(axis=1)))
@@ -103,10 +113,15 @@ class MixedModel:
         constraints = [self._weights >= 0, by_group @ self._weights <= 1, self._weights[-1] <= 1]
         shared = [cp.Variable(1) for _ in base.shared]
         for z, shift in zip(shared, shifts[self._kept].T, strict=True):
-            constraints.append(by_group @ cp.multiply(np.append(shift / radius, 0), self._weights) == z)
+            constraints.append(
+                by_group @ cp.multiply(np.append(shift / radius, 0), self._weights) == z
+            )
 
         # Buying and selling each input at the sides of the box keeps its price inside it.
-        trades, steps = cp.Variable(2 * len(sizes)), sparse.diags_array(radius * sizes, format="csc")
+        trades, steps = (
+            cp.Variable(2 * len(sizes)),
+            sparse.diags_array(radius * sizes, format="csc"),
+        )
         prices = problem.coupling.reduced_costs(proof.duals)[problem.inputs]
         margin = _BOX * radius * _usual(problem, proof, found)
         costs = np.concatenate([margin - prices, margin + prices]) * np.tile(radius * sizes, 2)

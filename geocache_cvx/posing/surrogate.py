@@ -26,7 +26,13 @@ class Surrogate:
 
     @classmethod
     def first(
-        cls, problem: Decomposed, room: Array, capacities: Array, *, grouping: bool, exact: bool = False
+        cls,
+        problem: Decomposed,
+        room: Array,
+        capacities: Array,
+        *,
+        grouping: bool,
+        exact: bool = False,
     ) -> "Surrogate":
         """Files that are alike together; if `exact`, only those that are equal."""
         separable, whole = problem.separable, room.sum()
@@ -63,7 +69,9 @@ class Surrogate:
     def evenly(self, shares: Array) -> "Surrogate":
         """Scaled around a placement that stores those `shares` of every file."""
         placement = np.repeat(shares[:, None], self.groups.count, axis=1)
-        return replace(self, guess=completed(self.problem.separable, placement, self.groups.members([])))
+        return replace(
+            self, guess=completed(self.problem.separable, placement, self.groups.members([]))
+        )
 
     def split(self, proof: Proof, reach: Array | None) -> "Surrogate":
         """With those groups split whose files would rather not be placed as the guess has them.
@@ -79,7 +87,9 @@ class Surrogate:
             curved = {n: f for n, f in cost.terms.items() if not isinstance(n, Coordinate)}
             slope = sum(point.gradient(Formula(curved) if curved else cost).values(), 0 * regret)
         dose = (1 / self.guess.units if reach is None else reach) @ responses.x
-        return self.split_along(self.groups.total(regret), [dose, np.nan_to_num(-slope / self.room)])
+        return self.split_along(
+            self.groups.total(regret), [dose, np.nan_to_num(-slope / self.room)]
+        )
 
     def split_along(self, blame: Array, scores: list[Array]) -> "Surrogate":
         groups = self.groups.split(blame, scores)

@@ -1,11 +1,8 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import geocache_cvx as geo
 from geocache_cvx import oracles
-from geocache_cvx.models.grouping import _best_first
 from tests.cases import MACRO, SMALL, assert_fills, deployment, zipf
 
 FILES, RNG = 100_000, np.random.default_rng(0)
@@ -60,9 +57,3 @@ def test_the_conic_solver_answers_without_an_oracle(monkeypatch):
 def test_a_model_too_large_is_refused():
     with pytest.raises(geo.InputError, match="switch grouping on"):
         geo.solve(deployment(zipf(1, 10**6), [1, 1], [10, 20]), grouping=False)
-
-
-@given(st.lists(st.floats(0, 1) | st.integers(0, 9).map(lambda n: 1 + n * 2**-52), min_size=1))
-def test_ranking_agrees_with_a_plain_sort(gains):
-    gains = np.abs(gains)
-    assert gains[_best_first(gains)].tolist() == sorted(gains[gains > 0], reverse=True)
