@@ -42,6 +42,7 @@ class Minimum(NamedTuple):
 
 def minimise(cut: Cut, start: Array, search: Search) -> Minimum:
     """Minimise from `start`, coordinates x functions. The coordinates should be of size 1."""
+    start = np.clip(start, search.low[:, None], search.high[:, None])
     with np.errstate(all="ignore"):
         if len(start) == 1:
             return _on_interval(cut, start[0], search)

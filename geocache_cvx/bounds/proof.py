@@ -114,6 +114,6 @@ def _least_over_shared(
     box = np.maximum(low, -RANGE), np.minimum(high, RANGE)
     precision = 2 * responder.precision
     search = Search(*box, 2e-3, precision, responder.deadline, 10 + 15 * len(units))
-    best = minimise(cut, np.clip(first / units, *box)[:, None], search)
+    best = minimise(cut, (first / units)[:, None], search)
     escapes = leans_outwards(best.gradient[:, 0], low, high, precision)
     return -np.inf if escapes else float(best.lower[0]), [responses for _, responses in met]

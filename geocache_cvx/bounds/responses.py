@@ -149,7 +149,7 @@ class Responder:
         low, high = self.problem.low / self.units, self.problem.high / self.units
         box = np.maximum(low, -RANGE), np.minimum(high, RANGE)
         search = Search(*box, 0.03, self._each_precision, self.deadline)
-        found = minimise(cut, np.clip(start / units, box[0][:, None], box[1][:, None]), search)
+        found = minimise(cut, start / units, search)
         slopes = found.gradient[: len(start)]
         escapes = leans_outwards(slopes, low[:, None], high[:, None], self._each_precision)
         return (

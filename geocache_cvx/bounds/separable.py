@@ -31,7 +31,7 @@ class DenseSum(NamedTuple):
 
     def by_group(self, values: Data, label: Integers, shape: tuple[int, int]) -> sparse.coo_array:
         terms, groups = times(self.weights, values), np.arange(shape[1])
-        if np.size(terms) == len(label):
+        if np.shape(terms) == label.shape:
             sums = np.bincount(label, terms, shape[1])
         else:
             sums = np.bincount(label, minlength=shape[1]) * terms

@@ -1,6 +1,7 @@
 """A user's objective and constraints: from terms to a question, and from its answer to a Solution."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +37,14 @@ class Variant:
             data = [told_apart(term, scope.deployment) for term in terms]
             if all(rows is not None for rows in data):
                 self._write(scope.merged(row for rows in data for row in rows or ()))
+
+    @property
+    def unmerged(self) -> "Variant":
+        """The same variant, able to judge a placement that tells equal files apart."""
+        if self.scope.column_of is None:
+            return self
+        scope = replace(self.scope, column_of=None, members=None)
+        return Variant(scope, self.objective, self.constraints, grouping=False)
 
     @cached_property
     def held(self) -> HeldProblem:

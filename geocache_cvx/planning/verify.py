@@ -1,7 +1,7 @@
 """Cross-check models, solvers, theorems, and a user's own answer."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from geocache_cvx.bounds.feasibility import breaches, violation
 from geocache_cvx.common.errors import InputError, SolverFailure, located
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.term_errors import Constraints, Term
+from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import ROUNDING, Deployment, as_placement, miss_probability
 from geocache_cvx.planning.crosscheck import CrossCheck
 from geocache_cvx.planning.description import Description, Subject, as_description
@@ -18,6 +19,8 @@ from geocache_cvx.planning.verdict import Check, Judgement, Outcome, Verificatio
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.backends import backend_named, installed
 from geocache_cvx.solvers.settings import SolverSettings
+
+_PAST_THE_BOUND = 1e-4  # what rounding in a constraint can buy, as a share of the objective
 
 
 def verify(
@@ -33,7 +36,7 @@ def verify(
 ) -> Verification:
     """Solve every model that applies on every installed solver, and check each answer.
 
-    The paper's models are checked against its theorems, and a variant across solvers. A
+    The paper's models are checked against its theorems, and a variant against its bound. A
     `placement` is judged: is it feasible, and how far from the best? A `closed_form` is a function
     from the deployment to a placement that claims to be the best; it is a check like the others.
     `time_limit` is for each solve.
@@ -52,17 +55,20 @@ def verify(
     cross = CrossCheck(deployment, names, tolerance, time_limit)
     facts: dict[str, Any] = {"findings": ()}
     if question.is_variant:
-        checks, best, size = _across_solvers(question, cross)
+        checks, yardstick = _across_solvers(question, cross)
     else:
         best = solve(deployment, method="analytic", tolerance=tolerance, time_limit=time_limit)
         checks, found = _against_theorems(cross, best)
-        facts, size = facts | found, max(best.miss_probability, 1e-300)
+        facts, miss = facts | found, best.miss_probability
+        # Where the search leaves a gap, a closed form is held to the best that was found.
+        yardstick = _Yardstick(miss, miss, max(miss, 1e-300))
     if claimed is not None:
-        judged = _judged(question, claimed, best, tolerance)
-        checks.append(_claim(judged, best, size, tolerance))
-        facts["findings"] += () if checks[-1].ok else (judged.about("Your closed form"),)
+        judged, loss = _judged(deployment, claimed, yardstick, tolerance)
+        checks.append(_claim(judged, loss, yardstick, tolerance))
+        if checks[-1].outcome != "agrees":
+            facts["findings"] += (judged.about("Your closed form"),)
     if given is not None:
-        facts["placement"] = _judged(question, given, best, tolerance)
+        facts["placement"] = _judged(deployment, given, yardstick, tolerance)[0]
     return Verification(tuple(checks), **facts)
 
 
@@ -92,37 +98,57 @@ def _against_theorems(cross: CrossCheck, best: Solution) -> tuple[list[Check], d
 
 def _across_solvers(
     question: Description, cross: CrossCheck
-) -> tuple[list[Check], Solution, float]:
-    """The checks, the answer that they are against, and what their errors are relative to."""
-    answers: dict[str, Solution] = {}
+) -> tuple[list[Check], "_Yardstick"]:
+    """Each solver's answer against the best bound that any of them leads to."""
+    variant, answers = variant_of(question, grouping=True), dict[str, Solution]()
     for solver in cross.solvers:
         try:
-            answers[solver] = solve(
-                question, solver=solver, tolerance=cross.tolerance, time_limit=cross.time_limit
-            )
+            settings = SolverSettings(solver, cross.tolerance, cross.time_limit)
+            answers[solver] = variant.solve(settings)
         except SolverFailure as raised:
             failure = raised
     if not answers:
         raise failure
-    best = min(answers.values(), key=lambda answer: answer.status != "converged")
+    sense = variant.sense
+    losses = {solver: sense * (answer.objective or 0) for solver, answer in answers.items()}
+    bounds = [sense * answer.bound for answer in answers.values() if answer.bound is not None]
+    best = min(losses, key=losses.__getitem__)
     # A constant says nothing about precision, and what is left of an objective may be 0 by chance.
-    variant = variant_of(question, grouping=True)
-    moving = (best.objective or 0) - variant.sense * variant.question.constant
-    worth = float(np.asarray(best.prices) @ np.asarray(best.storage))
-    checks, size = [], max(abs(moving), worth, 1e-9 * abs(best.objective or 0), 1e-300)
+    worth = float(np.asarray(answers[best].prices) @ np.asarray(answers[best].storage))
+    size = max(abs(losses[best] - variant.question.constant), worth, 1e-9 * abs(losses[best]))
+    yardstick = _Yardstick(losses[best], max(bounds, default=-np.inf), max(size, 1e-300), variant)
+    checks = []
     for solver in cross.solvers:
-        outcome: Outcome = "failed"
-        figures: tuple[float | None, ...] = ()
-        if (answer := answers.get(solver)) is not None:
-            error = abs((answer.objective or 0) - (best.objective or 0)) / size
-            same = error <= cross.tolerance or np.allclose(
-                answer.placement, best.placement, 0, 1e-7
-            )
-            outcome = "short" if answer.status != "converged" else "agrees" if same else "disagrees"
-            figures = answer.objective, error, violation(cross.deployment, answer.placement)
-        reference = "a recheck" if answer is best else str(best.solver)
-        checks.append(Check("variant", solver, reference, outcome, *figures))
-    return checks, best, size
+        if (answer := answers.get(solver)) is None:
+            checks.append(Check("variant", solver, yardstick.name, "failed"))
+            continue
+        outcome, error = yardstick.judge(losses[solver], cross.tolerance)
+        if error is not None and error > 0:  # a solver that fell short has said so
+            outcome = "agrees" if answer.proven or outcome == "agrees" else "short"
+        figures = answer.objective, error and abs(error), violation(cross.deployment, answer.placement)
+        checks.append(Check("variant", solver, yardstick.name, outcome, *figures))
+    return checks, yardstick
+
+
+class _Yardstick(NamedTuple):
+    """The least loss lies between `lower` and `best`. Errors are relative to `size`."""
+
+    best: float
+    lower: float
+    size: float
+    variant: Variant | None = None
+
+    @property
+    def name(self) -> str:
+        return "the best found" if self.variant is None or np.isinf(self.lower) else "the bound"
+
+    def judge(self, loss: float, tolerance: float) -> tuple[Outcome, float | None]:
+        """Confirmed by the bound, refuted by a better answer, or left open between the two."""
+        error = (loss - self.lower) / self.size
+        is_impossible = self.variant is not None and error < -_PAST_THE_BOUND
+        if loss - self.best > tolerance * self.size or is_impossible:
+            return "disagrees", error if np.isfinite(error) else (loss - self.best) / self.size
+        return "agrees" if error <= tolerance else "short", error if np.isfinite(error) else None
 
 
 def _evaluated(closed_form: Callable[[Deployment], Any], deployment: Deployment) -> Array:
@@ -132,26 +158,24 @@ def _evaluated(closed_form: Callable[[Deployment], Any], deployment: Deployment)
         return as_placement(deployment, closed_form(deployment), clip=False)
 
 
-def _judged(question: Description, b: Array, best: Solution, tolerance: float) -> Judgement:
-    deployment, inside = question.deployment, np.clip(b, 0, 1)
+def _judged(
+    deployment: Deployment, b: Array, yardstick: _Yardstick, tolerance: float
+) -> tuple[Judgement, float]:
+    """The judgement of a placement, and its loss."""
+    inside, objective = np.clip(b, 0, 1), None
     broken = [name for name, breach in breaches(deployment, b).items() if breach > ROUNDING]
-    miss, objective = miss_probability(deployment, inside), None
-    shortfall: float | None = miss - best.miss_probability
-    if best.objective is not None and not broken:
-        variant = variant_of(question, grouping=False)
-        objective, broken = variant.value_at(inside, SolverSettings(None, tolerance, None))
-        shortfall = None if objective is None else variant.sense * (objective - best.objective)
-    shortfall = None if broken or shortfall is None else max(shortfall, 0)
-    return Judgement(
-        not broken, 1 - miss, objective, shortfall, violation(deployment, b), tuple(broken)
-    )
+    loss = miss = miss_probability(deployment, inside)
+    if (variant := yardstick.variant) is not None and not broken:
+        objective, broken = variant.unmerged.value_at(inside, SolverSettings(None, tolerance, None))
+        loss = np.inf if objective is None else variant.sense * objective
+    loss = np.inf if broken else loss
+    shortfall = max(loss - yardstick.best, 0) if np.isfinite(loss) else None
+    figures = 1 - miss, objective, shortfall, violation(deployment, b)
+    return Judgement(not broken, *figures, tuple(broken)), loss
 
 
-def _claim(judged: Judgement, best: Solution, size: float, tolerance: float) -> Check:
-    value = judged.hit_probability if best.objective is None else judged.objective
-    error = None if judged.shortfall is None else judged.shortfall / size
-    if error == 0 and best.status == "converged":  # to beat the solvers is to disagree with them
-        error = abs((value or 0) - (best.objective or 0)) / size
-    outcome: Outcome = "agrees" if error is not None and error <= tolerance else "disagrees"
-    reference = best.solver or "the best found"
-    return Check("your closed form", None, reference, outcome, value, error, judged.violation)
+def _claim(judged: Judgement, loss: float, yardstick: _Yardstick, tolerance: float) -> Check:
+    value = judged.hit_probability if yardstick.variant is None else judged.objective
+    outcome, error = yardstick.judge(loss, tolerance) if np.isfinite(loss) else ("disagrees", None)
+    figures = value, error and abs(error), judged.violation
+    return Check("your closed form", None, yardstick.name, outcome, *figures)

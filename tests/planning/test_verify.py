@@ -8,7 +8,7 @@ from hypothesis import given, settings
 
 import geocache_cvx as geo
 from geocache_cvx import oracles, terms
-from geocache_cvx.models import cones, engine, paper, programs
+from geocache_cvx.models import paper, question
 from geocache_cvx.oracles import water
 from tests.cases import OUT_OF_REACH, PAPER, SOLVERS, awkward_poisson, deployment, helped, zipf
 
@@ -46,8 +46,12 @@ def test_theorems_3_5_and_6_are_covered():
     assert {check.reference for check in verdict.checks} >= {"Theorem 3", "Theorem 5", "Theorem 6"}
 
 
-def wrong_cone(curve, b, *scales):
-    return cones.express(curve, 0.9 * b, *scales)
+def wrong_cone(curve, reach, b, shape_of=paper.shape_of):
+    return shape_of(curve, 0.9 * reach, b)
+
+
+def overfilled(self, b):
+    np.clip(b * 1.001, 0, 1, out=b)
 
 
 def wrong_level(heights, *rest, level=water.level):
@@ -66,13 +70,13 @@ def boastful(*arguments, proven=paper.proven, **details):
 @pytest.mark.parametrize(
     ("city", "owner", "name", "broken"),
     [
-        (PAPER, engine, "express", wrong_cone),
-        (HELPED, engine, "express", wrong_cone),
+        (PAPER, paper, "shape_of", wrong_cone),
+        (HELPED, paper, "shape_of", wrong_cone),
         (PAPER, water, "level", wrong_level),
         (HELPED, water, "level", wrong_level),
         (PAPER, oracles, "exact", wrong_exact),
         (PAPER, paper, "proven", boastful),
-        (PAPER, programs.Program, "repaired", lambda self, b, copies: np.minimum(b * 1.001, 1)),
+        (PAPER, question.Question, "repair", overfilled),
     ],
 )
 def test_a_broken_model_or_oracle_is_caught(city, owner, name, broken, monkeypatch):
