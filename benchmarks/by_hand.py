@@ -22,7 +22,8 @@ def variables(city: geo.Deployment) -> SimpleNamespace:
         m.intensity = np.array([tier.coverage.mean for tier in city.tiers]) @ b
         m.miss = cp.exp(-m.intensity)
     else:
-        m.miss = sum(p * cp.power(1 - b[0], n) for n, p in enumerate(law.probabilities))
+        absent = cp.pos(1 - b[0])
+        m.miss = sum(p * absent**n if n else p for n, p in enumerate(law.probabilities))
     m.hit, m.total_miss = 1 - m.miss, m.popularity @ m.miss
     return m
 

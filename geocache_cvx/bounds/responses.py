@@ -25,6 +25,7 @@ from geocache_cvx.common.values import Array, Integers
 
 BLOCK = 2**15  # files whose temporary arrays stay in the processor's cache
 RANGE = 1e3  # how many times its usual size an unknown without limits is searched over
+_CORNER = 1e-4
 _PENALTY = 1e3  # how much steeper than the cost a broken rule is made
 
 
@@ -131,7 +132,8 @@ class Responder:
             value, gradient = self._tangent(point, curved, {carrier: unit}, len(which))
             rent, price = supply.rent(dose[0], which)
             gradient[0] += price
-            return self._with_rules(point, value + rent, gradient, {carrier: unit})
+            is_cornered = np.abs(dose[0] - 0.5) >= 0.5 - _CORNER
+            return self._with_rules(point, value + rent, gradient, {carrier: unit}, is_cornered)
 
         search = Search(np.zeros(1), np.ones(1), 0.1, self._each_precision, self.deadline)
         found = minimise(cut, (self.reach @ start)[None], search)
@@ -144,7 +146,9 @@ class Responder:
 
         def cut(scaled: Array, which: Integers) -> tuple[Array, Array]:
             point = Evaluation(scaled * units, shared, block.start + which)
-            return self._with_rules(point, *self._tangent(point, cost, along, len(which)), along)
+            value, gradient = self._tangent(point, cost, along, len(which))
+            is_cornered = (np.minimum(scaled.T - box[0], box[1] - scaled.T) <= _CORNER).all(axis=1)
+            return self._with_rules(point, value, gradient, along, is_cornered)
 
         low, high = self.problem.low / self.units, self.problem.high / self.units
         box = np.maximum(low, -RANGE), np.minimum(high, RANGE)
@@ -175,9 +179,13 @@ class Responder:
         return np.broadcast_to(point.of(formula), count), gradient
 
     def _with_rules(
-        self, point: Evaluation, value: Array, gradient: Array, along: dict[int, float]
+        self, point: Evaluation, value: Array, gradient: Array, along: dict[int, float], is_cornered: Any
     ) -> tuple[Array, Array]:
-        """Add a steep penalty for each broken rule. That never lifts a cut at a feasible point."""
+        """Add a steep penalty for each broken rule. That never lifts a cut at a feasible point.
+
+        A file in a corner of its box may have no way to mend a rule. It must then push the shared
+        unknowns alone, against all other files.
+        """
         if not self.problem.rules:
             return value, gradient
         usual = np.maximum(np.abs(gradient[: len(along)]).sum(axis=0), 1e7 * self._each_precision)
@@ -187,6 +195,9 @@ class Responder:
             side = np.sign(excess) if rule.equality else excess > 0
             steepness = np.maximum(np.abs(slopes[: len(along)]).sum(axis=0), 1e-3 * np.abs(excess))
             penalty = side * (_PENALTY * usual) / np.maximum(steepness, 1e-150)
+            if len(point.shared):
+                is_stuck = is_cornered & (np.sign(slopes[0]) != np.sign(point.x[min(along)] - 0.5))
+                penalty *= np.where(is_stuck, self.problem.files, 1)
             if rule.files is not None:
                 penalty *= rule.files[point.files]
             value, gradient = value + penalty * excess, gradient + penalty * slopes

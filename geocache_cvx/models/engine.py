@@ -10,6 +10,7 @@ import numpy as np
 
 from geocache_cvx.bounds.feasibility import swept
 from geocache_cvx.bounds.formulas import Coordinate, Evaluation
+from geocache_cvx.bounds.projection import projected
 from geocache_cvx.bounds.proof import Multipliers, Proof, prove
 from geocache_cvx.bounds.responses import Responder
 from geocache_cvx.common.errors import InputError, NotConvexError
@@ -28,7 +29,6 @@ from geocache_cvx.solvers.settings import SolverSettings, failure
 MOST_ROUNDS = 200  # with one solver and tuning
 _MOST_MIXES = 12  # in one round
 _MIXED_ENTRIES = 3e7  # in all the placements that one mix holds
-_SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 Way = tuple[Backend, Tuning]
 
 
@@ -114,8 +114,6 @@ class Engine:
             before = best.gap
             if (solved := self._solve_groups(way)) is None or self._is_over():
                 return
-            if self.attempts[-1].status not in _SOLVED:
-                return
             if self.decomposition.tighten(solved.found.unknowns):
                 problem = self.decomposition.compiled(self.question.advice)
                 self.surrogate = replace(self.surrogate, problem=problem)
@@ -154,10 +152,15 @@ class Engine:
             lambda: clean.take(groups.label, 1),
             lambda: x.take(groups.label, 1),
         ]
+        if surrogate.problem.separable.rules:
+            candidates.append(lambda: self._within_rules(x.take(groups.label, 1), found))
         for candidate in candidates[1:] + candidates[:1] if groups.exact else candidates:
             if not best.is_finished:
                 self._offer(candidate(), found)
         self._record(repair=float(np.abs(clean - x).max()))
+        # A solver that stalls may leave anything. Its answer counts only if its own prices agree.
+        if attempt.status != cp.OPTIMAL and not abs(loss - proof.lower) <= 1e-3 * best.size:
+            return None
         if not best.is_finished:
             self.surrogate = surrogate.around(
                 x, found.unknowns[surrogate.problem.shared], responses
@@ -171,7 +174,11 @@ class Engine:
             return
         found, proof, stalls = solved.found, solved.proof, 0
         x, shared = solved.x.take(groups.label, 1), found.unknowns[problem.shared]
-        x, shared = (best.x, best.shared) if best.exists else (x, shared)
+        is_close = best.loss - solved.loss <= 10 * abs(solved.loss - best.lower)
+        if best.exists and is_close and Column.of(problem, groups, best.x, best.shared).usable.all():
+            x, shared = best.x, best.shared
+        elif problem.separable.rules:
+            x = self._within_rules(x, found)
         columns, most = list[Column](), int(np.clip(_MIXED_ENTRIES / x.size, 5, 12))
         for _ in range(_MOST_MIXES):
             before, responder = best.gap, self._responder(solved.loss)
@@ -191,6 +198,11 @@ class Engine:
             stalls += not best.gap < before / 2
             if self._is_over() or stalls > 1:
                 return
+
+    def _within_rules(self, x: Array, found: Multipliers) -> Array:
+        problem, units = self.surrogate.problem, self.surrogate.guess.units
+        with np.errstate(all="ignore"):
+            return projected(problem.separable, x, found.unknowns[problem.shared], units)
 
     def _called(self, model: CoupledModel, way: Way) -> Multipliers | None:
         run = self.settings.run(model.problem(way[1].scale), *way, self.surrogate.groups.count)

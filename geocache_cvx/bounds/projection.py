@@ -1,0 +1,34 @@
+"""Move each file the short way to where its own rules hold."""
+
+import numpy as np
+
+from geocache_cvx.bounds.formulas import Coordinate, Evaluation
+from geocache_cvx.bounds.separable import Separable
+from geocache_cvx.common.values import Array
+
+_MOST_STEPS = 30
+
+
+def projected(problem: Separable, x: Array, shared: Array, units: Array) -> Array:
+    """A copy of `x` after Newton steps on each broken rule, with coordinates measured in `units`.
+
+    Rules that pull against each other may be left broken.
+    """
+    low, high, units = problem.low[:, None], problem.high[:, None], units[:, None]
+    x, files = np.clip(x, low, high), np.arange(problem.files)
+    for _ in range(_MOST_STEPS):
+        moved = np.zeros(len(files), bool)
+        for rule in problem.rules:
+            point = Evaluation(here := x[:, files], shared, files)
+            excess, slopes = point.of(rule.excess), point.gradient(rule.excess)
+            excess = excess if rule.equality else np.maximum(excess, 0)
+            excess = excess if rule.files is None else excess * rule.files[files]
+            rows = [slopes.get(Coordinate(index), 0.0) + 0 * here[0] for index in range(len(x))]
+            slope = np.array(rows) * units
+            slope *= np.where(slope * excess > 0, here > low, here < high)
+            step = slope * excess / np.maximum((slope**2).sum(axis=0), 1e-300)
+            x[:, files] = np.clip(here - np.nan_to_num(step) * units, low, high)
+            moved |= np.abs(step).max(axis=0) > 1e-12
+        if not len(files := files[moved]):
+            break
+    return x
