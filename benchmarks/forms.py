@@ -121,10 +121,10 @@ class Variant(NamedTuple):
         return best, 1 if isinstance(problem.objective, cp.Minimize) else -1
 
 
-def random_variant(seed: int, most_files: int = 1500) -> Variant:
+def random_variant(seed: int, fewest: int = 30, most: int = 1500) -> Variant:
     """The forms in turn; on 1 to 3 Poisson tiers or a pmf, shuffled, a third of them with sizes."""
     rng, form = np.random.default_rng(seed), list(FORMS)[seed % len(FORMS)]
-    files = int(np.exp(rng.uniform(np.log(30), np.log(most_files))))
+    files = int(np.exp(rng.uniform(np.log(fewest), np.log(most))))
     laws = [geo.Poisson(mean=mean) for mean in np.exp(rng.uniform(-1, 2, rng.integers(1, 4)))]
     if rng.random() < 0.2:
         laws = [geo.Pmf(rng.dirichlet(np.ones(5)))]

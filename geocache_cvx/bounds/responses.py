@@ -45,10 +45,11 @@ class Responses(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Responder:
-    """`units` is the usual size of each coordinate. `precision` is for all files together."""
+    """`units` is each coordinate's usual size. `size` and `precision` are of all files' costs."""
 
     problem: Separable
     units: Array
+    size: float
     precision: float
     deadline: float
 
@@ -188,7 +189,7 @@ class Responder:
         """
         if not self.problem.rules:
             return value, gradient
-        usual = np.maximum(np.abs(gradient[: len(along)]).sum(axis=0), 1e7 * self._each_precision)
+        usual = np.abs(gradient[: len(along)]).sum(axis=0) + self.size / self.problem.files
         for row, rule in enumerate(self.problem.rules, start=-len(self.problem.rules)):
             excess, slopes = self._tangent(point, rule.excess, along, len(value))
             slopes[row] = 1

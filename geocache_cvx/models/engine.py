@@ -109,11 +109,19 @@ class Engine:
 
     def _refine(self, way: Way) -> None:
         """Go round with one solver and tuning for as long as that pays."""
-        best, stalls, believed = self.best, 0, -np.inf
+        best, stalls, believed, has_stalled = self.best, 0, -np.inf, False
         for turn in range(MOST_ROUNDS):
             before = best.gap
             if (solved := self._solve_groups(way)) is None or self._is_over():
                 return
+            # A solver that stalls may leave anything. Its answer counts only if its prices agree.
+            agrees = abs(solved.loss - solved.proof.lower) <= 1e-3 * abs(solved.loss)
+            if self.attempts[-1].status != cp.OPTIMAL and not agrees:
+                self.surrogate = self.surrogate.split(solved.proof, solved.responder.reach)
+                if has_stalled or self.attempts[-1].status != cp.OPTIMAL_INACCURATE:
+                    return
+                has_stalled = True
+                continue
             if self.decomposition.tighten(solved.found.unknowns):
                 problem = self.decomposition.compiled(self.question.advice)
                 self.surrogate = replace(self.surrogate, problem=problem)
@@ -158,9 +166,6 @@ class Engine:
             if not best.is_finished:
                 self._offer(candidate(), found)
         self._record(repair=float(np.abs(clean - x).max()))
-        # A solver that stalls may leave anything. Its answer counts only if its own prices agree.
-        if attempt.status != cp.OPTIMAL and not abs(loss - proof.lower) <= 1e-3 * best.size:
-            return None
         if not best.is_finished:
             self.surrogate = surrogate.around(
                 x, found.unknowns[surrogate.problem.shared], responses
@@ -211,7 +216,9 @@ class Engine:
 
     def _responder(self, loss: float) -> Responder:
         separable, units = self.surrogate.problem.separable, self.surrogate.guess.units
-        return Responder(separable, units, self.best.aim(loss) / 10, self.settings.deadline)
+        aim, size = self.best.aim(loss), abs(loss - self.question.constant)
+        size = max(size, aim / self.settings.tolerance)
+        return Responder(separable, units, size, aim / 10, self.settings.deadline)
 
     def _proved(self, found: Multipliers, responder: Responder, x: Array, label: Integers) -> Proof:
         with np.errstate(all="ignore"):

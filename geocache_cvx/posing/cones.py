@@ -167,7 +167,8 @@ class Epigraphs:
         y_n >= y_1 ** n. Halving keeps the chain short, so that errors cannot pile up along it.
         """
         files, degrees = len(self.files), curve.degrees[:, None]
-        typical = np.maximum(curve.shape(b.value), 1e-300)
+        typical = curve.shape(0.8 * b.value)  # a guess near 1 must not shrink the scale to 0
+        typical = np.maximum(typical, max(1e-3 * typical.mean(), 1e-300))
         with np.errstate(divide="ignore", over="ignore"):  # no power may exceed 30 typical shapes
             limits = (30 * typical / curve.coefficients) ** (1 / degrees)
         unit = np.clip(limits.min(axis=0), 1e-3, 1)
