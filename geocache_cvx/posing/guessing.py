@@ -29,7 +29,7 @@ def gains(problem: Decomposed, even: Array) -> Array:
     """
     separable, tiers = problem.separable, [Coordinate(row) for row in range(len(even))]
     x = [*map(float, np.minimum(even, 0.01)), *[0.0] * (len(separable.low) - len(even))]
-    point = Evaluation(x, np.full(len(separable.shared_low), 0.5), slice(None))
+    point = Evaluation(x, 0.5 * np.isfinite(separable.shared_low), slice(None))
     costs = problem.coupling.costs[problem.totals]
     priced, unpriced = costs, np.where(costs == 0, separable.signs, 0)
     parts = []
