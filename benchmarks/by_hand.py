@@ -28,7 +28,9 @@ def variables(city: geo.Deployment) -> SimpleNamespace:
     return m
 
 
-def problem(city: geo.Deployment, objective: Term | None, constraints: Sequence[Term]) -> cp.Problem:
+def problem(
+    city: geo.Deployment, objective: Term | None, constraints: Sequence[Term]
+) -> cp.Problem:
     m = variables(city)
     written = [cp.Minimize(m.total_miss) if objective is None else objective(m)]
     written += [term(m) for term in constraints]

@@ -99,7 +99,9 @@ FORMS: dict[str, Form] = {
     "scenarios": lambda s: (_scenarios(s), []),
     "a level of its own": lambda s: (_own_level(s), []),
     "shortfalls of its own": lambda s: (_own_shortfalls(s), []),
-    "smoothness": _minimise(lambda m, s: m.total_miss + cp.sum_squares(cp.diff(m.placement[0])) / 50),
+    "smoothness": _minimise(
+        lambda m, s: m.total_miss + cp.sum_squares(cp.diff(m.placement[0])) / 50
+    ),
 }
 
 
@@ -110,13 +112,17 @@ class Variant(NamedTuple):
     constraints: list[Term]
 
     def solved(self, **options) -> geo.Solution:
-        return geo.solve(self.city, objective=self.objective, constraints=self.constraints, **options)
+        return geo.solve(
+            self.city, objective=self.objective, constraints=self.constraints, **options
+        )
 
     def by_hand(self) -> tuple[float | None, int]:
         """The optimum of the model typed into cvxpy, and 1 if it is minimised or else -1."""
         problem = by_hand.problem(self.city, self.objective, self.constraints)
         tight = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-9)
-        values = (by_hand.solved(problem, max_step_fraction=step, **tight) for step in (0.99, 0.8, 0.5))
+        values = (
+            by_hand.solved(problem, max_step_fraction=step, **tight) for step in (0.99, 0.8, 0.5)
+        )
         best = next((value for value in values if value is not None), None)
         return best, 1 if isinstance(problem.objective, cp.Minimize) else -1
 

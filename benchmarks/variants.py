@@ -1,4 +1,4 @@
-"""Variants at scale: plain functions and built-in terms beside plain cvxpy, and the bound's truth."""
+"""Plain functions and built-in terms at scale beside plain cvxpy, and the bound's truth."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -26,7 +26,9 @@ def city(files: int, *, sized: bool = False) -> tuple[geo.Deployment, int]:
     """Zipf(0.8) shuffled, means 3 and 1, room for 1% and 3%; and the file of the middle rank."""
     order = np.random.default_rng(0).permutation(files)
     sizes = np.random.default_rng(1).lognormal(0, 1, files)
-    library = geo.Library((order + 1.0) ** -0.8, sizes=sizes[order] / sizes.mean() if sized else None)
+    library = geo.Library(
+        (order + 1.0) ** -0.8, sizes=sizes[order] / sizes.mean() if sized else None
+    )
     tiers = [geo.Tier(name, k * files / 100, geo.Poisson(mean=t)) for name, k, t in _TIERS]
     return geo.Deployment(library, tiers), int(np.flatnonzero(order == files // 2)[0])
 
@@ -61,7 +63,9 @@ def plain_functions() -> Iterator[Result]:
         yield within(f"{name}, 1,000,000 files", "100,000 files", *times, 15, right[1])
     solve = "from benchmarks.variants import *; geo.solve(**row('log with sizes', 10**6))"
     peak = peak_megabytes(solve)
-    yield Result("log with sizes, 1,000,000 files, memory", "", f"{peak:,.0f} MB", "under 2 GB", peak < 2000)
+    yield Result(
+        "log with sizes, 1,000,000 files, memory", "", f"{peak:,.0f} MB", "under 2 GB", peak < 2000
+    )
 
 
 def built_in(files: int) -> dict[str, tuple]:
@@ -71,7 +75,9 @@ def built_in(files: int) -> dict[str, tuple]:
     tastes = a * rng.lognormal(0, 0.5, (3, files))
     tastes /= tastes.sum(axis=1, keepdims=True)
     old = geo.solve(geo.Deployment(geo.Library(tastes[0]), subject.tiers)).placement
-    far = geo.terms.UserClass("far", share=0.3, popularity=tastes[1], coverage={"macro": geo.Poisson(mean=1)})
+    far = geo.terms.UserClass(
+        "far", share=0.3, popularity=tastes[1], coverage={"macro": geo.Poisson(mean=1)}
+    )
     classes, rent = [terms.UserClass("near", share=0.7), far], 10 / files
 
     def fetched(m):
@@ -104,7 +110,10 @@ def built_in(files: int) -> dict[str, tuple]:
         "Scenarios": (terms.Scenarios(tastes), lambda m: cp.max(tastes @ m.miss)),
         "L1Ball": (terms.L1Ball(0.2), ball),
         "UserClasses": (terms.UserClasses(classes), lambda m: np.array([0.7, 0.3]) @ by_class(m)),
-        "UserClasses, worst": (terms.UserClasses(classes, worst=True), lambda m: cp.max(by_class(m))),
+        "UserClasses, worst": (
+            terms.UserClasses(classes, worst=True),
+            lambda m: cp.max(by_class(m)),
+        ),
         "StorageCost": (
             terms.Miss() + rent * terms.StorageCost(),
             lambda m: m.total_miss + rent * cp.sum(m.storage),
@@ -115,7 +124,10 @@ def built_in(files: int) -> dict[str, tuple]:
         "HitFloor": (terms.HitFloor(few, 0.5), lambda m: m.miss[few] <= 0.5),
         "Pinned": (terms.Pinned("small", few), lambda m: m.placement[1, few] >= 1),
         "Barred": (terms.Barred("macro", few), lambda m: m.placement[0, few] <= 0),
-        "ChangeLimit": (terms.ChangeLimit(old, limit=files / 1e3), lambda m: fetched(m) <= files / 1e3),
+        "ChangeLimit": (
+            terms.ChangeLimit(old, limit=files / 1e3),
+            lambda m: fetched(m) <= files / 1e3,
+        ),
         "Budget": (terms.Budget(limit=files / 50), lambda m: cp.sum(m.storage) <= files / 50),
     }
     return {
@@ -134,7 +146,9 @@ def built_in(files: int) -> dict[str, tuple]:
 def built_in_terms() -> Iterator[Result]:
     subject = city(10**5)[0]
     for name, ((objective, constraints), typed) in built_in(10**5).items():
-        ours, best = timed(partial(geo.solve, subject, objective=objective, constraints=constraints), 1)
+        ours, best = timed(
+            partial(geo.solve, subject, objective=objective, constraints=constraints), 1
+        )
         yield faster(f"`{name}`, 100,000 files", *_by_hand(subject, *typed), ours, 10, best.proven)
 
 
@@ -143,7 +157,10 @@ def bounds() -> Iterator[Result]:
     variants = [*map(random_variant, range(12 * len(FORMS)))]
     optima = [variant.by_hand() for variant in variants]
     baseline = f"{sum(optimum is not None for optimum, _ in optima)} optima by plain cvxpy"
-    for case, time_limit in ((f"{len(variants)} random variants", 30), ("those, stopped at once", 0.01)):
+    for case, time_limit in (
+        (f"{len(variants)} random variants", 30),
+        ("those, stopped at once", 0.01),
+    ):
         proven, passed, answered = 0, 0, 0
         for variant, (optimum, sense) in zip(variants, optima, strict=True):
             try:
@@ -153,7 +170,9 @@ def bounds() -> Iterator[Result]:
             answered, proven = answered + 1, proven + best.proven
             if optimum is not None and best.bound is not None:
                 passed += sense * (best.bound - optimum) > 2e-7 * abs(optimum)
-        measured = f"{answered} answered, {proven} proven in {shown(time_limit)}, {passed} false bounds"
+        measured = (
+            f"{answered} answered, {proven} proven in {shown(time_limit)}, {passed} false bounds"
+        )
         least = 0.98 * len(variants) if time_limit > 1 else 0
         target = "98% proven, none false" if least else "none false"
         yield Result(case, baseline, measured, target, proven >= least and not passed)

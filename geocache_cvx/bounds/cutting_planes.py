@@ -7,7 +7,7 @@ every array runs over the functions.
 
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,8 +60,12 @@ def minimise(cut: Cut, start: Array, search: Search) -> Minimum:
         return found
 
 
-def _is_closed(value: Array, lower: Array, search: Search) -> Array:
+def _is_closed(value: Array, lower: Array, search: Search) -> Any:
     return np.asarray(value - lower <= search.precision + 1e-14 * np.abs(lower))
+
+
+def _taken(arrays: tuple[Any, ...], functions: Integers) -> list[Any]:
+    return [each.take(functions, -1) for each in arrays]
 
 
 def _stops(turn: int, most: int, search: Search) -> bool:
@@ -100,7 +104,7 @@ def _on_interval(cut: Cut, x: Array, search: Search) -> Minimum:
             if not len(going):
                 break
             state = which, x, left, right, best, upper, step
-            which, x, left, right, best, upper, step = (each.take(going, -1) for each in state)
+            which, x, left, right, best, upper, step = _taken(state, going)
         x, step = np.clip(x, low, high), 8 * step
         value, gradient = cut(x[None], which)
         here, falls = np.vstack([x, value, gradient]), gradient[0] < 0
@@ -207,9 +211,9 @@ def _on_box(cut: Cut, origin: Array, which: Integers, search: Search) -> Minimum
                 break
             basis.keep(going)
             fixed = index, origin, base, unit, low, high
-            index, origin, base, unit, low, high = (each.take(going, -1) for each in fixed)
+            index, origin, base, unit, low, high = _taken(fixed, going)
             state = best, upper, radius, vertex, height, target
-            best, upper, radius, vertex, height, target = (each.take(going, -1) for each in state)
+            best, upper, radius, vertex, height, target = _taken(state, going)
 
         move = target - best[2 : 2 + n]
         length = np.abs(move).max(axis=0)

@@ -180,7 +180,12 @@ class Responder:
         return np.broadcast_to(point.of(formula), count), gradient
 
     def _with_rules(
-        self, point: Evaluation, value: Array, gradient: Array, along: dict[int, float], is_cornered: Any
+        self,
+        point: Evaluation,
+        value: Array,
+        gradient: Array,
+        along: dict[int, float],
+        is_cornered: Any,
     ) -> tuple[Array, Array]:
         """Add a steep penalty for each broken rule. That never lifts a cut at a feasible point.
 
@@ -234,7 +239,7 @@ class _Supply(NamedTuple):
         )
 
     def placement(self, dose: Array) -> Array:
-        """The cheapest x that gives `dose`; with a row for each tier, what is wanted at its price."""
+        """The cheapest x that gives `dose`, or for each tier the dose wanted at its price."""
         amounts = self.amounts[:, None]
         x = np.clip((dose - self.before) / np.where(amounts > 0, amounts, 1), 0, 1)
         return x if amounts.all() else np.where(amounts > 0, x, self.idle_rents < 0)

@@ -22,7 +22,7 @@ class Limit(NamedTuple):
 FILES = Limit(50_000_000, "files")
 TIERS = Limit(32, "tiers")
 PLACEMENT = Limit(200_000_000, "entries in a placement (tiers x files)")
-DEGREE = Limit(1_000, "stations of one tier covering one user")  # cp.power rounds past 1,024
+DEGREE = Limit(1_000, "stations of one tier covering one user")
 POISSON_MEAN = Limit(1_000_000, "stations covering a user on average")
 OUTCOMES = Limit(2_000_000, "rows in a table of station counts")
 COEFFICIENTS = Limit(300_000_000, "coefficients of a coverage law (terms x files)")

@@ -1,1 +1,1 @@
-"""Read a cvxpy problem over files: evaluate it, and split it into per-file formulas and the rest."""
+"""Read a user's cvxpy expressions, and find the part of them that splits by file."""

@@ -132,7 +132,7 @@ def _is_per_file(variable: cp.Variable, files: int) -> bool:
 
 
 def _conic(problem: cp.Problem) -> tuple[ConicForm, dict[int, int], dict[int, int]]:
-    """The problem as matrices; and by id, each variable's first column and constraint's first row."""
+    """The matrices; and by id, each variable's first column and each constraint's first row."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # advice on cones and speed, not meant for our users
         try:

@@ -92,7 +92,7 @@ class Rewrites:
 
 
 def has_unspoken_domain(atom: cp.Expression) -> bool:
-    """Whether cvxpy keeps the argument of `atom` from being negative, while its formula does not."""
+    """Whether cvxpy forbids a negative argument of `atom`, while its formula allows one."""
     if isinstance(atom, Power):
         limited = atom.p.value > 1 and not is_even(float(atom.p.value))
     else:

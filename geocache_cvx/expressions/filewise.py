@@ -76,7 +76,9 @@ def joined(arrays: Sequence[Filewise], join: Callable[[list[Integers]], Any]) ->
     formula = join([array.formula + first for array, first in zip(arrays, firsts, strict=False)])
     file = join([array.file for array in arrays])
     formulas = tuple(each for array in arrays for each in array.formulas)
-    return Filewise(formulas, *(np.asarray(x, np.int64) for x in (formula, file)), arrays[0].files)
+    return Filewise(
+        formulas, np.asarray(formula, np.int64), np.asarray(file, np.int64), arrays[0].files
+    )
 
 
 def mapped(combine: Callable[..., Formula], operands: Sequence[Filewise | Array]) -> Filewise:

@@ -7,7 +7,7 @@ for which a maximum or a norm needs one shared unknown z.
 import operator
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -20,7 +20,7 @@ from geocache_cvx.expressions.elementwise import Rewrite, Rewrites
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, NotSeparable, joined, mapped
 from geocache_cvx.expressions.parts import Parts
 
-Traced = Filewise | cp.Expression
+Traced: TypeAlias = Filewise | cp.Expression
 OverFiles = Callable[[Filewise], cp.Expression]
 
 

@@ -6,8 +6,11 @@ import numpy as np
 
 from geocache_cvx.bounds.feasibility import refill, resplit
 from geocache_cvx.common.values import Array
+from geocache_cvx.models.incumbent import Incumbent
 from geocache_cvx.models.question import Question, stored
+from geocache_cvx.posing.grouped import Guess
 from geocache_cvx.posing.groups import Groups
+from geocache_cvx.solvers.settings import SolverSettings
 
 
 def from_responses(
@@ -26,7 +29,7 @@ def from_responses(
     # At equal prices per unit of reach, every file answers with the same tier.
     if rows > 1 and reach is not None and not np.allclose(stored(b, room), targets, 0.02, 0):
         dose = reach @ b
-        refill(dose, room, reach @ targets)
+        refill(dose, room, float(reach @ targets))
         b[:] = dose
         b[reach == 0] = 0
         resplit(b, room, reach, targets)
@@ -34,6 +37,25 @@ def from_responses(
         refill(row, room, target)
     x[:, kept] = by_group[:, groups.label[kept]]  # they may be under constraints of their own
     return x
+
+
+def try_last_resorts(
+    best: Incumbent, guess: Guess, popularity: Array, settings: SolverSettings
+) -> None:
+    """Offer simple policies and cheap steps. If one helps, then no solver has converged."""
+    question, before, answered_by = best.question, best.loss, best.answered_by
+    extra = np.zeros((len(guess.x) - len(question.capacities), len(question.room)))
+    for b in simple_policies(question, popularity):
+        is_quick = b.size <= 10_000 or not question.own
+        own = question.best_own(b, settings.afresh()) if is_quick else best.own
+        if own is not None and len(own) == len(question.own):
+            best.offer(np.vstack([b, extra]), guess.shared, own, None)
+    if best.proof is not None and best.exists:
+        x, towards = best.x, best.proof.responses[0].x
+        for step in (1, 0.3, 0.1, 0.01, 0.001):
+            best.offer(x + step * (towards - x), best.shared, best.own, None)
+    if before - best.loss <= best.tolerance * best.size:
+        best.answered_by = answered_by
 
 
 def simple_policies(question: Question, popularity: Array) -> Iterator[Array]:

@@ -71,7 +71,7 @@ class Conflicts:
         except SolverFailure:
             return {}
         best = engine.best
-        if not (best.lower > BREACH or (engine.has_converged and best.loss > 2 * BREACH)):
+        if not (best.lower > BREACH or (best.has_converged and best.loss > 2 * BREACH)):
             return {}
         return {
             place: float(best.own[give.id]) * units[place] * bool(best.own[give.id] > BREACH)

@@ -13,9 +13,9 @@ from geocache_cvx.bounds.formulas import Coordinate, Evaluation
 from geocache_cvx.bounds.projection import projected
 from geocache_cvx.bounds.proof import Multipliers, Proof, prove
 from geocache_cvx.bounds.responses import Responder
-from geocache_cvx.common.errors import InputError, NotConvexError
+from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.models.candidates import from_responses, simple_policies
+from geocache_cvx.models.candidates import from_responses, try_last_resorts
 from geocache_cvx.models.conditions import Condition
 from geocache_cvx.models.incumbent import Incumbent
 from geocache_cvx.models.question import Question
@@ -75,20 +75,13 @@ class Engine:
                 break
             was_proven = best.is_proven
         if not best.is_proven and (best.exists or self.settings.expired):
-            self._last_resorts()
+            try_last_resorts(best, self.surrogate.guess, self._popularity, self.settings)
         if not best.exists:
             if not self.settings.expired:
                 self._infeasible()
             raise failure(self.attempts, self.settings)
-        self._check_bound()
+        best.check_bound(self.surrogate.has_tangents)
         return self
-
-    @property
-    def has_converged(self) -> bool:
-        """Proven; or else solved by a solver's account, and nothing that we know of is better."""
-        best = self.best
-        solved = best.answered_by is not None and best.answered_by.status == cp.OPTIMAL
-        return best.is_proven or (solved and not 1e-4 * best.size < best.gap < np.inf)
 
     def price(self, condition: Condition) -> Array:
         """How much the loss falls per unit by which each entry of `condition` is relaxed."""
@@ -155,7 +148,7 @@ class Engine:
         proof = self._proved(found, responder, x, groups.label)
         rows, responses = len(self.question.capacities), proof.responses[0].x
         clean = np.vstack([swept(x[:rows], 10 * attempt.accuracy), x[rows:]])
-        candidates = [
+        candidates: list[Callable[[], Array]] = [
             lambda: from_responses(self.question, groups, clean, responses, responder.reach),
             lambda: clean.take(groups.label, 1),
             lambda: x.take(groups.label, 1),
@@ -173,14 +166,18 @@ class Engine:
         return _Round(x, loss, found, proof, responder)
 
     def _mix(self, solved: _Round, way: Way) -> None:
-        """Mix the files' responses to several prices, which serves each file and each constraint."""
+        """Mix the files' responses to several prices, to serve each file and each constraint."""
         problem, groups, best = self.surrogate.problem, self.surrogate.groups, self.best
         if problem.separable.totals > MOST_TOTALS:
             return
         found, proof, stalls = solved.found, solved.proof, 0
         x, shared = solved.x.take(groups.label, 1), found.unknowns[problem.shared]
         is_close = best.loss - solved.loss <= 10 * abs(solved.loss - best.lower)
-        if best.exists and is_close and Column.of(problem, groups, best.x, best.shared).usable.all():
+        if (
+            best.exists
+            and is_close
+            and Column.of(problem, groups, best.x, best.shared).usable.all()
+        ):
             x, shared = best.x, best.shared
         elif problem.separable.rules:
             x = self._within_rules(x, found)
@@ -241,7 +238,7 @@ class Engine:
         if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and not best.exists:
             self._infeasible()
             scores = [self._popularity / surrogate.room, *surrogate.problem.separable.inner_data()]
-            surrogate = surrogate.split_along(surrogate.groups.copies * 1.0, scores)
+            surrogate = surrogate.split_along(surrogate.groups.copies.astype(float), scores)
         even = np.minimum(self.question.capacities / surrogate.room.sum(), 0.5)
         if not best.exists and len(self.attempts) % 3:  # the guess may have been the trouble
             surrogate = surrogate.evenly(even if len(self.attempts) % 3 == 1 else 1e-3 * even)
@@ -251,37 +248,6 @@ class Engine:
         diagnose, self._on_infeasible = self._on_infeasible, None
         if diagnose is not None:
             diagnose()
-
-    def _last_resorts(self) -> None:
-        """Try simple policies and cheap steps. If one helps, then no solver has converged."""
-        best, question, problem = self.best, self.question, self.surrogate.problem
-        before, answered_by = best.loss, best.answered_by
-        extra = np.zeros(
-            (len(problem.separable.low) - len(question.capacities), len(question.room))
-        )
-        for b in simple_policies(question, self._popularity):
-            own = question.best_own(b, self.settings.afresh()) if b.size <= 10_000 else best.own
-            if own is not None and len(own) == len(question.own):
-                best.offer(np.vstack([b, extra]), self.surrogate.guess.shared, own, None)
-        if best.proof is not None and best.exists:
-            x, towards = best.x, best.proof.responses[0].x
-            for step in (1, 0.3, 0.1, 0.01, 0.001):
-                best.offer(x + step * (towards - x), best.shared, best.own, None)
-        if before - best.loss <= best.tolerance * best.size:
-            best.answered_by = answered_by
-
-    def _check_bound(self) -> None:
-        """An answer can pass a true bound only by the little that it may break a constraint."""
-        best = self.best
-        if best.lower - best.loss <= 1e-4 * best.size + best.question.enough:
-            best.lower = min(best.lower, best.loss)
-        elif self.surrogate.has_tangents:
-            raise NotConvexError(
-                "the function given to by_tangents is not convex, or its gradient is wrong: "
-                "a placement does better than its tangents allow"
-            )
-        else:
-            best.lower = -np.inf
 
     @cached_property
     def _random(self) -> np.random.Generator:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from geocache_cvx.bounds.proof import Decomposed, Multipliers, Proof
+from geocache_cvx.common.errors import NotConvexError
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.question import Own, Question
 from geocache_cvx.results.records import Attempt
@@ -58,6 +59,12 @@ class Incumbent:
     def is_finished(self) -> bool:
         return self.is_proven and self.gap <= self.aim(self.loss)
 
+    @property
+    def has_converged(self) -> bool:
+        """Proven; or else solved by a solver's account, and nothing that we know of is better."""
+        solved = self.answered_by is not None and self.answered_by.status == "optimal"
+        return self.is_proven or (solved and not 1e-4 * self.size < self.gap < np.inf)
+
     def aim(self, loss: float) -> float:
         """The gap to work towards near that `loss`.
 
@@ -92,6 +99,18 @@ class Incumbent:
         return is_better
 
     def raise_bound(self, proof: Proof) -> None:
-        """Keep `proof` if it is the best so far. While there is no bound, its prices still serve."""
+        """Keep `proof` if it is the best so far. Without a bound, its prices still serve."""
         if proof.lower > self.lower or np.isinf(self.lower):
             self.lower, self.proof = proof.lower, proof
+
+    def check_bound(self, has_tangents: bool) -> None:
+        """An answer can pass a true bound only by the little that it may break a constraint."""
+        if self.lower - self.loss <= 1e-4 * self.size + self.question.enough:
+            self.lower = min(self.lower, self.loss)
+        elif has_tangents:
+            raise NotConvexError(
+                "the function given to by_tangents is not convex, or its gradient is wrong: "
+                "a placement does better than its tangents allow"
+            )
+        else:
+            self.lower = -np.inf

@@ -61,7 +61,9 @@ class Rows:
 
     @cached_property
     def held(self) -> HeldProblem | None:
-        return self.question and HeldProblem(self.question, 1, grouping=self.grouping)
+        if self.question is None:
+            return None
+        return HeldProblem(self.question, 1, grouping=self.grouping)
 
     @cached_property
     def problem(self) -> cp.Problem:
@@ -156,7 +158,8 @@ class Reduced(Rows):
                 limits.append(b <= shares[~small].sum())
         conditions = {**printed.conditions, "ceiling": [Condition(each, b) for each in limits]}
         fields = {name: getattr(printed, name) for name in Question.__dataclass_fields__}
-        return _Attainable(**fields | {"conditions": conditions}, shares=shares, slots=self.usable)
+        fields["conditions"] = conditions
+        return _Attainable(**fields, shares=shares, slots=self.usable)
 
     def intensity(self, b: Array) -> Array:
         spare = self.means @ (self.slots - self.usable) / max(len(self.curve) - self.asked, 1)

@@ -1,4 +1,4 @@
-"""A user's objective and constraints: from terms to a question, and from its answer to a Solution."""
+"""A user's terms: from them to a question, and from its answer to a Solution."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -120,7 +120,7 @@ class Variant:
         conditions = {name: question.conditions[_place(name)] for name in self.constraints}
         attempt, has_bound = best.answered_by or engine.attempts[-1], np.isfinite(best.lower)
         return Solution(
-            status="converged" if engine.has_converged else "feasible",
+            status="converged" if best.has_converged else "feasible",
             gap=None,
             solver=attempt.solver,
             method="conic",

@@ -96,9 +96,7 @@ def _against_theorems(cross: CrossCheck, best: Solution) -> tuple[list[Check], d
     return checks, facts
 
 
-def _across_solvers(
-    question: Description, cross: CrossCheck
-) -> tuple[list[Check], "_Yardstick"]:
+def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Check], "_Yardstick"]:
     """Each solver's answer against the best bound that any of them leads to."""
     variant, answers = variant_of(question, grouping=True), dict[str, Solution]()
     for solver in cross.solvers:
@@ -125,7 +123,11 @@ def _across_solvers(
         outcome, error = yardstick.judge(losses[solver], cross.tolerance)
         if error is not None and error > 0:  # a solver that fell short has said so
             outcome = "agrees" if answer.proven or outcome == "agrees" else "short"
-        figures = answer.objective, error and abs(error), violation(cross.deployment, answer.placement)
+        figures = (
+            answer.objective,
+            error and abs(error),
+            violation(cross.deployment, answer.placement),
+        )
         checks.append(Check("variant", solver, yardstick.name, outcome, *figures))
     return checks, yardstick
 

@@ -1,7 +1,7 @@
 """Each function as a few cones that hold numbers near 1, which is where solvers work best.
 
-Everything is written in perspective form, as one * f(x / one). With a constant `one` that multiplies
-a whole cone, which changes nothing but its weight in a solver's residuals.
+Everything is written in perspective form, as one * f(x / one). A constant `one` multiplies a
+whole cone, which changes nothing but its weight in a solver's residuals.
 """
 
 from collections.abc import Sequence

@@ -99,7 +99,7 @@ class GroupedModel:
             self._sizes[Shared(index)] = np.full(len(every), unit)
 
     def _supports(self, separable: Separable, weights: dict[Node, Any]) -> dict[Applied, Integers]:
-        """The groups that need each function, the innermost first. Elsewhere it may be undefined."""
+        """The groups that need each function, innermost first. Elsewhere it may be undefined."""
         needed = {node: np.zeros(self.groups.count, bool) for node in separable.applied}
 
         def need(formula: Formula, where: Any) -> None:

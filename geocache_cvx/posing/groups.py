@@ -50,7 +50,7 @@ class Groups:
         for each in problem.sums:  # a formula may mean nothing for a file that it has no weight on
             if isinstance(each, DenseSum) and kinds.count <= 16 and not np.all(each.weights):
                 kinds = _renumbered(2 * kinds.label + (each.weights != 0))
-        bins = int(np.clip(12 * _BINS / max(np.count_nonzero(kinds.copies > 1), 1), 2, _BINS))
+        bins = int(np.clip(12 * _BINS / max(int((kinds.copies > 1).sum()), 1), 2, _BINS))
         code = _binned(worth, room, stored, bins)
         return _renumbered(code if kinds.count == 1 else kinds.label * (bins + 2) + code)
 
@@ -96,7 +96,7 @@ class Groups:
         return members
 
     def split(self, blame: Array, scores: list[Array]) -> "Groups":
-        """Cut each group along the sum of its files' `scores`, the more finely the more its `blame`."""
+        """Cut each group along the sum of its files' `scores`, finely if it has much `blame`."""
         # The loss in a group falls with the square of its width, so the best cuts follow this root.
         urgency = np.cbrt(np.where(self.copies > 1, blame, 0))
         more = min(2 * self.count + _BINS, MOST - self.count)

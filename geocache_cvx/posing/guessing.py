@@ -1,5 +1,7 @@
 """A cheap guess at the answer, by which files are first grouped and cones are scaled."""
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import brentq
 
@@ -32,9 +34,9 @@ def gains(problem: Decomposed, even: Array) -> Array:
     point = Evaluation(x, 0.5 * np.isfinite(separable.shared_low), slice(None))
     costs = problem.coupling.costs[problem.totals]
     priced, unpriced = costs, np.where(costs == 0, separable.signs, 0)
-    parts = []
+    parts: list[Array] = []
     for prices in (priced, unpriced):
-        part = 0.0
+        part: Any = 0.0
         for each in separable.sums:
             if prices[each.row].any():
                 slopes = point.gradient(Formula({each.node: 1.0}))
@@ -74,7 +76,7 @@ def likely_placement(problem: Separable, worth: Array, room: Array, even: Array)
 
 
 def completed(problem: Separable, placement: Array, members: Integers) -> Guess:
-    """`placement` by group, with each other unknown where it balances the first formula it is in."""
+    """`placement` by group, and each other unknown where it balances its first formula."""
     tiers, groups = placement.shape
     x = np.vstack([placement, np.zeros((len(problem.low) - tiers, groups))])
     shared, sizes = np.zeros(len(problem.shared_low)), dict[Node, float]()

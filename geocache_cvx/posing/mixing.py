@@ -25,7 +25,7 @@ _BOX = 10  # how many times farther prices may move than they were varied
 
 
 class Column(NamedTuple):
-    """Every file's `x` at some `shared` unknowns: its `totals` by group, and where it is `usable`."""
+    """Each file's `x` at some `shared` unknowns; by group, its `totals` and if it is `usable`."""
 
     x: Array
     shared: Array
@@ -61,7 +61,7 @@ def varied(
     radius: float,
     random: np.random.Generator,
 ) -> Iterator[Column]:
-    """The answers to prices and shared unknowns that lie about `radius` to either side, relatively."""
+    """The answers to prices and shared unknowns a relative `radius` to either side."""
     separable, shared = problem.separable, found.unknowns[problem.shared]
     start = proof.responses[0].x, np.arange(separable.files)
     prices, usual = proof.prices[:, None], _usual(problem, proof, found)[: separable.totals, None]

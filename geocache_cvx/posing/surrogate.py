@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geocache_cvx.bounds.formulas import Coordinate, Evaluation, Formula
+from geocache_cvx.bounds.formulas import Coordinate, Data, Evaluation, Formula, Node
 from geocache_cvx.bounds.functions import Supplied
 from geocache_cvx.bounds.proof import Decomposed, Proof
 from geocache_cvx.common.values import Array
@@ -84,8 +84,12 @@ class Surrogate:
         point = Evaluation(self.guess.x.take(self.groups.label, 1), responses.shared, slice(None))
         with np.errstate(all="ignore"):
             regret = np.nan_to_num(np.abs(point.of(cost) - responses.least), posinf=0)
-            curved = {n: f for n, f in cost.terms.items() if not isinstance(n, Coordinate)}
-            slope = sum(point.gradient(Formula(curved) if curved else cost).values(), 0 * regret)
+            curved: dict[Node, Data] = {
+                n: f for n, f in cost.terms.items() if not isinstance(n, Coordinate)
+            }
+            slope = 0 * regret
+            for part in point.gradient(Formula(curved) if curved else cost).values():
+                slope += part
         dose = (1 / self.guess.units if reach is None else reach) @ responses.x
         return self.split_along(
             self.groups.total(regret), [dose, np.nan_to_num(-slope / self.room)]
