@@ -15,10 +15,10 @@ if TYPE_CHECKING:
         NotConvexError,
         SolverFailure,
     )
-    from geocache_cvx.files.descriptions import example, load
-    from geocache_cvx.files.libraries import read_library
-    from geocache_cvx.files.placements import read_placement
-    from geocache_cvx.files.points import read_points
+    from geocache_cvx.descriptions.loading import example, load
+    from geocache_cvx.reading.libraries import read_library
+    from geocache_cvx.reading.placements import read_placement
+    from geocache_cvx.reading.points import read_points
     from geocache_cvx.models.models import JointModel, ReducedModel, TierModel
     from geocache_cvx.models.variables import Variables
     from geocache_cvx.network.coverage import Coverage
@@ -47,10 +47,10 @@ _ROOMS = {
     "common.errors": (
         "GeocacheError InfeasibleError InputError InputWarning NotConvexError SolverFailure"
     ),
-    "files.descriptions": "example load",
-    "files.libraries": "read_library",
-    "files.placements": "read_placement",
-    "files.points": "read_points",
+    "descriptions.loading": "example load",
+    "reading.libraries": "read_library",
+    "reading.placements": "read_placement",
+    "reading.points": "read_points",
     "models.models": "JointModel ReducedModel TierModel",
     "models.variables": "Variables",
     "network.coverage": "Coverage",

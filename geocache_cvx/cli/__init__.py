@@ -11,7 +11,7 @@ import geocache_cvx as geo
 from geocache_cvx.cli import planning, studies
 from geocache_cvx.cli.options import tell
 from geocache_cvx.common.text import columns
-from geocache_cvx.files import examples
+from geocache_cvx.descriptions import examples
 
 app = typer.Typer(
     add_completion=False,

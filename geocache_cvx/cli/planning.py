@@ -130,7 +130,7 @@ def simulate(
     as_json: o.Json = False,
 ) -> None:
     """Check the hit probability by Monte Carlo."""
-    from geocache_cvx.files.descriptions import read_like
+    from geocache_cvx.descriptions.loading import read_like
 
     question = o.opened(description, example)
     log = None if replay is None else read_like(question, replay)

@@ -16,8 +16,8 @@ from joblib.externals.loky.backend.reduction import dumps
 from geocache_cvx.common import limits
 from geocache_cvx.common.disk import explained
 from geocache_cvx.common.errors import InputError, located, one_of
-from geocache_cvx.files import schema
-from geocache_cvx.files.variants import KINDS
+from geocache_cvx.descriptions import schema
+from geocache_cvx.descriptions.terms import KINDS
 from geocache_cvx.network.joint import MOrNone
 from geocache_cvx.network.laws import Lattice, Pmf, Poisson
 from geocache_cvx.network.library import Library

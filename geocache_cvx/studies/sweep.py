@@ -16,8 +16,8 @@ from geocache_cvx.common import checks
 from geocache_cvx.common.disk import PathLike
 from geocache_cvx.common.errors import GeocacheError, InputError, InputWarning
 from geocache_cvx.common.text import printable
-from geocache_cvx.files.descriptions import built
-from geocache_cvx.files.parts import Parts
+from geocache_cvx.descriptions.loading import built
+from geocache_cvx.descriptions.builder import Builder
 from geocache_cvx.network.deployment import miss_probability
 from geocache_cvx.planning.compare import OPTIMA, checked_policies, optimum, policy_placement
 from geocache_cvx.planning.description import Description, Source, Subject, as_description
@@ -27,7 +27,7 @@ from geocache_cvx.studies.sweep_file import RESULTS, Row, SweepFile, frame
 
 Task = tuple[grid.Point, list[str]]  # a point, and the policies still wanted there
 _ONE_AT_A_TIME = threading.Lock()  # Dask workers run threads, which cvxpy cannot bear
-_FILES_READ: dict[str, Parts] = {}
+_FILES_READ: dict[str, Builder] = {}
 
 
 def sweep(
@@ -114,10 +114,10 @@ class Job:
                 return [_failed(point, policy, error) for policy in policies]
             return [self._row(description, point, policy) for policy in policies]
 
-    def _parts(self) -> Parts:
+    def _parts(self) -> Builder:
         if self.run not in _FILES_READ or len(_FILES_READ[self.run].read) > 16:
             _FILES_READ.clear()
-            _FILES_READ[self.run] = Parts(self.source.folder)
+            _FILES_READ[self.run] = Builder(self.source.folder)
         return _FILES_READ[self.run]
 
     def _row(self, description: Description, point: grid.Point, policy: str) -> Row:

@@ -22,7 +22,7 @@ from geocache_cvx.common.disk import (
 )
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.text import as_cell, from_cell
-from geocache_cvx.files.decoding import document
+from geocache_cvx.reading.decoding import document
 
 FIGURES = ("hit_probability", "miss_probability", "gap", "objective")
 RESULTS = ("policy", "status", *FIGURES, "reason")

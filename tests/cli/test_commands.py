@@ -8,7 +8,7 @@ import pytest
 
 import geocache_cvx as geo
 from geocache_cvx.cli import main
-from geocache_cvx.files import examples
+from geocache_cvx.descriptions import examples
 
 PAPER = examples.text("paper")
 

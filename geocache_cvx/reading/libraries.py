@@ -9,10 +9,10 @@ import numpy as np
 from geocache_cvx.common.disk import PathLike
 from geocache_cvx.common.errors import InputWarning, located, one_of
 from geocache_cvx.common.values import Array
-from geocache_cvx.files.cells import is_total
+from geocache_cvx.reading.cells import is_total
 from geocache_cvx.files.sniffing import is_number, key
-from geocache_cvx.files.tables import Column, Options, TextTable
-from geocache_cvx.files.tally import Tally, tallied
+from geocache_cvx.reading.table import Column, Options, TextTable
+from geocache_cvx.reading.tally import Tally, tallied
 from geocache_cvx.network.library import Library
 
 _THINGS = ("file", "object", "content", "video", "movie", "asset", "page")

@@ -7,10 +7,10 @@ import numpy as np
 from geocache_cvx.common.disk import PathLike
 from geocache_cvx.common.errors import InputError, located, suggestion
 from geocache_cvx.common.values import Array
-from geocache_cvx.files.cells import Numbers, ids
-from geocache_cvx.files.decoding import first_character
-from geocache_cvx.files.libraries import ITEM_NAMES
-from geocache_cvx.files.tables import Options, TextTable
+from geocache_cvx.reading.cells import Numbers, ids
+from geocache_cvx.reading.decoding import first_character
+from geocache_cvx.reading.libraries import ITEM_NAMES
+from geocache_cvx.reading.table import Options, TextTable
 from geocache_cvx.network.deployment import Deployment, as_deployment, as_placement
 from geocache_cvx.results.solution import Solution
 

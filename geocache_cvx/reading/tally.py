@@ -8,8 +8,8 @@ import pyarrow.compute as pc
 
 from geocache_cvx.common import limits
 from geocache_cvx.common.values import Array
-from geocache_cvx.files.cells import Numbers, ids, is_no_id
-from geocache_cvx.files.tables import Batch, Texts, TextTable
+from geocache_cvx.reading.cells import Numbers, ids, is_no_id
+from geocache_cvx.reading.table import Batch, Texts, TextTable
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from typing import Any
 
 from geocache_cvx import terms
 from geocache_cvx.common.errors import InputError, located, one_of
-from geocache_cvx.files.parts import Parts
-from geocache_cvx.files.placements import read_placement
+from geocache_cvx.descriptions.builder import Builder
+from geocache_cvx.reading.placements import read_placement
 from geocache_cvx.models.term_errors import Term
 from geocache_cvx.network.deployment import Deployment
 
@@ -19,7 +19,7 @@ CONSTRAINTS = [kind for kind in KINDS if kind not in OBJECTIVES]
 class Terms:
     """A table's keys are the fields of the built-in term of its `kind`."""
 
-    parts: Parts
+    builder: Builder
     deployment: Deployment
 
     def objective(self, given: Any) -> Term | None:
@@ -71,16 +71,16 @@ class Terms:
         if name == "previous" and isinstance(value, str):
             # Some of yesterday's files may be gone today, which deserves only a warning.
             lenient = {"deployment": self.deployment, "skip_bad_rows": True}
-            return self.parts.from_file(read_placement, value, **lenient)
+            return self.builder.from_file(read_placement, value, **lenient)
         if name == "popularity" and isinstance(value, dict):
-            return self.parts.library(value)
+            return self.builder.library(value)
         if name == "popularities":
             return tuple(self._argument("popularity", each) for each in _listed(value))
         if name == "classes":
             return tuple(self._built(terms.UserClass, table) for table in _tables(value))
         if name == "coverage":
             return {
-                tier: self.parts.law(law) for table in _tables(value) for tier, law in table.items()
+                tier: self.builder.law(law) for table in _tables(value) for tier, law in table.items()
             }
         return value
 

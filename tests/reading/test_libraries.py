@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import geocache_cvx as geo
-from geocache_cvx.files import decoding
+from geocache_cvx.reading import decoding
 
 CLEAN = "item,views\n007,1200\nNA,30.5\n1e5,1500000\ncafé,0\n"
 EXPECTED = geo.Library([1200, 30.5, 1500000, 0], names=["007", "NA", "1e5", "café"])

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.text import FORMULA
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.files.tables import Texts, TextTable
+from geocache_cvx.reading.table import Texts, TextTable
 
 _NO_ID = ["", "#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#NV"]
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 or 1.234: a thousand or a fraction?

@@ -6,13 +6,13 @@ from typing import Any
 from geocache_cvx.common import limits
 from geocache_cvx.common.disk import PathLike, check_version
 from geocache_cvx.common.errors import InputError, located
-from geocache_cvx.files import examples
-from geocache_cvx.files.decoding import document
-from geocache_cvx.files.documents import parsed
-from geocache_cvx.files.libraries import read_library
-from geocache_cvx.files.parts import LOG_KEYS, Parts
-from geocache_cvx.files.schema import DocumentKeys, TierKeys, checked
-from geocache_cvx.files.variants import Terms
+from geocache_cvx.descriptions import examples
+from geocache_cvx.reading.decoding import document
+from geocache_cvx.reading.documents import parsed
+from geocache_cvx.reading.libraries import read_library
+from geocache_cvx.descriptions.builder import LOG_KEYS, Builder
+from geocache_cvx.descriptions.schema import DocumentKeys, TierKeys, checked
+from geocache_cvx.descriptions.terms import Terms
 from geocache_cvx.network.deployment import Deployment, Tier
 from geocache_cvx.network.library import Library
 from geocache_cvx.planning.description import Description, Source
@@ -21,15 +21,15 @@ from geocache_cvx.planning.description import Description, Source
 def load(path: PathLike) -> Description:
     """Read a description. Paths in it are relative to its folder."""
     content = parsed(document(path), str(path), as_json=str(path).lower().endswith(".json"))
-    return built(content, str(path), Parts(Path(path).absolute().parent))
+    return built(content, str(path), Builder(Path(path).absolute().parent))
 
 
 def example(name: str) -> Description:
     """A built-in description, such as "paper"; `geocache example` lists them."""
-    return built(parsed(examples.text(name), name), f"example {name!r}", Parts(Path.cwd()))
+    return built(parsed(examples.text(name), name), f"example {name!r}", Builder(Path.cwd()))
 
 
-def built(content: dict[str, Any], name: str, parts: Parts) -> Description:
+def built(content: dict[str, Any], name: str, builder: Builder) -> Description:
     with located(name):
         if "format" in content:
             raise InputError("this is a saved result, not a description")
@@ -37,17 +37,17 @@ def built(content: dict[str, Any], name: str, parts: Parts) -> Description:
             check_version(content["format_version"], "it")
         keys = checked(DocumentKeys, content)
         limits.TIERS.check(len(keys.tier))
-        tiers = [_tier(parts, number, table) for number, table in enumerate(keys.tier, start=1)]
+        tiers = [_tier(builder, number, table) for number, table in enumerate(keys.tier, start=1)]
         with located("coverage"):
-            coverage = parts.joint(keys.coverage)
+            coverage = builder.joint(keys.coverage)
         with located("library"):
-            library = parts.library(keys.library)
-        terms = Terms(parts, Deployment(library, tiers, coverage=coverage))
+            library = builder.library(keys.library)
+        terms = Terms(builder, Deployment(library, tiers, coverage=coverage))
         with located("objective"):
             objective = terms.objective(keys.objective)
         constraints = terms.constraints(keys.constraint)
     source = Source(
-        content, parts.folder, name, tuple(dict.fromkeys(path for path, _ in parts.read))
+        content, builder.folder, name, tuple(dict.fromkeys(path for path, _ in builder.read))
     )
     return Description(terms.deployment, objective, constraints, source)
 
@@ -64,10 +64,10 @@ def read_like(description: Description, path: PathLike, **options: Any) -> Libra
         return read_library(path, **options)  # it need not have the same columns
 
 
-def _tier(parts: Parts, number: int, table: object) -> Tier:
+def _tier(builder: Builder, number: int, table: object) -> Tier:
     name = table.get("name") if isinstance(table, dict) else None
     with located(f"tier {name!r}" if isinstance(name, str) else f"tier {number}"):
         keys = checked(TierKeys, table)
         with located("coverage"):
-            coverage = parts.law(keys.coverage)
+            coverage = builder.law(keys.coverage)
     return Tier(keys.name, keys.capacity, coverage)

@@ -9,11 +9,11 @@ from geocache_cvx.common import limits
 from geocache_cvx.common.disk import PathLike
 from geocache_cvx.common.errors import located
 from geocache_cvx.common.values import Array
-from geocache_cvx.files.cells import Numbers, ids, is_total
-from geocache_cvx.files.decoding import first_character
+from geocache_cvx.reading.cells import Numbers, ids, is_total
+from geocache_cvx.reading.decoding import first_character
 from geocache_cvx.files.geojson import read_geojson
 from geocache_cvx.files.sniffing import key
-from geocache_cvx.files.tables import Batch, Column, Options, TextTable
+from geocache_cvx.reading.table import Batch, Column, Options, TextTable
 from geocache_cvx.network.ground import DEGREES, could_be_degrees
 from geocache_cvx.network.sites import Points
 

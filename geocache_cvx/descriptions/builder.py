@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 from geocache_cvx.common.disk import explained
 from geocache_cvx.common.errors import InputError, located
-from geocache_cvx.files.libraries import read_library
-from geocache_cvx.files.points import read_points
-from geocache_cvx.files.schema import READING, JointKeys, LawKeys, LibraryKeys, UserKeys, checked
+from geocache_cvx.reading.libraries import read_library
+from geocache_cvx.reading.points import read_points
+from geocache_cvx.descriptions.schema import READING, JointKeys, LawKeys, LibraryKeys, UserKeys, checked
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.joint import Coupling, MOrNone, Table
 from geocache_cvx.network.laws import Lattice, Pmf, Poisson
@@ -21,7 +21,7 @@ LOG_KEYS = ("item", "count", "size", "repeats", *READING)
 
 
 @dataclass
-class Parts:
+class Builder:
     """Paths are relative to `folder`. A part that is built already passes through as it is.
 
     `read` holds each file's content, by its path and options, so that a sweep reads it only once.

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import geocache_cvx as geo
 from geocache_cvx import terms
-from geocache_cvx.files import examples
-from geocache_cvx.files.variants import KINDS
+from geocache_cvx.descriptions import examples
+from geocache_cvx.descriptions.terms import KINDS
 from tests.cases import deployment, helped, jointly, zipf
 
 LIBRARY = "[library]\npopularity = [5, 3, 2]\n"

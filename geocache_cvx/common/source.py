@@ -1,0 +1,128 @@
+"""The one way in for every file. It is opened once, so that a pipe loses nothing."""
+
+import bz2
+import gzip
+import lzma
+import re
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import IO, Any
+
+from geocache_cvx.common import limits
+from geocache_cvx.common.errors import InputError, PathLike, explained
+
+PIECE = limits.LINE.most  # so that only a line that crosses into the next piece can be longer
+ZIP = b"PK\x03\x04"
+DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+
+
+def _zstandard(stream: Any) -> Any:
+    import pyarrow as pa
+
+    return pa.CompressedInputStream(pa.PythonFile(stream, mode="r"), "zstd")
+
+
+_CODECS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
+    "gzip": (rb"\x1f\x8b", lambda stream: gzip.GzipFile(fileobj=stream)),
+    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.BZ2File),
+    "xz": (rb"\xfd7zXZ\x00", lzma.LZMAFile),
+    "Zstandard": (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", _zstandard),
+}
+
+
+class Source:
+    """The unpacked bytes of `path`, which can be read once. `head` is their beginning.
+
+    `name` is what the content is called: in a zip archive of one file, the name of that file.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        self.path, self.name, self._is_plain = path, str(path), False
+        self._rest = self._unpacked()
+        self.head = next(self._rest, b"")
+        if self.head.startswith(ZIP):
+            self._rest = self._unzipped(self.pieces())
+            self.head = next(self._rest, b"")
+
+    @property
+    def first_character(self) -> str:
+        """Enough to tell JSON and XML from a table."""
+        return self.head[:4000].lstrip(b"\0\t\n\r \x1e\xef\xbb\xbf\xfe\xff")[:1].decode("latin-1")
+
+    def pieces(self) -> Iterator[bytes]:
+        return chain([self.head], self._rest)
+
+    def whole(self, limit: limits.Limit = limits.DOCUMENT) -> bytes:
+        return b"".join(self.within(limit, self.pieces()))
+
+    def within(self, limit: limits.Limit, pieces: Iterator[bytes]) -> Iterator[bytes]:
+        size = 0
+        for piece in pieces:
+            if (size := size + len(piece)) > limit.most:
+                raise InputError(f"{self.path} is past the limit of {limit}")
+            yield piece
+
+    @contextmanager
+    def on_disk(self, suffix: str = "", pieces: Iterator[bytes] | None = None) -> Iterator[Path]:
+        """The content as a plain file, for a format that cannot be read from front to back."""
+        if self._is_plain and str(self.path).lower().endswith(suffix):
+            yield Path(self.path)
+            return
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            with explained("unpack", self.path), Path(folder, f"copy{suffix}").open("wb") as copy:
+                copy.writelines(self.within(limits.UNPACKED, pieces or self.pieces()))
+            yield Path(copy.name)
+
+    def _unpacked(self) -> Iterator[bytes]:
+        with explained("read", self.path), Path(self.path).open("rb") as file:
+            stream: Any = _Peeked(file)
+            for kind, (magic, codec) in _CODECS.items():
+                if re.match(magic, stream.start):
+                    yield from self._read(codec(stream), kind)
+                    return
+            self._is_plain = Path(self.path).is_file()
+            yield from iter(lambda: stream.read(PIECE), b"")
+
+    def _unzipped(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
+        """The one file in an archive. A workbook or a Shapefile has several, and is left whole."""
+        with ExitStack() as stack:
+            path = stack.enter_context(self.on_disk(pieces=pieces))
+            try:
+                archive = stack.enter_context(zipfile.ZipFile(path))
+                names = [n for n in archive.namelist() if not re.search(r"^__MACOSX|/$", n)]
+                names = [name for name in names if name.endswith(".kml")] or names
+                member = stack.enter_context(archive.open(names[0])) if len(names) == 1 else None
+            except (*DAMAGE, RuntimeError, ValueError):
+                cause = "a zip archive or an Excel workbook that is damaged or locked"
+                raise InputError(f"{self.path} is {cause}") from None
+            if member is not None:
+                self.name, self._is_plain = names[0], False
+            yield from self._read(member or stack.enter_context(path.open("rb")), "zip")
+
+    def _read(self, stream: Any, kind: str) -> Iterator[bytes]:
+        try:
+            yield from iter(lambda: stream.read(PIECE), b"")
+        except DAMAGE:
+            raise InputError(f"{self.path} is a {kind} file that is cut off or damaged") from None
+
+
+class _Peeked:
+    """A stream whose `start` has been looked at, and is still to be read."""
+
+    closed = False
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self.start = self._unread = stream.read(10)
+        self._stream = stream
+
+    def read(self, size: int) -> bytes:
+        taken, self._unread = self._unread[:size], self._unread[size:]
+        return taken + self._stream.read(size - len(taken))
+
+    def close(self) -> None:
+        self.closed = True

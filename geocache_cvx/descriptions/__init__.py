@@ -1,0 +1,1 @@
+"""From a TOML or JSON description to a `Description`; the built-in examples."""

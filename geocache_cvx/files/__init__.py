@@ -1,1 +1,0 @@
-"""Descriptions, tables and results, in and out."""

@@ -1,0 +1,49 @@
+"""One module for each format of table. A new one needs only a place in a list below."""
+
+from collections.abc import Collection
+from itertools import chain
+
+from geocache_cvx.common.errors import InputError, one_of
+from geocache_cvx.common.source import Source
+from geocache_cvx.reading.decoding import line_blocks
+from geocache_cvx.reading.formats.delimited import Delimited
+from geocache_cvx.reading.formats.excel import Excel
+from geocache_cvx.reading.formats.json_rows import JsonArray, JsonLines
+from geocache_cvx.reading.formats.oracle_general import OracleGeneral
+from geocache_cvx.reading.formats.parquet import Parquet
+from geocache_cvx.reading.formats.w3c_log import W3cLog
+from geocache_cvx.reading.formats.web_log import WebLog
+from geocache_cvx.reading.table import Options, Table
+from geocache_cvx.reading.words import key
+
+BY_BYTES = (Parquet, Excel, OracleGeneral, JsonArray)  # each `fits` a Source
+BY_LINES = (W3cLog, JsonLines, WebLog)  # each `fits` the first lines that are not blank
+
+
+def open_table(source: Source, known: Collection[object], options: Options) -> Table:
+    """`source` as a table. `known` are column names by which a header may be recognised."""
+    check_options(options)
+    names = {key(n) for n in (*known, *(options.get("where") or ())) if isinstance(n, str)}
+    for binary in BY_BYTES:
+        if binary.fits(source):
+            return binary(source, names, options)
+    blocks = line_blocks(source, options.get("encoding"))
+    head = next(blocks, b"")
+    lines = [line.decode() for line in head.split(b"\n", 1000)[:-1] if line.strip()]
+    for textual in BY_LINES if lines and options.get("delimiter") is None else ():
+        if textual.fits(lines):
+            return textual(source.path, lines, chain([head], blocks), options)
+    return Delimited(source.path, head, blocks, names, options)
+
+
+def check_options(options: Options) -> None:
+    for name in options:
+        one_of("option", name, Options.__annotations__)
+    if options.get("decimal") is not None:
+        one_of("decimal", options.get("decimal"), ".,")
+    delimiter = options.get("delimiter")
+    is_text = isinstance(delimiter, str) and 0 < len(delimiter) <= 16
+    if delimiter is not None and (not is_text or {*'"\r\n\0'} & {*delimiter} or delimiter.isalnum()):
+        raise InputError(f'unknown delimiter {delimiter!r}; give marks such as ";", "\\t" or "::"')
+    if delimiter == "\\t":
+        raise InputError('unknown delimiter \'\\t\'; for a tab, write "\\t" in double quotes')

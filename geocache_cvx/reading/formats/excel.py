@@ -1,0 +1,78 @@
+"""A sheet of an Excel workbook, which is read as if it had been saved as text."""
+
+import csv
+import io
+import warnings
+import zipfile
+from collections.abc import Collection, Iterator
+from itertools import islice
+from typing import Any
+
+from geocache_cvx.common import limits
+from geocache_cvx.common.errors import InputError, InputWarning, located, one_of
+from geocache_cvx.common.source import ZIP, Source
+from geocache_cvx.reading.formats.delimited import Delimited
+from geocache_cvx.reading.table import Options
+from geocache_cvx.reading.words import cell_text
+
+_MOST_ROWS = 2**20  # that Excel allows
+
+
+class Excel(Delimited):
+    unit = "row"
+
+    def __init__(self, source: Source, known: Collection[str], options: Options) -> None:
+        blocks = _as_text(source, options.get("sheet"))
+        super().__init__(source.path, next(blocks, b""), blocks, known, options | {"delimiter": ";"})
+
+    @staticmethod
+    def fits(source: Source) -> bool:
+        return source.head.startswith(ZIP)
+
+
+def _as_text(source: Source, sheet: str | None) -> Iterator[bytes]:
+    with located(str(source.path)):
+        content = io.BytesIO(source.whole())
+        try:
+            rows = islice(_sheet(content, sheet, source).iter_rows(values_only=True), _MOST_ROWS)
+            while some := [[*map(_cell, row)] for row in islice(rows, 10_000)]:
+                width = max(max((at + 1 for at, x in enumerate(row) if x), default=0) for row in some)
+                text = io.StringIO()
+                padded = ((row + [""] * width)[:width] for row in some)
+                csv.writer(text, delimiter=";", lineterminator="\n").writerows(padded)
+                yield text.getvalue().encode()
+        except (InputError, InputWarning):
+            raise
+        except Exception as error:  # openpyxl has no error of its own for a damaged workbook
+            raise InputError(f"this Excel workbook is damaged: {error!r:.200}") from None
+
+
+def _cell(value: object) -> str:
+    return " ".join(cell_text(value).splitlines())  # so that a line stays a row
+
+
+def _sheet(content: io.BytesIO, name: str | None, source: Source) -> Any:
+    import openpyxl
+
+    members = zipfile.ZipFile(content).infolist()
+    if not any(each.filename.startswith("xl/") for each in members):
+        listed = ", ".join(repr(each.filename[:60]) for each in members[:8])
+        raise InputError(f"it is a zip archive of several files ({listed}); unpack the one you want")
+    for each in members:
+        (limits.UNPACKED if "worksheets/" in each.filename else limits.DOCUMENT).check(each.file_size)
+    with warnings.catch_warnings(action="ignore"):  # about styles
+        book = openpyxl.load_workbook(content, read_only=True, data_only=True)
+    sheets: dict[str, Any] = {each.title: each for each in book.worksheets}
+    for each in sheets.values():
+        each.reset_dimensions()  # some programs state them wrongly
+    if name is not None:
+        return sheets[one_of("sheet", name, sheets)]
+    filled = [
+        title
+        for title, each in sheets.items()
+        if each.sheet_state == "visible" and any(map(any, each.iter_rows(max_row=100, values_only=True)))
+    ]
+    if len(filled) > 1:
+        listed = ", ".join(map(repr, filled[:16]))
+        raise InputError(f'it has the sheets {listed}; choose one, as in sheet = "{filled[0]}"')
+    return sheets[filled[0]] if filled else book.worksheets[0]

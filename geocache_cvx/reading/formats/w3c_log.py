@@ -1,0 +1,55 @@
+"""W3C extended logs, as IIS and CloudFront write them. A `#Fields:` line names the columns."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow.compute as pc
+
+from geocache_cvx.common.errors import PathLike
+from geocache_cvx.reading.decoding import line_count, lines_of
+from geocache_cvx.reading.table import SAMPLE, Batch, Options, Table
+
+_FIELDS = "#Fields:"
+
+
+class W3cLog(Table):
+    """The fields may change in the middle of a file, as they do when a server is set up anew."""
+
+    is_log = True
+
+    def __init__(
+        self, path: PathLike, lines: list[str], blocks: Iterator[bytes], options: Options
+    ) -> None:
+        super().__init__(path, options)
+        self._blocks = blocks
+        self.names = tuple(next(line for line in lines if line.startswith(_FIELDS))[8:].split())
+        self.sample = [line.split() for line in lines[:SAMPLE] if not line.startswith("#")]
+
+    @staticmethod
+    def fits(lines: list[str]) -> bool:
+        directives = (line for line in lines[:30] if line.startswith(_FIELDS))
+        return lines[0].startswith("#") and len(next(directives, "").split()) > 2
+
+    def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:
+        line, fields = 1, list(self.names)
+        for block in self._blocks:
+            for part in re.split(rb"(?m)^(#.*\n)", block) if b"#" in block else [block]:
+                if part.startswith(_FIELDS.encode()):
+                    fields = part.decode()[8:].split()
+                elif part.strip() and not part.startswith(b"#"):
+                    yield self._rows(part, line, fields, columns)
+                line += line_count(part)
+
+    def _rows(self, part: bytes, line: int, fields: list[str], columns: Sequence[int]) -> Batch:
+        if missing := [at for at in columns if self.names[at] not in fields]:
+            raise self.error(f"from line {line} on, there is no field {self.label(missing[0])}")
+        texts = pc.ascii_rtrim(lines_of(part), " \n")
+        cells = pc.split_pattern(texts, "\t" if b"\t" in part else " ")
+        lines = line + np.arange(len(texts))
+        fits = np.asarray(pc.list_value_length(cells)) == len(fields)
+        if (bad := ~fits & np.asarray(pc.not_equal(texts, ""))).any():
+            self.reject(lines[bad], f"it does not have the {len(fields)} fields of its header")
+        cells = cells.filter(fits)
+        taken = [pc.list_element(cells, fields.index(self.names[at])) for at in columns]
+        return Batch(taken, lines[fits]).kept(np.asarray(pc.not_equal(taken[0], "-")))
