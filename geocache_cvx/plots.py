@@ -17,7 +17,8 @@ from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from geocache_cvx.common.disk import PathLike, check_writable, replacing
+from geocache_cvx.common.disk import check_writable, replacing
+from geocache_cvx.common.errors import PathLike
 from geocache_cvx.common.errors import InputError, one_of
 from geocache_cvx.common.text import printable
 from geocache_cvx.network.deployment import as_placement

@@ -9,25 +9,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.errors import InputError, PathLike, explained
 from geocache_cvx.common.text import as_cell
 
 if TYPE_CHECKING:
     import pandas as pd
 
-PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 1
-
-
-@contextmanager
-def explained(action: str, path: PathLike) -> Iterator[None]:
-    """Turn the operating system's complaint about `path` into an InputError."""
-    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise InputError(f"cannot {action} {path!r}: that is not a path")
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"cannot {action} {path}: {(error.strerror or str(error))}") from None
 
 
 def check_writable(path: PathLike) -> None:

@@ -1,9 +1,12 @@
 """Everything the library raises or warns on purpose."""
 
 import difflib
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import islice
+
+PathLike = str | os.PathLike[str]
 
 
 class GeocacheError(Exception):
@@ -45,6 +48,17 @@ def located(place: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from error.__cause__
+
+
+@contextmanager
+def explained(action: str, path: PathLike) -> Iterator[None]:
+    """Turn the operating system's complaint about `path` into an InputError."""
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"cannot {action} {path!r}: that is not a path")
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot {action} {path}: {(error.strerror or str(error))}") from None
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

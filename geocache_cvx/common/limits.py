@@ -35,4 +35,5 @@ LINKS = Limit(10_000_000_000, "simulated pairs of a user and a station in reach"
 SWEEP_POINTS = Limit(100_000, "sweep points")
 NESTING = Limit(32, "levels of nesting")
 LINE = Limit(1_048_576, "bytes in one line")
-DOCUMENT = Limit(256 * 2**20, "bytes in a description or GeoJSON file")
+DOCUMENT = Limit(256 * 2**20, "bytes in a description, or in a JSON, KML or Excel file")
+UNPACKED = Limit(4 * 2**30, "bytes in a file that must be unpacked before it is read")

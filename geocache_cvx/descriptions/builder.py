@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from geocache_cvx.common.disk import explained
+from geocache_cvx.common.errors import explained
 from geocache_cvx.common.errors import InputError, located
 from geocache_cvx.reading.libraries import read_library
-from geocache_cvx.reading.points import read_points
+from geocache_cvx.reading.points import read_as
 from geocache_cvx.descriptions.schema import READING, JointKeys, LawKeys, LibraryKeys, UserKeys, checked
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.joint import Coupling, MOrNone, Table
@@ -68,12 +68,12 @@ class Builder:
             return given
         keys = checked(LawKeys, given)
         if keys.sites is not None:
-            reading = ("x", "y", "id", *READING)
+            reading = ("x", "y", "id", "order", *READING)
             keys.only("sites", "sites", "radius", "merge", *reading)
             keys.needs("sites", "radius")
             sites = keys.sites
             if not isinstance(sites, Points):
-                sites = self.from_file(read_points, sites, **keys.given(*reading))
+                sites = self.from_file(read_as, sites, role="sites", **keys.given(*reading))
             return Stations(sites, **keys.given("radius", "merge"))
         if keys.pmf is not None:
             keys.only("pmf", "pmf")
@@ -109,4 +109,4 @@ class Builder:
         if given is None or isinstance(given, Points):
             return given
         options = checked(UserKeys, {"path": given} if isinstance(given, str) else given).given()
-        return self.from_file(read_points, options.pop("path"), **options)
+        return self.from_file(read_as, options.pop("path"), role="users", **options)

@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from geocache_cvx.common import limits
-from geocache_cvx.common.disk import PathLike, check_version
+from geocache_cvx.common.disk import check_version
+from geocache_cvx.common.errors import PathLike
 from geocache_cvx.common.errors import InputError, located
 from geocache_cvx.descriptions import examples
 from geocache_cvx.reading.decoding import document
@@ -15,12 +16,13 @@ from geocache_cvx.descriptions.schema import DocumentKeys, TierKeys, checked
 from geocache_cvx.descriptions.terms import Terms
 from geocache_cvx.network.deployment import Deployment, Tier
 from geocache_cvx.network.library import Library
-from geocache_cvx.planning.description import Description, Source
+from geocache_cvx.planning.description import Description, Origin
+from geocache_cvx.common.source import Source
 
 
 def load(path: PathLike) -> Description:
     """Read a description. Paths in it are relative to its folder."""
-    content = parsed(document(path), str(path), as_json=str(path).lower().endswith(".json"))
+    content = parsed(document(Source(path)), str(path), as_json=str(path).lower().endswith(".json"))
     return built(content, str(path), Builder(Path(path).absolute().parent))
 
 
@@ -46,7 +48,7 @@ def built(content: dict[str, Any], name: str, builder: Builder) -> Description:
         with located("objective"):
             objective = terms.objective(keys.objective)
         constraints = terms.constraints(keys.constraint)
-    source = Source(
+    source = Origin(
         content, builder.folder, name, tuple(dict.fromkeys(path for path, _ in builder.read))
     )
     return Description(terms.deployment, objective, constraints, source)
@@ -59,7 +61,7 @@ def read_like(description: Description, path: PathLike, **options: Any) -> Libra
     try:
         return read_library(path, **inherited | options)
     except InputError:
-        if not inherited.keys() & {"item", "count"}:
+        if not (inherited.keys() & {"item", "count"} and Path(path).is_file()):  # a pipe is spent
             raise
         return read_library(path, **options)  # it need not have the same columns
 

@@ -40,6 +40,7 @@ class Reading(Keys):
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    sheet: str | None = None
     skip_bad_rows: bool | None = None
 
 
@@ -64,6 +65,7 @@ class LibraryKeys(Reading):
 class PointKeys(Reading):
     x: Column
     y: Column
+    order: str | None = None
 
 
 class UserKeys(PointKeys):

@@ -100,6 +100,7 @@ class Rows:
                 resplit(best.b, question.room, self.reach[self.free], question.capacities)
             b, lower = self.rows(best.b), max(best.lower, 0)
             prices[self.free] = engine.price(question.conditions["capacity"][0])
+            prices = self._sharpened(prices, b)
             details = {
                 "solver": attempt.solver,
                 "groups": attempt.groups,
@@ -108,6 +109,16 @@ class Rows:
         if (empty := self.capacities == 0).any():
             prices[empty] = self.reach[empty] * self.curve.gain(self.reach @ b).max()
         return b, prices, lower_bound(lower, np.zeros(1), np.zeros(1)), details
+
+    def _sharpened(self, prices: Array, b: Array) -> Array:
+        """A file that is partly stored gains just the price. Their mean is finer than a dual."""
+        for row in np.flatnonzero(self.free):
+            files = np.flatnonzero(b[row] > 1e-6)
+            if len(files := files[b[row, files] < 1 - 1e-6]):
+                gains = self.reach[row] * self.curve.take(files).gain(self.reach @ b[:, files])
+                if (np.abs(gains - prices[row]) < 0.01 * prices[row]).all():
+                    prices[row] = gains.mean()
+        return prices
 
 
 class Joint(Rows):

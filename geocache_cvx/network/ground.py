@@ -35,6 +35,12 @@ def could_be_degrees(xy: Array) -> bool:
     return bool((np.abs(xy) <= [180, 90]).all())
 
 
+def wrapped(longitudes: Array, latitudes: Array) -> Array:
+    """Longitudes that are counted up to 360, as those between -180 and 180."""
+    is_round = (np.abs(latitudes) <= 90).all() and ((longitudes >= 0) & (longitudes <= 360)).all()
+    return longitudes - 360 * (longitudes > 180) if is_round else longitudes
+
+
 def converted(xy: Array, source: str, target: str) -> Array:
     """Rows of (east, north) in one system as rows in another."""
     if is_in_degrees(source) and not could_be_degrees(xy):

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from geocache_cvx.common import checks, limits
-from geocache_cvx.common.disk import FORMAT_VERSION, PathLike, csv_text, write_text
+from geocache_cvx.common.disk import FORMAT_VERSION, csv_text, write_text
+from geocache_cvx.common.errors import PathLike
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.text import columns, figure
 from geocache_cvx.common.values import Array, Integers, Report

@@ -1,19 +1,20 @@
 """From a column of text to numbers or ids, however they were typed."""
 
 import re
+import warnings
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.errors import InputError, InputWarning
 from geocache_cvx.common.text import FORMULA
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.reading.table import Texts, TextTable
+from geocache_cvx.reading.table import Table, Texts, as_text
+from geocache_cvx.reading.words import EITHER
 
 _NO_ID = ["", "#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#NV"]
-_EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 or 1.234: a thousand or a fraction?
 _GAP = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 _WRITTEN = {
     mark: re.compile(
@@ -32,26 +33,37 @@ class Numbers:
     """
 
     def __init__(
-        self, table: TextTable, column: int, *, least: float = 0.0, small: bool = False
+        self, table: Table, column: int, *, least: float = 0.0, small: bool = False
     ) -> None:
         self.table, self.label, self.least, self.small = table, table.label(column), least, small
         self.decimal = table.options.get("decimal")
 
     def __call__(self, cells: Texts, lines: Integers) -> Array:
         """The values, with NaN in rows that were rejected."""
-        cells = pc.utf8_trim_whitespace(cells)
-        values = self._plain(cells)
-        if values is None:
-            distinct = pc.dictionary_encode(cells)
-            codes, texts = np.asarray(distinct.indices), distinct.dictionary.to_pylist()
-            texts = [_GAP.sub("", text[:400]).replace("\u2212", "-").lstrip("'") for text in texts]
-            mark = self._mark(texts, codes, lines)
-            values = np.array([_value(text, mark) for text in texts])[codes]
+        if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
+            values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        else:
+            values = self._from_text(cells := pc.utf8_trim_whitespace(as_text(cells)), lines)
         if (bad := ~(np.isfinite(values) & (values >= self.least))).any():
             first = int(bad.argmax())
             what = "negative" if values[first] < self.least else "not a number"
-            self.table.reject(lines[bad], f"{self.label} is {cells[first].as_py()[:60]!r}, {what}")
+            cell = as_text(cells)[first].as_py()[:60]
+            self.table.reject(lines[bad], f"{self.label} is {cell!r}, {what}")
         return np.where(bad, np.nan, values)
+
+    def unusual(self, text: str) -> float:
+        """The value of a cell that is no plain number."""
+        return np.nan
+
+    def _from_text(self, cells: Texts, lines: Integers) -> Array:
+        if (values := self._plain(cells)) is not None:
+            return values
+        distinct = pc.dictionary_encode(cells)
+        codes, texts = np.asarray(distinct.indices), distinct.dictionary.to_pylist()
+        texts = [_GAP.sub("", text[:400]).replace("\u2212", "-").lstrip("'") for text in texts]
+        mark = self._mark(texts, codes, lines)
+        found = (_value(text, mark) if _WRITTEN[mark].fullmatch(text) else self.unusual(text) for text in texts)
+        return np.array([*found], float)[codes]
 
     def _plain(self, cells: Texts) -> Array | None:
         try:
@@ -60,7 +72,7 @@ class Numbers:
             return None
         dotted = pc.sum(pc.match_substring(cells, ".")).as_py()
         if dotted and self.decimal is None:
-            if pc.sum(pc.match_substring_regex(cells, _EITHER)).as_py() == dotted:
+            if pc.sum(pc.match_substring_regex(cells, EITHER)).as_py() == dotted:
                 return None
             self.decimal = "."
         return None if dotted and self.decimal == "," else values
@@ -70,7 +82,7 @@ class Numbers:
         doubtful = None
         for code, text in enumerate(texts if self.decimal is None else []):
             marks = [mark for mark, written in _WRITTEN.items() if written.fullmatch(text)]
-            if len(marks) == 2 and re.match(_EITHER, text):
+            if len(marks) == 2 and re.match(EITHER, text):
                 if not self.small:
                     doubtful = code if doubtful is None else doubtful
                     continue
@@ -80,30 +92,31 @@ class Numbers:
                 break
         if self.decimal is None and doubtful is not None:
             text = texts[doubtful]
-            if text[-4] == "," or self.table.shape.delimiter != ",":
-                raise InputError(
-                    f"{self.table.path}, line {lines[np.argmax(codes == doubtful)]}: {text!r} in "
-                    f"{self.label} could be {text[:-4] + text[-3:]} or {text[:-4]}.{text[-3:]}; "
-                    'set decimal to "." or "," to say which is the decimal mark'
-                )
+            doubt = (
+                f"{self.table.path}, {self.table.unit} {lines[np.argmax(codes == doubtful)]}: "
+                f"{text!r} in {self.label} could be {text[:-4] + text[-3:]} or "
+                f"{text[:-4]}.{text[-3:]}"
+            )
+            advice = 'set decimal = "." or decimal = "," to say which is the decimal mark'
+            if text[-4] == "," or self.table.delimiter not in (",", None):
+                raise InputError(f"{doubt}; {advice}")
+            warnings.warn(f"{doubt}, and was read as the latter; {advice}", InputWarning, 2)
             self.decimal = "."
         return self.decimal or "."
 
 
 def _value(text: str, mark: str) -> float:
-    if not _WRITTEN[mark].fullmatch(text):
-        return np.nan
     return float(text.replace("," if mark == "." else ".", "").replace(mark, "."))
 
 
 def ids(cells: Texts) -> Texts:
     """Cells as names: trimmed, and without the apostrophe that guards a formula."""
-    return pc.replace_substring_regex(pc.utf8_trim_whitespace(cells), f"^'({FORMULA})", r"\1")
+    return pc.replace_substring_regex(pc.utf8_trim_whitespace(as_text(cells)), f"^'({FORMULA})", r"\1")
 
 
 def is_no_id(cells: Texts) -> Any:
     """Which cells are empty, or hold a spreadsheet's error."""
-    return np.asarray(pc.is_in(pc.utf8_trim_whitespace(cells), pa.array(_NO_ID)))
+    return np.asarray(pc.is_in(pc.utf8_trim_whitespace(as_text(cells)), pa.array(_NO_ID)))
 
 
 def is_total(cells: Texts) -> Any:

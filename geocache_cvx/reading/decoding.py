@@ -1,21 +1,18 @@
-"""The one way in for every file: unzip it, decode it, and hand it on in blocks of whole lines."""
+"""Decode a file's bytes, and hand them on as one document or in blocks of whole lines."""
 
 import codecs
-import gzip
 import warnings
-import zlib
 from collections.abc import Iterator
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from geocache_cvx.common import limits
-from geocache_cvx.common.disk import PathLike, explained
-from geocache_cvx.common.errors import InputError, InputWarning
+from geocache_cvx.common.errors import InputError, InputWarning, PathLike
+from geocache_cvx.common.source import Source
 
-PIECE = limits.LINE.most  # so that only a line that crosses into the next piece can be longer
 PIECES_PER_BLOCK = 8
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -25,36 +22,27 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    b"PAR1\x15": "a Parquet file; save it as CSV",
+    b"PK\x03\x04": "a zip archive or an Excel workbook, where text was expected",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook in the old format; save it as .xlsx or as CSV",
+    b"PAR1\x15": "a Parquet file, where text was expected",
+    b"SQLite format 3\0": "a database; export the table as CSV",
+    b"\x04\x22\x4d\x18": "compressed with LZ4; unpack it first",
+    b"7z\xbc\xaf": "a 7-Zip archive; unpack it first",
 }
 
 
-def first_character(path: PathLike) -> str:
-    """Enough to tell JSON from a table."""
-    head = next(_raw(path), b"")[:4000]
-    return head.lstrip(b"\0\t\n\r \xef\xbb\xbf\xfe\xff")[:1].decode("latin-1")
-
-
-def document(path: PathLike, encoding: str | None = None) -> str:
+def document(source: Source, encoding: str | None = None) -> str:
     """All of a file that is small enough to be parsed at once."""
-    parts, size = [], 0
-    for part in _utf8(path, encoding):
-        parts.append(part)
-        size += len(part)
-        if size > limits.DOCUMENT.most:
-            raise InputError(f"{path} is past the limit of {limits.DOCUMENT}")
-    return b"".join(parts).decode()
+    return b"".join(source.within(limits.DOCUMENT, _utf8(source, encoding))).decode()
 
 
-def line_blocks(path: PathLike, encoding: str | None) -> Iterator[bytes]:
+def line_blocks(source: Source, encoding: str | None) -> Iterator[bytes]:
     """The file as UTF-8, in blocks of whole lines that each end in a line feed."""
     parts, unfinished, lines = list[bytes](), 0, 0
-    for part in _utf8(path, encoding):
+    for part in _utf8(source, encoding):
         first_end, cut = part.find(b"\n"), part.rfind(b"\n") + 1
         if unfinished + (first_end if cut else len(part)) > limits.LINE.most:
-            raise InputError(f"{path}, line {lines + 1}: past the limit of {limits.LINE}")
+            raise InputError(f"{source.path}, line {lines + 1}: past the limit of {limits.LINE}")
         unfinished, lines = len(part) - cut + (0 if cut else unfinished), lines + line_count(part)
         parts.append(part)
         if cut and len(parts) >= PIECES_PER_BLOCK:
@@ -69,15 +57,26 @@ def line_count(text: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
 
 
-def _utf8(path: PathLike, encoding: str | None) -> Iterator[bytes]:
+def lines_of(block: bytes) -> Any:
+    """A block's lines as a pyarrow array, each with its line feed. Nothing is copied."""
+    ends = np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n")) + 1
+    offsets = pa.py_buffer(np.append(0, ends).astype(np.int32))
+    return pa.StringArray.from_buffers(len(ends), offsets, pa.py_buffer(block))
+
+
+def _utf8(source: Source, encoding: str | None) -> Iterator[bytes]:
     """The file in pieces of valid UTF-8, without a byte-order mark, and with plain line feeds."""
-    pieces = _raw(path)
+    path, pieces = source.path, source.pieces()
     head = next(pieces, b"")
     declared = _declared(path, head, encoding)
     decoder = codecs.getincrementaldecoder(declared or "utf-8")()
     lines, may_guess, held, start = 0, declared is None, "", True
     for piece in chain([head], pieces, [b""]):
         pending = decoder.getstate()[0]
+        if declared in (None, "utf-8") and not (start or pending or held) and _is_plain(piece):
+            lines += line_count(piece)
+            yield piece
+            continue
         try:
             text = decoder.decode(piece, final=not piece)
         except UnicodeError as error:
@@ -110,6 +109,8 @@ def _declared(path: PathLike, head: bytes, encoding: str | None) -> str | None:
     for magic, what in _NOT_TEXT.items():
         if head.startswith(magic):
             raise InputError(f"{path} is {what}")
+    if head[257:262] == b"ustar":
+        raise InputError(f"{path} is a tar archive; unpack the file that you want")
     if marked := [name for mark, name in _MARKS.items() if head.startswith(mark)]:
         return marked[0]
     if encoding is not None:
@@ -124,10 +125,5 @@ def _declared(path: PathLike, head: bytes, encoding: str | None) -> str | None:
     return None
 
 
-def _raw(path: PathLike) -> Iterator[bytes]:
-    with explained("read", path), Path(path).open("rb") as file:
-        stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-        try:
-            yield from iter(lambda: stream.read(PIECE), b"")
-        except (EOFError, zlib.error, gzip.BadGzipFile):
-            raise InputError(f"{path} is a gzip file that is cut off or damaged") from None
+def _is_plain(piece: bytes) -> bool:
+    return piece.isascii() and b"\0" not in piece and b"\r" not in piece

@@ -4,13 +4,14 @@ from typing import Unpack
 
 import numpy as np
 
-from geocache_cvx.common.disk import PathLike
+from geocache_cvx.common.errors import PathLike
 from geocache_cvx.common.errors import InputError, located, suggestion
 from geocache_cvx.common.values import Array
 from geocache_cvx.reading.cells import Numbers, ids
-from geocache_cvx.reading.decoding import first_character
-from geocache_cvx.reading.libraries import ITEM_NAMES
-from geocache_cvx.reading.table import Options, TextTable
+from geocache_cvx.common.source import Source
+from geocache_cvx.reading.formats import open_table
+from geocache_cvx.reading.columns import ITEM_NAMES
+from geocache_cvx.reading.table import Options, Table
 from geocache_cvx.network.deployment import Deployment, as_deployment, as_placement
 from geocache_cvx.results.solution import Solution
 
@@ -22,11 +23,12 @@ def read_placement(path: PathLike, deployment: Deployment, **options: Unpack[Opt
     stored. Without the names, it needs a row for every file, in order.
     """
     tiers, library = as_deployment(deployment).tier_names, deployment.library
-    if first_character(path) == "{":
-        solution = Solution.load(path)
+    source = Source(path)
+    if source.first_character == "{" and not source.head.partition(b"}\n")[2].startswith(b"{"):
+        solution = Solution.load(source)
         with located(str(path)):
             return as_placement(deployment, solution)
-    table = TextTable(path, [*tiers, *ITEM_NAMES[0], *ITEM_NAMES[1]], options)
+    table = open_table(source, [*tiers, *ITEM_NAMES[0], *ITEM_NAMES[1]], options)
     items, columns = _columns(table, tiers)
     readers = [Numbers(table, column, least=-np.inf, small=True) for column in columns]
     trimmed = {name.strip(): at for at, name in enumerate(library.names)}
@@ -41,7 +43,7 @@ def read_placement(path: PathLike, deployment: Deployment, **options: Unpack[Opt
             if (file := trimmed.get(name.strip())) is None:
                 table.reject([line], f"no file is named {name!r} ({suggestion(name, trimmed)})")
             elif seen[file]:
-                raise InputError(f"{path}, line {line}: {name!r} has a row already")
+                raise InputError(f"{path}, {table.unit} {line}: {name!r} has a row already")
             else:
                 placement[:, file], seen[file] = np.nan_to_num(column), True
     if not items and rows != len(library):
@@ -49,7 +51,7 @@ def read_placement(path: PathLike, deployment: Deployment, **options: Unpack[Opt
     return placement
 
 
-def _columns(table: TextTable, tiers: tuple[str, ...]) -> tuple[list[int], list[int]]:
+def _columns(table: Table, tiers: tuple[str, ...]) -> tuple[list[int], list[int]]:
     """The item column, if there is one, and each tier's."""
     width = len(table.names)
     if not any(table.names) and width - len(tiers) in (0, 1):
@@ -58,6 +60,6 @@ def _columns(table: TextTable, tiers: tuple[str, ...]) -> tuple[list[int], list[
         table.names = ("", *table.names[1:])
         return [0], [table.find(f"tier {tier!r}", tier) or 0 for tier in tiers]
     columns = [table.find(f"tier {tier!r}", tier) or 0 for tier in tiers]
-    item = table.find("item", None, ITEM_NAMES)
+    item = table.find("item", None, ITEM_NAMES[:2])
     others = [at for at in range(width) if at not in columns and (table.names[at] or at == 0)]
     return [item] if item is not None and item not in columns else others[:1], columns

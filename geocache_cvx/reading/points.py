@@ -1,27 +1,26 @@
-"""Positions of sites and users, from CSV, OpenCelliD exports and GeoJSON."""
+"""Positions of sites and users, from tables and from map features."""
 
-from typing import Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import pyarrow.compute as pc
 
 from geocache_cvx.common import limits
-from geocache_cvx.common.disk import PathLike
-from geocache_cvx.common.errors import located
+from geocache_cvx.common.errors import InputWarning, PathLike, located, one_of
+from geocache_cvx.common.source import Source
 from geocache_cvx.common.values import Array
-from geocache_cvx.reading.cells import Numbers, ids, is_total
-from geocache_cvx.reading.decoding import first_character
-from geocache_cvx.files.geojson import read_geojson
-from geocache_cvx.files.sniffing import key
-from geocache_cvx.reading.table import Batch, Column, Options, TextTable
-from geocache_cvx.network.ground import DEGREES, could_be_degrees
+from geocache_cvx.network.ground import DEGREES, could_be_degrees, wrapped
 from geocache_cvx.network.sites import Points
+from geocache_cvx.reading.cells import Numbers, ids, is_total
+from geocache_cvx.reading.coordinates import LAT_LON, LATITUDE, LON_LAT, LONGITUDE, ORDERS, Angles, Pairs, holds_positions
+from geocache_cvx.reading.features import open_layer
+from geocache_cvx.reading.features.collecting import collected
+from geocache_cvx.reading.formats import check_options, open_table
+from geocache_cvx.reading.table import Column, Options, Table
+from geocache_cvx.reading.words import key
+import warnings, re
 
-LONGITUDE = {"longitude", "lon", "lng", "long", "longitudedeg", "londeg"}
-LATITUDE = {"latitude", "lat", "latitudedeg", "latdeg"}
 EAST, NORTH = {"x", "xm", "easting", "east"}, {"y", "ym", "northing", "north"}
-LON_LAT = {first + second for first in LONGITUDE for second in LATITUDE} | {"xy"}
-LAT_LON = {second + first for first in LONGITUDE for second in LATITUDE}
 POSITION = {"coordinates", "coords", "location", "position", "gps"}
 ID_NAMES = ({"id", "siteid", "stationid", "cellid"}, {"site", "station"}, {"name", "sitename"})
 WEIGHT_NAMES = {"weight", "weights", "users", "population"}
@@ -30,7 +29,8 @@ OPENCELLID = (
     *("changeable", "created", "updated", "averageSignal"),
 )
 _RADIOS = {"GSM", "UMTS", "LTE", "NR", "CDMA", "NBIOT"}
-_PAIR = r"^\s*[(\[]?\s*(?P<first>[^\s;]+?)\s*(?:;|,\s|\s)\s*(?P<second>[^\s;]+?)\s*[)\]]?\s*$"
+_CROWD = re.compile("pop|people|resid|inhab|user|weight|subscr|househ|demand|traffic|densi|count$")
+_NO_CROWD = re.compile("id$|^(index|unnamed\\d*|no|nr|time.*|date|year|zip.*|post.*|alt.*|elev.*)$")
 
 
 def read_points(
@@ -39,39 +39,94 @@ def read_points(
     x: Column | None = None,
     y: Column | None = None,
     id: Column | None = None,
-    weight: Column | None = None,
+    weight: Column | Literal[False] | None = None,
+    order: Literal["lon,lat", "lat,lon"] | None = None,
     **options: Unpack[Options],
 ) -> Points:
-    """Sites or users from a table or a GeoJSON file, plain or gzip.
+    """Read sites or users from a table, or from GeoJSON, KML, a GeoPackage or a Shapefile.
 
-    `x` is the column of longitudes or eastings, and `y` of latitudes or northings. Columns with
-    the usual names need not be given.
+    Columns with the usual names need not be given. Others go by name, or by position from 1.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, which may be compressed or a pipe.
+    x, y : column, optional
+        Longitudes or eastings, and latitudes or northings. For one column that holds both, give
+        that as both.
+    id : column, optional
+        The names of the sites. By default, they are numbered.
+    weight : column or False, optional
+        How many users stand at each point, or False for one each.
+    order : {"lon,lat", "lat,lon"}, optional
+        Which coordinate comes first in a column that holds both.
+    **options
+        The reading keys, as for `read_library`.
+
+    Returns
+    -------
+    Points
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read with certainty. The message names the key that settles it.
     """
-    if first_character(path) == "{" or str(path).lower().endswith("json"):
-        return read_geojson(path, (id, ID_NAMES), (weight, [WEIGHT_NAMES]), options)
-    usual = LONGITUDE | LATITUDE | EAST | NORTH | LON_LAT | LAT_LON | POSITION | WEIGHT_NAMES
-    table = TextTable(path, [x, y, id, weight, *usual, *ID_NAMES[0]], options)
+    return read_as(path, role=None, x=x, y=y, id=id, weight=weight, order=order, **options)
+
+
+def read_as(path: PathLike, *, role: Literal["sites", "users"] | None, **keys: Any) -> Points:
+    """`read_points`, for a file whose `role` says whether numbers in it may be weights."""
+    x, y, id, weight, order = (keys.pop(name, None) for name in ("x", "y", "id", "weight", "order"))
+    options: Any = keys
+    check_options(options)
+    order = None if order is None else one_of("order", order, ORDERS)
+    weights = weight or None, [] if weight is False else [WEIGHT_NAMES]
+    source = Source(path)
+    if layer := open_layer(source, options):
+        points, unused = collected(path, layer, (id, ID_NAMES), weights, options)
+    else:
+        usual = LONGITUDE | LATITUDE | EAST | NORTH | LON_LAT | LAT_LON | POSITION | WEIGHT_NAMES
+        table = open_table(source, [x, y, id, weight, *usual, *ID_NAMES[0], "wkt", "geometry"], options)
+        points, unused = _from_table(table, (x, y, order), id, table.find("weight", *weights))
+        if role is None and table.find("id", id, ID_NAMES[:2]) is not None:  # probably sites
+            unused = [name for name in unused if _CROWD.search(key(name))]
+    doubted = [name for name in unused if not _NO_CROWD.search(key(name))]
+    doubted.sort(key=lambda name: not _CROWD.search(key(name)))
+    if doubted and points.weights is None and weight is None and role != "sites":
+        chosen = doubted[0] if doubted[0].isdecimal() else f'"{doubted[0]}"'
+        advice = f"set weight = {chosen} if it counts users, or else weight = false"
+        warnings.warn(f"{path}: all points weigh the same, and column {chosen} is unused; {advice}", InputWarning, 3)
+    return points
+
+
+def _from_table(
+    table: Table, position: tuple[Any, Any, str | None], id: Column | None, weight: int | None
+) -> tuple[Points, list[str]]:
+    """The points, and the columns of numbers that were not used."""
     is_opencellid = _name_opencellid(table)
-    east, north = _position_columns(table, x, y)
+    east, north = _position_columns(table, *position[:2])
+    pairs = Pairs(table, east, position[2]) if east == north else None
     named = [at for at in [table.find("id", id, ID_NAMES)] if at is not None]
     if is_opencellid and id is None:
         named = list(range(5))  # a cell's number is unique only with its radio, network and area
-    weighted = [at for at in [table.find("weight", weight, [WEIGHT_NAMES])] if at is not None]
+    weighted = [] if weight is None else [weight]
 
     in_degrees = key(table.names[east]) in (LONGITUDE | LON_LAT | LAT_LON | POSITION) - {"xy"}
-    readers = [Numbers(table, at, least=-np.inf, small=in_degrees) for at in (east, north)]
+    small = in_degrees or (pairs is not None and pairs.is_settled)
+    readers: list[Numbers] = [Angles(table, at, ends, small=small) for at, ends in ((east, "EW"), (north, "NS"))]
     readers += [Numbers(table, at) for at in weighted]
     values: list[Array] = []
     names: list[str] = []
     for batch in table.batches([east, north, *weighted, *named]):
-        if east == north:
-            batch = _split_pairs(table, batch, x_first=key(table.names[east]) in LON_LAT)
+        batch = batch if pairs is None else pairs.split(batch)
         numbers = np.array(
             [read(cells, batch.lines) for read, cells in zip(readers, batch.columns, strict=False)]
         )
         good = ~np.isnan(numbers).any(axis=0)
         if named:
-            labels = pc.binary_join_element_wise(*map(ids, batch.columns[len(readers) :]), "-")
+            parts = (ids(each).cast("string") for each in batch.columns[len(readers) :])
+            labels = pc.binary_join_element_wise(*parts, "-")
             if (totals := good & is_total(labels)).any():
                 table.reject(batch.lines[totals], "it is a row of totals")
             good &= ~totals
@@ -79,47 +134,49 @@ def read_points(
         values.append(numbers[:, good])
         limits.USERS.check(sum(part.shape[1] for part in values))
     xs, ys, *weights = np.hstack(values)
+    xs, ys = (xs, ys) if pairs is None else pairs.ordered(xs, ys)
+    xs = wrapped(xs, ys) if in_degrees else xs
     in_degrees = in_degrees and could_be_degrees(np.column_stack([xs, ys]))
-    with located(str(path)):
-        return Points(
+    with located(str(table.path)):
+        points = Points(
             xs,
             ys,
             names=[name or str(at) for at, name in enumerate(names, start=1)] or None,
             weights=weights[0] if weights else None,
             crs=DEGREES if in_degrees else None,
         )
+    used = {east, north, *weighted, *named, *(table.find("where", name) for name in table.where)}
+    unused = [at for at in range(len(table.names)) if at not in used and not is_opencellid]
+    numeric = [at for at in unused if table.is_numeric(at) and (table.names[at] or not any(table.names))]
+    return points, [table.names[at] or str(at + 1) for at in numeric]
 
 
-def _name_opencellid(table: TextTable) -> bool:
+def _name_opencellid(table: Table) -> bool:
     """Whether this is an OpenCelliD export. One without a header gets the names of its columns."""
-    rows = table.shape.sample
+    rows = table.sample
     starts_with_radio = 2 * sum(row[0].strip().upper() in _RADIOS for row in rows) > len(rows)
     if starts_with_radio and not any(table.names) and len(table.names) >= len(OPENCELLID):
         table.names = (*OPENCELLID, *table.names[len(OPENCELLID) :])
     return tuple(map(key, table.names[:5])) == OPENCELLID[:5]
 
 
-def _position_columns(table: TextTable, x: Column | None, y: Column | None) -> tuple[int, int]:
+def _position_columns(table: Table, x: Column | None, y: Column | None) -> tuple[int, int]:
     """The columns of x and y, which are the same where one column holds both."""
     east, north = table.find("x", x, [LONGITUDE, EAST]), table.find("y", y, [LATITUDE, NORTH])
     if east is not None and north is not None:
         return east, north
-    if (both := table.find("x", None, [LAT_LON, LON_LAT, POSITION])) is not None:
+    if east is not None and y is None and holds_positions(table, east):
+        return east, east
+    if settled := [at for at in range(len(table.names)) if holds_positions(table, at)]:
+        if len(settled) > 1:
+            one = table.setting("x", settled[0])
+            raise table.error(f"several columns hold points; choose one, as in {one}")
+        return settled[0], settled[0]
+    ending = {key(name) for name in table.names if key(name).endswith(("xy", "yx"))}
+    if (both := table.find("x", None, [LAT_LON, LON_LAT, POSITION, ending])) is not None:
         return both, both
     listed = ", ".join(map(table.label, range(min(len(table.names), 16))))
-    raise table.error(f"cannot tell where the positions are; set x and y to two of {listed}")
-
-
-def _split_pairs(table: TextTable, batch: Batch, *, x_first: bool) -> Batch:
-    """Cells such as "-37.81, 144.97". Latitude comes first unless the header says otherwise."""
-    lone_comma = pc.equal(pc.count_substring(batch.columns[0], ","), 1)
-    spaced = pc.if_else(
-        lone_comma, pc.replace_substring(batch.columns[0], ",", ", "), batch.columns[0]
+    raise table.error(
+        f"cannot tell where the positions are; set x and y to two of {listed}, "
+        "or both to the one that holds a pair"
     )
-    pairs = pc.extract_regex(spaced, _PAIR)
-    read = np.asarray(pairs.is_valid())
-    if not read.all():
-        cell = batch.columns[0][read.argmin()].as_py()
-        table.reject(batch.lines[~read], f"{cell[:60]!r} is not a pair of coordinates")
-    halves = [pairs.field("first"), pairs.field("second")][:: 1 if x_first else -1]
-    return Batch([*halves, *batch.columns[2:]], batch.lines).kept(read)

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from geocache_cvx.common import limits
 from geocache_cvx.common.values import Array
 from geocache_cvx.reading.cells import Numbers, ids, is_no_id
-from geocache_cvx.reading.table import Batch, Texts, TextTable
+from geocache_cvx.reading.table import Batch, Table, Texts, as_text
 
 
 @dataclass(frozen=True)
@@ -40,24 +40,36 @@ class Tally:
 
 
 def tallied(
-    table: TextTable, items: int | None, counts: int | None, sizes: int | None, repeats: np.ufunc
+    table: Table,
+    items: int | None,
+    counts: int | None,
+    sizes: int | None,
+    repeats: np.ufunc,
+    servers: int | None = None,
 ) -> Tally:
-    """Without a column of `items`, each row is its own item."""
+    """Without a column of `items`, each row is its own item.
+
+    If the column `servers` holds several names, an item is its server's name and its own.
+    """
+    served = set[str]()
     numeric = {at: Numbers(table, at) for at in (counts, sizes) if at is not None}
 
     def tally_of(batch: Batch) -> Tally:
-        cells = dict(zip(numeric, batch.columns[1:], strict=True))
+        cells = dict(zip(numeric, batch.columns[1:], strict=False))
         values: dict[int | None, Array] = {
             at: numeric[at](cells[at], batch.lines) for at in numeric
         }
         ones = np.ones(len(batch.lines))
-        named = pa.array(batch.lines).cast(pa.string()) if items is None else batch.columns[0]
+        named = pa.array(batch.lines) if items is None else batch.columns[0]
+        named = as_text(named) if named.null_count else named
+        if servers is not None:
+            named = _on_server(batch.columns[-1], as_text(named), served)
         rows = Tally(named, values.get(counts, ones), values.get(sizes, 0 * ones))
         good = ~np.isnan(rows.counts + rows.sizes)
         if good.all() and not is_no_id((merged := rows.merged(repeats)).items).any():
             return merged
         if (nameless := good & is_no_id(rows.items)).any():
-            cell = rows.items[nameless.argmax()].as_py()
+            cell = as_text(rows.items)[nameless.argmax()].as_py()
             table.reject(
                 batch.lines[nameless], f"{table.label(items or 0)} is {cell!r}, not an item"
             )
@@ -65,7 +77,7 @@ def tallied(
         return Tally(rows.items.filter(pa.array(good)), rows.counts[good], rows.sizes[good])
 
     parts: list[Tally] = []
-    for batch in table.batches([items or 0, *numeric]):
+    for batch in table.batches([items or 0, *numeric, *[servers or 0] * (servers is not None)]):
         parts.append(tally_of(batch))
         # Merging when the parts have doubled keeps memory near the number of distinct items.
         if sum(len(part.items) for part in parts) > 2 * len(parts[0].items) + 200_000:
@@ -74,4 +86,18 @@ def tallied(
     whole = Tally.joined(parts)
     if not len(whole.items):
         raise table.error("it has no row that can be read")
-    return Tally(ids(whole.items), whole.counts, whole.sizes).merged(repeats)
+    names = whole.items
+    if any(served):
+        names = pc.replace_substring_regex(names, r"^[^\n]*\n" if len(served) == 1 else r"\n", "")
+    return Tally(ids(names), whole.counts, whole.sizes).merged(repeats)
+
+
+def _on_server(servers: Texts, paths: Texts, served: set[str]) -> Texts:
+    """Each path after its server's name and a line feed. Those names are added to `served`."""
+    distinct = pc.dictionary_encode(as_text(servers))
+    names = pc.replace_substring_regex(pc.utf8_lower(distinct.dictionary), r":\d+$|^[-_]$", "")
+    served.update(names.to_pylist())
+    if not any(names.to_pylist()):
+        return paths
+    joined = pc.binary_join_element_wise(names.cast(paths.type).take(distinct.indices), paths, pa.scalar("\n", paths.type))
+    return pc.if_else(is_no_id(paths), paths, joined)

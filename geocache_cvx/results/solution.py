@@ -7,14 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from geocache_cvx.common.disk import (
-    FORMAT_VERSION,
-    PathLike,
-    csv_text,
-    read_record,
-    write_record,
-    write_text,
-)
+from geocache_cvx.common.disk import FORMAT_VERSION, csv_text, read_record, write_record, write_text
+from geocache_cvx.common.errors import PathLike
 from geocache_cvx.common.errors import InputError, InputWarning
 from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array, ByTier

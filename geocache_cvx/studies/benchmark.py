@@ -16,7 +16,7 @@ import pandas as pd
 import psutil
 
 from geocache_cvx.common import checks
-from geocache_cvx.common.disk import PathLike
+from geocache_cvx.common.errors import PathLike
 from geocache_cvx.common.errors import InputError, located, one_of
 from geocache_cvx.common.text import printable
 from geocache_cvx.network.deployment import slots

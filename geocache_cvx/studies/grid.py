@@ -14,7 +14,7 @@ import numpy as np
 from joblib.externals.loky.backend.reduction import dumps
 
 from geocache_cvx.common import limits
-from geocache_cvx.common.disk import explained
+from geocache_cvx.common.errors import explained
 from geocache_cvx.common.errors import InputError, located, one_of
 from geocache_cvx.descriptions import schema
 from geocache_cvx.descriptions.terms import KINDS

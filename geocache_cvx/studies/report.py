@@ -9,15 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geocache_cvx.common.disk import (
-    PathLike,
-    csv_text,
-    explained,
-    read_record,
-    sidecar,
-    write_record,
-    write_text,
-)
+from geocache_cvx.common.disk import csv_text, read_record, sidecar, write_record, write_text
+from geocache_cvx.common.errors import PathLike, explained
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.text import columns, from_cell, printable
 from geocache_cvx.common.values import Report

@@ -13,7 +13,7 @@ import joblib
 import pandas as pd
 
 from geocache_cvx.common import checks
-from geocache_cvx.common.disk import PathLike
+from geocache_cvx.common.errors import PathLike
 from geocache_cvx.common.errors import GeocacheError, InputError, InputWarning
 from geocache_cvx.common.text import printable
 from geocache_cvx.descriptions.loading import built

@@ -11,15 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from geocache_cvx.common.disk import (
-    PathLike,
-    check_writable,
-    explained,
-    read_record,
-    sidecar,
-    write_record,
-    write_text,
-)
+from geocache_cvx.common.disk import check_writable, read_record, sidecar, write_record, write_text
+from geocache_cvx.common.errors import PathLike, explained
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.text import as_cell, from_cell
 from geocache_cvx.reading.decoding import document

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import geocache_cvx as geo
+from geocache_cvx.common import source
 from geocache_cvx.reading import decoding
 
 CLEAN = "item,views\n007,1200\nNA,30.5\n1e5,1500000\ncafé,0\n"
@@ -48,7 +49,7 @@ LOG = (
 @pytest.fixture(params=["one block", "many blocks"])
 def blocks(request, monkeypatch):
     if request.param == "many blocks":
-        monkeypatch.setattr(decoding, "PIECE", 37)
+        monkeypatch.setattr(source, "PIECE", 37)
         monkeypatch.setattr(decoding, "PIECES_PER_BLOCK", 3)
 
 
@@ -143,7 +144,7 @@ def test_a_long_log_is_counted_exactly(write, monkeypatch):
         ("item,views\nx,0\n", {}, "all zero"),
         ("item,views\n", {}, "no rows"),
         ("", {}, "nothing in it"),
-        ('{"id":1}\n{"id":1}\n', {}, "JSON lines"),
+        ('{"id":1}\n{"id":1}\n{"id\n', {}, "line 3: it is not a JSON object"),
         (b"PK\x03\x04rest", {}, "Excel"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], {}, "cut off"),
         (LOG.format(tail="") + "1.2.3.4 - - [10/Oct", {}, "line 5"),

@@ -1,99 +1,47 @@
-"""Work out from its first lines how a table is laid out."""
+"""Work out from its first lines how delimited text is laid out."""
 
-import csv
-import io
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection
 from itertools import islice
 from typing import NamedTuple
 
-from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.text import from_cell
+from geocache_cvx.reading.formats.records import COMMENT, ONE_COLUMN, Record, records, second_table
+from geocache_cvx.reading.table import SAMPLE
+from geocache_cvx.reading.words import is_number, is_numeric, key
 
-DELIMITERS = "\t;|,"  # in a tie the comma comes last, because it may be a decimal comma
-ONE_COLUMN = "\x1f"
-WEB_LOG = (
-    r"^(?:\S+ )?(?P<host>\S+) (?P<ident>\S+) (?P<user>\S+) \[(?P<time>[^\]]+)\] "
-    r'"(?P<method>[A-Z-]+) (?P<path>(?:[^"\\]|\\.)+?)(?: (?P<protocol>HTTP/[\d.]+))?" '
-    r"(?P<status>\d{3}) (?P<bytes>\d+|-)"
-    r'(?: "(?P<referer>(?:[^"\\]|\\.)*)" "(?P<agent>(?:[^"\\]|\\.)*)".*| [^"].*)?\s*$'
-)
-_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d\s.,']*([eE][-+]?\d+)?")
-_SAMPLE, _TITLE = 200, 30  # rows
+_LONG = ("::", "<SEP>", "|~|", "~|~")
+_DELIMITERS = (*_LONG, *"\t;|,", ONE_COLUMN)  # in a tie the comma is late: it may be a decimal one
+_TITLE = 30  # rows
 
 
-class Record(NamedTuple):
-    """`cells` is None for a row that breaks the rules of CSV. Lines count from 0."""
+class Shape(NamedTuple):
+    """`names` are empty without a header. Data starts after `skip` lines."""
 
-    first_line: int
-    next_line: int
-    cells: list[str] | None
-
-
-@dataclass(frozen=True)
-class Shape:
-    """A web log has no `delimiter`. `names` are empty without a header. Data starts after
-    `skip` lines.
-    """
-
-    delimiter: str | None
+    delimiter: str
     names: tuple[str, ...]
     skip: int
-    sample: tuple[list[str], ...] = ()
-
-    def is_numeric(self, column: int) -> bool:
-        cells = [row[column] for row in self.sample if column < len(row) and row[column].strip()]
-        return sum(map(is_number, cells)) > 0.7 * len(cells)
-
-
-def key(name: str) -> str:
-    """A column's name without its case, spaces and punctuation."""
-    return re.sub(r"[\W_]+", "", name.casefold()) or name.strip()
-
-
-def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell.strip()) is not None
-
-
-def records(text: str, delimiter: str) -> Iterator[Record]:
-    """The rows of `text` that are not blank."""
-    csv.field_size_limit(max(csv.field_size_limit(), 4 * limits.LINE.most))
-    text = re.sub(rf'"[ ]+(?=[{delimiter.strip(" ")}\n])', '"', text)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
-    while True:
-        first = reader.line_num
-        try:
-            cells = next(reader)
-        except StopIteration:
-            return
-        except csv.Error:
-            yield Record(first, reader.line_num, None)
-        else:
-            if any(map(str.strip, cells)):
-                yield Record(first, reader.line_num, cells)
+    sample: list[list[str]]
 
 
 def shape_of(
     block: bytes, known: Collection[str], delimiter: str | None, header: bool | None
 ) -> Shape:
     """`known` are the keys of the names that a header may be expected to hold."""
-    lines = block.decode().split("\n", 4 * _SAMPLE)[: 4 * _SAMPLE]
+    lines = block.decode().split("\n", 4 * SAMPLE)[: 4 * SAMPLE]
     if hint := re.fullmatch(r'"?sep=([\t;|,])"?[\s,;]*', lines[0], re.IGNORECASE):
         delimiter, lines[0] = delimiter or hint[1], ""
-    filled = [line for line in lines if line.strip()][:_TITLE]
-    if not filled:
+    if not any(map(str.strip, lines)):
         raise InputError("there is nothing in it")
-    if delimiter is None and 2 * sum(
-        bool(re.match(WEB_LOG, line[:8000])) for line in filled
-    ) >= len(filled):
-        return Shape(None, tuple(re.compile(WEB_LOG).groupindex), 0)
-
+    for at, line in enumerate(lines[:-1]):  # the last of the first comments may be the header
+        if line.strip() and not (COMMENT.match(line) and lines[at + 1].startswith("#")):
+            break
+        lines[at] = ""
     text = "\n".join(lines) + "\n"
-    delimiter = delimiter or max((*DELIMITERS, ONE_COLUMN), key=lambda d: _fit(text, d, known))
-    rows = _sample(text, delimiter)
+    delimiter = delimiter or max(_DELIMITERS, key=lambda each: _fit(text, each, known))
+    rows = [row for row in _sample(text, delimiter, known) if row.cells]
     if not rows:
         raise InputError("it has no row that can be read")
     cells = [row.cells or [] for row in rows]
@@ -101,13 +49,23 @@ def shape_of(
     if header is None:
         header = _is_header(cells[top], cells[top + 1 :], known)
     if not header:  # then a title cannot be told from a damaged row, and is reported as one
-        return Shape(delimiter, ("",) * _width(cells), int(bool(hint)), tuple(cells))
+        cells = [row for row in cells if not COMMENT.match(row[0])] or cells
+        return Shape(delimiter, ("",) * _width(cells), int(bool(hint)), cells)
     names = tuple(from_cell(cell.strip()) for cell in cells[top])
-    return Shape(delimiter, names, rows[top].next_line, tuple(cells[top + 1 :]))
+    return Shape(delimiter, names, rows[top].next_line, cells[top + 1 :])
 
 
-def _sample(text: str, delimiter: str) -> list[Record]:
-    return [row for row in islice(records(text, delimiter), _SAMPLE) if row.cells]
+def _sample(text: str, delimiter: str, known: Collection[str]) -> list[Record]:
+    """The first rows, without later comments, and only those of the first table."""
+    rows = list(islice(records(text, delimiter), SAMPLE))
+    matches = [_matches(row.cells or [], known) for row in rows]
+    for at in range(2, len(rows)):
+        if second_table(rows, at) and max(matches[:at]) >= max(matches[at : at + 2]):
+            data = [row.cells for row in rows[:at] if row.cells and not row.cells[0].startswith("#")]
+            if len(data) > 2 - any(matches[:at]) and any(map(is_number, data[-1][1:])):
+                rows = rows[:at]
+                break
+    return rows[:1] + [row for row in rows[1:] if not (row.cells and COMMENT.match(row.cells[0]))]
 
 
 def _width(rows: list[list[str]]) -> int:
@@ -120,14 +78,16 @@ def _matches(row: list[str], known: Collection[str]) -> int:
 
 def _fit(text: str, delimiter: str, known: Collection[str]) -> tuple[int, float]:
     """How many known names a delimiter brings out, and the share of rows it splits alike."""
-    rows = [row.cells or [] for row in islice(records(text, delimiter), _SAMPLE)]
+    if delimiter in _LONG and delimiter not in text:
+        return -1, 0
+    rows = [row.cells or [] for row in _sample(text, delimiter, known)]
     if not any(rows):
         return -1, 0
     top = _first_row(rows, known)
     width = len(rows[top])
     if delimiter == ONE_COLUMN:
         return _matches(rows[top], known), 0.6
-    if width < 2:
+    if width < 2 + (delimiter == "::" and not _matches(rows[top], known)):  # or IPv6 addresses
         return -1, 0
     return _matches(rows[top], known), sum(len(row) == width for row in rows[top:]) / len(
         rows[top:]
@@ -156,12 +116,13 @@ def _first_row(rows: list[list[str]], known: Collection[str]) -> int:
 
 
 def _is_header(first: list[str], below: list[list[str]], known: Collection[str]) -> bool:
-    body = Shape("", (), 0, tuple(below))
-    numeric = [cell for column, cell in enumerate(first) if body.is_numeric(column)]
+    numeric = [cell for column, cell in enumerate(first) if is_numeric(below, column)]
     if any(map(is_number, numeric)) and _matches(first, known) < 2:
         return False
     if _matches(first, known):
         return True
+    if COMMENT.match(first[0]) and (len(first) == 1 or not numeric):
+        return False
     recurs = any(cell == row[at] for row in below for at, cell in enumerate(first[: len(row)]))
     if len(first) == 1 or recurs or not below:
         return False
