@@ -16,9 +16,6 @@ if TYPE_CHECKING:
         SolverFailure,
     )
     from geocache_cvx.descriptions.loading import example, load
-    from geocache_cvx.reading.libraries import read_library
-    from geocache_cvx.reading.placements import read_placement
-    from geocache_cvx.reading.points import read_points
     from geocache_cvx.models.models import JointModel, ReducedModel, TierModel
     from geocache_cvx.models.variables import Variables
     from geocache_cvx.network.coverage import Coverage
@@ -35,6 +32,9 @@ if TYPE_CHECKING:
     from geocache_cvx.planning.solve import solve
     from geocache_cvx.planning.verdict import Verification
     from geocache_cvx.planning.verify import verify
+    from geocache_cvx.reading.libraries import read_library
+    from geocache_cvx.reading.placements import read_placement
+    from geocache_cvx.reading.points import read_points
     from geocache_cvx.results.records import ReducedSolution
     from geocache_cvx.results.solution import Solution
     from geocache_cvx.studies.benchmark import benchmark

@@ -18,8 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from geocache_cvx.common.disk import check_writable, replacing
-from geocache_cvx.common.errors import PathLike
-from geocache_cvx.common.errors import InputError, one_of
+from geocache_cvx.common.errors import InputError, PathLike, one_of
 from geocache_cvx.common.text import printable
 from geocache_cvx.network.deployment import as_placement
 from geocache_cvx.planning.compare import Comparison

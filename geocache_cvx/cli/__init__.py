@@ -1,8 +1,12 @@
 """The `geocache` command. Heavy imports wait until a command runs, so that help is instant."""
 
 import os
+import signal
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -65,17 +69,38 @@ def main() -> None:
             stream.reconfigure(
                 encoding=None if stream.isatty() else "utf-8", errors="backslashreplace"
             )
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _terminable():
         warnings.showwarning = _show_warning
         try:
-            app(prog_name="geocache")
+            try:
+                app(prog_name="geocache")
+            finally:
+                sys.stdout.flush()
         except geo.GeocacheError as error:
             bad_input = isinstance(error, geo.InputError | geo.NotConvexError)
             _stop(str(error), 2 if bad_input else 1)
         except MemoryError:
             _stop("out of memory; leave out the rarest files, or narrow the area", 1)
-        finally:
-            _flush()
+        except OSError as error:  # every other file's errors are explained where they occur
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            if not isinstance(error, BrokenPipeError):  # a reader such as `head` has seen enough
+                _stop(f"cannot write to standard output: {error.strerror or error}", 2)
+
+
+@contextmanager
+def _terminable() -> Iterator[None]:
+    """Let SIGTERM unwind as Ctrl-C does, and do not wait for threads on the way out."""
+    before = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    try:
+        yield
+    except SystemExit as ending:
+        left_behind = ("geocache solver", *["geocache reader"] * (ending.code in (130, 143)))
+        if any(thread.name.startswith(left_behind) for thread in threading.enumerate()):
+            sys.stderr.flush()
+            os._exit(int(ending.code or 0))
+        raise
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
@@ -85,10 +110,3 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 def _stop(message: str, status: int) -> NoReturn:
     tell(f"error: {message}")
     sys.exit(status)
-
-
-def _flush() -> None:
-    try:
-        sys.stdout.flush()
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -41,16 +41,21 @@ def opened(path: Path | None, example: str | None) -> "geo.Description":
     )
 
 
-def check_outputs(description: "geo.Description", out: Path | None, *pictures: Path | None) -> None:
-    """Refuse a bad destination before the work, not after it."""
+def check_outputs(
+    description: "geo.Description", out: Path | None, plot: Path | None, *inputs: Path | None
+) -> None:
+    """Refuse a bad destination before the work, not after it. `inputs` must not be overwritten."""
     source = description._source
-    inputs = [Path(source.name), *source.data_files] if source else []
-    if out is not None:
-        check_writable(out)
-        if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
-            raise geo.InputError(f"cannot write {out}: it is an input of this description")
-    for picture in filter(None, pictures):
-        geo.plots.check_picture(picture)
+    own = [Path(source.name), *source.data_files] if source else []
+    for written in filter(None, (out, plot)):
+        check_writable(written)
+        read = (path for path in (*own, *inputs) if path is not None and path.is_file())
+        if written.exists() and any(map(written.samefile, read)):
+            raise geo.InputError(f"cannot write {written}: it is an input of this command")
+    if plot is not None:
+        geo.plots.check_picture(plot)
+        if out is not None and out.resolve() == plot.resolve():
+            raise geo.InputError(f"--out and --plot are both {out}")
 
 
 def split(given: list[str] | None) -> list[str] | None:

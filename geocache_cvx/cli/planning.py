@@ -104,7 +104,7 @@ def place(
 ) -> None:
     """List the files that each station stores, as CSV."""
     question = o.opened(description, example)
-    o.check_outputs(question, out, plot)
+    o.check_outputs(question, out, plot, placement)
     caches = geo.place(question, _given(placement, question), stations=stations, seed=seed)
     if out is not None:
         caches.save(out)

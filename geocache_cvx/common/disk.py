@@ -2,14 +2,19 @@
 
 import json
 import os
+import re
 import secrets
 import shutil
+import sys
+import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputError, PathLike, explained
+from geocache_cvx.common.source import ByteSource
 from geocache_cvx.common.text import as_cell
 
 if TYPE_CHECKING:
@@ -19,24 +24,39 @@ FORMAT_VERSION = 1
 
 
 def check_writable(path: PathLike) -> None:
-    """Fail now, rather than after a long computation, if `path` cannot be a file."""
+    """Fail now, rather than after a long computation, if `path` cannot be written."""
     with explained("write", path):
-        if Path(path).is_dir():
+        target = Path(path)
+        if target.is_dir():
             raise InputError(f"cannot write {path}: it is a folder")
-        if not Path(path).parent.is_dir():
-            raise InputError(f"cannot write {path}: there is no folder {Path(path).parent}")
+        if not target.parent.is_dir():
+            raise InputError(f"cannot write {path}: there is no folder {target.parent}")
+        if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
+            raise InputError(f"cannot write {path}: it is read-only")
+        if not is_stream(path):
+            (probe := _scratch_beside(target)).touch()
+            probe.unlink()
+
+
+def is_stream(path: PathLike) -> bool:
+    """Whether `path` is a pipe, a device or a file that this process was handed open."""
+    return _descriptor(path) is not None or (Path(path).exists() and not Path(path).is_file())
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """A scratch file that takes the place of `path` once the block has finished."""
+    """A scratch file that takes the place of `path`, or joins a stream, when the block ends."""
     check_writable(path)
     with explained("write", path):
-        if Path(path).exists() and not Path(path).is_file():  # a pipe or device: nothing to keep
-            yield Path(path)
+        if is_stream(path):
+            with tempfile.TemporaryDirectory() as folder:
+                yield (scratch := Path(folder, "scratch"))
+                sys.stdout.flush()
+                number = _descriptor(path)
+                with open(path if number is None else os.dup(number), "wb") as stream:
+                    stream.write(scratch.read_bytes())
             return
-        target = Path(path).resolve()
-        scratch = target.with_name(f".{secrets.token_hex(6)}{target.suffix}")
+        target, scratch = Path(path).resolve(), _scratch_beside(Path(path))
         try:
             yield scratch
             with scratch.open("rb+") as written:
@@ -46,6 +66,21 @@ def replacing(path: PathLike) -> Iterator[Path]:
             scratch.replace(target)
         finally:
             scratch.unlink(missing_ok=True)
+
+
+def _scratch_beside(path: Path) -> Path:
+    return path.resolve().with_name(f".{secrets.token_hex(6)}{path.suffix}")
+
+
+def _descriptor(path: PathLike) -> int | None:
+    """The open file that `path` stands for. Opening it anew would erase what it holds."""
+    if numbered := re.fullmatch(r"/(dev|proc/self)/fd/(\d+)", Path(path).as_posix()):
+        return int(numbered[2])
+    for number in (1, 2):
+        with suppress(OSError):
+            if os.path.samestat(Path(path).stat(), os.fstat(number)):
+                return number
+    return None
 
 
 def csv_text(table: "pd.DataFrame", *, header: bool = True) -> str:
@@ -67,14 +102,21 @@ def write_record(path: PathLike, kind: str, content: Mapping[str, Any]) -> None:
     write_text(path, json.dumps(record, allow_nan=False) + "\n")
 
 
-def read_record(path: PathLike, kind: str) -> dict[str, Any]:
-    """What `write_record` wrote, provided that this release understands it."""
-    with explained("read", path):
-        try:
-            record = json.loads(Path(path).read_bytes())
-        except (ValueError, RecursionError):
-            record = None
-    if not isinstance(record, dict) or record.pop("format", None) != f"geocache {kind}":
+def read_record(path: PathLike | ByteSource, kind: str, *, sign: str = "format") -> dict[str, Any]:
+    """What `write_record` wrote, provided that this release understands it.
+
+    A record that does not name its format is known by having the key `sign`.
+    """
+    source = path if isinstance(path, ByteSource) else ByteSource(path)
+    path, name = source.path, f"geocache {kind}"
+    try:
+        is_json = source.first_character == "{"
+        record = json.loads(source.whole(limits.UNPACKED)) if is_json else None
+    except InputError:
+        raise
+    except (ValueError, RecursionError):
+        record = None
+    if not isinstance(record, dict) or record.pop("format", sign in record and name) != name:
         raise InputError(f"{path} is not a saved {kind}, or it is damaged")
     check_version(record.pop("format_version", None), str(path))
     return record

@@ -35,7 +35,7 @@ _CODECS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
 }
 
 
-class Source:
+class ByteSource:
     """The unpacked bytes of `path`, which can be read once. `head` is their beginning.
 
     `name` is what the content is called: in a zip archive of one file, the name of that file.

@@ -5,16 +5,22 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from geocache_cvx.common.errors import explained
-from geocache_cvx.common.errors import InputError, located
-from geocache_cvx.reading.libraries import read_library
-from geocache_cvx.reading.points import read_as
-from geocache_cvx.descriptions.schema import READING, JointKeys, LawKeys, LibraryKeys, UserKeys, checked
+from geocache_cvx.common.errors import InputError, explained, located
+from geocache_cvx.descriptions.schema import (
+    READING,
+    JointKeys,
+    LawKeys,
+    LibraryKeys,
+    UserKeys,
+    checked,
+)
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.joint import Coupling, MOrNone, Table
 from geocache_cvx.network.laws import Lattice, Pmf, Poisson
 from geocache_cvx.network.library import Library
 from geocache_cvx.network.sites import Points, Sites, Stations
+from geocache_cvx.reading.libraries import read_library
+from geocache_cvx.reading.points import read_as
 
 Content = TypeVar("Content")
 LOG_KEYS = ("item", "count", "size", "repeats", *READING)

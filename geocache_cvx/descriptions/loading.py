@@ -5,24 +5,25 @@ from typing import Any
 
 from geocache_cvx.common import limits
 from geocache_cvx.common.disk import check_version
-from geocache_cvx.common.errors import PathLike
-from geocache_cvx.common.errors import InputError, located
+from geocache_cvx.common.errors import InputError, PathLike, located
+from geocache_cvx.common.source import ByteSource
 from geocache_cvx.descriptions import examples
-from geocache_cvx.reading.decoding import document
-from geocache_cvx.reading.documents import parsed
-from geocache_cvx.reading.libraries import read_library
 from geocache_cvx.descriptions.builder import LOG_KEYS, Builder
 from geocache_cvx.descriptions.schema import DocumentKeys, TierKeys, checked
 from geocache_cvx.descriptions.terms import Terms
 from geocache_cvx.network.deployment import Deployment, Tier
 from geocache_cvx.network.library import Library
-from geocache_cvx.planning.description import Description, Origin
-from geocache_cvx.common.source import Source
+from geocache_cvx.planning.description import Description, Source
+from geocache_cvx.reading.decoding import document
+from geocache_cvx.reading.documents import parsed
+from geocache_cvx.reading.libraries import read_library
 
 
 def load(path: PathLike) -> Description:
     """Read a description. Paths in it are relative to its folder."""
-    content = parsed(document(Source(path)), str(path), as_json=str(path).lower().endswith(".json"))
+    content = parsed(
+        document(ByteSource(path)), str(path), as_json=str(path).lower().endswith(".json")
+    )
     return built(content, str(path), Builder(Path(path).absolute().parent))
 
 
@@ -48,7 +49,7 @@ def built(content: dict[str, Any], name: str, builder: Builder) -> Description:
         with located("objective"):
             objective = terms.objective(keys.objective)
         constraints = terms.constraints(keys.constraint)
-    source = Origin(
+    source = Source(
         content, builder.folder, name, tuple(dict.fromkeys(path for path, _ in builder.read))
     )
     return Description(terms.deployment, objective, constraints, source)

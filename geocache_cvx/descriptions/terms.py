@@ -6,9 +6,9 @@ from typing import Any
 from geocache_cvx import terms
 from geocache_cvx.common.errors import InputError, located, one_of
 from geocache_cvx.descriptions.builder import Builder
-from geocache_cvx.reading.placements import read_placement
 from geocache_cvx.models.term_errors import Term
 from geocache_cvx.network.deployment import Deployment
+from geocache_cvx.reading.placements import read_placement
 
 KINDS = {term.kind: term for name in terms.__all__ if hasattr(term := getattr(terms, name), "kind")}
 OBJECTIVES = [kind for kind, term in KINDS.items() if issubclass(term, terms.Objective)]
@@ -80,7 +80,9 @@ class Terms:
             return tuple(self._built(terms.UserClass, table) for table in _tables(value))
         if name == "coverage":
             return {
-                tier: self.builder.law(law) for table in _tables(value) for tier, law in table.items()
+                tier: self.builder.law(law)
+                for table in _tables(value)
+                for tier, law in table.items()
             }
         return value
 

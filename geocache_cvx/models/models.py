@@ -1,5 +1,6 @@
 """The three models that users hold."""
 
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -17,7 +18,16 @@ from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.settings import SolverSettings
 
 
-class _PlacementModel:
+class _Rebuilt:
+    """Pickles as its arguments, because a cvxpy problem does not survive that once it is solved."""
+
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), **self._arguments[1]), self._arguments[0]
+
+
+class _PlacementModel(_Rebuilt):
     _core: Joint | OneTier | Variant
 
     @property
@@ -51,6 +61,8 @@ class JointModel(_PlacementModel):
         grouping: bool = True,
     ) -> None:
         deployment, terms = as_deployment(deployment), named(constraints)
+        options = {"objective": objective, "constraints": terms, "grouping": grouping}
+        self._arguments = (deployment,), options
         if is_variant(deployment, objective, terms):
             nothing = np.zeros(deployment.shape)
             self._core = Variant(Scope(deployment, None, nothing), objective, terms, grouping)
@@ -81,13 +93,15 @@ class TierModel(_PlacementModel):
         )
         fixed[row] = 0
         require_fit(deployment, fixed)
+        options = {"objective": objective, "constraints": terms, "grouping": grouping}
+        self._arguments = (deployment, row, fixed), options
         if is_variant(deployment, objective, terms):
             self._core = Variant(Scope(deployment, row, fixed), objective, terms, grouping)
         else:
             self._core = OneTier(deployment, row, fixed, grouping)
 
 
-class ReducedModel:
+class ReducedModel(_Rebuilt):
     """Problem 3, for Poisson tiers: minimise sum_j a_j exp(-d_j) over the intensities alone.
 
     As printed it only bounds Problem 2. `tight` adds the constraints that make it exact.
@@ -96,6 +110,7 @@ class ReducedModel:
     def __init__(
         self, deployment: Deployment, *, tight: bool = False, grouping: bool = True
     ) -> None:
+        self._arguments = (deployment,), {"tight": tight, "grouping": grouping}
         self._core = Reduced(as_deployment(deployment), tight, grouping)
 
     @property

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,11 @@ def compare(
     variant's terms; "PAPER" is the optimum without them.
     """
     question = as_description(subject)
-    deployment, settings = question.deployment, SolverSettings(solver, tolerance, time_limit)
+    deployment, settings = (
+        question.deployment,
+        partial(SolverSettings, solver, tolerance, time_limit),
+    )
+    settings()
     slots(deployment)  # heuristics need capacities, and files of one size
     if policies is None:
         usual = USUAL if len(deployment.tiers) > 1 else ALONE
@@ -69,7 +74,7 @@ def compare(
     placements = {}
     for name in checked_policies(policies, len(deployment.tiers)):
         if name not in OPTIMA:
-            placements[name] = policy_placement(deployment, name, settings)
+            placements[name] = policy_placement(deployment, name, settings())
             continue
         best = optimum(question, name, solver=solver, tolerance=tolerance, time_limit=time_limit)
         if best.hit_measure:

@@ -10,8 +10,7 @@ from scipy import sparse
 
 from geocache_cvx.common import checks, limits
 from geocache_cvx.common.disk import FORMAT_VERSION, csv_text, write_text
-from geocache_cvx.common.errors import PathLike
-from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.errors import InputError, PathLike
 from geocache_cvx.common.text import columns, figure
 from geocache_cvx.common.values import Array, Integers, Report
 from geocache_cvx.network.deployment import ROUNDING, Deployment, miss_probability

@@ -62,7 +62,10 @@ class Numbers:
         codes, texts = np.asarray(distinct.indices), distinct.dictionary.to_pylist()
         texts = [_GAP.sub("", text[:400]).replace("\u2212", "-").lstrip("'") for text in texts]
         mark = self._mark(texts, codes, lines)
-        found = (_value(text, mark) if _WRITTEN[mark].fullmatch(text) else self.unusual(text) for text in texts)
+        found = (
+            _value(text, mark) if _WRITTEN[mark].fullmatch(text) else self.unusual(text)
+            for text in texts
+        )
         return np.array([*found], float)[codes]
 
     def _plain(self, cells: Texts) -> Array | None:
@@ -111,7 +114,9 @@ def _value(text: str, mark: str) -> float:
 
 def ids(cells: Texts) -> Texts:
     """Cells as names: trimmed, and without the apostrophe that guards a formula."""
-    return pc.replace_substring_regex(pc.utf8_trim_whitespace(as_text(cells)), f"^'({FORMULA})", r"\1")
+    return pc.replace_substring_regex(
+        pc.utf8_trim_whitespace(as_text(cells)), f"^'({FORMULA})", r"\1"
+    )
 
 
 def is_no_id(cells: Texts) -> Any:

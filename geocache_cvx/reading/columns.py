@@ -41,7 +41,9 @@ _MEASURES = _set(
     "code rating ratings stars score duration latency ms sec seconds ttl port version op rank index "
     "price lat lon latitude longitude next pid"
 )
-_KINDS = _set("op opcode operation method verb rw io iotype type status country device date day time")
+_KINDS = _set(
+    "op opcode operation method verb rw io iotype type status country device date day time"
+)
 _OPERATIONS = _set("r w read write get set put post head delete add 2a 28 hit miss")
 _MOMENT = re.compile(r"\d{4}[-/]\d\d([-/]\d\d|$)|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?:\d\d(:|$)")
 _SERVERS = _set(
@@ -62,7 +64,9 @@ def count_column(table: Table, chosen: Column | Literal[False] | None) -> int | 
         return None
     found = next(iter(counting)) if found is None else found
     if found in counting and (others := counting[found] - _DEMAND - _NEUTRAL):
-        doubt = f"{table.label(found)} may count something other than requests; {_settle(table, found)}"
+        doubt = (
+            f"{table.label(found)} may count something other than requests; {_settle(table, found)}"
+        )
         is_bare = not counting[found] & (_DEMAND - _set("count counts cnt"))
         if others & _NOT_DEMAND or (is_bare and _has_instants(table)):
             raise table.error(doubt)
@@ -82,7 +86,9 @@ def doubt_unused_counts(table: Table, taken: set[int | None]) -> None:
         is_known = own & (_MEASURES | _NOT_DEMAND | _PEOPLE - {"users"}) or _is_id(table, at)
         is_unnamed_field = not own and (_has_instants(table) or _is_sorted(table, at))
         if not (is_known or is_unnamed_field or _is_epoch(table, at) or "offset" in own):
-            table.warn(f"each row counts once, and {table.label(at)} is unused; {_settle(table, at)}")
+            table.warn(
+                f"each row counts once, and {table.label(at)} is unused; {_settle(table, at)}"
+            )
             return
 
 
@@ -93,7 +99,9 @@ def item_column(table: Table, chosen: Column | None, taken: set[int | None]) -> 
     others = [at for at in range(len(table.names)) if at not in taken]
     if found is not None:
         if chosen is None and not table.is_log and key(table.names[found]) in _set("id name key"):
-            rivals = [at for at in others if at != found and _is_id(table, at) and _is_thing(table, at)]
+            rivals = [
+                at for at in others if at != found and _is_id(table, at) and _is_thing(table, at)
+            ]
             _doubt_item(table, found, rivals[: _repeats(table, found)], stop=False)
         return found
     if not others:
@@ -110,9 +118,13 @@ def item_column(table: Table, chosen: Column | None, taken: set[int | None]) -> 
         )
     is_kind = _is_kind(table, found)
     if is_kind and not rivals:
-        table.warn(f"{table.label(found)} does not look like files; {table.setting('item', found)} confirms it")
+        table.warn(
+            f"{table.label(found)} does not look like files; {table.setting('item', found)} confirms it"
+        )
     possible = [at for at in rivals if at in _integer_columns(table) and _is_thing(table, at)]
-    more = [at for at in possible if _is_id(table, at) or _variety(table, at) > _variety(table, found)]
+    more = [
+        at for at in possible if _is_id(table, at) or _variety(table, at) > _variety(table, found)
+    ]
     more = [at for at in more if table.names[at] or not _is_sorted(table, at)]
     _doubt_item(table, found, rivals if is_kind else more, stop=is_kind)
     return found
@@ -121,10 +133,16 @@ def item_column(table: Table, chosen: Column | None, taken: set[int | None]) -> 
 def server_column(table: Table, items: int) -> int | None:
     """The column that says which site a path belongs to, in a log that serves several."""
     keys = [key(name) for name in table.names]
-    if not all(cell.startswith(("/", "*", "-")) for cell in table.sampled(items)) and not table.is_log:
+    if (
+        not all(cell.startswith(("/", "*", "-")) for cell in table.sampled(items))
+        and not table.is_log
+    ):
         return None
     servers = _SERVERS | ({"host"} if _CLIENTS & {*keys} else set())
-    found = sorted((at for at, name in enumerate(keys) if name in servers), key=lambda at: keys[at] != "xhostheader")
+    found = sorted(
+        (at for at, name in enumerate(keys) if name in servers),
+        key=lambda at: keys[at] != "xhostheader",
+    )
     return found[0] if found else None
 
 

@@ -13,7 +13,10 @@ from geocache_cvx.reading.words import key, words
 LONGITUDE = {"longitude", "lon", "lng", "long", "longitudedeg", "londeg"}
 LATITUDE = {"latitude", "lat", "latitudedeg", "latdeg"}
 LON_LAT = {first + second for first in LONGITUDE for second in LATITUDE} | {"xy"}
-LAT_LON = {second + first for first in LONGITUDE for second in LATITUDE} | {"geopoint2d", "geopoint"}
+LAT_LON = {second + first for first in LONGITUDE for second in LATITUDE} | {
+    "geopoint2d",
+    "geopoint",
+}
 ORDERS = ("lon,lat", "lat,lon")
 
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
@@ -44,7 +47,11 @@ class Angles(Numbers):
         if not re.fullmatch(r"\d{1,3}( \d\d?){0,2}(\.\d+)?", " ".join(parts)):
             return np.nan
         degrees, minutes, seconds = (*map(float, parts), 0, 0)[:3]
-        if len(letters) + is_signed > 1 or {*letters} - {*self.hemispheres} or max(minutes, seconds) > 60:
+        if (
+            len(letters) + is_signed > 1
+            or {*letters} - {*self.hemispheres}
+            or max(minutes, seconds) > 60
+        ):
             return np.nan
         sign = -1 if is_signed or letters == [self.hemispheres[1]] else 1
         return sign * (degrees + minutes / 60 + seconds / 3600)
@@ -53,7 +60,9 @@ class Angles(Numbers):
 def holds_positions(table: Table, column: int) -> bool:
     """Whether the first cells of a column are points that say which coordinate is which."""
     cells = table.sampled(column)[:20]
-    return 2 * sum(any(re.match(form, cell[:400]) for form in _SETTLED) for cell in cells) > len(cells)
+    return 2 * sum(any(re.match(form, cell[:400]) for form in _SETTLED) for cell in cells) > len(
+        cells
+    )
 
 
 class Pairs:
@@ -70,8 +79,12 @@ class Pairs:
         if not self.is_settled:
             lone_comma = pc.equal(pc.count_substring(cells, ","), 1)
             cells = pc.if_else(lone_comma, pc.replace_substring(cells, ",", ", "), cells)
-        found = [pc.extract_regex(cells, form) for form in (_SETTLED if self.is_settled else [_PAIR])]
-        halves: list[Texts] = [pc.coalesce(*(pc.struct_field(x, half) for x in found)) for half in "xy"]
+        found = [
+            pc.extract_regex(cells, form) for form in (_SETTLED if self.is_settled else [_PAIR])
+        ]
+        halves: list[Texts] = [
+            pc.coalesce(*(pc.struct_field(x, half) for x in found)) for half in "xy"
+        ]
         read = np.asarray(halves[0].is_valid())
         if not read.all():
             cell = as_text(batch.columns[0])[read.argmin()].as_py()

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputError, InputWarning, PathLike
-from geocache_cvx.common.source import Source
+from geocache_cvx.common.source import ByteSource
 
 PIECES_PER_BLOCK = 8
 _MARKS = {
@@ -31,12 +31,12 @@ _NOT_TEXT = {
 }
 
 
-def document(source: Source, encoding: str | None = None) -> str:
+def document(source: ByteSource, encoding: str | None = None) -> str:
     """All of a file that is small enough to be parsed at once."""
     return b"".join(source.within(limits.DOCUMENT, _utf8(source, encoding))).decode()
 
 
-def line_blocks(source: Source, encoding: str | None) -> Iterator[bytes]:
+def line_blocks(source: ByteSource, encoding: str | None) -> Iterator[bytes]:
     """The file as UTF-8, in blocks of whole lines that each end in a line feed."""
     parts, unfinished, lines = list[bytes](), 0, 0
     for part in _utf8(source, encoding):
@@ -64,7 +64,7 @@ def lines_of(block: bytes) -> Any:
     return pa.StringArray.from_buffers(len(ends), offsets, pa.py_buffer(block))
 
 
-def _utf8(source: Source, encoding: str | None) -> Iterator[bytes]:
+def _utf8(source: ByteSource, encoding: str | None) -> Iterator[bytes]:
     """The file in pieces of valid UTF-8, without a byte-order mark, and with plain line feeds."""
     path, pieces = source.path, source.pieces()
     head = next(pieces, b"")

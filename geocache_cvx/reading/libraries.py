@@ -5,7 +5,7 @@ from typing import Literal, Unpack
 import numpy as np
 
 from geocache_cvx.common.errors import PathLike, located, one_of
-from geocache_cvx.common.source import Source
+from geocache_cvx.common.source import ByteSource
 from geocache_cvx.common.values import Array
 from geocache_cvx.network.library import Library
 from geocache_cvx.reading import columns
@@ -60,7 +60,7 @@ def read_library(
     for name in options:
         one_of("option", name, ["item", "count", "size", "repeats", *Options.__annotations__])
     known = [item, count, size, *columns.COUNT_NAMES, *frozenset().union(*columns.ITEM_NAMES)]
-    table = open_table(Source(path), known, options)
+    table = open_table(ByteSource(path), known, options)
     sizes = table.find("size", size)
     counts = columns.count_column(table, count)
     items = columns.item_column(table, item, taken={counts, sizes})
@@ -113,8 +113,7 @@ def _doubt_rows_as_requests(
     elif bare and "header" not in table.options and len(names) > 2:
         stands_out = counts[0] == 1 and not is_number(names[0])
         if stands_out and all(map(is_number, some[1:])):
-            table.warn(f"took {names[0][:60]!r} for an item; if it is a header, set header to true"
-            )
+            table.warn(f"took {names[0][:60]!r} for an item; if it is a header, set header to true")
     else:
         filtered = {table.find("where", name) for name in table.where}
         columns.doubt_unused_counts(table, taken | filtered)

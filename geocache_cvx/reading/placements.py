@@ -4,15 +4,14 @@ from typing import Unpack
 
 import numpy as np
 
-from geocache_cvx.common.errors import PathLike
-from geocache_cvx.common.errors import InputError, located, suggestion
+from geocache_cvx.common.errors import InputError, PathLike, located, suggestion
+from geocache_cvx.common.source import ByteSource
 from geocache_cvx.common.values import Array
-from geocache_cvx.reading.cells import Numbers, ids
-from geocache_cvx.common.source import Source
-from geocache_cvx.reading.formats import open_table
-from geocache_cvx.reading.columns import ITEM_NAMES
-from geocache_cvx.reading.table import Options, Table
 from geocache_cvx.network.deployment import Deployment, as_deployment, as_placement
+from geocache_cvx.reading.cells import Numbers, ids
+from geocache_cvx.reading.columns import ITEM_NAMES
+from geocache_cvx.reading.formats import open_table
+from geocache_cvx.reading.table import Options, Table
 from geocache_cvx.results.solution import Solution
 
 
@@ -23,7 +22,7 @@ def read_placement(path: PathLike, deployment: Deployment, **options: Unpack[Opt
     stored. Without the names, it needs a row for every file, in order.
     """
     tiers, library = as_deployment(deployment).tier_names, deployment.library
-    source = Source(path)
+    source = ByteSource(path)
     if source.first_character == "{" and not source.head.partition(b"}\n")[2].startswith(b"{"):
         solution = Solution.load(source)
         with located(str(path)):

@@ -1,5 +1,7 @@
 """Positions of sites and users, from tables and from map features."""
 
+import re
+import warnings
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -7,18 +9,26 @@ import pyarrow.compute as pc
 
 from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputWarning, PathLike, located, one_of
-from geocache_cvx.common.source import Source
+from geocache_cvx.common.source import ByteSource
 from geocache_cvx.common.values import Array
 from geocache_cvx.network.ground import DEGREES, could_be_degrees, wrapped
 from geocache_cvx.network.sites import Points
 from geocache_cvx.reading.cells import Numbers, ids, is_total
-from geocache_cvx.reading.coordinates import LAT_LON, LATITUDE, LON_LAT, LONGITUDE, ORDERS, Angles, Pairs, holds_positions
+from geocache_cvx.reading.coordinates import (
+    LAT_LON,
+    LATITUDE,
+    LON_LAT,
+    LONGITUDE,
+    ORDERS,
+    Angles,
+    Pairs,
+    holds_positions,
+)
 from geocache_cvx.reading.features import open_layer
 from geocache_cvx.reading.features.collecting import collected
 from geocache_cvx.reading.formats import check_options, open_table
 from geocache_cvx.reading.table import Column, Options, Table
 from geocache_cvx.reading.words import key
-import warnings, re
 
 EAST, NORTH = {"x", "xm", "easting", "east"}, {"y", "ym", "northing", "north"}
 POSITION = {"coordinates", "coords", "location", "position", "gps"}
@@ -82,12 +92,14 @@ def read_as(path: PathLike, *, role: Literal["sites", "users"] | None, **keys: A
     check_options(options)
     order = None if order is None else one_of("order", order, ORDERS)
     weights = weight or None, [] if weight is False else [WEIGHT_NAMES]
-    source = Source(path)
+    source = ByteSource(path)
     if layer := open_layer(source, options):
         points, unused = collected(path, layer, (id, ID_NAMES), weights, options)
     else:
         usual = LONGITUDE | LATITUDE | EAST | NORTH | LON_LAT | LAT_LON | POSITION | WEIGHT_NAMES
-        table = open_table(source, [x, y, id, weight, *usual, *ID_NAMES[0], "wkt", "geometry"], options)
+        table = open_table(
+            source, [x, y, id, weight, *usual, *ID_NAMES[0], "wkt", "geometry"], options
+        )
         points, unused = _from_table(table, (x, y, order), id, table.find("weight", *weights))
         if role is None and table.find("id", id, ID_NAMES[:2]) is not None:  # probably sites
             unused = [name for name in unused if _CROWD.search(key(name))]
@@ -96,7 +108,11 @@ def read_as(path: PathLike, *, role: Literal["sites", "users"] | None, **keys: A
     if doubted and points.weights is None and weight is None and role != "sites":
         chosen = doubted[0] if doubted[0].isdecimal() else f'"{doubted[0]}"'
         advice = f"set weight = {chosen} if it counts users, or else weight = false"
-        warnings.warn(f"{path}: all points weigh the same, and column {chosen} is unused; {advice}", InputWarning, 3)
+        warnings.warn(
+            f"{path}: all points weigh the same, and column {chosen} is unused; {advice}",
+            InputWarning,
+            3,
+        )
     return points
 
 
@@ -114,7 +130,9 @@ def _from_table(
 
     in_degrees = key(table.names[east]) in (LONGITUDE | LON_LAT | LAT_LON | POSITION) - {"xy"}
     small = in_degrees or (pairs is not None and pairs.is_settled)
-    readers: list[Numbers] = [Angles(table, at, ends, small=small) for at, ends in ((east, "EW"), (north, "NS"))]
+    readers: list[Numbers] = [
+        Angles(table, at, ends, small=small) for at, ends in ((east, "EW"), (north, "NS"))
+    ]
     readers += [Numbers(table, at) for at in weighted]
     values: list[Array] = []
     names: list[str] = []
@@ -147,7 +165,9 @@ def _from_table(
         )
     used = {east, north, *weighted, *named, *(table.find("where", name) for name in table.where)}
     unused = [at for at in range(len(table.names)) if at not in used and not is_opencellid]
-    numeric = [at for at in unused if table.is_numeric(at) and (table.names[at] or not any(table.names))]
+    numeric = [
+        at for at in unused if table.is_numeric(at) and (table.names[at] or not any(table.names))
+    ]
     return points, [table.names[at] or str(at + 1) for at in numeric]
 
 

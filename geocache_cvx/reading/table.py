@@ -185,7 +185,7 @@ def _among(cells: Texts, wanted: object) -> NDArray[np.bool_]:
 
 def _one_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
     """Parse the next batch on another core while this one is used."""
-    thread = ThreadPoolExecutor(1)
+    thread = ThreadPoolExecutor(1, "geocache reader")
     try:
         coming = thread.submit(lambda: next(batches, None))
         while (batch := coming.result()) is not None:

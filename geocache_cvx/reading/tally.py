@@ -99,5 +99,7 @@ def _on_server(servers: Texts, paths: Texts, served: set[str]) -> Texts:
     served.update(names.to_pylist())
     if not any(names.to_pylist()):
         return paths
-    joined = pc.binary_join_element_wise(names.cast(paths.type).take(distinct.indices), paths, pa.scalar("\n", paths.type))
+    joined = pc.binary_join_element_wise(
+        names.cast(paths.type).take(distinct.indices), paths, pa.scalar("\n", paths.type)
+    )
     return pc.if_else(is_no_id(paths), paths, joined)

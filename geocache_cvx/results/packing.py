@@ -1,6 +1,7 @@
 """Arrays and lists of names in JSON: as they are when short, compressed when long."""
 
 import base64
+import hashlib
 import json
 import zlib
 from collections.abc import Mapping
@@ -24,6 +25,19 @@ def plain(value: Any, *, pack: bool) -> Any:
         long = pack and len(value) > LONG
         return {"json": _packed(json.dumps(value).encode())} if long else list(value)
     return value
+
+
+def checksum(value: Any) -> str:
+    """A digest of `value` that survives JSON, however that spells its numbers or orders its keys."""
+    if isinstance(value, Mapping):
+        value = [[key, value[key]] for key in sorted(value)]
+    if isinstance(value, list):
+        content = " ".join(map(checksum, value)).encode()
+    elif isinstance(value, np.ndarray | np.number | float | int):
+        content = (np.asarray(value, "<f8") + 0.0).tobytes()
+    else:
+        content = json.dumps(value).encode()
+    return hashlib.sha256(content).hexdigest()
 
 
 def array(saved: Any) -> Any:

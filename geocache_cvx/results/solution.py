@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from geocache_cvx.common.disk import FORMAT_VERSION, csv_text, read_record, write_record, write_text
-from geocache_cvx.common.errors import PathLike
-from geocache_cvx.common.errors import InputError, InputWarning
+from geocache_cvx.common.errors import InputError, InputWarning, PathLike
+from geocache_cvx.common.source import ByteSource
 from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array, ByTier
 from geocache_cvx.network.deployment import Deployment, by_tier, miss_probability, storage
@@ -22,6 +22,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _BEFORE_PROOFS: dict[str, Any] = {"bound": None, "objective_gap": None, "notes": ()}
+_SEALS = ("checksum", "hit_probability", "relative_gap")
+# Saved checksums cover just these fields, so the list can never change.
+_CLAIMS = (
+    *("status", "miss_probability", "gap", "objective", "bound", "objective_gap", "proven"),
+    *("placement", "names", "prices", "storage", "constraints", "measures", "variables"),
+    *("hit_measure", "whole_files"),
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -100,17 +107,31 @@ class Solution(Answer):
         write_text(path, csv_text(self.to_frame().reset_index(allow_duplicates=True)))
 
     @classmethod
-    def load(cls, path: PathLike) -> "Solution":
-        record = read_record(path, "solution")
+    def load(cls, path: PathLike | ByteSource) -> "Solution":
+        """Open what `save` wrote or `geocache solve --json` printed, compressed or not.
+
+        If the file at `path` was edited since, a warning says so, and its claims are withdrawn: the
+        status is "feasible", and there is no gap or bound.
+        """
+        record = read_record(path, "solution", sign="placement")
+        path = path.path if isinstance(path, ByteSource) else path
+        is_sealed = "checksum" in record or "proven" in record
         try:
             record = _BEFORE_PROOFS | {"proven": record["status"] == "optimal"} | record
             saved = {entry.name: record[entry.name] for entry in fields(cls)}
-            return cls(**saved | _restored(saved))
+            solution = cls(**saved | _restored(saved))
+            content = solution._content()
         except packing.DAMAGE as error:
             raise InputError(f"{path} is damaged: {error!r:.200}") from None
+        if not is_sealed or all(record.get(key) == content[key] for key in _SEALS):
+            return solution
+        note = "The file was edited after it was saved, so nothing in it is proven."
+        warnings.warn(f"{path}: {note} Check it with verify.", InputWarning, stacklevel=2)
+        unproven = _BEFORE_PROOFS | {"proven": False, "gap": None, "notes": (note,)}
+        return replace(solution, status="feasible", **unproven)
 
     def _content(self) -> dict[str, Any]:
-        return {
+        content = {
             "status": self.status,
             "hit_probability": self.hit_probability,
             "relative_gap": self.relative_gap,
@@ -120,6 +141,7 @@ class Solution(Answer):
             "history": [asdict(step) for step in self.history],
             "constraints": {name: vars(report) for name, report in self.constraints.items()},
         }
+        return content | {"checksum": packing.checksum([content[key] for key in _CLAIMS])}
 
     def __str__(self) -> str:
         return summary(self)

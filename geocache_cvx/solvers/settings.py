@@ -1,10 +1,13 @@
 """Call the solvers in turn, behind one accuracy and one time limit."""
 
+import io
 import math
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import redirect_stdout
 from copy import copy
+from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -14,6 +17,9 @@ from geocache_cvx.common import checks
 from geocache_cvx.common.errors import SolverFailure
 from geocache_cvx.results.records import Attempt
 from geocache_cvx.solvers.backends import Backend, Tuning, backend_named, installed
+from geocache_cvx.solvers.interrupting import patiently
+
+_QUICK = 10_000  # a model with fewer coefficients is not worth a thread
 
 
 class SolverSettings:
@@ -25,6 +31,11 @@ class SolverSettings:
         self.tolerance = checks.number("tolerance", checks.positive("tolerance", tolerance), most=1)
         seconds = math.inf if time_limit is None else checks.number("time_limit", time_limit)
         self.deadline = time.monotonic() + seconds
+        self._grace = 0.2 + 0.02 * seconds  # for a solver to end its iteration and hand over
+
+    @property
+    def _last_moment(self) -> float:
+        return max(self.deadline, time.monotonic()) + self._grace
 
     @property
     def expired(self) -> bool:
@@ -65,11 +76,16 @@ class SolverSettings:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # about inaccuracy, which is measured afterwards
             try:
-                raw = chain.solve_via_data(problem, data, False, False, options)
+                solve = partial(chain.solve_via_data, problem, data, False, False, options)
+                with redirect_stdout(io.StringIO()):  # SCS prints some warnings whatever it is told
+                    is_small = getattr(data.get("A"), "nnz", 0) < _QUICK
+                    raw = solve() if is_small else patiently(solve, self._last_moment)
                 if backend.interrupted(raw):
                     raise KeyboardInterrupt
                 problem.unpack_results(raw, chain, inverse)
                 status, iterations = problem.status, problem.solver_stats.num_iters
+            except TimeoutError:
+                status = "abandoned"
             except (cp.SolverError, ValueError, ArithmeticError):
                 pass  # a crash is an attempt like any other
         seconds = time.perf_counter() - started

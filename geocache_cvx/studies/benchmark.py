@@ -16,8 +16,7 @@ import pandas as pd
 import psutil
 
 from geocache_cvx.common import checks
-from geocache_cvx.common.errors import PathLike
-from geocache_cvx.common.errors import InputError, located, one_of
+from geocache_cvx.common.errors import InputError, PathLike, located, one_of
 from geocache_cvx.common.text import printable
 from geocache_cvx.network.deployment import slots
 from geocache_cvx.planning.description import Subject
@@ -121,7 +120,7 @@ def _row(instance: Instance, trial: Trial, watchdog: Watchdog, repeats: int) -> 
         "iterations": answer.iterations,
     }
     if answer.values is None or not np.isfinite(answer.values).all():
-        return row | {"outcome": "crash"}
+        return row | {"outcome": "crash", "reason": f"the solver gave no values: {answer.status}"}
     violation, error = trial.problem.judged(answer.values)
     right = max(violation, error) <= trial.tolerance
     return row | {

@@ -14,8 +14,7 @@ import numpy as np
 from joblib.externals.loky.backend.reduction import dumps
 
 from geocache_cvx.common import limits
-from geocache_cvx.common.errors import explained
-from geocache_cvx.common.errors import InputError, located, one_of
+from geocache_cvx.common.errors import InputError, explained, located, one_of
 from geocache_cvx.descriptions import schema
 from geocache_cvx.descriptions.terms import KINDS
 from geocache_cvx.network.joint import MOrNone
@@ -31,6 +30,8 @@ _KEYS: dict[str, type[schema.Keys]] = {"library": schema.LibraryKeys, "tier": sc
 def source_of(description: Description) -> Source:
     """The document behind a description. One made in Python gets a document of its parts."""
     if description._source is not None:
+        if pipes := [path for path in description._source.data_files if not path.is_file()]:
+            raise InputError(f"a sweep reads {pipes[0]} many times, so it must be an ordinary file")
         return description._source
     deployment = description.deployment
     document = {

@@ -9,9 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geocache_cvx.common.disk import csv_text, read_record, sidecar, write_record, write_text
-from geocache_cvx.common.errors import PathLike, explained
-from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.disk import (
+    check_writable,
+    csv_text,
+    read_record,
+    sidecar,
+    write_record,
+    write_text,
+)
+from geocache_cvx.common.errors import InputError, PathLike, explained
 from geocache_cvx.common.text import columns, from_cell, printable
 from geocache_cvx.common.values import Report
 
@@ -154,6 +160,7 @@ Plain models run at the solver's default settings. Every run is in `results.csv`
 def prepared_folder(folder: PathLike) -> Path:
     with explained("make the folder", folder):
         Path(folder).mkdir(parents=True, exist_ok=True)
+    check_writable(Path(folder, "results.csv"))
     return Path(folder)
 
 

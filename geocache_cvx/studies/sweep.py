@@ -13,11 +13,10 @@ import joblib
 import pandas as pd
 
 from geocache_cvx.common import checks
-from geocache_cvx.common.errors import PathLike
-from geocache_cvx.common.errors import GeocacheError, InputError, InputWarning
+from geocache_cvx.common.errors import GeocacheError, InputError, InputWarning, PathLike
 from geocache_cvx.common.text import printable
-from geocache_cvx.descriptions.loading import built
 from geocache_cvx.descriptions.builder import Builder
+from geocache_cvx.descriptions.loading import built
 from geocache_cvx.network.deployment import miss_probability
 from geocache_cvx.planning.compare import OPTIMA, checked_policies, optimum, policy_placement
 from geocache_cvx.planning.description import Description, Source, Subject, as_description

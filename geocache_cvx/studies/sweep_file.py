@@ -11,9 +11,16 @@ from typing import Any
 
 import pandas as pd
 
-from geocache_cvx.common.disk import check_writable, read_record, sidecar, write_record, write_text
-from geocache_cvx.common.errors import PathLike, explained
-from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.disk import (
+    check_writable,
+    is_stream,
+    read_record,
+    sidecar,
+    write_record,
+    write_text,
+)
+from geocache_cvx.common.errors import InputError, PathLike, explained
+from geocache_cvx.common.source import ByteSource
 from geocache_cvx.common.text import as_cell, from_cell
 from geocache_cvx.reading.decoding import document
 
@@ -27,6 +34,8 @@ class SweepFile:
 
     def __init__(self, path: PathLike, fields: Sequence[str], settings: dict[str, Any]) -> None:
         check_writable(path)
+        if is_stream(path):
+            raise InputError(f"a sweep resumes from its file, so {path} must be an ordinary one")
         self.path, self.header = Path(path), (*fields, *RESULTS)
         self.rows: list[Row] = []
         if self.path.exists() and self.path.stat().st_size:
@@ -68,7 +77,7 @@ def frame(fields: Sequence[str], rows: Sequence[Row]) -> pd.DataFrame:
 
 
 def _read(path: PathLike) -> tuple[dict[str, Any], list[Row]]:
-    text = document(path)
+    text = document(ByteSource(path))
     if not sidecar(path).exists():
         raise InputError(f"{path} is not a saved sweep: there is no {sidecar(path).name} beside it")
     saved = read_record(sidecar(path), "sweep")

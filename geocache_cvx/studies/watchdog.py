@@ -3,6 +3,8 @@
 import ctypes
 import gc
 import os
+import re
+import sys
 import time
 from concurrent.futures import wait
 from contextlib import suppress
@@ -11,7 +13,7 @@ from typing import Any, NamedTuple
 import psutil
 from joblib.externals import loky
 
-from geocache_cvx.common.errors import GeocacheError
+from geocache_cvx.common.errors import GeocacheError, InputError, NotConvexError
 from geocache_cvx.network.deployment import Deployment, Tier
 from geocache_cvx.network.laws import Poisson
 from geocache_cvx.network.library import Library
@@ -19,6 +21,7 @@ from geocache_cvx.studies.trials import Answer, Problem, Trial
 from geocache_cvx.studies.workers import processes
 
 MEGABYTE = 2**20
+_UNFIT = re.compile("cannot (take this model|solve this problem)")  # ours, and cvxpy's
 
 
 class Watched(NamedTuple):
@@ -48,12 +51,10 @@ class Watchdog:
             if time.monotonic() > deadline:
                 return self._replaced(peak - before, "timeout", f"past {self.seconds:g} s")
         try:
-            result = future.result()
+            result: Watched = future.result()
         except loky.BrokenProcessPool:
             return self._replaced(peak - before, "crash", "the process died")
-        if isinstance(result, str):
-            return Watched(None, peak - before, "crash", result)
-        return Watched(result, peak - before)
+        return result._replace(megabytes=peak - before)
 
     def close(self) -> None:
         for pool in (self._pool, self._spare):
@@ -73,6 +74,8 @@ def _started() -> Any:
 
 def _warm_up() -> None:
     """Imports and first calls should not be timed, and solvers should not print."""
+    # Loky would replace a worker whose memory has grown, and we would watch the wrong process.
+    loky.process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     tiny = Deployment(Library.zipf(1, files=5), [Tier("only", 1, Poisson(mean=2))])
     for solver in ("clarabel", "scs"):
@@ -88,10 +91,12 @@ def _tidy() -> int:
     return os.getpid()
 
 
-def _caught(trial: Trial) -> Answer | str:
+def _caught(trial: Trial) -> Watched:
     try:
-        return trial()
+        return Watched(trial(), 0)
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic in Clarabel is no Exception
-        return str(error) if isinstance(error, GeocacheError) else repr(error)
+        reason = str(error) if isinstance(error, GeocacheError) else repr(error)
+        is_refusal = isinstance(error, InputError | NotConvexError) or _UNFIT.search(reason)
+        return Watched(None, 0, "refused" if is_refusal else "crash", reason)

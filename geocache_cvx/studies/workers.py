@@ -3,13 +3,17 @@
 Tasks are plain data and models are built where they run, because cvxpy problems do not travel.
 """
 
+import os
 import signal
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
+import psutil
 from joblib.externals import loky
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
@@ -18,15 +22,27 @@ from geocache_cvx.common.errors import InputError
 
 # Each task with its result, or with None if it kills its worker.
 Finished = Generator[tuple[Any, Any], None, None]
+_SILENCE = 30  # seconds without an answer after which a scheduler counts as lost
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 
 
 def processes(count: int) -> Any:
-    """Workers that leave Ctrl-C to their parent."""
-    ignore = (signal.SIGINT, signal.SIG_IGN)
+    """Workers that leave Ctrl-C to their parent, and do not outlive it."""
     return loky.ProcessPoolExecutor(
-        count, initializer=signal.signal, initargs=ignore, env=_ONE_THREAD
+        count, initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD
     )
+
+
+def _follow(parent: int) -> None:
+    def watch() -> None:
+        with suppress(psutil.Error):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.25)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def locally(work: Callable[[Any], Any], tasks: Sequence[Any], jobs: int) -> Finished:
@@ -52,18 +68,27 @@ def on_cluster(work: Callable[[Any], Any], tasks: Sequence[Any], scheduler: str)
         client = distributed.Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
-    with client:
+    try:
         futures = dict(zip(client.map(work, tasks, pure=False), tasks, strict=True))
-        for future in distributed.as_completed(futures, loop=client.loop):
-            try:
-                result = future.result()
-            except distributed.KilledWorker:
-                result = None
-            except distributed.CancelledError:
-                raise InputError(
-                    f"lost the scheduler at {scheduler}; run again to resume"
-                ) from None
-            yield futures.pop(future), result
+        while futures:
+            if not (done := [future for future in futures if future.done()]):
+                client.sync(client.scheduler.identity, callback_timeout=_SILENCE)
+                time.sleep(0.1)
+            for future in done:
+                try:
+                    result = future.result(_SILENCE)
+                except distributed.KilledWorker:
+                    result = None
+                yield futures.pop(future), result
+    except Exception as error:
+        if client.status == "running" and not isinstance(
+            error, OSError | distributed.CancelledError
+        ):
+            raise
+        raise InputError(f"lost the scheduler at {scheduler}; run again to resume") from None
+    finally:
+        with suppress(OSError):
+            client.close(timeout=1)
 
 
 @contextmanager

@@ -65,7 +65,9 @@ def collected(
         crs = layer.crs or (DEGREES if could_be_degrees(np.column_stack([east, y])) else None)
         found = Points(east, y, names=names, weights=weights if weight_key else None, crs=crs)
     used = {id_key, weight_key, *filters}
-    return found, [n for n, value in examples.items() if n not in used and type(value) in (int, float)]
+    return found, [
+        n for n, value in examples.items() if n not in used and type(value) in (int, float)
+    ]
 
 
 def properties(feature: object) -> dict[str, Any]:
@@ -87,7 +89,9 @@ def _chosen(
 
 
 def _weight(value: object) -> float:
-    is_digits = isinstance(value, str) and value.isascii() and is_number(value) and value.isdecimal()
+    is_digits = (
+        isinstance(value, str) and value.isascii() and is_number(value) and value.isdecimal()
+    )
     return checks.number("its weight", float(str(value)) if is_digits else value)
 
 

@@ -8,25 +8,32 @@ from typing import Any
 
 from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputError, located, one_of
-from geocache_cvx.common.source import ZIP, Source
+from geocache_cvx.common.source import ZIP, ByteSource
 from geocache_cvx.reading.features.collecting import Layer
 from geocache_cvx.reading.table import Options
 from geocache_cvx.reading.wkb import geometry_of
 
-_MAGIC = {b"SQLite format 3\0": ".gpkg", b"\0\0\x27\x0a\0\0": ".shp", b"fgb\x03": ".fgb", ZIP: ".zip"}
+_MAGIC = {
+    b"SQLite format 3\0": ".gpkg",
+    b"\0\0\x27\x0a\0\0": ".shp",
+    b"fgb\x03": ".fgb",
+    ZIP: ".zip",
+}
 
 
-def fits(source: Source) -> bool:
+def fits(source: ByteSource) -> bool:
     if source.head.startswith(ZIP):
         return re.search(rb"(?i)\.(shp|dbf|shx|prj|cpg)", source.head[30:400]) is not None
     return source.head.startswith(tuple(_MAGIC))
 
 
-def layer(source: Source, options: Options) -> Layer:
+def layer(source: ByteSource, options: Options) -> Layer:
     try:
         import pyogrio.raw
     except ImportError:
-        advice = 'run `pip install "geocache_cvx[gis]"`, which adds pyogrio, or export it as GeoJSON'
+        advice = (
+            'run `pip install "geocache_cvx[gis]"`, which adds pyogrio, or export it as GeoJSON'
+        )
         raise InputError(f"{source.path} is a GIS file; {advice}") from None
     suffix = next(suffix for magic, suffix in _MAGIC.items() if source.head.startswith(magic))
     with ExitStack() as stack, located(str(source.path)), warnings.catch_warnings(action="ignore"):

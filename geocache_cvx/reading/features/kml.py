@@ -7,24 +7,24 @@ from xml.etree import ElementTree
 
 from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputError
-from geocache_cvx.common.source import Source
+from geocache_cvx.common.source import ByteSource
 from geocache_cvx.reading.features.collecting import Layer
 from geocache_cvx.reading.table import Options
 
 _SHAPES = ("LineString", "Polygon", "LinearRing", "Track", "Model")
 
 
-def fits(source: Source) -> bool:
+def fits(source: ByteSource) -> bool:
     return source.first_character == "<" and re.search(rb"<(\w+:)?kml\b", source.head) is not None
 
 
-def layer(source: Source, options: Options) -> Layer:
+def layer(source: ByteSource, options: Options) -> Layer:
     if b"<!ENTITY" in source.head:
         raise InputError(f"{source.path} defines XML entities, which KML has no use for")
     return Layer(_placemarks(source), None)
 
 
-def _placemarks(source: Source) -> Iterator[dict[str, Any]]:
+def _placemarks(source: ByteSource) -> Iterator[dict[str, Any]]:
     parser: Any = ElementTree.XMLPullParser()
     for piece in source.within(limits.DOCUMENT, source.pieces()):
         yield from _parsed(parser, piece)

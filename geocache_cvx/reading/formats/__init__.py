@@ -4,7 +4,7 @@ from collections.abc import Collection
 from itertools import chain
 
 from geocache_cvx.common.errors import InputError, one_of
-from geocache_cvx.common.source import Source
+from geocache_cvx.common.source import ByteSource
 from geocache_cvx.reading.decoding import line_blocks
 from geocache_cvx.reading.formats.delimited import Delimited
 from geocache_cvx.reading.formats.excel import Excel
@@ -16,11 +16,11 @@ from geocache_cvx.reading.formats.web_log import WebLog
 from geocache_cvx.reading.table import Options, Table
 from geocache_cvx.reading.words import key
 
-BY_BYTES = (Parquet, Excel, OracleGeneral, JsonArray)  # each `fits` a Source
+BY_BYTES = (Parquet, Excel, OracleGeneral, JsonArray)  # each `fits` a ByteSource
 BY_LINES = (W3cLog, JsonLines, WebLog)  # each `fits` the first lines that are not blank
 
 
-def open_table(source: Source, known: Collection[object], options: Options) -> Table:
+def open_table(source: ByteSource, known: Collection[object], options: Options) -> Table:
     """`source` as a table. `known` are column names by which a header may be recognised."""
     check_options(options)
     names = {key(n) for n in (*known, *(options.get("where") or ())) if isinstance(n, str)}
@@ -43,7 +43,9 @@ def check_options(options: Options) -> None:
         one_of("decimal", options.get("decimal"), ".,")
     delimiter = options.get("delimiter")
     is_text = isinstance(delimiter, str) and 0 < len(delimiter) <= 16
-    if delimiter is not None and (not is_text or {*'"\r\n\0'} & {*delimiter} or delimiter.isalnum()):
+    if delimiter is not None and (
+        not is_text or {*'"\r\n\0'} & {*delimiter} or delimiter.isalnum()
+    ):
         raise InputError(f'unknown delimiter {delimiter!r}; give marks such as ";", "\\t" or "::"')
     if delimiter == "\\t":
-        raise InputError('unknown delimiter \'\\t\'; for a tab, write "\\t" in double quotes')
+        raise InputError("unknown delimiter '\\t'; for a tab, write \"\\t\" in double quotes")

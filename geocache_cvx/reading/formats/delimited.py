@@ -99,7 +99,9 @@ class Delimited(Table):
                     self.reject(range(line + first, line + following), "its quotes do not pair up")
                     carried = b""
                 continue
-            fits = len(cells) >= max(named, max(columns) + 1) and not any(map(str.strip, cells[width:]))
+            fits = len(cells) >= max(named, max(columns) + 1) and not any(
+                map(str.strip, cells[width:])
+            )
             if tuple(map(str.strip, cells)) == self.names or self._is_comment(cells, fits):
                 continue  # joined files repeat their header
             if rows and any(self.names) and second_table(found, at):

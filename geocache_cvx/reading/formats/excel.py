@@ -10,7 +10,7 @@ from typing import Any
 
 from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputError, InputWarning, located, one_of
-from geocache_cvx.common.source import ZIP, Source
+from geocache_cvx.common.source import ZIP, ByteSource
 from geocache_cvx.reading.formats.delimited import Delimited
 from geocache_cvx.reading.table import Options
 from geocache_cvx.reading.words import cell_text
@@ -21,22 +21,26 @@ _MOST_ROWS = 2**20  # that Excel allows
 class Excel(Delimited):
     unit = "row"
 
-    def __init__(self, source: Source, known: Collection[str], options: Options) -> None:
+    def __init__(self, source: ByteSource, known: Collection[str], options: Options) -> None:
         blocks = _as_text(source, options.get("sheet"))
-        super().__init__(source.path, next(blocks, b""), blocks, known, options | {"delimiter": ";"})
+        super().__init__(
+            source.path, next(blocks, b""), blocks, known, options | {"delimiter": ";"}
+        )
 
     @staticmethod
-    def fits(source: Source) -> bool:
+    def fits(source: ByteSource) -> bool:
         return source.head.startswith(ZIP)
 
 
-def _as_text(source: Source, sheet: str | None) -> Iterator[bytes]:
+def _as_text(source: ByteSource, sheet: str | None) -> Iterator[bytes]:
     with located(str(source.path)):
         content = io.BytesIO(source.whole())
         try:
             rows = islice(_sheet(content, sheet, source).iter_rows(values_only=True), _MOST_ROWS)
             while some := [[*map(_cell, row)] for row in islice(rows, 10_000)]:
-                width = max(max((at + 1 for at, x in enumerate(row) if x), default=0) for row in some)
+                width = max(
+                    max((at + 1 for at, x in enumerate(row) if x), default=0) for row in some
+                )
                 text = io.StringIO()
                 padded = ((row + [""] * width)[:width] for row in some)
                 csv.writer(text, delimiter=";", lineterminator="\n").writerows(padded)
@@ -51,15 +55,19 @@ def _cell(value: object) -> str:
     return " ".join(cell_text(value).splitlines())  # so that a line stays a row
 
 
-def _sheet(content: io.BytesIO, name: str | None, source: Source) -> Any:
+def _sheet(content: io.BytesIO, name: str | None, source: ByteSource) -> Any:
     import openpyxl
 
     members = zipfile.ZipFile(content).infolist()
     if not any(each.filename.startswith("xl/") for each in members):
         listed = ", ".join(repr(each.filename[:60]) for each in members[:8])
-        raise InputError(f"it is a zip archive of several files ({listed}); unpack the one you want")
+        raise InputError(
+            f"it is a zip archive of several files ({listed}); unpack the one you want"
+        )
     for each in members:
-        (limits.UNPACKED if "worksheets/" in each.filename else limits.DOCUMENT).check(each.file_size)
+        (limits.UNPACKED if "worksheets/" in each.filename else limits.DOCUMENT).check(
+            each.file_size
+        )
     with warnings.catch_warnings(action="ignore"):  # about styles
         book = openpyxl.load_workbook(content, read_only=True, data_only=True)
     sheets: dict[str, Any] = {each.title: each for each in book.worksheets}
@@ -70,7 +78,8 @@ def _sheet(content: io.BytesIO, name: str | None, source: Source) -> Any:
     filled = [
         title
         for title, each in sheets.items()
-        if each.sheet_state == "visible" and any(map(any, each.iter_rows(max_row=100, values_only=True)))
+        if each.sheet_state == "visible"
+        and any(map(any, each.iter_rows(max_row=100, values_only=True)))
     ]
     if len(filled) > 1:
         listed = ", ".join(map(repr, filled[:16]))

@@ -11,7 +11,7 @@ import pyarrow.json
 
 from geocache_cvx.common import limits
 from geocache_cvx.common.errors import PathLike
-from geocache_cvx.common.source import Source
+from geocache_cvx.common.source import ByteSource
 from geocache_cvx.reading.decoding import document, line_count
 from geocache_cvx.reading.table import SAMPLE, Batch, Options, Table, batched
 from geocache_cvx.reading.words import cell_text
@@ -90,7 +90,7 @@ class JsonLines(_Objects):
 class JsonArray(_Objects):
     unit = "entry"
 
-    def __init__(self, source: Source, known: Collection[str], options: Options) -> None:
+    def __init__(self, source: ByteSource, known: Collection[str], options: Options) -> None:
         super().__init__(source.path, options)
         if not isinstance(rows := loaded(document(source, options.get("encoding"))), list):
             raise self.error("it starts as a JSON array, but is cut off or damaged")
@@ -98,7 +98,7 @@ class JsonArray(_Objects):
         self._name_fields(rows[:1000])
 
     @staticmethod
-    def fits(source: Source) -> bool:
+    def fits(source: ByteSource) -> bool:
         return re.match(rb'(\xef\xbb\xbf)?\s*\[\s*\{\s*"', source.head[:4000]) is not None
 
     def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from geocache_cvx.common.source import Source
+from geocache_cvx.common.source import ByteSource
 from geocache_cvx.reading.table import SAMPLE, Batch, Options, Table
 
 _RECORD = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
@@ -16,20 +16,22 @@ class OracleGeneral(Table):
     unit = "record"
     names = ("time", "id", "size", "next")
 
-    def __init__(self, source: Source, known: Collection[str], options: Options) -> None:
+    def __init__(self, source: ByteSource, known: Collection[str], options: Options) -> None:
         super().__init__(source.path, options)
         self._pieces = source.pieces()
         self.sample = [[*map(str, row)] for row in _records(source.head)[:SAMPLE].tolist()]
 
     @staticmethod
-    def fits(source: Source) -> bool:
+    def fits(source: ByteSource) -> bool:
         """By its name; or else times never fall, and each next request is a later one or none."""
         first = _records(source.head)[:1000]
         if b"\0" not in source.head[:24] or not len(first):
             return False
         later = (first["next"] > np.arange(len(first))) & (first["next"] < 2**40)
         is_next = later | np.isin(first["next"], [-1, 2**63 - 1])
-        is_trace = len(first) > 2 and is_next.all() and (first["time"][1:] >= first["time"][:-1]).all()
+        is_trace = (
+            len(first) > 2 and is_next.all() and (first["time"][1:] >= first["time"][:-1]).all()
+        )
         return bool(is_trace) or "oraclegeneral" in source.name.lower().rpartition("/")[2]
 
     def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:

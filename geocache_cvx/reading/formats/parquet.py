@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from geocache_cvx.common.source import Source
+from geocache_cvx.common.source import ByteSource
 from geocache_cvx.reading.table import SAMPLE, Batch, Options, Table, Texts, as_text
 from geocache_cvx.reading.wkb import point_text
 from geocache_cvx.reading.words import cell_text
@@ -16,7 +16,7 @@ from geocache_cvx.reading.words import cell_text
 class Parquet(Table):
     unit = "row"
 
-    def __init__(self, source: Source, known: Collection[str], options: Options) -> None:
+    def __init__(self, source: ByteSource, known: Collection[str], options: Options) -> None:
         import pyarrow.parquet
 
         super().__init__(source.path, options)
@@ -32,7 +32,7 @@ class Parquet(Table):
         self.sample = [[*map(cell_text, row)] for row in zip(*columns, strict=True)]
 
     @staticmethod
-    def fits(source: Source) -> bool:
+    def fits(source: ByteSource) -> bool:
         return source.head.startswith(b"PAR1\x15")
 
     def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:
@@ -48,7 +48,9 @@ class Parquet(Table):
         try:
             yield
         except (pa.ArrowException, OSError, KeyError, UnicodeError) as error:
-            raise self.error(f"this Parquet file is damaged or too unusual: {error!s:.200}") from None
+            raise self.error(
+                f"this Parquet file is damaged or too unusual: {error!s:.200}"
+            ) from None
 
 
 def _flat(batch: Any) -> Any:

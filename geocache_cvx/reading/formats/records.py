@@ -72,7 +72,9 @@ def second_table(rows: Sequence[Record], at: int) -> bool:
         return False
     header, below = rows[titled].cells or [], rows[titled + 1].cells or []
     above_numbers = [name for name, cell in zip(header, below, strict=False) if is_number(cell)]
-    is_word = re.compile(r"(?!(nan|none|null|unknown|missing|inf)$)[^\W\d_]{3}", re.IGNORECASE).match
+    is_word = re.compile(
+        r"(?!(nan|none|null|unknown|missing|inf)$)[^\W\d_]{3}", re.IGNORECASE
+    ).match
     return (
         len(header) == len(below) > 1
         and not header[0].startswith("#")

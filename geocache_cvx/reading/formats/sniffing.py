@@ -61,7 +61,9 @@ def _sample(text: str, delimiter: str, known: Collection[str]) -> list[Record]:
     matches = [_matches(row.cells or [], known) for row in rows]
     for at in range(2, len(rows)):
         if second_table(rows, at) and max(matches[:at]) >= max(matches[at : at + 2]):
-            data = [row.cells for row in rows[:at] if row.cells and not row.cells[0].startswith("#")]
+            data = [
+                row.cells for row in rows[:at] if row.cells and not row.cells[0].startswith("#")
+            ]
             if len(data) > 2 - any(matches[:at]) and any(map(is_number, data[-1][1:])):
                 rows = rows[:at]
                 break
