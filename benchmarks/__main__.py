@@ -5,7 +5,13 @@ import sys
 from benchmarks import accuracy, reading, solving, variants
 
 CASES = [solving.poisson, solving.millions, solving.other_laws, solving.sweeps]
-CASES += [reading.logs, reading.sites, accuracy.random_deployments, accuracy.high_degrees]
+CASES += [
+    reading.logs,
+    reading.formats,
+    reading.sites,
+    accuracy.random_deployments,
+    accuracy.high_degrees,
+]
 CASES += [variants.plain_functions, variants.built_in_terms, variants.bounds]
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.json
 
 import geocache_cvx as geo
 from benchmarks.measuring import Result, peak_megabytes, timed, within
@@ -34,12 +35,50 @@ def logs() -> Iterator[Result]:
         ours, library = timed(partial(geo.read_library, long), 3)
         same = np.allclose(library.popularity, counts[list(library.names)] / 10**7)
         yield within("a log of 10,000,000 rows", "pandas", theirs, ours, 1.5, same)
-        few, many = (
-            peak_megabytes(f"import geocache_cvx as geo; geo.read_library({str(path)!r})")
-            for path in (short, long)
-        )
-    baseline, measured = f"2,000,000 rows: {few:.0f} MB", f"{many:.0f} MB, {many / few:.2f}x"
-    yield Result("that log, memory", baseline, measured, "at most 1.2x", many / few <= 1.2)
+        yield _memory("that log", "2,000,000 rows", short, long)
+
+
+def _write_formats(folder: Path, millions: int) -> dict[str, Path]:
+    _write_log(folder / "million.csv", 1)
+    table = pd.read_csv(folder / "million.csv")
+    paths = {name: folder / f"{name}-{millions}" for name in ("Parquet", "JSON lines", "a web log")}
+    pd.concat([table] * millions).to_parquet(paths["Parquet"], index=False)
+    request = (
+        '192.0.2.1 - - [04/Mar/2025:10:00:34 +0000] "GET /' + table["item"] + ' HTTP/1.1" 200 '
+    )
+    texts = {
+        "JSON lines": table.to_json(orient="records", lines=True),
+        "a web log": "".join(request + table["user"].astype(str) + ' "-" "Browser/3.1 (X11)"\n'),
+    }
+    for name, text in texts.items():
+        with paths[name].open("w") as file:
+            file.writelines([text] * millions)
+    return paths
+
+
+def formats() -> Iterator[Result]:
+    direct = {
+        "Parquet": lambda path: pd.read_parquet(path, columns=["item"])["item"],
+        "JSON lines": lambda path: pyarrow.json.read_json(path)["item"].to_pandas(),
+        "a web log": lambda path: pd.read_csv(path, sep=" ", header=None, usecols=[5])[5],
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        short, long = (_write_formats(Path(folder), millions) for millions in (4, 10))
+        for name, read in direct.items():
+            theirs, counts = timed(lambda r=read, p=long[name]: r(p).value_counts(), 3)
+            ours, library = timed(partial(geo.read_library, long[name]), 3)
+            same = np.allclose(np.sort(library.popularity), np.sort(counts) / 10**7)
+            yield within(f"10,000,000 rows of {name}", "a direct read", theirs, ours, 1.5, same)
+            yield _memory(name, "4,000,000 rows", short[name], long[name])
+
+
+def _memory(case: str, baseline: str, short: Path, long: Path) -> Result:
+    few, many = (
+        peak_megabytes(f"import geocache_cvx as geo; geo.read_library({str(path)!r})")
+        for path in (short, long)
+    )
+    measured, met = f"{many:.0f} MB, {many / few:.2f}x", many / few <= 1.2
+    return Result(f"{case}, memory", f"{baseline}: {few:.0f} MB", measured, "at most 1.2x", met)
 
 
 def _measured(sites: int) -> geo.Deployment:

@@ -79,7 +79,9 @@ def shares(what: str, values: Any) -> Array:
 
 def distribution(what: str, values: Any) -> Array:
     """Probabilities that already sum to 1, up to rounding."""
-    probabilities = numbers(what, values)
+    probabilities = numbers(what, values, least=-math.inf)
+    is_noise = (probabilities < 0) & (probabilities > -1e-12)  # as an FFT leaves
+    probabilities = numbers(what, np.where(is_noise, 0, probabilities))
     total = float(probabilities.sum())
     if abs(total - 1) > 1e-6:
         raise InputError(f"{what} must sum to 1, but sums to {total:.9g}")

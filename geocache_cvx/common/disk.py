@@ -53,7 +53,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
                 yield (scratch := Path(folder, "scratch"))
                 sys.stdout.flush()
                 number = _descriptor(path)
-                with open(path if number is None else os.dup(number), "wb") as stream:
+                stream = (
+                    Path(path).open("wb") if number is None else os.fdopen(os.dup(number), "wb")
+                )
+                with stream:
                     stream.write(scratch.read_bytes())
             return
         target, scratch = Path(path).resolve(), _scratch_beside(Path(path))

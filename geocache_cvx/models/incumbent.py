@@ -53,7 +53,8 @@ class Incumbent:
 
     @property
     def is_proven(self) -> bool:
-        return self.exists and self.gap <= max(self.tolerance * self.size, self.question.enough)
+        allowed = max(self.tolerance * self.size, self.question.enough)
+        return self.exists and bool(self.gap <= allowed)
 
     @property
     def is_finished(self) -> bool:

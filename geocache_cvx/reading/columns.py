@@ -39,7 +39,7 @@ _PEOPLE = _set("user users session client customer account device request trace 
 _MEASURES = _set(
     "time timestamp ts date day hour minute week month year epoch size bytes byte length len status "
     "code rating ratings stars score duration latency ms sec seconds ttl port version op rank index "
-    "price lat lon latitude longitude next pid"
+    "price lat lon latitude longitude next pid ip addr"
 )
 _KINDS = _set(
     "op opcode operation method verb rw io iotype type status country device date day time"
@@ -76,7 +76,7 @@ def count_column(table: Table, chosen: Column | Literal[False] | None) -> int | 
 
 def doubt_unused_counts(table: Table, taken: set[int | None]) -> None:
     """Each row is about to count once, although a column of numbers may be the counts."""
-    unused = [at for at in _integer_columns(table) if at not in taken and not table.is_log]
+    unused = [at for at in _number_columns(table) if at not in taken and not table.is_log]
     for at in unused:
         own = set(words(table.names[at]))
         if own & _DEMAND and own <= _DEMAND | _NEUTRAL and not _is_sorted(table, at):
@@ -121,7 +121,7 @@ def item_column(table: Table, chosen: Column | None, taken: set[int | None]) -> 
         table.warn(
             f"{table.label(found)} does not look like files; {table.setting('item', found)} confirms it"
         )
-    possible = [at for at in rivals if at in _integer_columns(table) and _is_thing(table, at)]
+    possible = [at for at in rivals if at in _number_columns(table) and _is_thing(table, at)]
     more = [
         at for at in possible if _is_id(table, at) or _variety(table, at) > _variety(table, found)
     ]
@@ -165,10 +165,10 @@ def _settle(table: Table, column: int) -> str:
     return f"set count: {table.setting('count', column)}, or count = false if a row is one request"
 
 
-def _integer_columns(table: Table) -> list[int]:
-    whole = re.compile(r"\d[\d\s,.']*").fullmatch
+def _number_columns(table: Table) -> list[int]:
+    is_amount = re.compile(r"(\d+|\d{1,3}([\s,.']\d{3}){1,2})([.,]\d+)?").fullmatch
     columns = ((at, table.sampled(at)) for at in range(len(table.names)))
-    return [at for at, cells in columns if cells and all(map(whole, cells))]
+    return [at for at, cells in columns if cells and all(map(is_amount, cells))]
 
 
 def _variety(table: Table, column: int) -> int:
@@ -222,4 +222,7 @@ def _unlikeness(table: Table, column: int) -> tuple[bool, bool, bool, int]:
     """Sorts the columns that could be the items, the likeliest first."""
     is_unfit = _is_kind(table, column) or not _is_thing(table, column)
     is_regular = _is_sorted(table, column) or not _repeats(table, column)
+    is_regular = is_regular or all(
+        len(cell.removesuffix(".0")) < 2 for cell in table.sampled(column)
+    )
     return is_unfit, not _is_id(table, column), is_regular, -_variety(table, column)
