@@ -53,10 +53,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
                 yield (scratch := Path(folder, "scratch"))
                 sys.stdout.flush()
                 number = _descriptor(path)
-                stream = (
-                    Path(path).open("wb") if number is None else os.fdopen(os.dup(number), "wb")
-                )
-                with stream:
+                opened = os.open(path, os.O_WRONLY) if number is None else os.dup(number)
+                with os.fdopen(opened, "wb") as stream:
                     stream.write(scratch.read_bytes())
             return
         target, scratch = Path(path).resolve(), _scratch_beside(Path(path))

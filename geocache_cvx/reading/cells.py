@@ -66,7 +66,7 @@ class Numbers:
             _value(text, mark) if _WRITTEN[mark].fullmatch(text) else self.unusual(text)
             for text in texts
         )
-        return np.array([*found], float)[codes]
+        return np.asarray(np.array([*found], float)[codes])
 
     def _plain(self, cells: Texts) -> Array | None:
         try:

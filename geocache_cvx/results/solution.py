@@ -127,7 +127,7 @@ class Solution(Answer):
             return solution
         note = "The file was edited after it was saved, so nothing in it is proven."
         warnings.warn(f"{path}: {note} Check it with verify.", InputWarning, stacklevel=2)
-        unproven = _BEFORE_PROOFS | {"proven": False, "gap": None, "notes": (note,)}
+        unproven: dict[str, Any] = _BEFORE_PROOFS | {"proven": False, "gap": None, "notes": (note,)}
         return replace(solution, status="feasible", **unproven)
 
     def _content(self) -> dict[str, Any]:

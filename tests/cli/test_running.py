@@ -140,7 +140,7 @@ def test_workers_do_not_outlive_a_sweep(number, tmp_path):
 
 
 def test_each_policy_has_its_own_time_limit(monkeypatch):
-    city, now = geo.example("lattice"), [0.0]
+    city, now = deployment(zipf(1, 20), [1, 2], [2, 3]), [0.0]
     expected = geo.compare(city, policies=["LOA"]).policies["LOA"]
     solve = geo.solve
 

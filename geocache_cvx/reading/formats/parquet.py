@@ -28,6 +28,7 @@ class Parquet(Table):
                 raise self.error("it has no rows of data")
             table = _flat(first)
             self.names = tuple(n for n in table.column_names if not n.startswith("__index_level_"))
+            self._fields = self.names
             columns = [_plain(table[name]).to_pylist() for name in self.names]
         self.sample = [[*map(cell_text, row)] for row in zip(*columns, strict=True)]
 
@@ -36,7 +37,7 @@ class Parquet(Table):
         return source.head.startswith(b"PAR1\x15")
 
     def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:
-        names, row = [self.names[at] for at in columns], 1
+        names, row = [self._fields[at] for at in columns], 1
         with self._open, self._explained():
             for batch in self._file.iter_batches(2**20, columns=list(dict.fromkeys(names))):
                 table = _flat(batch)

@@ -55,7 +55,8 @@ def records(text: str, delimiter: str, width: int | None = None) -> Iterator[Rec
                         doubt = "its quote was taken for a character, and the next line for a row"
                         yield Record(first, first := first + 1, plain[0], doubt)
                         break
-                    doubt = "its quote opens a cell of several lines, which may be rows themselves"
+                    if not any(map(is_number, plain[-1])):
+                        doubt = "its quote opens a cell of several lines, which may be rows"
             if cells is None or any(map(str.strip, cells)):
                 yield Record(first, following, cells, doubt)
             first = following
@@ -73,7 +74,7 @@ def second_table(rows: Sequence[Record], at: int) -> bool:
     header, below = rows[titled].cells or [], rows[titled + 1].cells or []
     above_numbers = [name for name, cell in zip(header, below, strict=False) if is_number(cell)]
     is_word = re.compile(
-        r"(?!(nan|none|null|unknown|missing|inf)$)[^\W\d_]{3}", re.IGNORECASE
+        r"(?!(n/?a|nan|none|null|unknown|missing|inf)$)[^\W\d_]", re.IGNORECASE
     ).match
     return (
         len(header) == len(below) > 1
