@@ -52,8 +52,8 @@ def solve(
     """The best placement for a deployment or a description.
 
     The status is "optimal" only if the relative gap is proven to be at most `tolerance`. Without a
-    `solver`, Clarabel goes first and the others follow if needed. `time_limit` is in seconds.
-    `method="analytic"`
+    `solver`, Clarabel goes first and the others follow if needed. `time_limit` is in seconds; ECOS
+    cannot be stopped while it sets up a large model. `method="analytic"`
     answers through the closed forms instead of a solver.
     """
     question = as_description(subject, objective, constraints)
