@@ -58,13 +58,21 @@ def placement(subject: Subject, placement: Any, *, ax: Axes | None = None) -> Ax
 
 
 def comparison(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
-    """A bar for each policy, the best on top."""
-    ax, hits = _axes(ax), comparison.policies
-    bars = ax.barh([*map(_text, hits)], list(hits.values()), color=_COLOURS[0])
-    ax.bar_label(bars, fmt="%.4f", padding=3)
+    """A bar for each policy, the best on top. One that breaks a constraint is hatched."""
+    ax, scores, label = _axes(ax), comparison.policies, comparison.hit_measure or "hit probability"
+    is_miss = all(
+        abs(1 - scores[n] - (value or 0)) < 1e-9 for n, value in comparison.objectives.items()
+    )
+    values = [*scores.values()] if is_miss else [*comparison.objectives.values()]
+    names = [_text(name) + " (infeasible)" * (name in comparison.broken) for name in scores]
+    bars = ax.barh(names, [value or 0 for value in values], color=_COLOURS[0])
+    for bar, name in zip(bars, scores, strict=True):
+        if name in comparison.broken:
+            bar.set(hatch="//", facecolor="white", edgecolor=_COLOURS[0])
+    ax.bar_label(bars, ["no finite value" if x is None else f"{x:#.4g}" for x in values], padding=3)
     ax.yaxis.set_inverted(True)
     ax.margins(x=0.15)
-    ax.set(xlabel="hit probability", ylabel="policy")
+    ax.set(xlabel=_text(label) if is_miss else "objective", ylabel="policy")
     return ax
 
 
@@ -88,19 +96,25 @@ def sweep(
 
 
 def convergence(solution: Solution, *, ax: Axes | None = None) -> Axes:
-    """LOA's hit probability step by step, under the proven bound on the optimum."""
+    """The best hit probability or objective so far, step by step, beside the proven bound."""
     if not solution.history:
         raise InputError("this solution has no LOA history; loa() gives one")
-    ax, hits = _axes(ax), [step.hit_probability for step in solution.history]
-    rounds = np.arange(len(hits)) / len(solution.prices)
-    shown = slice(int(hits[0] < 1e-12), None)  # empty caches would squeeze the rest into a strip
+    is_variant = solution.objective is not None
+    values = [
+        (step.objective if is_variant else step.hit_probability) or 0 for step in solution.history
+    ]
+    ax, rounds = _axes(ax), np.arange(len(values)) / len(solution.prices)
+    shown = slice(
+        int(abs(values[0]) < 1e-12), None
+    )  # empty caches would squeeze the rest into a strip
     style = next(_styles())
-    style["markevery"] = len(hits) // 30 + 1
-    ax.plot(rounds[shown], hits[shown], label="LOA, after each tier", **style)
-    bound = solution.hit_probability + (solution.gap or 0)
-    ax.axhline(bound, color="black", linestyle="--", label=f"proven bound, {bound:.6f}")
+    style["markevery"] = len(values) // 30 + 1
+    ax.plot(rounds[shown], values[shown], label="best so far, after each tier", **style)
+    bound = solution.bound if is_variant else solution.hit_probability + (solution.gap or 0)
+    if bound is not None:
+        ax.axhline(bound, color="black", linestyle="--", label=f"proven bound, {bound:.6f}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return _finished(ax, "round", "hit probability")
+    return _finished(ax, "round", "objective" if is_variant else "hit probability")
 
 
 def coverage(subject: Subject, *, ax: Axes | None = None) -> Axes:

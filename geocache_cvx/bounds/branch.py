@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
+from geocache_cvx.bounds.boxes import lowest
 from geocache_cvx.bounds.convex import lower_bound
-from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.common.values import Array
 from geocache_cvx.network.coverage import Coverage
 
-LEVELS = 300
-BOXES = 600_000  # divided by the number of tiers; past that the bound stays valid but looser
+LEVELS = 300  # for two tiers; fewer for more
 POOL = 6_000
 
 
@@ -38,20 +38,33 @@ class Relaxed:
     capacities: Array
     levels: Array
     files: Array
+    top: Array
 
     @classmethod
-    def of(cls, law: Coverage, popularity: Array, capacities: Array) -> "Relaxed":
-        ranked = np.sort(popularity[popularity > 0])
-        levels = np.unique(ranked)
-        if len(levels) > LEVELS:
-            by_rank = ranked[-np.geomspace(1, len(ranked), LEVELS // 3).round().astype(int)]
-            by_size = np.geomspace(ranked[0], ranked[-1], 2 * LEVELS // 3)
-            levels = np.unique(np.concatenate([by_rank, by_size]))
-        position = np.interp(ranked, levels, np.arange(len(levels)))
+    def of(
+        cls,
+        law: Coverage,
+        worth: Array,
+        capacities: Array,
+        *,
+        room: Array | None = None,
+        levels: int = 0,
+    ) -> "Relaxed":
+        """`worth` is each file's popularity per unit of its `room`, which is 1 by default."""
+        count = levels or max(LEVELS // (len(capacities) - 1 or 1) ** 2, 45)
+        asked = worth[worth > 0]
+        masses = np.ones(len(asked)) if room is None else room[worth > 0]
+        ranked = np.sort(asked)
+        if len(chosen := np.unique(ranked)) > count:
+            by_rank = ranked[-np.geomspace(1, len(ranked), count // 3).round().astype(int)]
+            by_size = np.geomspace(ranked[0], ranked[-1], 2 * count // 3)
+            chosen = np.unique(np.concatenate([by_rank, by_size]))
+        position = np.interp(asked, chosen, np.arange(len(chosen)))
         below = position.astype(int)
-        files = np.bincount(below, 1 - (position - below), len(levels) + 1)
-        files[1:] += np.bincount(below, position - below, len(levels))
-        return cls(law, np.minimum(capacities, len(ranked)), levels, files[:-1].astype(float))
+        files = np.bincount(below, masses * (1 - (position - below)), len(chosen) + 1)
+        files[1:] += np.bincount(below, masses * (position - below), len(chosen))
+        top = np.minimum(capacities / masses.min(), 1)
+        return cls(law, np.minimum(capacities, masses.sum()), chosen, files[:-1].astype(float), top)
 
     def bound(self, known: Array, miss: float, allowed: float, deadline: float = np.inf) -> Bound:
         """The best bound found, given columns of a good placement and its `miss`.
@@ -59,13 +72,10 @@ class Relaxed:
         Prices are tuned against a pool of columns, which gives a hope; branch and bound then
         proves what it can, and adds the better columns that it met to the pool.
         """
-        rng, tiers = np.random.default_rng(0), len(self.capacities)
-        # Faces and small probabilities matter most, so the first pool favours them.
-        spread = np.clip(rng.uniform(-0.6, 1.15, (tiers, POOL // 3)), 0, 1) ** 2
-        pool = np.hstack([known, spread * self._top[:, None], self._top[:, None]])
+        tiers, pool = len(self.capacities), first_pool(known, self.top)
         best = Bound(0.0, np.zeros(tiers), self.levels, np.zeros((tiers, len(self.levels))))
         for _ in range(4):
-            prices, hope = self._tuned_prices(pool, miss)
+            prices, hope = self.tuned_prices(pool, miss)
             precision = max(allowed, 0.05 * (miss - hope), 1e-12 * miss) / 2
             minima, choices = self._minima(prices, pool, precision, deadline)
             lower = lower_bound(self.files @ minima, prices, self.capacities)
@@ -77,18 +87,14 @@ class Relaxed:
             pool = np.hstack([pool, choices])
         return best
 
-    @property
-    def _top(self) -> Array:
-        return np.minimum(self.capacities, 1)
-
     def _values(self, columns: Array, prices: Array) -> Array:
         return np.asarray(self.levels * self.law.miss(columns) + prices @ columns)
 
-    def _tuned_prices(self, pool: Array, miss: float) -> tuple[Array, float]:
+    def tuned_prices(self, pool: Array, miss: float) -> tuple[Array, float]:
         """Maximise the bound as the pool sees it, by cutting planes in rent per tier."""
-        misses = np.outer(self.levels, self.law.miss(pool)) / miss
+        misses = np.outer(self.levels, self.law.tangent(pool)[0]) / miss
         usage = pool / np.where(self.capacities > 0, self.capacities, 1)[:, None]
-        scarce = (self.capacities > 0) & (self.capacities < round(self.files.sum()))
+        scarce = (self.capacities > 0) & (self.capacities < self.files.sum() * (1 - 1e-12))
         ranges = [(0, min(1 / miss, 1e4) if is_scarce else 0) for is_scarce in scarce]
         rents, cuts, offsets = scarce / (2.0 * len(scarce)), [], []
         best_rents, best = rents, -np.inf
@@ -110,53 +116,23 @@ class Relaxed:
         self, prices: Array, pool: Array, precision: float, deadline: float
     ) -> tuple[Array, Array]:
         """Each level's inner minimum from below, and the best column seen."""
-        values = np.outer(self.levels, self.law.miss(pool)) + prices @ pool
-        upper, choices = values.min(axis=1), pool[:, values.argmin(axis=1)]
-        shares = np.maximum(upper, 1e-100)
-        slack = max(precision, 1e-100) * shares / (self.files @ shares)
-        proven = np.full(len(upper), np.inf)
-        level = np.arange(len(upper))
-        high = np.tile(self._top[:, None], len(upper))
-        width, budget = high.copy(), BOXES // len(prices)
-        while len(level):
-            corner, drops, bends = self._box(level, high, width, prices)
-            better = np.flatnonzero(corner < upper[level])
-            better = better[np.argsort(-corner[better])]  # so that the best is written last
-            upper[level[better]], choices[:, level[better]] = corner[better], high[:, better]
-            floor = corner - drops.sum(axis=0)
-            budget -= len(level)
-            shortfall = (upper[level] - floor) / slack[level]
-            keep = shortfall > 1
-            affordable = budget // 8 if time.monotonic() < deadline else 0
-            if keep.sum() > affordable:
-                keep &= shortfall > np.sort(shortfall)[-max(affordable, 0) - 1]
-            np.minimum.at(proven, level[~keep], floor[~keep])
-            level, high, width = _halved(level[keep], high[:, keep], width[:, keep], bends[:, keep])
-        return np.maximum(proven, self.levels * self.law.miss(self._top[:, None])), choices
-
-    def _box(
-        self, level: Integers, high: Array, width: Array, prices: Array
-    ) -> tuple[Array, Array, Array]:
-        """The value at each box's top corner, how far it can drop along each side, and how much
-        each side is to blame for the doubt.
-
-        G has no negative Taylor coefficient, so its tangent plane at the top corner of a box lies
-        below it throughout the box.
-        """
-        popularity, gains, bends = self.levels[level], np.empty_like(high), np.empty_like(high)
-        for tier in range(len(high)):
-            curve = self.law.curve(tier, high)
-            gains[tier] = popularity * curve.gain(high[tier])
-            far_gain = popularity * curve.gain(np.maximum(high[tier] - width[tier], 0))
-            bends[tier] = (far_gain - gains[tier]) * width[tier]
-        corner = popularity * curve.miss(high[-1]) + prices @ high
-        drops = np.maximum(prices[:, None] - gains, 0) * width
-        return corner, drops, np.minimum(bends, drops) + drops * width
+        values = np.outer(self.levels, self.law.tangent(pool)[0]) + prices @ pool
+        shares = np.maximum(values.min(axis=1), 1e-100)
+        slack = max(precision, 1e-100) * shares / (self.files @ shares) / self.levels
+        slopes = np.minimum(prices[:, None] / self.levels, 1e100)
+        least, choices = lowest(self.law.tangent, slopes, self.top, pool, slack, deadline)
+        return self.levels * least, choices
 
 
-def _halved(
-    level: Integers, high: Array, width: Array, blame: Array
-) -> tuple[Integers, Array, Array]:
-    side = np.arange(len(high))[:, None] == blame.argmax(axis=0)
-    width = np.where(side, width / 2, width)
-    return np.tile(level, 2), np.hstack([high, high - side * width]), np.tile(width, 2)
+def first_pool(known: Array, top: Array) -> Array:
+    """The `known` columns and random ones. Faces and small probabilities matter most."""
+    spread = np.clip(np.random.default_rng(0).uniform(-0.6, 1.15, (len(top), POOL // 3)), 0, 1) ** 2
+    return np.column_stack([known, spread * top[:, None], top])
+
+
+def free_bound(law: Coverage, popularity: Array, capacities: Array) -> float:
+    """A user sees at most sum_l N_l K_l different files, and at best the most popular ones."""
+    counts, chances = law.table
+    tails = np.append(np.cumsum(np.sort(popularity))[::-1], 0)
+    least = chances @ np.interp(counts @ capacities, np.arange(len(tails)), tails)
+    return lower_bound(least, np.zeros(1), np.zeros(1))

@@ -13,6 +13,10 @@ from geocache_cvx.common.text import printable
 
 Description = Annotated[Path | None, Argument(help="A TOML or JSON description.")]
 Example = Annotated[str | None, Option(metavar="NAME", help="A built-in description instead.")]
+Terms = Annotated[
+    Path | None,
+    Option(metavar="FILE.py", help="Run this file, and use its objective and constraints."),
+]
 Solver = Annotated[str | None, Option(help="clarabel, ecos or scs. By default, each in turn.")]
 Solvers = Annotated[
     list[str] | None, Option("--solver", help="Repeat it, or use commas. By default, all three.")
@@ -31,14 +35,22 @@ Plot = Annotated[Path | None, Option(help="Write a picture: PNG, SVG or PDF.")]
 Json = Annotated[bool, Option("--json", help="Print JSON instead of a summary.")]
 
 
-def opened(path: Path | None, example: str | None) -> "geo.Description":
-    if path is not None and example is None:
-        return geo.load(path)
-    if path is None and example is not None:
-        return geo.example(example)
-    raise geo.InputError(
-        "give either a description or --example NAME; `geocache example` lists them"
+def opened(path: Path | None, example: str | None, terms: Path | None) -> "geo.Description":
+    from geocache_cvx.planning.description import as_description
+
+    if (path is None) == (example is None):
+        raise geo.InputError(
+            "give either a description or --example NAME; `geocache example` lists them"
+        )
+    return as_description(
+        geo.example(str(example)) if path is None else geo.load(path), *terms_in(terms)
     )
+
+
+def terms_in(path: Path | None) -> tuple[Any, Any]:
+    from geocache_cvx.descriptions.terms_file import read_terms
+
+    return (None, None) if path is None else read_terms(path)
 
 
 def check_outputs(

@@ -17,6 +17,7 @@ PICTURES = ("placement", "convergence", "coverage")
 def solve(
     description: o.Description = None,
     example: o.Example = None,
+    terms: o.Terms = None,
     solver: o.Solver = None,
     method: Annotated[str, Option(help="conic, or analytic for the closed forms.")] = "conic",
     tolerance: o.Tolerance = 1e-6,
@@ -30,8 +31,8 @@ def solve(
     as_json: o.Json = False,
 ) -> None:
     """Find the best placement, with a proven gap."""
-    question = o.opened(description, example)
-    o.check_outputs(question, out, plot)
+    question = o.opened(description, example, terms)
+    o.check_outputs(question, out, plot, terms)
     one_of("plot kind", plot_kind, PICTURES)
     how: dict[str, Any] = {"method": method, "solver": solver, "grouping": grouping}
     best = geo.solve(question, tolerance=tolerance, time_limit=time_limit, **how)
@@ -47,6 +48,7 @@ def solve(
 def verify(
     description: o.Description = None,
     example: o.Example = None,
+    terms: o.Terms = None,
     placement: Annotated[Path | None, Option(help="Judge your own placement too.")] = None,
     solvers: o.Solvers = None,
     tolerance: o.Tolerance = 1e-6,
@@ -54,7 +56,7 @@ def verify(
     as_json: o.Json = False,
 ) -> None:
     """Check every model on every solver against the closed forms."""
-    question = o.opened(description, example)
+    question = o.opened(description, example, terms)
     verdict = geo.verify(
         question,
         placement=_given(placement, question),
@@ -69,7 +71,11 @@ def verify(
 def compare(
     description: o.Description = None,
     example: o.Example = None,
+    terms: o.Terms = None,
     policies: o.Policies = None,
+    placements: Annotated[
+        list[Path] | None, Option("--placement", help="Rank your own placement too. Repeat it.")
+    ] = None,
     solver: o.Solver = None,
     tolerance: o.Tolerance = 1e-6,
     time_limit: o.TimeLimit = None,
@@ -77,11 +83,12 @@ def compare(
     as_json: o.Json = False,
 ) -> None:
     """Rank the optimum, the paper's heuristics and LRU."""
-    question = o.opened(description, example)
-    o.check_outputs(question, None, plot)
+    question = o.opened(description, example, terms)
+    o.check_outputs(question, None, plot, terms, *(placements or ()))
     ranking = geo.compare(
         question,
         policies=o.split(policies),
+        placements={str(path): _given(path, question) for path in placements or ()},
         solver=solver,
         tolerance=tolerance,
         time_limit=time_limit,
@@ -95,6 +102,7 @@ def compare(
 def place(
     description: o.Description = None,
     example: o.Example = None,
+    terms: o.Terms = None,
     placement: o.Placement = None,
     stations: Annotated[int | None, Option(help="Per tier, without real sites: 10.")] = None,
     seed: o.Seed = 0,
@@ -103,8 +111,8 @@ def place(
     as_json: o.Json = False,
 ) -> None:
     """List the files that each station stores, as CSV."""
-    question = o.opened(description, example)
-    o.check_outputs(question, out, plot, placement)
+    question = o.opened(description, example, terms)
+    o.check_outputs(question, out, plot, terms, placement)
     caches = geo.place(question, _given(placement, question), stations=stations, seed=seed)
     if out is not None:
         caches.save(out)
@@ -123,6 +131,7 @@ def place(
 def simulate(
     description: o.Description = None,
     example: o.Example = None,
+    terms: o.Terms = None,
     placement: o.Placement = None,
     requests: Annotated[int, Option(help="How many to draw.")] = 400_000,
     seed: o.Seed = 0,
@@ -132,7 +141,7 @@ def simulate(
     """Check the hit probability by Monte Carlo."""
     from geocache_cvx.descriptions.loading import read_like
 
-    question = o.opened(description, example)
+    question = o.opened(description, example, terms)
     log = None if replay is None else read_like(question, replay)
     given = _given(placement, question)
     o.show(geo.simulate(question, given, requests=requests, seed=seed, replay=log), as_json)
@@ -144,7 +153,7 @@ def _given(path: Path | None, question: "geo.Description") -> Any:
 
 def _summary(question: "geo.Description", best: "geo.Solution") -> str:
     from geocache_cvx.network.layout import beside_poisson
-    from geocache_cvx.planning.compare import top_files_hit_probability
+    from geocache_cvx.planning.policies import top_files_hit_probability
     from geocache_cvx.results.summary import summary
 
     deployment, extra = question.deployment, []

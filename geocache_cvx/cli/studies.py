@@ -22,6 +22,7 @@ def sweep(
     ],
     description: o.Description = None,
     example: o.Example = None,
+    terms: o.Terms = None,
     policies: o.Policies = None,
     out: Annotated[
         Path | None, Option(help="A CSV that grows as rows finish; a rerun resumes.")
@@ -37,8 +38,8 @@ def sweep(
     grid = dict(map(_axis, vary))
     if len(grid) < len(vary):
         raise geo.InputError("--vary names a field twice; list all its values at once")
-    question = o.opened(description, example)
-    o.check_outputs(question, out, plot)
+    question = o.opened(description, example, terms)
+    o.check_outputs(question, out, plot, terms)
     rows = geo.sweep(
         question,
         grid,
@@ -69,8 +70,11 @@ def benchmark(
         list[Path] | None, Argument(help="Instead of a built-in suite.")
     ] = None,
     example: o.Example = None,
+    terms: o.Terms = None,
     suite: Annotated[str, Option(help="quick (about a minute) or full.")] = "quick",
-    models: Annotated[list[str] | None, Option("--model", help="joint, reduced or tier.")] = None,
+    models: Annotated[
+        list[str] | None, Option("--model", help="joint, reduced, tier or variant.")
+    ] = None,
     formulations: Annotated[
         list[str] | None, Option("--formulation", help="plain, scaled or grouped.")
     ] = None,
@@ -87,8 +91,11 @@ def benchmark(
         instances[example] = geo.example(example)
     choices: dict[str, Any] = {"models": o.split(models), "formulations": o.split(formulations)}
     choices |= {"solvers": o.split(solvers), "tolerances": tolerances}
+    objective, constraints = o.terms_in(terms)
     result = geo.benchmark(
         instances or None,
+        objective=objective,
+        constraints=constraints,
         suite=suite,
         repeats=repeats,
         time_limit=time_limit,

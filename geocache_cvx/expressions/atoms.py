@@ -68,11 +68,15 @@ class ByTangents(_Convex):
     """A user's function of each column of `x`, known by its values and gradients.
 
     `samples` are values that `x` can take. The function is refused if it is not convex on them.
+    Without any, it is taken on trust, and to treat all columns alike.
     """
 
     def __init__(self, x: cp.Expression, tangents: Tangents, samples: list[Array]) -> None:
         self.given, self.samples = tangents, samples
         super().__init__(x)
+        self.is_uniform = True
+        if not samples:
+            return
         columns = np.linspace(0, x.shape[1] - 1, _PROBED_COLUMNS).astype(int)
         narrow = np.hstack([sample[:, columns] for sample in samples])
         self.is_uniform = self._treats_columns_alike(narrow)

@@ -8,6 +8,7 @@ from geocache_cvx.bounds.feasibility import refill, resplit
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.incumbent import Incumbent
 from geocache_cvx.models.question import Question, stored
+from geocache_cvx.network.deployment import top_row
 from geocache_cvx.posing.grouped import Guess
 from geocache_cvx.posing.groups import Groups
 from geocache_cvx.solvers.settings import SolverSettings
@@ -60,9 +61,7 @@ def try_last_resorts(
 
 def simple_policies(question: Question, popularity: Array) -> Iterator[Array]:
     """The top files by popularity per size, and an even spread."""
-    room, order = question.room, np.argsort(-popularity / question.room, kind="stable")
+    room = question.room
     capacities = np.minimum(question.capacities, room.sum())[:, None]
-    top = np.empty(question.placement.shape)
-    top[:, order] = np.clip((capacities - np.cumsum(room[order])) / room[order] + 1, 0, 1)
-    yield top
+    yield np.array([top_row(popularity / room, each, sizes=room) for each in capacities[:, 0]])
     yield np.repeat(capacities / room.sum(), len(room), axis=1)

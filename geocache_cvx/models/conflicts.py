@@ -49,25 +49,10 @@ class Conflicts:
 
     def _gives(self, soft: Collection[str]) -> dict[str, float]:
         """How far each `soft` constraint that matters must give; nothing if that is of no use."""
-        conditions = dict(self.question.conditions)
-        units = {place: min((each.unit for each in conditions[place]), default=1) for place in soft}
-        gives = {place: cp.Variable(nonneg=True) for place in soft}
-        for place, give in gives.items():
-            listed = conditions[place]
-            conditions[place] = [
-                row for each in listed for row in each.relaxed(give * units[place])
-            ]
-        is_soft = [place in soft for place in self.capacity_places]
-        relaxed = replace(
-            self.question,
-            loss=sum(gives.values(), cp.Constant(0)),
-            conditions=conditions,
-            capacities=np.where(is_soft, np.inf, self.question.capacities),
-            enough=BREACH / 2,
-        )
+        relaxed, gives, units = softened(self.question, soft, self.capacity_places)
         how = self.popularity, self.settings
         try:
-            engine = Engine(relaxed, *how, grouping=self.grouping, on_infeasible=_give_up).run()
+            engine = Engine(relaxed, *how, grouping=self.grouping, on_infeasible=give_up).run()
         except SolverFailure:
             return {}
         best = engine.best
@@ -76,9 +61,33 @@ class Conflicts:
         return {
             place: float(best.own[give.id]) * units[place] * bool(best.own[give.id] > BREACH)
             for place, give in gives.items()
-            if sum(engine.price(row).sum() for row in conditions[place]) * units[place] > 1e-5
+            if sum(engine.price(row).sum() for row in relaxed.conditions[place]) * units[place]
+            > 1e-5
         }
 
 
-def _give_up() -> None:
-    raise SolverFailure("giving way does not help")
+def softened(
+    question: Question, soft: Collection[str], capacity_places: Sequence[str]
+) -> tuple[Question, dict[str, cp.Variable], dict[str, float]]:
+    """The question of how little the `soft` constraints must give; each one's give; its unit."""
+    conditions = dict(question.conditions)
+    units = {place: min((each.unit for each in conditions[place]), default=1) for place in soft}
+    gives = {place: cp.Variable(nonneg=True) for place in soft}
+    for place, give in gives.items():
+        conditions[place] = [
+            row for each in conditions[place] for row in each.relaxed(give * units[place])
+        ]
+    relaxed = replace(
+        question,
+        loss=sum(gives.values(), cp.Constant(0)),
+        conditions=conditions,
+        capacities=np.where(
+            [place in soft for place in capacity_places], np.inf, question.capacities
+        ),
+        enough=BREACH / 2,
+    )
+    return relaxed, gives, units
+
+
+def give_up() -> None:
+    raise SolverFailure("there is no feasible point")

@@ -94,11 +94,18 @@ class Engine:
 
     def surplus(self, row: int) -> float:
         """How far the price of an empty cache could fall before any file would be stored in it."""
-        if (proof := self.best.proof) is None:
+        if self.best.proof is None:
             return 0.0
-        point = Evaluation(self.best.x, self.best.shared, slice(None))
-        slopes = point.gradient(self.surrogate.problem.separable.cost(proof.prices))
-        return max(float(np.min(slopes.get(Coordinate(row), 0.0) / self.question.room)), 0.0)
+        rent, gain = self.marginals(row)
+        return max(float(np.min((rent - gain) / self.question.room)), 0.0)
+
+    def marginals(self, row: int = 0) -> tuple[Array, Array]:
+        """At the proof's prices, what each file pays for more of `row`, and what it gains."""
+        assert self.best.proof is not None
+        cost, first = self.surrogate.problem.separable.cost(self.best.proof.prices), Coordinate(row)
+        rent = cost.terms.get(first, 0.0) + np.zeros(len(self.question.room))
+        slopes = Evaluation(self.best.x, self.best.shared, slice(None)).gradient(cost)
+        return rent, rent - slopes.get(first, 0.0)
 
     def _refine(self, way: Way) -> None:
         """Go round with one solver and tuning for as long as that pays."""

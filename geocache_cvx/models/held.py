@@ -26,8 +26,8 @@ class HeldProblem:
         self._question, self._model = question, None
         written = [question.loss, *question.constraints]
         if question.own or any(part.parameters() for part in written):
-            loss, *constraints = _in_plain_cvxpy(written)
-            constraints += [question.placement >= 0, question.placement <= 1]
+            plain = as_written(question)
+            loss, constraints = plain.objective.expr, plain.constraints
         else:
             problem, exact = question.decomposition().compiled(question.advice), not question.fills
             how = question.room, question.capacities
@@ -46,6 +46,19 @@ class HeldProblem:
         b = np.array(x if self._model is None else x[:, self._model.groups.label])
         self._question.repair(b)
         return b
+
+
+def as_written(question: Question, *, exact: bool = False) -> cp.Problem:
+    """The problem with a variable for every file, unscaled. Unless `exact`, a function known by its
+    tangents is stood in for by a few of them.
+    """
+    written, b = [question.loss, *question.constraints], question.placement
+    if exact and any(
+        isinstance(node, ByTangents) for part in written for node in nodes(part, set())
+    ):
+        raise InputError("a function that is known by its tangents has no plain cvxpy form")
+    loss, *constraints = _in_plain_cvxpy(written)
+    return cp.Problem(cp.Minimize(loss), [*constraints, b >= 0, b <= 1])
 
 
 def _in_plain_cvxpy(written: list[Any]) -> list[Any]:

@@ -112,12 +112,13 @@ class Rows:
 
     def _sharpened(self, prices: Array, b: Array) -> Array:
         """A file that is partly stored gains just the price. Their mean is finer than a dual."""
+        files = np.flatnonzero(((b > 1e-6) & (b < 1 - 1e-6)).any(axis=0))
+        gains = self.curve.take(files).gain(self.reach @ b[:, files]) if len(files) else np.zeros(0)
         for row in np.flatnonzero(self.free):
-            files = np.flatnonzero(b[row] > 1e-6)
-            if len(files := files[b[row, files] < 1 - 1e-6]):
-                gains = self.reach[row] * self.curve.take(files).gain(self.reach @ b[:, files])
-                if (np.abs(gains - prices[row]) < 0.01 * prices[row]).all():
-                    prices[row] = gains.mean()
+            own = self.reach[row] * gains
+            near = np.abs(own - prices[row]) < 0.01 * prices[row]
+            if near.any() and near[(b[row, files] > 1e-6) & (b[row, files] < 1 - 1e-6)].all():
+                prices[row] = own[near].mean()
         return prices
 
 

@@ -1,14 +1,18 @@
 """Which part of a placement a variant decides."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
+from geocache_cvx.bounds.boxes import Tangent
+from geocache_cvx.bounds.functions import Tangents
 from geocache_cvx.common.values import Array, Integers, distinct_rows
-from geocache_cvx.network.curves import Curve, Exponential
+from geocache_cvx.expressions.atoms import ByTangents, shape_of
+from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.deployment import Deployment, poisson_means
 
 
@@ -18,6 +22,9 @@ class Scope:
 
     Each file has a column of unknowns, unless the scope is merged: then file j shares column
     `column_of[j]`, and `members` has one file of each column.
+
+    A miss that is not convex in the rows together is refused, unless `stand_in` gives a function
+    to use for it.
     """
 
     deployment: Deployment
@@ -25,6 +32,7 @@ class Scope:
     fixed: Array
     column_of: Integers | None = None
     members: Any = None
+    stand_in: Callable[[Tangent], Tangents] | None = None
 
     def merged(self, data: Iterable[Array]) -> "Scope":
         """The files together that neither the deployment nor these rows of `data` tell apart."""
@@ -71,20 +79,49 @@ class Scope:
         whole[self.rows] = self.by_file(decided)
         return whole
 
-    def curve(self, seen: Deployment, serving: Array) -> tuple[Curve, Array]:
-        """Each column's miss as a curve in reach . b, and that reach.
+    def is_convex_under(self, seen: Deployment) -> bool:
+        return self.tier is not None or seen.law.dose is not None
 
-        Coverage is that of `seen`, and `serving` is 1 for each tier that counts and 0 for the rest.
-        """
-        if self.tier is None:
-            means = poisson_means(seen, "a variant over all tiers") * serving
-            return Exponential(np.zeros(1), np.broadcast_to(1.0, len(self.room)), 1.0), means
-        curve = seen.law.curve(self.tier, self.by_column(self.fixed) * serving[:, None])
-        if not serving[self.tier]:
-            curve = replace(curve, floor=curve.miss(0.0), weight=0 * curve.weight)
-        return curve, np.ones(1)
+    def miss(self, seen: Deployment, serving: Array, b: cp.Variable) -> cp.Expression:
+        """Each column's miss under the coverage of `seen`, from the tiers where `serving` is 1."""
+        if self.tier is not None:
+            curve, reach = (
+                seen.law.curve(self.tier, self.by_column(self.fixed) * serving[:, None]),
+                np.ones(1),
+            )
+            if not serving[self.tier]:
+                curve = replace(curve, floor=curve.miss(0.0), weight=0 * curve.weight)
+        elif (dose := seen.law.dose) is not None:
+            curve, reach = (
+                dose.for_files(np.broadcast_to(1.0, len(self.room))),
+                dose.reach * serving,
+            )
+        else:
+            if self.stand_in is None or not seen.law.is_known:
+                poisson_means(seen, "a variant over all tiers")
+            assert self.stand_in is not None
+            return ByTangents(b, self.stand_in(partial(_tangent, seen.law, serving[:, None])), [])
+        miss = shape_of(curve, reach, b)
+        if (curve.weight != 1).any():
+            miss = cp.multiply(curve.weight, miss)
+        return miss + curve.floor if curve.floor.any() else miss
 
     def _summed(self, values: Array) -> Array:
         if self.column_of is None:
             return values
         return np.asarray(np.bincount(self.column_of, values), float)
+
+
+def as_it_is(tangent: Tangent) -> Tangents:
+    """The true miss. A model with it can judge placements and be searched, but proves nothing."""
+
+    def tangents(b: Array) -> tuple[Array, Array]:
+        miss, gains = tangent(b)
+        return miss, -gains
+
+    return tangents
+
+
+def _tangent(law: Coverage, serving: Array, b: Array) -> tuple[Array, Array]:
+    miss, gains = law.tangent(np.clip(b, 0, 1) * serving)
+    return miss, gains * serving

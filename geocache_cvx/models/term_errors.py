@@ -1,8 +1,12 @@
 """Call a user's term, and turn what can go wrong into an error that says what to change."""
 
 import re
+import sys
+import traceback
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from typing import Any, cast
 
 import cvxpy as cp
 import numpy as np
@@ -43,8 +47,40 @@ def named(constraints: Constraints | None) -> dict[str, Term]:
     return terms
 
 
+@dataclass(frozen=True)
+class FromFile:
+    """A `term` that stands in a user's `file`, at about that `line`."""
+
+    term: Any
+    file: str
+    line: int
+
+    def __call__(self, m: Variables) -> Any:
+        return self.term(m)
+
+    def tells_apart(self, deployment: Deployment) -> list[Array] | None:
+        return told_apart(self.term, deployment)
+
+    def blamed(self, error: GeocacheError) -> GeocacheError:
+        """`error`, with the file's line that it came from."""
+        line, cause = self.line, cast(BaseException | None, error)
+        while cause is not None:
+            frames = traceback.extract_tb(cause.__traceback__)
+            line = next(
+                (f.lineno or line for f in reversed(frames) if f.filename == self.file), line
+            )
+            cause = cause.__cause__ or cause.__context__
+        return type(error)(f"{self.file}, line {line}: {error}")
+
+
 def called(term: Term, m: Variables, place: str) -> tuple[list[Any], list[cp.Constraint]]:
     """The objectives and the constraints that `term` returns, all convex."""
+    if isinstance(term, FromFile):
+        try:
+            with redirect_stdout(sys.stderr):  # standard output may be JSON
+                return called(term.term, m, place)
+        except GeocacheError as error:
+            raise term.blamed(error) from None
     if not callable(term):
         raise InputError(f"{place} must be a function of the variables, such as lambda m: ...")
     if isinstance(term, type):

@@ -1,6 +1,6 @@
 """What the objective and constraints of a variant are written in."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -11,16 +11,22 @@ import numpy as np
 from geocache_cvx.bounds.functions import Tangents
 from geocache_cvx.common.errors import InputError, NotConvexError
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.expressions.atoms import ByTangents, samples_of, shape_of
+from geocache_cvx.expressions.atoms import ByTangents, samples_of
 from geocache_cvx.models.question import stored
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.network.deployment import Deployment, poisson_means
+
+Audience = tuple[
+    float, Array, Deployment
+]  # a share of the requests, their popularity, their coverage
 
 
 class OwnHit(NamedTuple):
     name: str
     value: cp.Expression
     whole_files: bool
+    audiences: Sequence[Audience]
+    worst: bool
 
 
 @dataclass
@@ -30,6 +36,8 @@ class Requests:
     measures: dict[str, cp.Expression] = field(default_factory=dict)
     hit: OwnHit | None = None
     distinct: bool = False
+    uses_miss: bool = False
+    is_convex: bool = True  # in all the rows together
 
 
 class Variables:
@@ -47,6 +55,7 @@ class Variables:
         self.deployment = scope.deployment
         self.popularity = scope.deployment.library.popularity
         self._scope, self._decided, self._requests = scope, decided, requests
+        self._misses: dict[object, tuple[Deployment, cp.Expression]] = {}
 
     @cached_property
     def placement(self) -> cp.Expression:
@@ -104,14 +113,14 @@ class Variables:
         deployment : Deployment, optional
             Another deployment with the same tiers, whose coverage is to be used.
         """
-        seen, miss = deployment or self.deployment, self.miss
+        seen = deployment or self.deployment
         if seen.tier_names != self.deployment.tier_names:
             raise InputError(f"miss_of needs a deployment of tiers {self.deployment.tier_names}")
         serving: Array = np.ones(len(seen.tiers))
         if tiers is not None:
             serving = np.isin(np.arange(len(serving)), [*map(self.tier, tiers)]).astype(float)
-        if seen is not self.deployment or not serving.all():
-            miss = self._scope.by_file(self._miss_under(seen, serving))
+        is_usual = seen is self.deployment and serving.all()
+        miss = self.miss if is_usual else self._scope.by_file(self._miss_under(seen, serving))
         return miss if files is None else miss[self.deployment.library.files(files)]
 
     def distinct(self) -> tuple[Integers, Array]:
@@ -148,12 +157,31 @@ class Variables:
         """Have the solution give the scalar `value` among its `measures`, under `name`."""
         self._requests.measures[name] = value
 
-    def redefine_hit(self, name: str, value: cp.Expression, *, whole_files: bool = True) -> None:
-        """Have the solution give `value` as its hit probability, and `name` as what that means.
+    def redefine_hit(
+        self,
+        name: str,
+        value: cp.Expression,
+        *,
+        whole_files: bool = True,
+        audiences: Sequence[Audience] = (),
+        worst: bool = False,
+    ) -> None:
+        """Have every tool give `value` as the hit probability.
 
-        `whole_files=False` says that the placement holds fractions of files, not probabilities.
+        Parameters
+        ----------
+        name : str
+            What a hit then means, for summaries.
+        value : expression
+            One number.
+        whole_files : bool, default True
+            False if the placement holds coded fractions of files, and not probabilities.
+        audiences : list of (share, popularity, deployment), optional
+            The kinds of user whose hits `value` averages. `simulate` needs them.
+        worst : bool, default False
+            True if `value` is that of the audience that is served worst.
         """
-        self._requests.hit = OwnHit(name, value, whole_files)
+        self._requests.hit = OwnHit(name, value, whole_files, audiences, worst)
 
     @cached_property
     def _all_rows(self) -> cp.Expression:
@@ -169,8 +197,9 @@ class Variables:
         return self._miss_under(self.deployment, np.ones(len(self.deployment.tiers)))
 
     def _miss_under(self, seen: Deployment, serving: Array) -> cp.Expression:
-        curve, reach = self._scope.curve(seen, serving)
-        miss = shape_of(curve, reach, self._decided)
-        if (curve.weight != 1).any():
-            miss = cp.multiply(curve.weight, miss)
-        return miss + curve.floor if curve.floor.any() else miss
+        key = id(seen), serving.tobytes()
+        if key not in self._misses:
+            self._requests.uses_miss = True
+            self._requests.is_convex &= self._scope.is_convex_under(seen)
+            self._misses[key] = seen, self._scope.miss(seen, serving, self._decided)
+        return self._misses[key][1]

@@ -1,6 +1,6 @@
 """A user's terms: from them to a question, and from its answer to a Solution."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,11 +15,11 @@ from geocache_cvx.models.conditions import Condition, plain, report
 from geocache_cvx.models.conflicts import Conflicts
 from geocache_cvx.models.engine import Engine
 from geocache_cvx.models.held import HeldProblem
-from geocache_cvx.models.question import Question, stored
+from geocache_cvx.models.question import Own, Question, stored
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Term, called, shown, told_apart
 from geocache_cvx.models.variables import Requests, Variables
-from geocache_cvx.network.deployment import ROUNDING
+from geocache_cvx.network.deployment import ROUNDING, miss_probability
 from geocache_cvx.results.solution import Solution, described
 from geocache_cvx.solvers.settings import SolverSettings
 
@@ -57,24 +57,57 @@ class Variant:
     def current(self) -> Array:
         return self.scope.placement(self.held.placement())
 
-    def solve(self, settings: SolverSettings) -> Solution:
+    @property
+    def is_convex(self) -> bool:
+        return self.requests.is_convex
+
+    def for_tier(self, tier: int, placement: Array) -> "Variant":
+        """The same terms for one tier, beside the other rows of `placement`."""
+        fixed = placement * (np.arange(len(placement)) != tier)[:, None]
+        scope = Scope(self.scope.deployment, tier, fixed)
+        return Variant(scope, self.objective, self.constraints, self.grouping)
+
+    def solved(self, settings: SolverSettings) -> Engine:
         how = self.scope.popularity, settings
-        diagnose = Conflicts(self.question, self._capacity_places, *how, self.grouping).raise_any
-        engine = Engine(self.question, *how, grouping=self.grouping, on_infeasible=diagnose)
-        return self._solution(engine.run())
+        diagnose = Conflicts(self.question, self.capacity_places, *how, self.grouping).raise_any
+        return Engine(self.question, *how, grouping=self.grouping, on_infeasible=diagnose).run()
+
+    def solve(self, settings: SolverSettings) -> Solution:
+        engine = self.solved(settings)
+        best, attempt = engine.best, engine.best.answered_by or engine.attempts[-1]
+        return self.solution(
+            best.b,
+            best.own,
+            [(self, engine)],
+            best.lower,
+            status="converged" if best.has_converged else "feasible",
+            proven=best.is_proven,
+            solver=attempt.solver,
+            groups=attempt.groups,
+            attempts=tuple(engine.attempts),
+            notes=tuple(self._notes(engine)),
+        )
 
     def value_at(
         self, placement: Array, settings: SolverSettings
-    ) -> tuple[float | None, list[str]]:
-        """The objective at a given placement, if it is finite, and the constraints it breaks."""
+    ) -> tuple[float | None, list[str], float]:
+        """At a placement: the objective if it is finite, the constraints it breaks, and the hit."""
         b = self.scope.by_column(placement[self.scope.rows])
         if (own := self.question.best_own(b, settings)) is None:
-            return None, ["the constraints, whatever values the terms' own variables take"]
+            guess = {each.id: np.full(each.shape, np.nan) for each in self.question.own}
+            return None, ["the constraints on the terms' own variables"], self.hit_at(b, guess)
         values = self.question.values(b, own)
-        loss = float(values.of(self.question.loss).item())
-        return self.sense * loss if np.isfinite(loss) else None, self.question.broken(
-            values, ROUNDING
+        loss, broken = (
+            float(values.of(self.question.loss).item()),
+            self.question.broken(values, ROUNDING),
         )
+        return self.sense * loss if np.isfinite(loss) else None, broken, self.hit_at(b, own)
+
+    def hit_at(self, b: Array, own: Own) -> float:
+        """The hit probability, as the terms define it."""
+        if (hit := self.requests.hit) is None:
+            return 1 - miss_probability(self.scope.deployment, self.scope.placement(b))
+        return float(np.clip(_measured(hit.name, hit.value, self.question.values(b, own)), 0, 1))
 
     def _write(self, scope: Scope) -> None:
         """Call the terms."""
@@ -91,9 +124,9 @@ class Variant:
             if strays:
                 raise InputError(f"{_place(name)} returned an objective; pass it as the objective")
         names = scope.deployment.tier_names
-        self._capacity_places = [f"the capacity of tier {names[row]!r}" for row in scope.rows]
+        self.capacity_places = [f"the capacity of tier {names[row]!r}" for row in scope.rows]
         for row in np.flatnonzero(np.isfinite(scope.capacities)):
-            written[self._capacity_places[row]] = [
+            written[self.capacity_places[row]] = [
                 stored(b[row], scope.room) <= scope.capacities[row]
             ]
         self.sense = 1 if isinstance(goals[0], cp.Minimize) else -1
@@ -108,31 +141,44 @@ class Variant:
             else "switch grouping on",
         )
 
-    def _solution(self, engine: Engine) -> Solution:
-        best, question = engine.best, self.question
-        values = question.values(best.b, best.own)
+    def solution(
+        self,
+        b: Array,
+        own: Own,
+        priced: Sequence[tuple["Variant", Engine]],
+        lower: float,
+        **details: Any,
+    ) -> Solution:
+        """The answer `b` with a `lower` bound on its loss. Prices come from the solves `priced`."""
+        question, values = self.question, self.question.values(b, own)
         for variable in question.own:
-            variable.save_value(best.own[variable.id])
-        facts = described(self.scope.deployment, self.scope.placement(best.b), self._prices(engine))
+            variable.save_value(own[variable.id])
+        prices = sum(
+            (each.capacity_prices(engine) for each, engine in priced),
+            np.zeros(len(self.scope.fixed)),
+        )
+        facts = described(self.scope.deployment, self.scope.placement(b), prices)
         if hit := self.requests.hit:
             facts |= {"hit_measure": hit.name, "whole_files": hit.whole_files}
-            facts["miss_probability"] = min(max(1 - _measured(hit.name, hit.value, values), 0), 1)
+            facts["miss_probability"] = 1 - self.hit_at(b, own)
+        loss, has_bound = float(values.of(question.loss).item()), np.isfinite(lower)
+
+        def price(place: str, at: int) -> Array:
+            """Of the solves' prices, the largest: a tier that cannot move a constraint sees none."""
+            found = [engine.price(each.question.conditions[place][at]) for each, engine in priced]
+            listed = np.array([np.zeros(question.conditions[place][at].written.shape), *found])
+            return np.take_along_axis(listed, np.abs(listed).argmax(axis=0)[None], 0)[0]  # type: ignore[no-any-return]
+
         conditions = {name: question.conditions[_place(name)] for name in self.constraints}
-        attempt, has_bound = best.answered_by or engine.attempts[-1], np.isfinite(best.lower)
         return Solution(
-            status="converged" if best.has_converged else "feasible",
             gap=None,
-            solver=attempt.solver,
             method="conic",
-            attempts=tuple(engine.attempts),
-            groups=attempt.groups,
-            objective=self.sense * best.loss,
-            bound=self.sense * best.lower if has_bound else None,
-            objective_gap=best.gap if has_bound else None,
-            proven=best.is_proven,
-            notes=tuple(self._notes(engine)),
+            objective=self.sense * loss,
+            bound=self.sense * lower if has_bound else None,
+            objective_gap=max(loss - lower, 0) if has_bound else None,
+            uses_hit=self.requests.uses_miss or hit is not None,
             constraints={
-                name: report(listed, values, [*map(engine.price, listed)])
+                name: report(listed, values, [price(_place(name), at) for at in range(len(listed))])
                 for name, listed in conditions.items()
             },
             measures={
@@ -140,17 +186,18 @@ class Variant:
                 for name, value in self.requests.measures.items()
             },
             variables={
-                variable.name(): plain(best.own[variable.id])
+                variable.name(): plain(own[variable.id])
                 for variable in question.own
                 if variable.name() != f"var{variable.id}"
             },
             **facts,
+            **details,
         )
 
-    def _prices(self, engine: Engine) -> Array:
+    def capacity_prices(self, engine: Engine) -> Array:
         scope, prices = self.scope, np.zeros(len(self.scope.fixed))
         for row in np.flatnonzero(scope.capacities < scope.room.sum()):
-            price = float(engine.price(self.question.conditions[self._capacity_places[row]][0]))
+            price = float(engine.price(self.question.conditions[self.capacity_places[row]][0]))
             surplus = 0 if scope.capacities[row] else engine.surplus(int(row))
             prices[scope.rows[row]] = max(price - surplus, 0)
         return prices

@@ -1,9 +1,10 @@
 """What the rest of the package may ask of a coverage law."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError, located
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.network.curves import Curve, powers, series
+from geocache_cvx.network.curves import Curve, Exponential, powers, series
 
 if TYPE_CHECKING:
     from geocache_cvx.network.layout import Layout
@@ -29,12 +30,26 @@ class Links(NamedTuple):
         return cls(np.repeat(np.arange(len(counts)), counts), np.arange(counts.sum()))
 
 
+class Dose(NamedTuple):
+    """A file's miss is one convex `curve`, of length 1, in the weighted sum reach . b."""
+
+    curve: Curve
+    reach: Array
+
+    def for_files(self, weights: Array) -> Curve:
+        """Each file's miss, times its entry of `weights`."""
+        is_one = not self.curve.floor.any() and self.curve.weight[0] == 1
+        return replace(self.curve, weight=weights) if is_one else self.curve.scaled(weights)
+
+
 class Coverage(ABC):
     """How many stations cover a user: the law of one tier, or of all tiers jointly.
 
     A new law needs `outcomes` and nothing else. The other methods follow from it; the built-in
     laws override them where they have a closed form or a geometry.
     """
+
+    is_known = True  # False where the user gave no coverage at all
 
     @abstractmethod
     def outcomes(self) -> tuple[ArrayLike, ArrayLike]:
@@ -59,6 +74,13 @@ class Coverage(ABC):
     def poisson_means(self) -> Array | None:
         """Each tier's t, if the tiers are independent and Poisson."""
         return None
+
+    @property
+    def dose(self) -> Dose | None:
+        """The law as a curve in one weighted sum of the tiers, which makes it jointly convex."""
+        if (means := self.poisson_means) is None:
+            return None
+        return Dose(Exponential(np.zeros(1), np.ones(1), 1.0), means)
 
     @property
     def layout(self) -> "Layout | None":
@@ -93,11 +115,42 @@ class Coverage(ABC):
             coefficients[:, block] = probabilities @ missed
         return series(degrees, coefficients, files)
 
+    def tangent(self, placement: Array) -> tuple[Array, Array]:
+        """`miss`, and how fast it falls as each entry of `placement` grows."""
+        if type(self).curve is not Coverage.curve or self.width == 1:
+            curves = [self.curve(tier, placement) for tier in range(len(placement))]
+            gains = [curve.gain(row) for curve, row in zip(curves, placement, strict=True)]
+            return curves[0].miss(placement[0]), np.array(gains)
+        counts, probabilities = self.table[0].astype(float), self.table[1]
+        weights = np.vstack([probabilities, counts.T * probabilities])
+        absent, step = np.maximum(1 - placement, 1e-30), max(1, 2**16 // len(counts))
+        logs, sums = np.log(absent), np.empty((len(weights), placement.shape[1]))
+        for first in range(0, placement.shape[1], step):
+            missed = counts @ logs[:, first : first + step]
+            sums[:, first : first + step] = weights @ np.exp(
+                np.maximum(missed, -600, out=missed), out=missed
+            )
+        return sums[0], sums[1:] / absent
+
     def scatter(self, rng: np.random.Generator, users: int) -> Sequence[Links]:
         """A random scene, tier by tier. Without a geometry, only counts are drawn."""
         counts, probabilities = self.table
         drawn = counts[rng.choice(len(counts), users, p=probabilities)]
         return [Links.unshared(column) for column in drawn.T]
+
+    def served(
+        self, rng: np.random.Generator, users: int, holds: Callable[[int, Links], Any]
+    ) -> Any:
+        """Which users of a random scene get their file. `holds` says for which links it is there."""
+        found = np.zeros(users, bool)
+        for tier, links in enumerate(self.scatter(rng, users)):
+            found[links.users[holds(tier, links)]] = True
+        return found
+
+    @property
+    def links_per_user(self) -> float:
+        """How many stations a simulation looks at for each user."""
+        return float(self.means.sum())
 
     @cached_property
     def _by_tier(self) -> list[tuple[Integers, Integers, Array]]:

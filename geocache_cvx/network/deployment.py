@@ -87,9 +87,10 @@ class Deployment(Report):
         return int(tier)
 
     def __str__(self) -> str:
+        means = self.law.means if self.law.is_known else [None] * len(self.tiers)
         rows = [
-            (tier.name, figure(tier.capacity, ",.10g"), f"{mean:.6g}")
-            for tier, mean in zip(self.tiers, self.law.means, strict=True)
+            (tier.name, figure(tier.capacity, ",.10g"), figure(mean, ".6g"))
+            for tier, mean in zip(self.tiers, means, strict=True)
         ]
         table = columns([("tier", "capacity", "stations per user"), *rows], "<>>")
         measured = f"\n\n{beside_poisson(self.law, self.tier_names)}" if self.law.layout else ""
@@ -99,6 +100,7 @@ class Deployment(Report):
 def hit_probability(deployment: Deployment, placement: ArrayLike) -> float:
     """The chance that a request finds its file, whether or not `placement` fits the caches."""
     deployment = as_deployment(getattr(deployment, "deployment", deployment))
+    require_coverage(deployment)
     return 1 - miss_probability(deployment, as_placement(deployment, placement))
 
 
@@ -109,8 +111,13 @@ def as_deployment(given: object) -> Deployment:
     return given
 
 
+def require_coverage(deployment: Deployment) -> None:
+    if not deployment.law.is_known:
+        deployment.law.outcomes()
+
+
 def miss_probability(deployment: Deployment, placement: Array) -> float:
-    return min(1.0, float(deployment.library.popularity @ deployment.law.miss(placement)))
+    return float(np.minimum(1.0, deployment.library.popularity @ deployment.law.miss(placement)))
 
 
 def tier_curve(deployment: Deployment, tier: int, placement: Array) -> Curve:
@@ -173,6 +180,7 @@ def slots(deployment: Deployment) -> Array:
             "this needs the paper's problem, in which all files are of one size, "
             "but the library has sizes"
         )
+    require_coverage(deployment)
     for tier in deployment.tiers:
         if tier.capacity is None:
             raise InputError(
@@ -185,19 +193,24 @@ def slots(deployment: Deployment) -> Array:
 
 def poisson_means(deployment: Deployment, needed_by: str) -> Array:
     """Each tier's t, for things that exist only where all tiers are Poisson."""
-    if (means := as_deployment(deployment).law.poisson_means) is None:
+    require_coverage(as_deployment(deployment))
+    if (means := deployment.law.poisson_means) is None:
         raise NotConvexError(
             f"{needed_by} needs independent Poisson tiers: under any other law the joint problem "
-            "is not convex in general. Use solve() for the paper's problem (it searches, and "
-            "proves a gap), or TierModel for one tier with the others fixed, variants included."
+            "is not convex in general. Use solve(), which searches and proves a gap, or "
+            "TierModel for one tier with the others fixed."
         )
     return means
 
 
-def top_row(ranking: Array, capacity: float, *, skip: float = 0.0) -> Array:
-    """Store the files that rank highest, after passing over the first `skip` of them."""
-    ranks = np.arange(len(ranking))
-    row = np.empty(len(ranking))
-    stored = np.clip(skip + capacity - ranks, 0, 1) - np.clip(skip - ranks, 0, 1)
-    row[np.argsort(-ranking, kind="stable")] = stored
+def top_row(
+    ranking: Array, capacity: float, *, skip: float = 0.0, sizes: Array | None = None
+) -> Array:
+    """Store the files that rank highest, after passing over the first `skip` of their room."""
+    order, row = np.argsort(-ranking, kind="stable"), np.empty(len(ranking))
+    room = np.ones(len(ranking)) if sizes is None else sizes[order]
+    before = np.cumsum(room) - room
+    row[order] = np.clip((skip + capacity - before) / room, 0, 1) - np.clip(
+        (skip - before) / room, 0, 1
+    )
     return row

@@ -42,6 +42,27 @@ class Table(Value, Coverage):
 
 
 @dataclass(frozen=True)
+class Unknown(Coverage):
+    """No coverage was given, as for a variant with a hit formula of its own."""
+
+    tiers: tuple[str, ...]
+    is_known = False
+
+    @property
+    def width(self) -> int:
+        return len(self.tiers)
+
+    def outcomes(self) -> tuple[Integers, Array]:
+        raise InputError(
+            f"tier {self.tiers[0]!r} needs a coverage, or the deployment a joint one. Only terms "
+            "that are written in m.placement and m.storage alone can do without"
+        )
+
+    def miss(self, placement: Array) -> Array:
+        return np.full(placement.shape[1], np.nan)
+
+
+@dataclass(frozen=True)
 class Independent(Coverage):
     """G is the product of the tiers' own."""
 
@@ -163,6 +184,8 @@ class _Helped(Coverage):
 
 def joint_law(given: dict[str, Any], coverage: Coverage | Coupling | None) -> Coverage:
     """The law of a whole deployment, from its tiers' `coverage` by name and its own."""
+    if coverage is None and all(law is None for law in given.values()):
+        return Unknown(tuple(given))
     if coverage is None:
         return Independent(tuple(own_law(name, law) for name, law in given.items()))
     if isinstance(coverage, Coupling):

@@ -1,158 +1,168 @@
-"""The optimum beside the paper's heuristics, and beside what operators run today."""
+"""The optimum beside the paper's heuristics, what operators run today, and users' own placements."""
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from geocache_cvx import oracles
+from geocache_cvx.bounds.feasibility import breaches
 from geocache_cvx.common.disk import FORMAT_VERSION
-from geocache_cvx.common.errors import InputError, one_of
-from geocache_cvx.common.text import columns
+from geocache_cvx.common.errors import InputError, located
+from geocache_cvx.common.text import columns, figure, printable
 from geocache_cvx.common.values import Array, Report
-from geocache_cvx.models.paper import OneTier
-from geocache_cvx.network.deployment import Deployment, miss_probability, slots, top_row
+from geocache_cvx.models.term_errors import Constraints, Term
+from geocache_cvx.network.deployment import ROUNDING, Deployment, as_placement
 from geocache_cvx.planning.description import Description, Subject, as_description
-from geocache_cvx.planning.loa import Descent
-from geocache_cvx.planning.solve import solve
-from geocache_cvx.results.solution import Solution
-from geocache_cvx.solvers.settings import SolverSettings
+from geocache_cvx.planning.measure import Measure
+from geocache_cvx.planning.policies import Policies, checked_policies
+from geocache_cvx.results import packing
 
-RULES = ("OPT", "H1", "H2", "H3", "LRU")
-OPTIMA = ("OPT", "PAPER")
-ALONE = ("OPT", "H1", "LRU")
-USUAL = ("OPT", "LOA", "OPT/H1", "OPT/H2", "OPT/H3", "H1/OPT", "H1", "H2", "H3", "LRU")
+_ALONE = ("OPT", "H1", "LRU")
+_USUAL = ("OPT", "LOA", "OPT/H1", "OPT/H2", "OPT/H3", "H1/OPT", "H1", "H2", "H3", "LRU")
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison(Report):
-    """`policies` maps each name to its hit probability, best first."""
+    """What `compare` returns. Every mapping is by the policy's name, the best first.
+
+    Attributes
+    ----------
+    policies : mapping of str to float
+        The hit probability, as the variant defines it.
+    placements : mapping of str to array
+        Tiers x files.
+    objectives : mapping of str to float or None
+        A variant's objective, or None where it has no finite value. Empty without a variant.
+    broken : mapping of str to tuple of str
+        The constraints that a policy breaks, for those that break any. They rank last.
+    hit_measure : str or None
+        What a hit is, if a term has redefined it.
+    """
 
     policies: Mapping[str, float]
     placements: Mapping[str, Array]
+    objectives: Mapping[str, float | None] = field(default_factory=dict)
+    broken: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    hit_measure: str | None = None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__({"objectives": {}, "broken": {}} | state)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "policies": dict(self.policies)}
+        """Plain lists and numbers, as `geocache compare --json` prints them."""
+        keys = "policies", "objectives", "broken", "hit_measure"
+        content = packing.plain({key: getattr(self, key) for key in keys}, pack=False)
+        return {"format_version": FORMAT_VERSION, **content}
 
     def __repr__(self) -> str:
         return f"Comparison({dict(self.policies)})"
 
     def __str__(self) -> str:
         best = max(self.policies.values())
-        rows = [(name, f"{hit:.6f}", f"{best - hit:.6f}") for name, hit in self.policies.items()]
-        return columns([("policy", "hit probability", "behind the best"), *rows], "<>>")
+        table = {"policy": list(self.policies)}
+        if not math.isnan(best):
+            table["hit probability"] = [f"{hit:.6f}" for hit in self.policies.values()]
+        if self.objectives:
+            table["objective"] = [figure(value) for value in self.objectives.values()]
+        else:
+            table["behind the best"] = [f"{best - hit:.6f}" for hit in self.policies.values()]
+        alignment = "<" + ">" * (len(table) - 1) + "<" * bool(self.broken)
+        if self.broken:
+            table["breaks"] = [", ".join(self.broken.get(name, ())) for name in self.policies]
+        text = columns([tuple(table), *zip(*table.values(), strict=True)], alignment)
+        return (
+            f"{text}\n\nA hit is the {printable(self.hit_measure)}." if self.hit_measure else text
+        )
 
 
 def compare(
     subject: Subject,
     *,
+    objective: Term | None = None,
+    constraints: Constraints | None = None,
     policies: Iterable[str] | None = None,
+    placements: Mapping[str, Any] | None = None,
     solver: str | None = None,
     tolerance: float = 1e-6,
     time_limit: float | None = None,
 ) -> Comparison:
-    """Rank placement policies by their hit probability.
+    """Rank the optimum against heuristics and your own placements, all by the same measure.
 
-    A policy is "OPT" (what `solve` gives), "LOA" (from empty caches), "H1", "H2", "H3" or "LRU", or
-    a mix such as "OPT/H1": one rule for the first tier and one for the rest, or one for each tier.
-    In a mix, OPT places its tier at its best beside the tiers before it. Only plain OPT heeds a
-    variant's terms; "PAPER" is the optimum without them.
+    Parameters
+    ----------
+    subject : Deployment or Description
+        The network, and any objective and constraints.
+    objective, constraints : optional
+        A variant's terms, as for `solve`. Every policy is judged by them, but only "OPT" heeds them.
+    policies : list of str, optional
+        "OPT" (what `solve` gives), "PAPER" (the optimum without terms), "LOA" (from empty caches),
+        "H1", "H2", "H3" or "LRU", or a mix such as "OPT/H1": one rule for the first tier and one
+        for the rest, or one for each tier. In a mix, OPT gives its tier the fewest misses beside
+        the tiers before it. By default, the paper's selection.
+    placements : mapping of str to placement, optional
+        Placements of your own to rank, each tiers x files.
+    solver, tolerance, time_limit : optional
+        As for `solve`. Each policy has the time limit for itself.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> ranking = geo.compare(geo.example("paper"), policies=["H1", "OPT"])
+    >>> list(ranking.policies)
+    ['OPT', 'H1']
     """
-    question = as_description(subject)
-    deployment, settings = (
-        question.deployment,
-        partial(SolverSettings, solver, tolerance, time_limit),
+    question = as_description(subject, objective, constraints)
+    maker = Policies(question, solver=solver, tolerance=tolerance, time_limit=time_limit)
+    names = checked_policies(
+        _usual(question) if policies is None else policies, len(question.deployment.tiers)
     )
-    settings()
-    slots(deployment)  # heuristics need capacities, and files of one size
-    if policies is None:
-        usual = USUAL if len(deployment.tiers) > 1 else ALONE
-        policies = (*usual, "PAPER") if question.is_variant else usual
-    placements = {}
-    for name in checked_policies(policies, len(deployment.tiers)):
-        if name not in OPTIMA:
-            placements[name] = policy_placement(deployment, name, settings())
-            continue
-        best = optimum(question, name, solver=solver, tolerance=tolerance, time_limit=time_limit)
-        if best.hit_measure:
-            raise InputError(f"compare does not apply: a hit is here the {best.hit_measure}")
-        placements[name] = best.placement
-    hits = {name: 1 - miss_probability(deployment, b) for name, b in placements.items()}
-    if "OPT" in hits and not question.is_variant:  # another may reach it too, and round better
-        leader = max(["OPT", *hits], key=hits.__getitem__)
-        if hits[leader] - hits["OPT"] <= tolerance * (1 - hits["OPT"]):
-            hits["OPT"], placements["OPT"] = hits[leader], placements[leader]
-    ranked = sorted(hits, key=lambda name: (-hits[name], name != "OPT"))
-    return Comparison({name: hits[name] for name in ranked}, placements)
+    own, overfull = _own(question.deployment, placements, names)
+    placed, measure = {name: maker.placed(name)[0] for name in names} | own, Measure(question)
+    scores = {name: measure.score(b) for name, b in placed.items()}
+    for name, broken in overfull.items():
+        scores[name] = scores[name]._replace(broken=scores[name].broken or broken)
+    if "OPT" in scores and not question.is_variant:  # another may reach it too, and round better
+        leader = min(["OPT", *names], key=lambda name: scores[name].miss_probability)
+        if scores[leader].miss_probability >= (1 - tolerance) * scores["OPT"].miss_probability:
+            scores["OPT"], placed["OPT"] = scores[leader], placed[leader]
+    losses = {name: measure.loss(score) for name, score in scores.items()}
+    if "OPT" in losses and question.is_variant:  # within the tolerance, OPT wins a tie
+        losses["OPT"] -= tolerance * abs(losses["OPT"])
+    ranked = sorted(
+        scores, key=lambda name: (bool(scores[name].broken), losses[name], name != "OPT")
+    )
+    return Comparison(
+        {name: scores[name].hit_probability for name in ranked},
+        {name: placed[name] for name in ranked},
+        {name: scores[name].objective for name in ranked if question.is_variant},
+        {name: scores[name].broken for name in ranked if scores[name].broken},
+        measure.own_hit.name if measure.own_hit else None,
+    )
 
 
-def checked_policies(policies: Iterable[str], tiers: int) -> list[str]:
-    listed = [policies] if isinstance(policies, str) else policies
-    names = list(dict.fromkeys(str(name).strip().upper() for name in listed))
-    if not names:
-        raise InputError("policies is empty")
-    for name in names:
-        rules = name.split("/")
-        for rule in rules:
-            one_of("policy", rule, RULES if len(rules) > 1 else (*RULES, "LOA", "PAPER"))
-        if len(rules) not in (1, 2, tiers):
-            raise InputError(f"policy {name!r} has {len(rules)} rules for {tiers} tiers")
-    return names
+def _usual(question: Description) -> tuple[str, ...]:
+    if not question.deployment.law.is_known:
+        return _ALONE
+    usual = _USUAL if len(question.deployment.tiers) > 1 else _ALONE
+    return (*usual, "PAPER") if question.objective or question.constraints else usual
 
 
-def optimum(question: Description, policy: str, **options: Any) -> Solution:
-    """The answer of one of the OPTIMA."""
-    return solve(question if policy == "OPT" else question.deployment, **options)
-
-
-def policy_placement(deployment: Deployment, policy: str, settings: SolverSettings) -> Array:
-    """The placement of any policy but the OPTIMA."""
-    placement, tiers = np.zeros(deployment.shape), range(len(deployment.tiers))
-    if policy == "LOA":
-        descent = Descent(deployment, placement, tiers, settings, grouping=True)
-        descent.run("conic", 100)
-        return descent.placement
-    rules = policy.split("/")
-    for tier in tiers:
-        rule = rules[min(tier, len(rules) - 1)]
-        if rule == "OPT":
-            best = OneTier(deployment, tier, placement, grouping=True).solve(settings)
-            placement[tier] = best.placement[tier]
-        else:
-            placement[tier] = _heuristic(deployment, tier, rule)
-    return placement
-
-
-def top_files_hit_probability(deployment: Deployment) -> float:
-    """What storing the most popular files everywhere achieves."""
-    rows = [_heuristic(deployment, tier, "H1") for tier in range(len(deployment.tiers))]
-    return 1 - miss_probability(deployment, np.array(rows))
-
-
-def _heuristic(deployment: Deployment, tier: int, rule: str) -> Array:
-    popularity, capacities = deployment.library.popularity, slots(deployment)
-    capacity, files = capacities[tier], len(popularity)
-    if rule == "LRU":
-        return oracles.che(deployment.library, capacity).probabilities
-    if rule == "H1" or capacity == 0:
-        return top_row(popularity, capacity)
-    if rule == "H2":  # the next files; where the library ends, it starts again from the top
-        skip = capacities[:tier].sum() % files
-        wrapped = top_row(popularity, max(skip + capacity - files, 0))
-        return np.minimum(top_row(popularity, capacity, skip=skip) + wrapped, 1)
-    spread = min(capacity * _density_ratio(deployment, tier), files)
-    return np.asarray(top_row(popularity, spread) * capacity / spread)
-
-
-def _density_ratio(deployment: Deployment, tier: int) -> int:
-    """H3's ratio, E[N_l | N_1 > 0] / E[N_1] rounded up: t_l / t_1, or M s_l / t_1 for M-or-None."""
-    law = deployment.law
-    first_stores_it = (np.arange(law.width) == 0).astype(float)[:, None]
-    covered = 1 - law.miss(first_stores_it)[0]
-    if tier == 0 or covered < 1e-9:
-        return 1
-    beside_the_first = law.means[tier] - law.curve(tier, first_stores_it).gain(0.0)[0]
-    return max(1, math.ceil(beside_the_first / covered / law.means[0] - 1e-6))
+def _own(
+    deployment: Deployment, given: Mapping[str, Any] | None, taken: list[str]
+) -> tuple[dict[str, Array], dict[str, tuple[str, ...]]]:
+    """The user's placements, and the capacities that each breaks."""
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError('placements must map names to placements, such as {"mine": b}')
+    own, overfull = {}, {}
+    for name, placement in (given or {}).items():
+        if name in taken:
+            raise InputError(f"placements: {name!r} is the name of a policy; choose another")
+        with located(f"placement {name!r}"):
+            own[str(name)] = b = as_placement(deployment, placement)
+        overfull[str(name)] = tuple(
+            at for at, by in breaches(deployment, b).items() if by > ROUNDING
+        )
+    return own, overfull

@@ -1,7 +1,7 @@
 """A deployment together with the question asked of it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -65,5 +65,16 @@ def as_description(
     for name, term in named(constraints).items():
         terms[f"{name} (added)" if name in terms else name] = term
     chosen = subject.objective if objective is None else objective
-    unchanged = objective is None and not constraints
-    return subject if unchanged else Description(subject.deployment, chosen, terms)
+    if objective is None and terms.keys() == subject.constraints.keys():
+        return subject
+    if (source := subject._source) is not None:  # so that a sweep can still vary its fields
+        listed = source.document.get("constraint") or []
+        added = [
+            {"name": name, "term": terms[name]} for name in terms if name not in subject.constraints
+        ]
+        changed = {"constraint": [*(listed if isinstance(listed, list) else [listed]), *added]}
+        source = replace(
+            source,
+            document=source.document | changed | ({"objective": objective} if objective else {}),
+        )
+    return Description(subject.deployment, chosen, terms, source)

@@ -24,7 +24,7 @@ from geocache_cvx.network.deployment import (
 from geocache_cvx.oracles import water
 from geocache_cvx.oracles.one_tier import price_range
 from geocache_cvx.planning.description import Subject, as_description
-from geocache_cvx.planning.search import global_bound
+from geocache_cvx.planning.search import search
 from geocache_cvx.results.records import Attempt, Step
 from geocache_cvx.results.solution import Solution, proven
 from geocache_cvx.solvers.settings import SolverSettings
@@ -49,7 +49,7 @@ def loa(
     placement.
 
     It stops after a round that lowers the miss probability by no more than `tolerance` of it. The
-    solution's `history` has every step, and its gap is against the global optimum.
+    solution's `history` has every step, and its gap is against the bound that `solve` proves.
     """
     deployment = paper_problem(subject, "loa")
     settings = SolverSettings(solver, tolerance, time_limit)
@@ -60,11 +60,7 @@ def loa(
     descent.run(one_of("method", method, METHODS), checks.whole("max_rounds", max_rounds, least=1))
     lower = convex_bound(deployment, descent.placement)
     if lower is None:
-        columns = descent.placement[:, np.argsort(-deployment.library.popularity)]
-        sample = np.unique(np.geomspace(1, columns.shape[1], 600).round().astype(int)) - 1
-        lower = global_bound(
-            deployment, columns[:, sample], descent.miss, tolerance, settings.deadline
-        ).lower
+        lower = search(deployment, tolerance, settings.deadline).lower
     return descent.solution(method, lower)
 
 
@@ -114,7 +110,7 @@ class Descent:
 
     def __post_init__(self) -> None:
         self.miss = miss_probability(self.deployment, self.placement)
-        self.history.append(Step(0, None, 1 - self.miss))
+        self.history = self.history or [Step(0, None, 1 - self.miss)]
 
     def run(self, method: str, rounds: int, *, insist: bool = False) -> None:
         """With `insist`, a conic step that is worse within the tolerance is taken all the same."""

@@ -13,11 +13,13 @@ from geocache_cvx.common.disk import FORMAT_VERSION, csv_text, write_text
 from geocache_cvx.common.errors import InputError, PathLike
 from geocache_cvx.common.text import columns, figure
 from geocache_cvx.common.values import Array, Integers, Report
-from geocache_cvx.network.deployment import ROUNDING, Deployment, miss_probability
+from geocache_cvx.models.term_errors import Constraints, Term
+from geocache_cvx.models.variables import OwnHit
+from geocache_cvx.network.deployment import ROUNDING, Deployment
 from geocache_cvx.network.layout import Layout
 from geocache_cvx.network.library import numbered
-from geocache_cvx.planning.description import Subject
-from geocache_cvx.planning.solve import plan_for
+from geocache_cvx.planning.description import Subject, as_description
+from geocache_cvx.planning.measure import Measure, variant_lines
 from geocache_cvx.results import packing
 
 if TYPE_CHECKING:
@@ -32,13 +34,17 @@ class Caches(Report):
 
     For real sites, `hit_probability` is what these very lists achieve; elsewhere it is None.
     `expected_hit_probability` is the mean over all draws. `fullest` is each tier's largest list,
-    in files or in the unit of the sizes.
+    in files or in the unit of the sizes. For a variant, hits are its `hit_measure`, `objective` is
+    its value at the placement, and `broken` names the constraints that this breaks.
     """
 
     lists: Mapping[str, Mapping[str, tuple[str, ...]]]
     hit_probability: float | None
     expected_hit_probability: float
     fullest: Mapping[str, float]
+    objective: float | None = None
+    broken: tuple[str, ...] = ()
+    hit_measure: str | None = None
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each stored file: tier, station, item."""
@@ -64,6 +70,8 @@ class Caches(Report):
 
     def __str__(self) -> str:
         lines = [("hit probability, mean over draws", f"{self.expected_hit_probability:.6f}")]
+        lines = [] if np.isnan(self.expected_hit_probability) else lines
+        lines += variant_lines(self.objective, self.broken, self.hit_measure)
         if self.hit_probability is not None:
             lines.append(("hit probability of these lists", f"{self.hit_probability:.6f}"))
         rows = [
@@ -85,16 +93,46 @@ def draw_cache(probabilities: ArrayLike, number: float) -> list[int]:
 
 
 def place(
-    subject: Subject, placement: Any = None, *, stations: int | None = None, seed: int = 0
+    subject: Subject,
+    placement: Any = None,
+    *,
+    objective: Term | None = None,
+    constraints: Constraints | None = None,
+    stations: int | None = None,
+    seed: int = 0,
 ) -> Caches:
-    """Draw a list of files for each real station, or else for `stations` of each tier (10).
+    """Draw a list of files for each station, independently, by the paper's interval method.
 
-    Without a `placement`, the best one is used. Where files have sizes, a capacity holds on
-    average only: a station's total is within one largest file of the mean.
+    Where files have sizes, a capacity holds on average only: a station's total is within one
+    largest file of the mean. For real sites, `plan` gives better lists that always fit.
+
+    Parameters
+    ----------
+    subject : Deployment or Description
+        The network, and any objective and constraints.
+    placement : placement, optional
+        The probabilities to draw by. By default, the best.
+    objective, constraints : optional
+        A variant's terms, as for `solve`.
+    stations : int, default 10
+        How many lists to draw for each tier, where there are no real sites.
+    seed : int, default 0
+        The same seed gives the same lists.
+
+    Returns
+    -------
+    Caches
     """
     rng = np.random.default_rng(checks.whole("seed", seed))
-    deployment, b = plan_for(subject, placement, "place", own_hit_allowed=True)
-    library, layout = deployment.library, deployment.law.layout
+    measure = Measure(as_description(subject, objective, constraints))
+    deployment, own_hit = measure.question.deployment, measure.own_hit
+    if not (getattr(placement, "whole_files", True) and (own_hit is None or own_hit.whole_files)):
+        name = placement.hit_measure if own_hit is None else own_hit.name
+        raise InputError(
+            f"place does not apply: a hit is here the {name}, and stations hold fractions"
+        )
+    b, score = measure.chosen(placement)
+    library = deployment.library
     names = _station_names(deployment, b, stations)
     sizes = np.ones(len(library)) if library.sizes is None else library.sizes
     order = np.argsort(sizes, kind="stable")  # neighbours of like size keep the totals even
@@ -108,9 +146,28 @@ def place(
             tier: {name: tuple(items[files]) for name, files in zip(listed, caches, strict=True)}
             for tier, listed, caches in tiers
         },
-        hit_probability=None if layout is None else _achieved(layout, drawn, library.popularity),
-        expected_hit_probability=1 - miss_probability(deployment, b),
+        hit_probability=_of_lists(deployment, own_hit, drawn),
+        expected_hit_probability=score.hit_probability,
+        objective=score.objective,
+        broken=score.broken,
+        hit_measure=own_hit.name if own_hit else None,
         fullest={tier: float(max(sizes[f].sum() for f in caches)) for tier, _, caches in tiers},
+    )
+
+
+def _of_lists(
+    deployment: Deployment, own_hit: OwnHit | None, drawn: list[list[Integers]]
+) -> float | None:
+    """What these very lists achieve, if every kind of user stands among the real sites."""
+    everyone = [(1.0, deployment.library.popularity, deployment)]
+    audiences, layout = everyone if own_hit is None else own_hit.audiences, deployment.law.layout
+    if layout is None or not audiences or any(seen is not deployment for *_, seen in audiences):
+        return None
+    hits = [_achieved(layout, drawn, popularity) for _, popularity, _ in audiences]
+    return (
+        min(hits)
+        if own_hit and own_hit.worst
+        else float(np.dot([each[0] for each in audiences], hits))
     )
 
 

@@ -2,15 +2,19 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from itertools import islice, permutations
+from typing import NamedTuple
 
 import numpy as np
 
-from geocache_cvx.bounds.branch import Bound, Relaxed
+from geocache_cvx.bounds.branch import Bound, Relaxed, free_bound
+from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.deployment import Deployment, slots
 from geocache_cvx.oracles import water
+from geocache_cvx.results.records import Step
 
 HEAD = 100  # so many top files stay on their own in a sketch
 BINS = 150
@@ -26,6 +30,7 @@ class Sketch:
     order: Integers
     popularity: Array
     copies: Array
+    record: list[tuple[int | None, float]] = field(default_factory=list)  # tiers placed, and misses
 
     @classmethod
     def of(cls, deployment: Deployment) -> "Sketch":
@@ -43,14 +48,18 @@ class Sketch:
         return float(self.copies * self.popularity @ self.deployment.law.miss(b))
 
     def descend(self, start: Start, rounds: int, tolerance: float) -> tuple[float, Start]:
-        """LOA with oracle steps."""
+        """LOA with oracle steps. A round that beats all before it goes into `record`."""
         b, order = start[0].copy(), start[1]
         capacities, miss = slots(self.deployment), np.inf
         for _ in range(rounds):
+            steps = []
             for tier in order:
                 curve = self.deployment.law.curve(tier, b).scaled(self.popularity)
                 b[tier] = water.fill(curve, capacities[tier], self.copies, near=b[tier])
-            before, miss = miss, self.miss(b)
+                steps.append((tier, float(self.copies @ curve.miss(b[tier]))))
+            before, miss = miss, steps[-1][1]
+            if miss < (least := self.record[-1][1]) * (1 - 1e-7):
+                self.record.extend((tier, min(reached, least)) for tier, reached in steps)
             if before - miss <= tolerance * miss:
                 break
         return miss, (b, order)
@@ -97,9 +106,19 @@ class Sketch:
         return placement
 
 
-def search(deployment: Deployment, tolerance: float, deadline: float) -> tuple[Start, float]:
-    """The best placement that many starts lead to, its tier order, and a bound on the optimum."""
-    sketch = Sketch.of(deployment)
+class Found(NamedTuple):
+    """The best `start` for LOA, a `lower` bound on the miss, and the `history` of the search."""
+
+    start: Start
+    lower: float
+    history: list[Step]
+
+
+def search(deployment: Deployment, tolerance: float, deadline: float) -> Found:
+    """Run LOA on a sketch from many starts, and bound the optimum."""
+    sketch, capacities = Sketch.of(deployment), slots(deployment)
+    top = np.array([sketch.window(capacity, 0, 1) for capacity in capacities])
+    sketch.record.append((None, sketch.miss(top)))
 
     def best_of(starts: Iterator[Start]) -> tuple[float, Start]:
         scouted = []
@@ -112,15 +131,17 @@ def search(deployment: Deployment, tolerance: float, deadline: float) -> tuple[S
         return min((sketch.descend(start, 100, 1e-9) for _, start in leaders), key=lambda f: f[0])
 
     miss, start = best_of(sketch.plain_starts())
-    bound = global_bound(deployment, start[0], miss, tolerance, deadline)
-    if miss - bound.lower > tolerance * miss:
+    popularity = deployment.library.popularity
+    relaxed = Relaxed.of(deployment.law, popularity, capacities)
+    bound = relaxed.bound(start[0], max(miss, 1e-300), tolerance * miss / 2, deadline)
+    lower = bound.lower
+    if miss - lower > tolerance * miss:
         _, start = min((miss, start), best_of(sketch.priced_starts(bound)), key=lambda f: f[0])
-    return (sketch.expanded(start[0]), start[1]), bound.lower
-
-
-def global_bound(
-    deployment: Deployment, columns: Array, miss: float, tolerance: float, deadline: float
-) -> Bound:
-    """A bound on the best miss, helped by the `columns` and `miss` of a good placement."""
-    relaxed = Relaxed.of(deployment.law, deployment.library.popularity, slots(deployment))
-    return relaxed.bound(columns, max(miss, 1e-300), tolerance * miss / 2, deadline)
+        with suppress(InputError):  # the table of counts may be too long to list
+            lower = max(lower, free_bound(deployment.law, popularity, capacities))
+    names = deployment.tier_names
+    history = [
+        Step(-(-at // len(names)), None if tier is None else names[tier], 1 - reached)
+        for at, (tier, reached) in enumerate(sketch.record)
+    ]
+    return Found((sketch.expanded(start[0]), start[1]), lower, history)

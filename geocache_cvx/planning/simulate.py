@@ -12,10 +12,13 @@ from geocache_cvx.common.disk import FORMAT_VERSION
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.text import columns
 from geocache_cvx.common.values import Array, Integers, Report
-from geocache_cvx.network.coverage import Coverage
+from geocache_cvx.models.term_errors import Constraints, Term
+from geocache_cvx.network.coverage import Coverage, Links
+from geocache_cvx.network.deployment import require_coverage
 from geocache_cvx.network.library import Library
-from geocache_cvx.planning.description import Subject
-from geocache_cvx.planning.solve import plan_for
+from geocache_cvx.planning.description import Subject, as_description
+from geocache_cvx.planning.measure import Measure, variant_lines
+from geocache_cvx.results import packing
 
 SCENES = 400  # at least so many, so that their spread is well measured
 LINKS_PER_SCENE = 1_000_000
@@ -26,7 +29,9 @@ class Simulation(Report):
     """A measured hit rate with its 95% `interval`.
 
     `expected_hit_probability` is what the optimiser's formula says of the same requests, and
-    `unseen` is the share of a replayed log that asks for items outside the library.
+    `unseen` is the share of a replayed log that asks for items outside the library. For a
+    variant, hits are its `hit_measure`, `objective` is its value by the formula, and `broken` names
+    the constraints that the placement breaks.
     """
 
     hit_probability: float
@@ -35,9 +40,12 @@ class Simulation(Report):
     requests: int
     scenes: int
     unseen: float
+    objective: float | None = None
+    broken: tuple[str, ...] = ()
+    hit_measure: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, **vars(self), "interval": list(self.interval)}
+        return {"format_version": FORMAT_VERSION, **packing.plain(vars(self), pack=False)}
 
     def __str__(self) -> str:
         (low, high), formula = self.interval, self.expected_hit_probability
@@ -48,6 +56,7 @@ class Simulation(Report):
             ("formula", f"{formula:.6f} ({where})"),
             ("requests", f"{self.requests:,} in {self.scenes:,} scenes"),
         ]
+        rows += variant_lines(self.objective, self.broken, self.hit_measure)
         if self.unseen:
             rows.append(("unseen items", f"{self.unseen:.2%} of the log, counted as misses"))
         return columns(rows, "<<")
@@ -57,42 +66,79 @@ def simulate(
     subject: Subject,
     placement: Any = None,
     *,
+    objective: Term | None = None,
+    constraints: Constraints | None = None,
     requests: int = 400_000,
     seed: int = 0,
     replay: Library | None = None,
 ) -> Simulation:
-    """Scatter stations and users, fill every cache by the interval method, and draw requests.
+    """Scatter stations and users, fill every cache by the interval method, and count hits.
 
-    Without a `placement`, the best one is used. With `replay`, requests follow that second
-    library, whose files are matched by name.
+    Parameters
+    ----------
+    subject : Deployment or Description
+        The network, and any objective and constraints.
+    placement : placement, optional
+        What to simulate. By default, the best.
+    objective, constraints : optional
+        A variant's terms, as for `solve`. User classes are drawn by their shares, or the class that
+        is served worst is. With coded files, a request counts by the share that it finds.
+    requests : int, default 400,000
+        How many to draw.
+    seed : int, default 0
+        The same seed gives the same scenes.
+    replay : Library, optional
+        A second log for the requests to follow. Files are matched by name.
+
+    Returns
+    -------
+    Simulation
     """
     requests = checks.whole("requests", requests, least=2)
     limits.REQUESTS.check(requests)
     rng = np.random.default_rng(checks.whole("seed", seed))
-    deployment, b = plan_for(subject, placement, "simulate", own_hit_allowed=False)
-    law, links_per_user = deployment.law, float(deployment.law.means.sum())
-    limits.LINKS.check(requests * links_per_user, "ask for fewer requests")
+    measure = Measure(as_description(subject, objective, constraints))
+    deployment, own_hit = measure.question.deployment, measure.own_hit
+    name = own_hit.name if own_hit else getattr(placement, "hit_measure", None)
+    if name and not (own_hit and own_hit.audiences):
+        advice = "give its terms too" if own_hit is None else "redefine_hit was given no audiences"
+        raise InputError(f"simulate does not apply: a hit is here the {name}; {advice}")
+    if own_hit and replay is not None:
+        raise InputError(f"replay does not apply: a hit is here the {name}")
+    require_coverage(deployment)
+    b, score = measure.chosen(placement)
     demand = _demand(deployment.library, replay)
+    audiences = list(own_hit.audiences) if own_hit else [(1.0, demand[:-1], deployment)]
+    if own_hit and own_hit.worst:
+        audiences = [(1.0, *max(audiences, key=lambda each: each[1] @ each[2].law.miss(b))[1:])]
+    links_per_user = max(seen.law.links_per_user for *_, seen in audiences)
+    limits.LINKS.check(requests * links_per_user, "ask for fewer requests")
 
     per_scene = min(requests / SCENES, LINKS_PER_SCENE / (1 + links_per_user))
     scenes = min(requests, math.ceil(requests / per_scene))
     users = np.diff(np.linspace(0, requests, scenes + 1).round().astype(int))
     # One more file, stored nowhere, stands for every unseen item.
-    ends = np.cumsum(np.pad(b, ((0, 0), (1, 1))), axis=1)
-    wanted = np.cumsum(demand)
-    hits = np.array(
-        [
-            _hits(law, ends, np.searchsorted(wanted, rng.random(count) * wanted[-1], "right"), rng)
-            for count in users
-        ]
+    ends, hits = np.cumsum(np.pad(b, ((0, 0), (1, 1))), axis=1), np.zeros(scenes)
+    count_hits = _hits if own_hit is None or own_hit.whole_files else _coded_hits
+    split = (
+        rng.multinomial(users, [each[0] for each in audiences]) if audiences[1:] else users[:, None]
     )
+    for (_, popularity, seen), counts in zip(audiences, split.T, strict=True):
+        wanted = np.cumsum(np.append(popularity, demand[-1]))
+        for scene in np.flatnonzero(counts):
+            files = np.searchsorted(wanted, rng.random(counts[scene]) * wanted[-1], "right")
+            hits[scene] += count_hits(seen.law, ends, files, rng)
+    replayed = float(np.clip(demand[:-1] @ (1 - deployment.law.miss(b)), 0, 1))
     return Simulation(
         hit_probability=float(hits.sum() / requests),
         interval=_interval(hits, users),
-        expected_hit_probability=float(np.clip(demand[:-1] @ (1 - law.miss(b)), 0, 1)),
+        expected_hit_probability=score.hit_probability if own_hit else replayed,
         requests=requests,
         scenes=scenes,
         unseen=float(demand[-1]),
+        objective=score.objective,
+        broken=score.broken,
+        hit_measure=name,
     )
 
 
@@ -106,18 +152,26 @@ def _demand(library: Library, replay: Library | None) -> Array:
     return np.asarray(np.bincount(files, replay.popularity, len(library) + 1), float)
 
 
-def _hits(law: Coverage, ends: Array, files: Integers, rng: np.random.Generator) -> int:
+def _hits(law: Coverage, ends: Array, files: Integers, rng: np.random.Generator) -> float:
     """How many of the users, one for each of `files`, find theirs in a fresh scene."""
-    found = np.zeros(len(files), bool)
-    for row, links in zip(ends, law.scatter(rng, len(files)), strict=True):
+
+    def holds(tier: int, links: Links) -> Any:
         number = rng.random(links.stations.max(initial=0) + 1)[links.stations]
-        file = files[links.users]
-        stored = np.ceil(row[file + 1] - number) > np.ceil(row[file] - number)
-        found[links.users[stored]] = True
-    return int(found.sum())
+        row, file = ends[tier], files[links.users]
+        return np.ceil(row[file + 1] - number) > np.ceil(row[file] - number)
+
+    return float(law.served(rng, len(files), holds).sum())
 
 
-def _interval(hits: Integers, users: Integers) -> tuple[float, float]:
+def _coded_hits(law: Coverage, ends: Array, files: Integers, rng: np.random.Generator) -> float:
+    """How many whole files the pieces that these users find add up to."""
+    found = np.zeros(len(files))
+    for row, links in zip(np.diff(ends), law.scatter(rng, len(files)), strict=True):
+        found += np.bincount(links.users, row[files[links.users]], len(files))
+    return float(np.minimum(found, 1).sum())
+
+
+def _interval(hits: Array, users: Integers) -> tuple[float, float]:
     """Wilson's interval. Users in a scene share stations, so only scenes are independent: their
     spread gives the number of independent requests that would be as precise.
     """

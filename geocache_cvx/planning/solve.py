@@ -1,22 +1,18 @@
 """The best placement for any deployment, by the shortest route that has a proof."""
 
-import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from geocache_cvx import oracles
-from geocache_cvx.bounds.feasibility import require_fit
-from geocache_cvx.common.errors import InputError, InputWarning, NotConvexError, one_of
+from geocache_cvx.common.errors import InputError, one_of
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.paper import Joint, OneTier
-from geocache_cvx.models.scope import Scope
+from geocache_cvx.models.scope import Scope, as_it_is
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import (
     Deployment,
-    as_placement,
     by_tier,
     miss_probability,
     slots,
@@ -34,6 +30,7 @@ from geocache_cvx.planning.loa import (
     open_tiers,
 )
 from geocache_cvx.planning.search import search
+from geocache_cvx.planning.tier_by_tier import TierByTier
 from geocache_cvx.results.solution import Solution, proven
 from geocache_cvx.solvers.settings import SolverSettings
 
@@ -64,7 +61,7 @@ def solve(
     if question.is_variant:
         if analytic:
             raise InputError('a variant has no closed form here; use method "conic"')
-        return variant_of(question, grouping).solve(settings)
+        return solved_variant(variant_of(question, grouping), settings)
     if deployment.law.poisson_means is not None:
         return (
             _exact(deployment, settings)
@@ -78,43 +75,24 @@ def solve(
 
 def variant_of(question: Description, grouping: bool) -> Variant:
     deployment = question.deployment
-    alone = len(deployment.tiers) == 1 and deployment.law.poisson_means is None
-    scope = Scope(deployment, 0 if alone else None, np.zeros(deployment.shape))
+    alone = len(deployment.tiers) == 1 and deployment.law.dose is None
+    scope = Scope(deployment, 0 if alone else None, np.zeros(deployment.shape), stand_in=as_it_is)
     return Variant(scope, question.objective, question.constraints, grouping)
 
 
-def plan_for(
-    subject: Subject, placement: Any, command: str, *, own_hit_allowed: bool
-) -> tuple[Deployment, Array]:
-    """The deployment and the given placement, or else the best, if `command` applies to them."""
-    question = as_description(subject)
-    deployment = question.deployment
-    plan = solve(question) if placement is None else placement
-    b = as_placement(deployment, plan)
-    require_fit(deployment, b)
-    measure, whole_files = None, True
-    if isinstance(plan, Solution):
-        measure, whole_files = plan.hit_measure, plan.whole_files
-    if placement is not None and (question.objective is not None or question.constraints):
-        try:
-            variant = variant_of(question, grouping=False)
-            measure, _, whole_files = variant.requests.hit or (measure, None, whole_files)
-            if broken := variant.value_at(b, SolverSettings(None, 1e-6, None))[1]:
-                warnings.warn(f"the placement breaks {' and '.join(broken)}", InputWarning, 3)
-        except (NotConvexError, InputError) as error:
-            warnings.warn(
-                f"the placement was not checked against the terms: {error}", InputWarning, 3
-            )
-    if not whole_files or (measure and not own_hit_allowed):
-        raise InputError(f"{command} does not apply: a hit is here the {measure}")
-    return deployment, b
+def solved_variant(variant: Variant, settings: SolverSettings) -> Solution:
+    return (
+        variant.solve(settings)
+        if variant.is_convex
+        else TierByTier(variant.unmerged, settings).solve()
+    )
 
 
 def _searched(
     deployment: Deployment, settings: SolverSettings, analytic: bool, grouping: bool
 ) -> Solution:
-    (start, order), lower = search(deployment, settings.tolerance, settings.deadline)
-    descent = Descent(deployment, start, order, settings, grouping)
+    (start, order), lower, history = search(deployment, settings.tolerance, settings.deadline)
+    descent = Descent(deployment, start, order, settings, grouping, history)
     descent.run("analytic", 30)
     if not analytic:
         descent.run("conic", 1, insist=True)

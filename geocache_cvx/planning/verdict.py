@@ -1,5 +1,6 @@
 """What `verify` returns."""
 
+import math
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
@@ -7,6 +8,7 @@ from geocache_cvx.common.disk import FORMAT_VERSION
 from geocache_cvx.common.text import columns, figure, printable
 from geocache_cvx.common.values import Report
 from geocache_cvx.oracles import Relaxation
+from geocache_cvx.results import packing
 
 Outcome = Literal["agrees", "short", "failed", "disagrees"]
 
@@ -57,8 +59,8 @@ class Judgement:
         if self.shortfall is not None:
             whose = "It" if self.objective is None else f"Its objective, {self.objective:.6g},"
             behind = f"{whose} is {self.shortfall:.3g} short of the best."
-        hit = f"{self.hit_probability:.6f}"
-        return f"{subject} is feasible, with hit probability {hit}. {behind}"
+        hit = f", with hit probability {self.hit_probability:.6f}"
+        return f"{subject} is feasible{hit * (not math.isnan(self.hit_probability))}. {behind}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +96,7 @@ class Verification(Report):
                 "attainable": theorem.attainable,
                 "shortfall": self.shortfall,
             },
-            "placement": self.placement and asdict(self.placement),
+            "placement": self.placement and packing.plain(asdict(self.placement), pack=False),
         }
 
     def __repr__(self) -> str:

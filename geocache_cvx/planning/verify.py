@@ -14,7 +14,7 @@ from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import ROUNDING, Deployment, as_placement, miss_probability
 from geocache_cvx.planning.crosscheck import CrossCheck
 from geocache_cvx.planning.description import Description, Subject, as_description
-from geocache_cvx.planning.solve import solve, variant_of
+from geocache_cvx.planning.solve import solve, solved_variant, variant_of
 from geocache_cvx.planning.verdict import Check, Judgement, Outcome, Verification
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.backends import backend_named, installed
@@ -102,7 +102,7 @@ def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Chec
     for solver in cross.solvers:
         try:
             settings = SolverSettings(solver, cross.tolerance, cross.time_limit)
-            answers[solver] = variant.solve(settings)
+            answers[solver] = solved_variant(variant, settings)
         except SolverFailure as raised:
             failure = raised
     if not answers:
@@ -114,7 +114,8 @@ def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Chec
     # A constant says nothing about precision, and what is left of an objective may be 0 by chance.
     worth = float(np.asarray(answers[best].prices) @ np.asarray(answers[best].storage))
     size = max(abs(losses[best] - variant.question.constant), worth, 1e-9 * abs(losses[best]))
-    yardstick = _Yardstick(losses[best], max(bounds, default=-np.inf), max(size, 1e-300), variant)
+    lower = max(bounds, default=-np.inf)
+    yardstick = _Yardstick(losses[best], lower, max(size, 1e-300), variant)
     checks = []
     for solver in cross.solvers:
         if (answer := answers.get(solver)) is None:
@@ -122,7 +123,10 @@ def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Chec
             continue
         outcome, error = yardstick.judge(losses[solver], cross.tolerance)
         if error is not None and error > 0:  # a solver that fell short has said so
-            outcome = "agrees" if answer.proven or outcome == "agrees" else "short"
+            is_done = answer.proven or (
+                not variant.is_convex and answer.status == "converged" and outcome != "disagrees"
+            )
+            outcome = "agrees" if is_done or outcome == "agrees" else "short"
         figures = (
             answer.objective,
             error and abs(error),
@@ -168,7 +172,10 @@ def _judged(
     broken = [name for name, breach in breaches(deployment, b).items() if breach > ROUNDING]
     loss = miss = miss_probability(deployment, inside)
     if (variant := yardstick.variant) is not None and not broken:
-        objective, broken = variant.unmerged.value_at(inside, SolverSettings(None, tolerance, None))
+        objective, broken, hit = variant.unmerged.value_at(
+            inside, SolverSettings(None, tolerance, None)
+        )
+        miss = 1 - hit
         loss = np.inf if objective is None else variant.sense * objective
     loss = np.inf if broken else loss
     shortfall = max(loss - yardstick.best, 0) if np.isfinite(loss) else None

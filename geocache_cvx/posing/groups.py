@@ -55,6 +55,21 @@ class Groups:
         return _renumbered(code if kinds.count == 1 else kinds.label * (bins + 2) + code)
 
     @classmethod
+    def by_rank(
+        cls, problem: Separable, worth: Array, room: Array, capacities: Array, bins: int
+    ) -> "Groups":
+        """A sketch in about so many `bins`, which end where caches do. Equal files may part ways."""
+        if problem.files <= bins + 10:
+            return cls.singles(problem.files)
+        order, rank = np.argsort(-worth, kind="stable"), np.empty(problem.files)
+        rank[order] = np.cumsum(room[order]) - room[order]
+        first = capacities.min(where=capacities > 0, initial=room.sum()) / 4
+        edges = [*np.geomspace(first, room.sum(), bins), *capacities, *np.cumsum(capacities)]
+        kinds = cls._by_hash(list(_patterns(problem, with_weights=False)), problem.files)
+        code = kinds.label * (len(edges) + 1) + np.searchsorted(np.sort(edges), rank, "right")
+        return _renumbered(np.unique(code, return_inverse=True)[1])
+
+    @classmethod
     def _by_hash(cls, data: list[Any], files: int) -> "Groups":
         if not data:
             return cls(np.broadcast_to(np.int64(0), files), 1, exact=True)

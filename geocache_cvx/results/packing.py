@@ -17,6 +17,8 @@ def plain(value: Any, *, pack: bool) -> Any:
     """`value` in the types that JSON has."""
     if isinstance(value, Mapping):
         return {key: plain(entry, pack=pack) for key, entry in value.items()}
+    if isinstance(value, float) and np.isnan(value):
+        return None
     if isinstance(value, np.ndarray | np.generic):
         if pack and value.size > LONG:
             return {"shape": value.shape, "float64": _packed(value.astype("<f8").tobytes())}

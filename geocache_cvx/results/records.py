@@ -35,6 +35,7 @@ class Step:
     round: int
     tier: str | None
     hit_probability: float
+    objective: float | None = None  # of a variant
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,7 +41,8 @@ class Solution(Answer):
     `gap` is the hit probability that may be left on the table, and None for a variant.
     `prices` is the gain per extra unit of capacity: in hit probability or, where there is an
     `objective`, in its units. `names` is None for a library without names, and `groups` is the
-    number of variables per tier in the model that answered.
+    number of variables per tier in the model that answered. `uses_hit` is False if no term used
+    the hit probability; it is then only a by-product, and NaN where no coverage was given.
     """
 
     placement: Array
@@ -62,6 +63,7 @@ class Solution(Answer):
     objective_gap: float | None = None
     proven: bool = False
     notes: tuple[str, ...] = ()
+    uses_hit: bool = True
 
     @property
     def tier_names(self) -> tuple[str, ...]:
@@ -117,13 +119,19 @@ class Solution(Answer):
         path = path.path if isinstance(path, ByteSource) else path
         is_sealed = "checksum" in record or "proven" in record
         try:
-            record = _BEFORE_PROOFS | {"proven": record["status"] == "optimal"} | record
+            record = (
+                _BEFORE_PROOFS
+                | {"proven": record["status"] == "optimal", "uses_hit": True}
+                | record
+            )
             saved = {entry.name: record[entry.name] for entry in fields(cls)}
             solution = cls(**saved | _restored(saved))
             content = solution._content()
         except packing.DAMAGE as error:
             raise InputError(f"{path} is damaged: {error!r:.200}") from None
-        if not is_sealed or all(record.get(key) == content[key] for key in _SEALS):
+        if not is_sealed or all(
+            record.get(key) == packing.plain(content[key], pack=False) for key in _SEALS
+        ):
             return solution
         note = "The file was edited after it was saved, so nothing in it is proven."
         warnings.warn(f"{path}: {note} Check it with verify.", InputWarning, stacklevel=2)
@@ -138,7 +146,7 @@ class Solution(Answer):
             **{entry.name: getattr(self, entry.name) for entry in fields(self)},
             "placement": dict(zip(self.tier_names, self.placement, strict=True)),
             "attempts": [asdict(attempt) for attempt in self.attempts],
-            "history": [asdict(step) for step in self.history],
+            "history": [packing.plain(asdict(step), pack=False) for step in self.history],
             "constraints": {name: vars(report) for name, report in self.constraints.items()},
         }
         return content | {"checksum": packing.checksum([content[key] for key in _CLAIMS])}
@@ -184,7 +192,9 @@ def _restored(saved: dict[str, Any]) -> dict[str, Any]:
     if placement.ndim != 2 or (names and len(names) != placement.shape[1]):
         raise ValueError("the placement does not match the names")
     return {
-        "miss_probability": float(saved["miss_probability"]),
+        "miss_probability": float(
+            "nan" if saved["miss_probability"] is None else saved["miss_probability"]
+        ),
         "placement": placement,
         "names": names,
         "prices": per_tier("prices"),

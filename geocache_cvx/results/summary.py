@@ -26,7 +26,8 @@ def summary(solution: "Solution", extra: Sequence[tuple[str, str]] = ()) -> str:
     elif solution.objective_gap is not None:
         verdict = "proven" if solution.proven else "not proven"
         gap = f"at most {solution.objective_gap:.1e} in the objective: {verdict}"
-    lines = [("status", f"{solution.status} ({_route(solution)})"), ("hit probability", hit)]
+    lines = [("status", f"{solution.status} ({_route(solution)})")]
+    lines += [("hit probability", hit)] * solution.uses_hit
     if solution.objective is not None:
         lines.append(("objective", figure(solution.objective)))
         lines += [] if solution.bound is None else [("bound", figure(solution.bound))]

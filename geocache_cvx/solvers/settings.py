@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import redirect_stdout
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -45,6 +46,19 @@ class SolverSettings:
         """The same solvers without the deadline, for a small problem that must not be cut short."""
         settings = copy(self)
         settings.deadline = math.inf
+        return settings
+
+    def within(self, share: float) -> "SolverSettings":
+        """The same solvers, for that `share` of the time that is left."""
+        settings, now = copy(self), time.monotonic()
+        settings.deadline = now + share * (self.deadline - now)
+        return settings
+
+    def briefly(self, tolerance: float | None = None) -> "SolverSettings":
+        """For one step of a longer search, which is not worth a long fight."""
+        settings = copy(self)
+        settings.backends = [replace(each, ladder=each.ladder[:2]) for each in self.backends[:2]]
+        settings.tolerance = tolerance or self.tolerance
         return settings
 
     def ladder(self) -> Iterator[tuple[Backend, Tuning]]:

@@ -2,7 +2,7 @@
 
 import itertools
 import platform
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, suppress
 from datetime import date
 from importlib.metadata import PackageNotFoundError, version
@@ -18,14 +18,15 @@ import psutil
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError, PathLike, located, one_of
 from geocache_cvx.common.text import printable
+from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.network.deployment import slots
-from geocache_cvx.planning.description import Subject
-from geocache_cvx.planning.loa import paper_problem
+from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.solvers.backends import backend_named, installed
 from geocache_cvx.solvers.settings import SolverSettings
 from geocache_cvx.studies.report import COLUMNS, Benchmark, prepared_folder
 from geocache_cvx.studies.suites import SUITES, Instance, instances_of
 from geocache_cvx.studies.trials import FORMULATIONS, MODELS, Problem, Trial
+from geocache_cvx.studies.variant_trials import VariantJudge, VariantProblem
 from geocache_cvx.studies.watchdog import Watchdog
 from geocache_cvx.studies.workers import progress_bar
 
@@ -35,6 +36,8 @@ STEADY = 0.25  # a run of so many seconds is not repeated
 def benchmark(
     instances: Mapping[str, Subject] | Iterable[Subject] | None = None,
     *,
+    objective: Term | None = None,
+    constraints: Constraints | None = None,
     suite: str = "quick",
     models: Iterable[str] = MODELS,
     formulations: Iterable[str] = FORMULATIONS,
@@ -46,11 +49,41 @@ def benchmark(
     out: PathLike | None = None,
     progress: bool = True,
 ) -> Benchmark:
-    """Time every combination on your `instances`, or on a built-in `suite`: "quick" or "full".
+    """Time every combination of instance, model, formulation, solver and tolerance.
 
-    An answer is right if its miss probability and its constraints are within the tolerance of the
-    oracle's, whatever the solver says. Each run is stopped from outside at `time_limit` seconds
-    (the suite's, or 30) or `memory_limit` megabytes. `out` is a folder for the rows and a report.
+    An answer is right if its constraints hold and it is within the tolerance of the closed form, or
+    for a variant of the proven bound, whatever the solver says.
+
+    Parameters
+    ----------
+    instances : mapping of str to network, or list of networks, optional
+        Deployments or descriptions of your own. By default, those of the `suite`.
+    objective, constraints : optional
+        A variant's terms, as for `solve`, to put on every instance.
+    suite : {"quick", "full"}, default "quick"
+        The built-in instances.
+    models : list of str, optional
+        Of "joint", "reduced", "tier" and "variant". By default, all that apply.
+    formulations : list of str, optional
+        Of "plain" (as typed into cvxpy), "scaled" and "grouped". By default, all.
+    solvers : list of str, optional
+        By default, those of Clarabel, ECOS and SCS that are installed.
+    tolerances : list of float, default [1e-6]
+        What a right answer must meet, relatively.
+    repeats : int, default 3
+        Times are the median of so many runs.
+    time_limit : float, optional
+        The seconds after which a run is killed. By default, the suite's, or 30.
+    memory_limit : float, default 4096
+        The megabytes after which a run is killed.
+    out : str or path, optional
+        A folder for the rows and a report.
+    progress : bool, default True
+        Whether to show a bar on standard error.
+
+    Returns
+    -------
+    Benchmark
     """
     built_in = SUITES[one_of("suite", suite, SUITES)]
     chosen = list(instances_of(built_in)) if instances is None else _own(instances)
@@ -72,10 +105,11 @@ def benchmark(
         )
     )
     kinds = [one_of("model", name, MODELS) for name in _listed(models)]
+    tightest = min((way[2] for way in ways), default=1e-6)
     problems = [
-        (instance, Problem(instance.deployment, model))
-        for instance, model in itertools.product(chosen, kinds)
-        if model == "tier" or instance.deployment.law.poisson_means is not None
+        each
+        for instance in chosen
+        for each in _problems(instance, kinds, tightest, objective, constraints)
     ]
     if not problems or not ways:
         raise InputError('there is nothing to run; "joint" and "reduced" need Poisson tiers')
@@ -87,8 +121,8 @@ def benchmark(
         closing(Watchdog(time_limit, memory_limit)) as watchdog,
         progress_bar("benchmark", len(problems) * len(ways), progress) as advance,
     ):
-        for (instance, problem), way in itertools.product(problems, ways):
-            rows.append(_row(instance, Trial(problem, *way), watchdog, repeats))
+        for (instance, problem, judge), way in itertools.product(problems, ways):
+            rows.append(_row(instance, Trial(problem, *way), judge, watchdog, repeats))
             advance()
     result = Benchmark(
         pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS), settings, _machine(names)
@@ -98,8 +132,30 @@ def benchmark(
     return result
 
 
-def _row(instance: Instance, trial: Trial, watchdog: Watchdog, repeats: int) -> dict[str, Any]:
-    tiers, files = instance.deployment.shape
+def _problems(
+    instance: Instance, models: list[str], tolerance: float, *terms: Any
+) -> Iterator[tuple[Instance, Problem | VariantProblem, Problem | VariantJudge]]:
+    """Those of `models` that apply to `instance`, each with its judge."""
+    with located(instance.name):
+        question = as_description(instance.subject, *terms)
+        if question.is_variant:
+            if "variant" in models or (instance.family == "own" and "joint" in models):
+                yield instance, VariantProblem(question), VariantJudge(question, tolerance)
+            return
+        slots(deployment := question.deployment)
+    for model in models:
+        if model == "tier" or (model != "variant" and deployment.law.poisson_means is not None):
+            yield instance, (problem := Problem(deployment, model)), problem
+
+
+def _row(
+    instance: Instance,
+    trial: Trial,
+    judge: Problem | VariantJudge,
+    watchdog: Watchdog,
+    repeats: int,
+) -> dict[str, Any]:
+    tiers, files = as_description(instance.subject).deployment.shape
     row = {"instance": instance.name, "family": instance.family, "files": files, "tiers": tiers}
     row |= {"model": trial.problem.model, **vars(trial), "status": "", "wrongly_optimal": False}
     first = watchdog.run(trial)
@@ -121,7 +177,7 @@ def _row(instance: Instance, trial: Trial, watchdog: Watchdog, repeats: int) -> 
     }
     if answer.values is None or not np.isfinite(answer.values).all():
         return row | {"outcome": "crash", "reason": f"the solver gave no values: {answer.status}"}
-    violation, error = trial.problem.judged(answer.values)
+    violation, error = judge.judged(answer.values)
     right = max(violation, error) <= trial.tolerance
     return row | {
         "violation": violation,
@@ -134,12 +190,7 @@ def _row(instance: Instance, trial: Trial, watchdog: Watchdog, repeats: int) -> 
 def _own(instances: Any) -> list[Instance]:
     if not isinstance(instances, Mapping):
         instances = {f"instance {n}": each for n, each in enumerate(_listed(instances), start=1)}
-    chosen = []
-    for name, subject in instances.items():
-        with located(str(name)):
-            chosen.append(Instance(str(name), "own", paper_problem(subject, "benchmark")))
-            slots(chosen[-1].deployment)
-    return chosen
+    return [Instance(str(name), "own", subject) for name, subject in instances.items()]
 
 
 def _listed(given: Any) -> list[Any]:

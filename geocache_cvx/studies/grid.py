@@ -1,22 +1,21 @@
 """The points of a sweep: a description with some of its fields replaced."""
 
-import hashlib
 import itertools
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields, is_dataclass, replace
 from functools import singledispatch
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from joblib.externals.loky.backend.reduction import dumps
 
 from geocache_cvx.common import limits
-from geocache_cvx.common.errors import InputError, explained, located, one_of
+from geocache_cvx.common.errors import InputError, located, one_of
 from geocache_cvx.descriptions import schema
 from geocache_cvx.descriptions.terms import KINDS
+from geocache_cvx.models.term_errors import FromFile
 from geocache_cvx.network.joint import MOrNone
 from geocache_cvx.network.laws import Lattice, Pmf, Poisson
 from geocache_cvx.network.library import Library
@@ -46,7 +45,7 @@ def source_of(description: Description) -> Source:
     return Source(document, Path.cwd(), "the deployment")
 
 
-def points_of(vary: Mapping[str, Iterable[Any]], document: dict[str, Any]) -> list[Point]:
+def points_of(vary: Mapping[str, Iterable[Any]], document: dict[str, Any] | None) -> list[Point]:
     if not isinstance(vary, Mapping) or not vary:
         raise InputError(
             'vary must map at least one field to its values: {"library.zipf": [0.8, 1]}'
@@ -56,11 +55,12 @@ def points_of(vary: Mapping[str, Iterable[Any]], document: dict[str, Any]) -> li
         if isinstance(values, str) or not isinstance(values, Iterable):
             raise InputError(f"vary: {field} needs a list of values, not {values!r}")
         listed = itertools.islice(values, limits.SWEEP_POINTS.most + 1)
-        axes[field] = list({cell(value): value for value in map(_plain, listed)}.values())
+        axes[field] = list({cell(value): value for value in map(plain_value, listed)}.values())
         if not axes[field]:
             raise InputError(f"vary: {field} has no values")
     limits.SWEEP_POINTS.check(math.prod(map(len, axes.values())))
-    varied(document, {field: values[0] for field, values in axes.items()})
+    if document is not None:
+        varied(document, {field: values[0] for field, values in axes.items()})
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
@@ -77,17 +77,6 @@ def cell(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, default=repr)
 
 
-def fingerprint(source: Source) -> str:
-    """Changes whenever the description or one of its data files does."""
-    digest = hashlib.sha256()
-    for piece in _pieces(source.document):
-        digest.update(piece)
-    for path in source.data_files:
-        with explained("read", path), path.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()
-
-
 def _with(node: Any, path: str, value: Any, keys: type[schema.Keys] | None) -> Any:
     if not path:
         return value
@@ -98,6 +87,8 @@ def _with(node: Any, path: str, value: Any, keys: type[schema.Keys] | None) -> A
         numbered = step not in names and step.isdecimal() and 1 <= int(step) <= len(node)
         at = int(step) - 1 if numbered else names.index(one_of("entry", step, names))
         return [*node[:at], _with(node[at], path[len(step) + 1 :], value, keys), *node[at + 1 :]]
+    if isinstance(node, FromFile):
+        return replace(node, term=_with(node.term, path, value, keys))
     if is_dataclass(node) and callable(node) and not isinstance(node, type):
         one_of("key", step, [each.name for each in fields(node)])
         return replace(node, **{step: _with(getattr(node, step), rest, value, None)})
@@ -119,32 +110,13 @@ def _name(entry: Any) -> Any:
     return entry.get("name", entry.get("kind")) if isinstance(entry, dict) else None
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
     """NumPy's numbers as Python's, and 10.0 as 10, so that equal values are written alike."""
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     if isinstance(value, list | tuple):
-        return [*map(_plain, value)]
+        return [*map(plain_value, value)]
     whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e15
     return int(value) if whole else value
-
-
-def _pieces(node: Any) -> Iterator[bytes]:
-    if isinstance(node, dict):
-        for name in sorted(node, key=str):
-            yield from (repr(name).encode(), b":", *_pieces(node[name]), b";")
-    elif isinstance(node, list | tuple):
-        yield from (b"[", *(piece for entry in node for piece in _pieces(entry)), b"]")
-    elif isinstance(node, np.ndarray):
-        yield node.tobytes()
-    elif is_dataclass(node):
-        yield type(node).__name__.encode()
-        yield from _pieces(
-            {each.name: getattr(node, each.name) for each in fields(node) if each.compare}
-        )
-    elif node is None or isinstance(node, str | int | float):
-        yield repr(_plain(node)).encode() + b","
-    else:
-        yield bytes(dumps(node))
 
 
 @singledispatch

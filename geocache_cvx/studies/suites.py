@@ -1,15 +1,18 @@
-"""The benchmark's built-in instances: families over size, skew, tiers and law."""
+"""The benchmark's built-in instances: families over size, skew, tiers, law and variant."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 from scipy.stats import binom
 
+from geocache_cvx import terms
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.deployment import Deployment, Tier
 from geocache_cvx.network.joint import MOrNone
 from geocache_cvx.network.laws import Lattice, Pmf, Poisson
 from geocache_cvx.network.library import Library
+from geocache_cvx.planning.description import Description, Subject
 
 PAPER = (Poisson(density=1.8324e-5, radius=700), Poisson(density=3.6648e-5, radius=150))
 
@@ -34,7 +37,7 @@ SUITES = {
 class Instance(NamedTuple):
     name: str
     family: str
-    deployment: Deployment
+    subject: Subject
 
 
 def instances_of(suite: Suite) -> Iterator[Instance]:
@@ -55,6 +58,15 @@ def instances_of(suite: Suite) -> Iterator[Instance]:
     yield Instance("hexagonal", "law", _deployment(files, 0.8, grid, share=0.1))
     helped = _deployment(files, 1, PAPER[0], None, joint=MOrNone(5))
     yield Instance("M-or-None", "law", helped)
+    city = _deployment(files, 0.8, Poisson(mean=3), Poisson(mean=1), share=0.03)
+    sizes = np.random.default_rng(1).lognormal(0, 1, files)
+    sized = Deployment(Library(city.library.popularity, sizes=sizes / sizes.mean()), city.tiers)
+    yield Instance("sizes", "variant", sized)
+    yield Instance(
+        "floor", "variant", Description(city, None, {"floor": terms.HitFloor([files // 2], 0.5)})
+    )
+    yield Instance("proportional fairness", "variant", Description(city, terms.AlphaFair(1)))
+    yield Instance("doubtful popularity", "variant", Description(city, terms.L1Ball(0.2)))
 
 
 def _deployment(

@@ -30,9 +30,19 @@ Row = tuple[str, ...]  # every cell as text: the varied values, then RESULTS
 
 
 class SweepFile:
-    """`settings` is everything that must be the same for old rows and new to belong together."""
+    """`settings` is everything that must be the same for old rows and new to belong together.
 
-    def __init__(self, path: PathLike, fields: Sequence[str], settings: dict[str, Any]) -> None:
+    That includes the question, which is known by any of its `digests`.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        fields: Sequence[str],
+        digests: Sequence[str],
+        settings: dict[str, Any],
+    ) -> None:
+        settings = {"description": digests[0], **settings}
         check_writable(path)
         if is_stream(path):
             raise InputError(f"a sweep resumes from its file, so {path} must be an ordinary one")
@@ -41,7 +51,7 @@ class SweepFile:
         if self.path.exists() and self.path.stat().st_size:
             saved, self.rows = _read(path)
             for name, value in {"fields": list(fields), **settings}.items():
-                if saved.get(name) != value:
+                if saved.get(name) not in (digests if name == "description" else [value]):
                     what = "set of fields" if name == "fields" else name
                     raise InputError(
                         f"{path} holds a sweep with another {what}, and the two cannot be mixed; "

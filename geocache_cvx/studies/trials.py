@@ -3,7 +3,7 @@
 import time
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -14,9 +14,11 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.models.models import JointModel, ReducedModel, TierModel
 from geocache_cvx.network.deployment import Deployment, slots, top_row
 from geocache_cvx.oracles.one_tier import best_row
+from geocache_cvx.planning.solve import solve
 from geocache_cvx.studies import plain
+from geocache_cvx.studies.variant_trials import VariantProblem
 
-MODELS = ("joint", "reduced", "tier")
+MODELS = ("joint", "reduced", "tier", "variant")
 FORMULATIONS = ("plain", "scaled", "grouped")
 
 
@@ -49,6 +51,11 @@ class Problem:
         oracle = oracles.exact if self.model == "joint" else oracles.theorem1
         return oracle(self.deployment).miss_probability
 
+    def plain(self) -> tuple[cp.Problem, cp.Variable]:
+        if self.model == "tier":
+            return plain.last_tier(self.deployment, self.fixed)
+        return (plain.joint if self.model == "joint" else plain.reduced)(self.deployment)
+
     def judged(self, values: Array) -> tuple[float, float]:
         """The worst breach of a constraint, and the error in the miss probability, relative."""
         law, capacities, rows = self.deployment.law, slots(self.deployment), np.atleast_2d(values)
@@ -67,7 +74,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Trial:
-    problem: Problem
+    problem: Problem | VariantProblem
     formulation: str
     solver: str
     tolerance: float
@@ -81,11 +88,7 @@ class Trial:
         return Answer(status, values, time.perf_counter() - started - solving, solving, iterations)
 
     def _plain(self) -> tuple[str, Array | None, float, int | None]:
-        deployment, model = self.problem.deployment, self.problem.model
-        if model == "tier":
-            problem, decided = plain.last_tier(deployment, self.problem.fixed)
-        else:
-            problem, decided = (plain.joint if model == "joint" else plain.reduced)(deployment)
+        problem, decided = self.problem.plain()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             data, chain, inverse = problem.get_problem_data(self.solver.upper(), solver_opts={})
@@ -99,20 +102,19 @@ class Trial:
         return problem.status, decided.value, solving, problem.solver_stats.num_iters
 
     def _ours(self) -> tuple[str, Array | None, float, int | None]:
-        deployment, name, grouping = (
-            self.problem.deployment,
-            self.problem.model,
-            self.formulation == "grouped",
-        )
+        problem, grouping = self.problem, self.formulation == "grouped"
         model: Any
-        if name == "tier":
-            model = TierModel(
-                deployment, len(deployment.tiers) - 1, self.problem.fixed, grouping=grouping
-            )
+        if isinstance(problem, VariantProblem):
+            model = partial(solve, problem.question, grouping=grouping)
+        elif problem.model == "tier":
+            last = len(problem.fixed) - 1
+            model = TierModel(problem.deployment, last, problem.fixed, grouping=grouping).solve
         else:
-            model = (JointModel if name == "joint" else ReducedModel)(deployment, grouping=grouping)
-        answer = model.solve(solver=self.solver, tolerance=self.tolerance)
+            build = JointModel if problem.model == "joint" else ReducedModel
+            model = build(problem.deployment, grouping=grouping).solve
+        answer, name = model(solver=self.solver, tolerance=self.tolerance), problem.model
         values = answer.intensity if name == "reduced" else answer.placement
         solving = sum(attempt.solve_seconds for attempt in answer.attempts)
         iterations = sum(attempt.iterations or 0 for attempt in answer.attempts)
-        return answer.status, values[-1] if name == "tier" else values, solving, iterations
+        status = "optimal" if getattr(answer, "proven", False) else answer.status
+        return status, values[-1] if name == "tier" else values, solving, iterations

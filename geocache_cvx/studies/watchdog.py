@@ -3,7 +3,6 @@
 import ctypes
 import gc
 import os
-import re
 import sys
 import time
 from concurrent.futures import wait
@@ -11,6 +10,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import psutil
+from cvxpy import SolverError
 from joblib.externals import loky
 
 from geocache_cvx.common.errors import GeocacheError, InputError, NotConvexError
@@ -21,7 +21,7 @@ from geocache_cvx.studies.trials import Answer, Problem, Trial
 from geocache_cvx.studies.workers import processes
 
 MEGABYTE = 2**20
-_UNFIT = re.compile("cannot (take this model|solve this problem)")  # ours, and cvxpy's
+_UNFIT = "cannot take this model"
 
 
 class Watched(NamedTuple):
@@ -98,5 +98,7 @@ def _caught(trial: Trial) -> Watched:
         raise
     except BaseException as error:  # a panic in Clarabel is no Exception
         reason = str(error) if isinstance(error, GeocacheError) else repr(error)
-        is_refusal = isinstance(error, InputError | NotConvexError) or _UNFIT.search(reason)
+        is_refusal = (
+            isinstance(error, InputError | NotConvexError | SolverError) or _UNFIT in reason
+        )
         return Watched(None, 0, "refused" if is_refusal else "crash", reason)

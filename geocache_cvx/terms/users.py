@@ -94,14 +94,16 @@ class UserClasses(Objective):
         shares = checks.shares("the classes' share", [users.share for users in self.classes])
         if len({users.name for users in self.classes}) < len(shares):
             raise InputError("each class needs its own name")
-        misses = []
-        for users in self.classes:
+        misses, audiences = [], []
+        for share, users in zip(shares, self.classes, strict=True):
             with located(f"class {users.name!r}"):
-                tastes = _tastes(m.deployment, users.popularity)
-                misses.append(tastes @ m.miss_of(deployment=users.view(m.deployment)))
+                tastes, view = _tastes(m.deployment, users.popularity), users.view(m.deployment)
+                misses.append(tastes @ m.miss_of(deployment=view))
+            audiences.append((share, tastes, view))
             m.report(f"hit probability of {users.name}", 1 - misses[-1])
         missed = worst(misses) if self.worst else shares @ cp.hstack(misses)
-        m.redefine_hit("worst user class" if self.worst else "mean over user classes", 1 - missed)
+        name = "worst user class" if self.worst else "mean over user classes"
+        m.redefine_hit(name, 1 - missed, audiences=audiences, worst=self.worst)
         return cp.Minimize(missed)
 
 
@@ -133,7 +135,12 @@ class Coded(Impartial, Objective):
             return np.maximum(lines[0] + (lines[1:] * b).sum(axis=0), 0), lines[1:]
 
         fetched = m.popularity @ m.by_tangents(m.placement, tangents)
-        m.redefine_hit("share of a coded file that caches supply", 1 - fetched, whole_files=False)
+        m.redefine_hit(
+            "share of a coded file that caches supply",
+            1 - fetched,
+            whole_files=False,
+            audiences=[(1, m.popularity, m.deployment)],
+        )
         return cp.Minimize(fetched)
 
 

@@ -149,7 +149,7 @@ def test_each_policy_has_its_own_time_limit(monkeypatch):
         return solve(*arguments, **options)
 
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
-    monkeypatch.setattr("geocache_cvx.planning.compare.solve", slow)
+    monkeypatch.setattr("geocache_cvx.planning.policies.solve", slow)
     assert geo.compare(city, policies=["OPT", "LOA"], time_limit=50).policies["LOA"] == expected
 
 

@@ -66,7 +66,8 @@ def test_a_user_can_add_a_law():
         (lambda: geo.Lattice("hex", spacing=1, radius=1), "hexagonal"),
         (lambda: helped(WEIGHTS, 1, 2, [1]), "at least one helper tier"),
         (lambda: helped(WEIGHTS, 1, 2, [1, 1], shares=[1, 1]), "2 entries for 1 helper tier"),
-        (lambda: deployment(WEIGHTS, [None], [1]), "tier 'a' needs a coverage"),
+        (lambda: deployment(WEIGHTS, [None, 1], [1, 1]), "tier 'a' needs a coverage"),
+        (lambda: geo.solve(deployment(WEIGHTS, [None], [1])), "tier 'a' needs a coverage"),
     ],
 )
 def test_bad_laws(build, message):

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import struct
 import sys
 import tomllib
@@ -128,7 +129,7 @@ def test_points_share_their_weight_and_a_feature_without_any_is_left_out(write):
         assert geo.read_points(path).weights.tolist() == [0.25, 0.25, 0.5]
 
 
-@pytest.mark.parametrize("suffix", ["gpkg", "shp", "shp.zip"])
+@pytest.mark.parametrize("suffix", ["gpkg", "shp"])
 def test_gis_files(suffix, tmp_path, monkeypatch):
     shapes = np.array([struct.pack("<BIdd", 1, 1, 3e5, y) for y in (58e5, 59e5)], object)
     fields = [np.array(["m1", "m2"], object), np.array([3, 1])], ["site_id", "users"]
@@ -139,6 +140,9 @@ def test_gis_files(suffix, tmp_path, monkeypatch):
     )
     expected = {"names": ["m1", "m2"], "weights": [3, 1], "crs": "EPSG:32755"}
     assert geo.read_points(path) == geo.Points([3e5, 3e5], [58e5, 59e5], **expected)
+    if suffix == "shp":
+        path = shutil.make_archive(tmp_path.with_name("masts"), "zip", tmp_path)
+        assert geo.read_points(path).names == ("m1", "m2")
     monkeypatch.setitem(sys.modules, "pyogrio.raw", None)
     with pytest.raises(geo.InputError, match=r"geocache_cvx\[gis\]"):
         geo.read_points(path)

@@ -23,7 +23,7 @@ _MAGIC = {
 
 def fits(source: ByteSource) -> bool:
     if source.head.startswith(ZIP):
-        return re.search(rb"(?i)\.(shp|dbf|shx|prj|cpg)", source.head[30:400]) is not None
+        return re.search(rb"(?i)\.(shp|dbf|shx|prj|cpg)", source.head[:400]) is not None
     return source.head.startswith(tuple(_MAGIC))
 
 

@@ -1,0 +1,76 @@
+"""The one measure by which every tool judges a placement: the question's own."""
+
+import warnings
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from geocache_cvx.bounds.feasibility import require_fit
+from geocache_cvx.common.errors import InputWarning
+from geocache_cvx.common.text import figure
+from geocache_cvx.common.values import Array
+from geocache_cvx.models.variables import OwnHit
+from geocache_cvx.models.variant import Variant
+from geocache_cvx.network.deployment import as_placement, miss_probability
+from geocache_cvx.planning.description import Description
+from geocache_cvx.planning.solve import solve, variant_of
+from geocache_cvx.solvers.settings import SolverSettings
+
+
+class Score(NamedTuple):
+    """`objective` is None without a variant, or where it has no finite value."""
+
+    miss_probability: float
+    objective: float | None = None
+    broken: tuple[str, ...] = ()
+
+    @property
+    def hit_probability(self) -> float:
+        return 1 - self.miss_probability
+
+
+class Measure:
+    def __init__(self, question: Description) -> None:
+        self.question = question
+
+    @cached_property
+    def variant(self) -> Variant | None:
+        return variant_of(self.question, grouping=False) if self.question.is_variant else None
+
+    @property
+    def own_hit(self) -> OwnHit | None:
+        """What a hit is, if a term has redefined it."""
+        return None if self.variant is None else self.variant.requests.hit
+
+    def score(self, b: Array) -> Score:
+        if (variant := self.variant) is None:
+            return Score(miss_probability(self.question.deployment, b))
+        objective, broken, hit = variant.value_at(b, SolverSettings(None, 1e-6, None))
+        return Score(1 - hit, objective, tuple(broken))
+
+    def loss(self, score: Score) -> float:
+        """What ranks placements: the less, the better."""
+        if self.variant is None:
+            return score.miss_probability
+        return np.inf if score.objective is None else self.variant.sense * score.objective
+
+    def chosen(self, placement: Any) -> tuple[Array, Score]:
+        """The given `placement`, or else the best. One that breaks a constraint is warned of."""
+        deployment = self.question.deployment
+        b = as_placement(deployment, solve(self.question) if placement is None else placement)
+        require_fit(deployment, b)
+        if (score := self.score(b)).broken:
+            warnings.warn(f"the placement breaks {' and '.join(score.broken)}", InputWarning, 3)
+        return b, score
+
+
+def variant_lines(
+    objective: float | None, broken: tuple[str, ...], hit_measure: str | None
+) -> list[tuple[str, str]]:
+    """What a summary says of a placement under a variant."""
+    lines = [
+        ("a hit is the", hit_measure),
+        ("objective", None if objective is None else figure(objective)),
+    ]
+    return [(name, text) for name, text in (*lines, ("breaks", ", ".join(broken))) if text]

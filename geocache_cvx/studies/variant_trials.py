@@ -1,0 +1,57 @@
+"""A variant as a benchmark's problem. The judge is its proven bound."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from geocache_cvx.bounds.feasibility import violation
+from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.values import Array
+from geocache_cvx.models.held import as_written
+from geocache_cvx.models.variant import Variant
+from geocache_cvx.planning.description import Description
+from geocache_cvx.planning.solve import solve, variant_of
+from geocache_cvx.solvers.settings import SolverSettings
+
+
+@dataclass(frozen=True)
+class VariantProblem:
+    question: Description
+    model = "variant"
+
+    def plain(self) -> tuple[cp.Problem, cp.Variable]:
+        """The terms as they were written, with a variable for every file."""
+        variant = variant_of(self.question, grouping=False)
+        return as_written(variant.question, exact=True), variant.question.placement
+
+
+class VariantJudge:
+    """`tolerance` is the tightest that any run will be held to."""
+
+    def __init__(self, question: Description, tolerance: float) -> None:
+        self.question, self.tolerance = question, tolerance
+        if not self.variant.is_convex:
+            raise InputError("a benchmark needs a convex variant; with these tiers it is not")
+
+    @cached_property
+    def variant(self) -> Variant:
+        return variant_of(self.question, grouping=False)
+
+    @cached_property
+    def lower(self) -> float:
+        best = solve(self.question, tolerance=max(self.tolerance / 100, 1e-10), time_limit=60)
+        return -np.inf if best.bound is None else self.variant.sense * best.bound
+
+    def judged(self, b: Array) -> tuple[float, float]:
+        """The worst breach of a constraint, and the distance from the bound, both relative."""
+        question, inside = self.variant.question, np.clip(b, 0, 1)
+        if (own := question.best_own(inside, SolverSettings(None, 1e-6, None))) is None:
+            return np.inf, np.inf
+        values = question.values(inside, own)
+        breaches = (each for each in 10.0 ** np.arange(-9, 1) if not question.broken(values, each))
+        breach = max(violation(self.question.deployment, b), next(breaches, np.inf))
+        error = abs(float(values.of(question.loss).item()) - self.lower)
+        size = max(abs(self.lower - question.constant), 1e-300)
+        return breach, error / size if np.isfinite(error) else np.inf
