@@ -7,6 +7,7 @@ the box, and log G is convex in log(1 - b).
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ def lowest(
 
 def _narrowed(
     tangent: Tangent, slope: Array, low: Array, high: Array, top: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Any]:
     """Where the cost only rises or only falls along a side, the minimum is at an end of it.
 
     A box is of no use unless that end is also an end of the whole range.

@@ -118,7 +118,8 @@ class Descent:
         for number in range(done + 1, done + rounds + 1):
             before = self.miss
             for tier in self.order:
-                self._step(tier, method, self.settings.tolerance * insist)
+                if not (insist and self.settings.expired):
+                    self._step(tier, method, self.settings.tolerance * insist)
                 self.history.append(Step(number, self.deployment.tiers[tier].name, 1 - self.miss))
             if before - self.miss <= self.settings.tolerance * self.miss or self.settings.expired:
                 return

@@ -47,7 +47,9 @@ class Sketch:
     def miss(self, b: Array) -> float:
         return float(self.copies * self.popularity @ self.deployment.law.miss(b))
 
-    def descend(self, start: Start, rounds: int, tolerance: float) -> tuple[float, Start]:
+    def descend(
+        self, start: Start, rounds: int, tolerance: float, deadline: float
+    ) -> tuple[float, Start]:
         """LOA with oracle steps. A round that beats all before it goes into `record`."""
         b, order = start[0].copy(), start[1]
         capacities, miss = slots(self.deployment), np.inf
@@ -60,7 +62,7 @@ class Sketch:
             before, miss = miss, steps[-1][1]
             if miss < (least := self.record[-1][1]) * (1 - 1e-7):
                 self.record.extend((tier, min(reached, least)) for tier, reached in steps)
-            if before - miss <= tolerance * miss:
+            if before - miss <= tolerance * miss or time.monotonic() > deadline:
                 break
         return miss, (b, order)
 
@@ -120,23 +122,29 @@ def search(deployment: Deployment, tolerance: float, deadline: float) -> Found:
     top = np.array([sketch.window(capacity, 0, 1) for capacity in capacities])
     sketch.record.append((None, sketch.miss(top)))
 
-    def best_of(starts: Iterator[Start]) -> tuple[float, Start]:
-        scouted = []
+    def after(share: float) -> float:
+        return time.monotonic() + share * (deadline - time.monotonic())
+
+    def best_of(starts: Iterator[Start], end: float) -> tuple[float, Start]:
+        scouted, halfway = [], (time.monotonic() + end) / 2
         for start in starts:
-            scouted.append(sketch.descend(start, 6, 1e-6))
-            if time.monotonic() > deadline:
-                return min(scouted, key=lambda found: found[0])
+            scouted.append(sketch.descend(start, 6, 1e-6, end))
+            if time.monotonic() > halfway:
+                break
         distinct = {f"{miss:.7e}": (miss, start) for miss, start in scouted}.values()
         leaders = sorted(distinct, key=lambda found: found[0])[:4]
-        return min((sketch.descend(start, 100, 1e-9) for _, start in leaders), key=lambda f: f[0])
+        finished = (sketch.descend(start, 100, 1e-9, end) for _, start in leaders)
+        return min(finished, key=lambda found: found[0])
 
-    miss, start = best_of(sketch.plain_starts())
+    miss, start = best_of(sketch.plain_starts(), after(0.3))
     popularity = deployment.library.popularity
     relaxed = Relaxed.of(deployment.law, popularity, capacities)
-    bound = relaxed.bound(start[0], max(miss, 1e-300), tolerance * miss / 2, deadline)
+    bound = relaxed.bound(start[0], max(miss, 1e-300), tolerance * miss / 2, after(0.7))
     lower = bound.lower
     if miss - lower > tolerance * miss:
-        _, start = min((miss, start), best_of(sketch.priced_starts(bound)), key=lambda f: f[0])
+        _, start = min(
+            (miss, start), best_of(sketch.priced_starts(bound), after(0.6)), key=lambda f: f[0]
+        )
         with suppress(InputError):  # the table of counts may be too long to list
             lower = max(lower, free_bound(deployment.law, popularity, capacities))
     names = deployment.tier_names

@@ -94,7 +94,7 @@ def _searched(
     (start, order), lower, history = search(deployment, settings.tolerance, settings.deadline)
     descent = Descent(deployment, start, order, settings, grouping, history)
     descent.run("analytic", 30)
-    if not analytic:
+    if not (analytic or settings.expired):
         descent.run("conic", 1, insist=True)
     return descent.solution("analytic" if analytic else "conic", lower)
 

@@ -80,6 +80,7 @@ def sweep(
     """
     settings, terms = SolverSettings(solver, tolerance, time_limit), (objective, named(constraints))
     source: Source | Callable[..., Subject]
+    question: object
     if callable(subject):
         source, points, question = subject, grid.points_of(vary, None), [subject, terms]
         try:
@@ -96,7 +97,7 @@ def sweep(
             grid.points_of(vary, source.document),
             source.document,
             source.data_files,
-        )  # type: ignore[assignment]
+        )
         names = checked_policies(policies, len(description.deployment.tiers))
     if callable(subject) and (clashes := sorted({*points[0]} & {*RESULTS})):
         raise InputError(f"vary: {clashes[0]!r} is the name of a column of results; choose another")
