@@ -83,7 +83,7 @@ OBJECTIVES = {
 }
 CONSTRAINTS = [  # each of which the top files break
     terms.HitFloor([11], 0.5),
-    terms.HitTarget(0.7),
+    terms.HitTarget(0.65),
     terms.Pinned("a", [11]),
     terms.Barred("a", [0]),
     terms.ChangeLimit(OLD, limit=0.5),

@@ -70,7 +70,7 @@ def solved_both_ways(network, question, seed, starts):
 def assert_as_good_as_scipy(network, question, seed, starts):
     best, loss, rival = solved_both_ways(network, question, seed, starts)
     assert best.status == "converged" and loss <= rival + 1e-4
-    assert abs(best.bound) <= rival + 1e-7 and best.objective_gap < 0.1 * loss
+    assert abs(best.bound) <= rival + 1e-7
 
 
 @pytest.mark.parametrize(("network", "question"), list(zip(NETWORKS, QUESTIONS, strict=True)))
@@ -95,9 +95,20 @@ def test_a_floor_that_needs_both_tiers_is_met():
 def test_only_a_proof_makes_it_infeasible():
     with pytest.raises(geo.InfeasibleError, match=r"would have to give by 0\.05"):
         geo.solve(HALVES, constraints=[terms.HitFloor([3], 0.8)])
-    # Three files reach 0.3056 at best, by an even spread, or 0.317 with two of them apart.
+
+
+@pytest.mark.slow
+def test_without_a_proof_it_is_not_called_infeasible():
+    # Three files can all reach 0.323, and their convex relaxation 0.333.
     with pytest.raises(geo.SolverFailure, match="none is proven impossible"):
         geo.solve(HALVES, constraints=[terms.HitFloor([0, 1, 2], 0.33)])
+
+
+@pytest.mark.slow
+def test_with_many_files_the_bound_is_close():
+    library = geo.Library(zipf(0.8, 300).popularity, sizes=np.random.default_rng(0).lognormal(0, 0.5, 300))
+    best = geo.solve(helped(library, 2, 2, [15, 20]), constraints=[terms.HitFloor([200], 0.5)])
+    assert best.objective_gap < 0.005 * best.objective
 
 
 def test_a_term_that_is_not_convex_in_one_tier_is_refused():

@@ -3,6 +3,7 @@ import time
 from contextlib import closing
 
 import numpy as np
+import cvxpy as cp
 import pytest
 
 import geocache_cvx as geo
@@ -67,9 +68,14 @@ def test_limits_are_enforced_from_outside():
 
 @pytest.mark.parametrize("suite", SUITES)
 def test_the_suites_cover_every_family(suite):
-    assert {each.family for each in instances_of(SUITES[suite])} == {"size", "skew", "tiers", "law"}
+    assert {each.family for each in instances_of(SUITES[suite])} == {"size", "skew", "tiers", "law", "variant"}
 
 
-def test_a_variant_has_no_oracle_to_be_judged_by():
-    with pytest.raises(geo.InputError, match="paper's problem only"):
-        geo.benchmark([geo.example("fair")])
+def test_a_variant_is_judged_by_its_bound():
+    def fair(m):
+        return cp.Maximize(m.popularity @ cp.log(m.hit))
+
+    how = {"solvers": ["clarabel"], "tolerances": [1e-4, 1e-12], "repeats": 1, "progress": False}
+    rows = geo.benchmark([geo.example("paper")], objective=fair, formulations=["plain"], **how).rows
+    assert rows.model.tolist() == ["variant"] * 2
+    assert rows.outcome.tolist() == ["right", "wrong"] and rows.wrongly_optimal[1]

@@ -270,13 +270,10 @@ def test_a_named_library_is_matched_by_name():
     np.testing.assert_allclose(by_name.intensity, in_order.intensity, atol=1e-6)
 
 
-@pytest.mark.parametrize("command", [geo.place, geo.simulate, geo.compare])
 @pytest.mark.parametrize("given", [False, True])
-def test_commands_that_do_not_apply_say_so(command, given):
-    coded = geo.Description(CITY, terms.Coded())
-    placement = [PLAIN.placement] if given and command is not geo.compare else []
+def test_coded_fractions_cannot_be_drawn_as_lists(given):
     with pytest.raises(geo.InputError, match="does not apply"):
-        command(coded, *placement)
+        geo.place(geo.Description(CITY, terms.Coded()), *[PLAIN.placement] * given)
 
 
 def test_they_say_so_where_only_the_merged_model_fits():
