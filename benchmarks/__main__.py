@@ -12,6 +12,7 @@ CASES += [
     accuracy.random_deployments,
     accuracy.high_degrees,
 ]
+CASES += [accuracy.interference, solving.interference_at_scale]
 CASES += [variants.plain_functions, variants.built_in_terms, variants.bounds]
 
 

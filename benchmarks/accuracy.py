@@ -57,3 +57,24 @@ def high_degrees() -> Iterator[Result]:
         yield from _rows(
             f"pmfs of degree {degree}", [random_pmf(degree, n) for n in range(10)], must
         )
+
+
+def random_interference(seed: int, attempts: int | None = None) -> geo.Deployment:
+    """-20 to 30 dB, path loss 2.5 to 6, 1 to 4 tiers and attempts, and 30 to 1,000 files."""
+    rng = np.random.default_rng(seed)
+    count, files = rng.integers(1, 5), int(rng.integers(30, 1001))
+    channel = geo.Interference(
+        rng.uniform(-20, 30), rng.uniform(2.5, 6), attempts or int(rng.integers(1, 5))
+    )
+    capacities = np.ceil(files * np.exp(rng.uniform(np.log(0.003), np.log(0.4), count)))
+    laws = [geo.Transmitters(*np.exp(rng.uniform(0, 4, 2))) for _ in range(count)]
+    tiers = [geo.Tier(f"t{n}", capacities[n], laws[n]) for n in range(count)]
+    return geo.Deployment(
+        geo.Library.zipf(rng.uniform(0.4, 1.4), files=files), tiers, coverage=channel
+    )
+
+
+def interference() -> Iterator[Result]:
+    yield from _rows(
+        "interfering deployments", [*map(random_interference, range(200))], ["clarabel"]
+    )

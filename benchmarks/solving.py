@@ -95,3 +95,19 @@ def sweeps() -> Iterator[Result]:
     (one, alone), (two, shared) = (timed(partial(run, jobs=jobs), 1) for jobs in (1, 2))
     case = f"a sweep of {len(alone)} points on two workers"
     yield faster(case, "one worker", one, two, 1.6, alone.equals(shared))
+
+
+def interference_at_scale() -> Iterator[Result]:
+    poisson_tiers = paper_tiers(shuffled(10**6))
+    theirs, _ = timed(partial(geo.solve, poisson_tiers))
+    laws = geo.Transmitters(1, 40), geo.Transmitters(10)
+    tiers = [
+        geo.Tier(t.name, t.capacity, law) for t, law in zip(poisson_tiers.tiers, laws, strict=True)
+    ]
+    for attempts in (1, 3):
+        city = geo.Deployment(
+            poisson_tiers.library, tiers, coverage=geo.Interference(-10, attempts=attempts)
+        )
+        ours, best = timed(partial(geo.solve, city))
+        case = f"interference, {attempts} attempts, 1,000,000 files"
+        yield within(case, "Poisson tiers", theirs, ours, 3, best.status == "optimal")

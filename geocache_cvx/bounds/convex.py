@@ -7,9 +7,12 @@ Files are coupled only by the capacities, so for any prices nu >= 0
 The functions named `..._minima` give the inner minimum of each file, never overestimated.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from geocache_cvx.common.values import Array
+from geocache_cvx.network.coverage import Dose
 from geocache_cvx.network.curves import Curve, Exponential
 
 _ROUNDING = 256 * np.finfo(float).eps
@@ -32,6 +35,18 @@ def poisson_minima(weights: Array, means: Array, prices: Array) -> Array:
         cost += unit_price * bought
         cheaper += mean
     return np.asarray(weights * np.exp(-intensity) + cost)
+
+
+def dose_minima(dose: Dose, weights: Array, prices: Array) -> Array:
+    """min_b weight * curve(reach . b) + nu . b: the least over the tier that a file stops in."""
+    if isinstance(dose.curve, Exponential):
+        return poisson_minima(weights, dose.reach, prices)
+    curve, minima, before, paid = dose.for_files(weights), np.full(len(weights), np.inf), 0.0, 0.0
+    for unit_price, reach in cheapest_first(dose.reach, prices):
+        part = replace(curve.shifted(before), rate=reach)  # type: ignore[call-arg]
+        minima = np.minimum(minima, paid + curve_minima(part, unit_price * reach))
+        before, paid = before + reach, paid + unit_price * reach
+    return minima
 
 
 def cheapest_first(means: Array, prices: Array) -> list[tuple[float, float]]:

@@ -58,7 +58,7 @@ def example(name: Annotated[str | None, typer.Argument(help="The one to print.")
 
 for command in (
     *(planning.solve, planning.verify, planning.compare, planning.place, planning.simulate),
-    *(studies.sweep, studies.benchmark, example),
+    *(planning.fit, studies.sweep, studies.benchmark, example),
 ):
     app.command()(command)
 

@@ -147,6 +147,13 @@ def simulate(
     o.show(geo.simulate(question, given, requests=requests, seed=seed, replay=log), as_json)
 
 
+def fit(
+    description: o.Description = None, example: o.Example = None, as_json: o.Json = False
+) -> None:
+    """See whether Poisson, Ginibre or Thomas describes your real sites best."""
+    o.show(geo.fit(o.opened(description, example, None)), as_json)
+
+
 def _given(path: Path | None, question: "geo.Description") -> Any:
     return None if path is None else geo.read_placement(path, question.deployment)
 

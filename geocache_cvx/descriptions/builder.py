@@ -5,18 +5,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from geocache_cvx.common.errors import InputError, explained, located
+from geocache_cvx.common.errors import InputError, explained, located, one_of
 from geocache_cvx.descriptions.schema import (
     READING,
     JointKeys,
+    Keys,
     LawKeys,
     LibraryKeys,
     UserKeys,
     checked,
 )
-from geocache_cvx.network.coverage import Coverage
-from geocache_cvx.network.joint import Coupling, MOrNone, Table
-from geocache_cvx.network.laws import Lattice, Pmf, Poisson
+from geocache_cvx.network import laws
+from geocache_cvx.network.coverage import Coupling, Coverage
+from geocache_cvx.network.joint import MOrNone, Table
+from geocache_cvx.network.laws.base import Described
 from geocache_cvx.network.library import Library
 from geocache_cvx.network.sites import Points, Sites, Stations
 from geocache_cvx.reading.libraries import read_library
@@ -68,9 +70,9 @@ class Builder:
             return library.perturbed(**noise_keys)
         return library
 
-    def law(self, given: object) -> Any:
-        """One tier's coverage."""
-        if given is None or isinstance(given, Coverage):
+    def law(self, given: object, joint: object = None) -> Any:
+        """One tier's coverage, under the deployment's `joint` one."""
+        if given is None or isinstance(given, Coverage | Described):
             return given
         keys = checked(LawKeys, given)
         if keys.sites is not None:
@@ -81,22 +83,21 @@ class Builder:
             if not isinstance(sites, Points):
                 sites = self.from_file(read_as, sites, role="sites", **keys.given(*reading))
             return Stations(sites, **keys.given("radius", "merge"))
-        if keys.pmf is not None:
-            keys.only("pmf", "pmf")
-            return Pmf(keys.pmf)
-        if keys.lattice is not None:
-            keys.only("lattice", "lattice", "spacing", "radius")
-            keys.needs("lattice", "spacing", "radius")
-            return Lattice(keys.lattice, **keys.given("spacing", "radius"))  # type: ignore[arg-type]
-        keys.only("a Poisson law", "mean", "density", "radius")
-        return Poisson(**keys.given())
+        by_word = {law.word: law for law in laws.OF_ONE_TIER}
+        implied = [word for word in by_word if word in keys.given()]  # pmf and lattice are keys too
+        usual = getattr(joint, "tier_law", None) or laws.Poisson
+        law = by_word[one_of("law", keys.law or [*implied, usual.word][0], by_word)]
+        form = law.word if implied and not keys.law else f"a {law.__name__} law"
+        return _described(law, keys, form, "law")
 
     def joint(self, given: object) -> Coverage | Coupling | None:
         """The deployment's own coverage."""
         if given is None or isinstance(given, Coverage | Coupling):
             return given
         keys = checked(JointKeys, given)
-        form = f'model = "{keys.model}"'
+        by_word, form = {law.word: law for law in laws.JOINT}, f'model = "{keys.model}"'
+        if one_of("model", keys.model, ["m-or-none", "table", "sites", *by_word]) in by_word:
+            return _described(by_word[keys.model], keys, form, "model")  # type: ignore[no-any-return]
         if keys.model == "m-or-none":
             keys.only(form, "model", "helpers", "shares")
             keys.needs(form, "helpers")
@@ -116,3 +117,9 @@ class Builder:
             return given
         options = checked(UserKeys, {"path": given} if isinstance(given, str) else given).given()
         return self.from_file(read_as, options.pop("path"), role="users", **options)
+
+
+def _described(law: type[Described], keys: Keys, form: str, chosen_by: str) -> Any:
+    keys.only(form, chosen_by, *law.keys())
+    keys.needs(form, *law.required_keys())
+    return law(**{law.keys()[key].name: value for key, value in keys.given(*law.keys()).items()})

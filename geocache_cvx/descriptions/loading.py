@@ -40,9 +40,9 @@ def built(content: dict[str, Any], name: str, builder: Builder) -> Description:
             check_version(content["format_version"], "it")
         keys = checked(DocumentKeys, content)
         limits.TIERS.check(len(keys.tier))
-        tiers = [_tier(builder, number, table) for number, table in enumerate(keys.tier, start=1)]
         with located("coverage"):
             coverage = builder.joint(keys.coverage)
+        tiers = [_tier(builder, n, table, coverage) for n, table in enumerate(keys.tier, start=1)]
         with located("library"):
             library = builder.library(keys.library)
         terms = Terms(builder, Deployment(library, tiers, coverage=coverage))
@@ -67,10 +67,10 @@ def read_like(description: Description, path: PathLike, **options: Any) -> Libra
         return read_library(path, **options)  # it need not have the same columns
 
 
-def _tier(builder: Builder, number: int, table: object) -> Tier:
+def _tier(builder: Builder, number: int, table: object, joint: object) -> Tier:
     name = table.get("name") if isinstance(table, dict) else None
     with located(f"tier {name!r}" if isinstance(name, str) else f"tier {number}"):
         keys = checked(TierKeys, table)
         with located("coverage"):
-            coverage = builder.law(keys.coverage)
+            coverage = builder.law(keys.coverage, joint)
     return Tier(keys.name, keys.capacity, coverage)

@@ -1,10 +1,12 @@
 """The keys of a description and their types. Values are checked by what they go on to build."""
 
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model, model_validator
 
 from geocache_cvx.common.errors import InputError, one_of
+from geocache_cvx.network import laws
+from geocache_cvx.network.laws.base import Described
 
 Column = Annotated[Any, Field(default=None)]
 Model = TypeVar("Model", bound="Keys")
@@ -73,13 +75,9 @@ class UserKeys(PointKeys):
     weight: Column
 
 
-class LawKeys(PointKeys):
-    mean: float | None = None
-    density: float | None = None
+class SiteKeys(PointKeys):
+    law: str | None = None
     radius: float | None = None
-    pmf: Any = None
-    lattice: str | None = None
-    spacing: float | None = None
     sites: Any = None
     id: Column
     merge: bool | None = None
@@ -96,8 +94,8 @@ class RowKeys(Keys):
     probability: float
 
 
-class JointKeys(Keys):
-    model: Literal["m-or-none", "table", "sites"]
+class ModelKeys(Keys):
+    model: str
     helpers: float | None = None
     shares: Any = None
     rows: list[RowKeys] | None = None
@@ -113,6 +111,19 @@ class DocumentKeys(Keys):
     coverage: Any = None
     objective: Any = None
     constraint: Any = None
+
+
+def _with_keys_of(base: type[Keys], listed: tuple[type[Described], ...]) -> Any:
+    """`base` with the fields of these laws. Those that are numbers are checked to be."""
+    own = ((key, each.type) for law in listed for key, each in law.keys().items())
+    types: Any = {
+        key: (float | None if kind in (float, float | None) else Any, None) for key, kind in own
+    }
+    return create_model(base.__name__, __base__=base, **types)
+
+
+LawKeys = _with_keys_of(SiteKeys, laws.OF_ONE_TIER)
+JointKeys = _with_keys_of(ModelKeys, laws.JOINT)
 
 
 def checked(model: type[Model], given: object) -> Model:

@@ -22,7 +22,7 @@ from geocache_cvx.models.engine import Engine
 from geocache_cvx.models.held import HeldProblem
 from geocache_cvx.models.question import Question
 from geocache_cvx.network.curves import Curve, Exponential
-from geocache_cvx.network.deployment import Deployment, poisson_means, slots, tier_curve
+from geocache_cvx.network.deployment import Deployment, joint_dose, poisson_means, slots, tier_curve
 from geocache_cvx.results.records import ReducedSolution, judged
 from geocache_cvx.results.solution import Solution, proven
 from geocache_cvx.solvers.settings import SolverSettings
@@ -43,8 +43,8 @@ class Rows:
         if not self.free.any():
             return None
         curve, capacities = self.curve, self.capacities[self.free]
-        if dose := self.reach[self.full].sum():  # only where the curve is an exponential
-            curve = curve.scaled(curve.shape(dose))
+        if dose := self.reach[self.full].sum():
+            curve = curve.shifted(dose)
             if np.count_nonzero(curve.gain(0.0)) <= capacities.max():
                 raise InputError("miss probabilities this small are beyond floating point")
         b = cp.Variable((len(capacities), len(curve)), name="placement")
@@ -126,8 +126,9 @@ class Joint(Rows):
     """Problem 2."""
 
     def __init__(self, deployment: Deployment, grouping: bool) -> None:
-        means = poisson_means(deployment, "JointModel")
-        super().__init__(_poisson_curve(deployment), means, slots(deployment), grouping)
+        dose = joint_dose(deployment, "JointModel")
+        curve = dose.for_files(deployment.library.popularity)
+        super().__init__(curve, dose.reach, slots(deployment), grouping)
         self.deployment = deployment
 
     def current(self) -> Array:
@@ -150,7 +151,7 @@ class Reduced(Rows):
         # What a tier can hold beyond the files ever asked for cannot help those files.
         self.usable = np.minimum(self.slots, self.asked) if tight else self.slots
         share = self.means @ self.usable / most if most else most
-        super().__init__(_poisson_curve(deployment), most, share, grouping)
+        super().__init__(Exponential(np.zeros(1), popularity, 1.0), most, share, grouping)
 
     @cached_property
     def question(self) -> Question | None:
@@ -237,7 +238,3 @@ class OneTier(Rows):
             method="conic",
             **details,
         )
-
-
-def _poisson_curve(deployment: Deployment) -> Curve:
-    return Exponential(np.zeros(1), deployment.library.popularity, 1.0)

@@ -13,7 +13,7 @@ from geocache_cvx.bounds.functions import Tangents
 from geocache_cvx.common.values import Array, Integers, distinct_rows
 from geocache_cvx.expressions.atoms import ByTangents, shape_of
 from geocache_cvx.network.coverage import Coverage
-from geocache_cvx.network.deployment import Deployment, poisson_means
+from geocache_cvx.network.deployment import Deployment, joint_dose
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class Scope:
             )
         else:
             if self.stand_in is None or not seen.law.is_known:
-                poisson_means(seen, "a variant over all tiers")
+                joint_dose(seen, "a variant over all tiers")
             assert self.stand_in is not None
             return ByTangents(b, self.stand_in(partial(_tangent, seen.law, serving[:, None])), [])
         miss = shape_of(curve, reach, b)

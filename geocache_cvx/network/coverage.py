@@ -166,6 +166,14 @@ class Coverage(ABC):
         return split
 
 
+class Coupling(ABC):
+    """A rule that makes one joint law from what the tiers themselves give."""
+
+    @abstractmethod
+    def law(self, given: dict[str, Any]) -> Coverage:
+        """The joint law, from each tier's own `coverage` (or None) by tier name."""
+
+
 def checked_table(counts: ArrayLike, probabilities: ArrayLike) -> tuple[Integers, Array]:
     """A law as counts (rows x tiers) and probabilities, without the rows that never occur."""
     chances = checks.distribution("probabilities", probabilities)

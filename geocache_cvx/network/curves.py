@@ -1,6 +1,6 @@
 """Problem 4's data: each file's miss as a function of one tier's b, the other tiers fixed.
 
-Every curve is floor + weight * shape(b), where the shape is convex and falls from 1. The last
+Every curve is floor + weight * shape(b), where the shape is convex and falls from at most 1. The last
 axis of every array runs over files; except in `weight`, one of length 1 is shared by all of them.
 """
 
@@ -34,6 +34,10 @@ class Curve(ABC):
     def scaled(self, factor: Array, *, plus: Array | float = 0.0) -> Self:
         return replace(self, floor=self.floor * factor + plus, weight=self.weight * factor)
 
+    def shifted(self, b: float) -> Self:
+        """These curves with `b` more stored. Only a curve that several tiers share can do this."""
+        raise NotImplementedError
+
     def take(self, files: Any) -> Self:
         """The curves of some files."""
         return self.mapped(lambda values: values[..., files])
@@ -64,6 +68,36 @@ class Exponential(Curve):
     def shape(self, b: Array | float, order: int = 0) -> Array:
         shape = np.asarray(np.exp(-self.rate * b))
         return shape * self.rate**order if order else shape
+
+    def shifted(self, b: float) -> Self:
+        return self.scaled(self.shape(b))
+
+
+@dataclass(frozen=True, eq=False)
+class Hyperbolic(Curve):
+    """shape(b) = (1 - x / (w x + v)) ** attempts, where x = offset + rate * b."""
+
+    offset: Array
+    rate: float
+    w: float
+    v: float
+    attempts: int
+    shape_fields = ("offset",)
+
+    def shape(self, b: Array | float, order: int = 0) -> Array:
+        x, n = self.offset + self.rate * b, self.attempts
+        inverse = 1 / (self.w * x + self.v)
+        once = 1 - x * inverse
+        if order == 0:
+            return np.asarray(once if n == 1 else once**n)
+        slope = self.rate * self.v * inverse * inverse
+        gain = slope if n == 1 else n * once ** (n - 1) * slope
+        if order == 1:
+            return np.asarray(gain)
+        return np.asarray(gain * ((n - 1) * slope / once + 2 * self.rate * self.w * inverse))
+
+    def shifted(self, b: float) -> Self:
+        return replace(self, offset=self.offset + self.rate * b)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,14 +13,11 @@ from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError, NotConvexError, one_of
 from geocache_cvx.common.text import columns, figure
 from geocache_cvx.common.values import Array, ByTier, Report
-from geocache_cvx.network.coverage import Coverage
+from geocache_cvx.network.coverage import Coupling, Coverage, Dose
 from geocache_cvx.network.curves import Curve
-from geocache_cvx.network.joint import Coupling, joint_law
+from geocache_cvx.network.joint import joint_law
 from geocache_cvx.network.layout import beside_poisson
 from geocache_cvx.network.library import Library, labels_of
-
-if TYPE_CHECKING:
-    from geocache_cvx.network.sites import Stations
 
 ROUNDING = 1e-6  # how far outside [0, 1] a given probability may lie and be taken as rounding
 
@@ -31,7 +28,7 @@ class Tier:
 
     name: str
     capacity: float | None
-    coverage: "Coverage | Stations | None" = None
+    coverage: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -191,15 +188,23 @@ def slots(deployment: Deployment) -> Array:
     return np.asarray(np.minimum(capacities, len(deployment.library)))
 
 
+def joint_dose(deployment: Deployment, needed_by: str) -> Dose:
+    """The law as one convex curve, for things that need the tiers to be jointly convex."""
+    if (dose := as_deployment(deployment).law.dose) is None:
+        require_coverage(deployment)
+        raise NotConvexError(
+            f"{needed_by} needs independent Poisson tiers or Interference: under any other law the "
+            "joint problem is not convex in general. Use solve(), which searches and proves a gap, "
+            "or TierModel for one tier with the others fixed."
+        )
+    return dose
+
+
 def poisson_means(deployment: Deployment, needed_by: str) -> Array:
     """Each tier's t, for things that exist only where all tiers are Poisson."""
-    require_coverage(as_deployment(deployment))
+    joint_dose(deployment, needed_by)
     if (means := deployment.law.poisson_means) is None:
-        raise NotConvexError(
-            f"{needed_by} needs independent Poisson tiers: under any other law the joint problem "
-            "is not convex in general. Use solve(), which searches and proves a gap, or "
-            "TierModel for one tier with the others fixed."
-        )
+        raise InputError(f"{needed_by} needs independent Poisson tiers")
     return means
 
 

@@ -1,6 +1,5 @@
 """Coverage laws of several tiers at once."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,17 +12,9 @@ from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array, Integers, Value
-from geocache_cvx.network.coverage import Coverage, Links, checked_table
+from geocache_cvx.network.coverage import Coupling, Coverage, Links, checked_table
 from geocache_cvx.network.curves import Curve, Power, series
-from geocache_cvx.network.laws import NEGLIGIBLE
-
-
-class Coupling(ABC):
-    """A rule that makes one joint law from what the tiers themselves give."""
-
-    @abstractmethod
-    def law(self, given: dict[str, Any]) -> Coverage:
-        """The joint law, from each tier's own `coverage` (or None) by tier name."""
+from geocache_cvx.network.laws.base import NEGLIGIBLE
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -207,7 +198,8 @@ def own_law(tier: str, law: object) -> Coverage:
     if not isinstance(law, Coverage):
         raise InputError(
             f"tier {tier!r}: coverage must be a law such as Poisson or Pmf, not {law!r}; "
-            'lists of stations need the joint coverage Sites (model = "sites")'
+            'lists of stations need the joint coverage Sites (model = "sites"), and Transmitters '
+            'need Interference (model = "interference")'
         )
     if law.width != 1:
         raise InputError(f"tier {tier!r}: a law of {law.width} tiers belongs on the deployment")

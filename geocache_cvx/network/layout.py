@@ -11,7 +11,8 @@ from geocache_cvx.common import limits
 from geocache_cvx.common.text import columns
 from geocache_cvx.common.values import Array, Integers, distinct_rows
 from geocache_cvx.network.coverage import Coverage, Links
-from geocache_cvx.network.laws import Poisson, within
+from geocache_cvx.network.laws import Poisson
+from geocache_cvx.network.scenes import within
 
 
 @dataclass(frozen=True, eq=False)

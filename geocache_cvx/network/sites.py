@@ -14,9 +14,8 @@ from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError, InputWarning, located
 from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array, Value, distinct_rows
-from geocache_cvx.network.coverage import Coverage
+from geocache_cvx.network.coverage import Coupling, Coverage
 from geocache_cvx.network.ground import DEGREES, Ground, checked_crs, converted, is_in_degrees
-from geocache_cvx.network.joint import Coupling
 from geocache_cvx.network.layout import Layout, Measured
 
 EVEN_USERS = (200_000, 2_000_000)  # the fewest and the most that stand in for an even spread

@@ -9,8 +9,9 @@ from scipy.optimize import isotonic_regression
 from geocache_cvx.common.errors import InfeasibleError
 from geocache_cvx.common.values import Array, ByTier, Value
 from geocache_cvx.network.curves import Exponential
-from geocache_cvx.network.deployment import Deployment, by_tier, poisson_means, slots
+from geocache_cvx.network.deployment import Deployment, by_tier, joint_dose, poisson_means, slots
 from geocache_cvx.oracles import water
+from geocache_cvx.oracles.dose import best_doses
 from geocache_cvx.oracles.one_tier import price_range
 
 
@@ -83,7 +84,20 @@ def exact(deployment: Deployment) -> JointOptimum:
     """The optimum of Problem 2: d = log a - isotonic(log a - w), files by falling popularity.
 
     w is the intensity of storing the top files everywhere, and the regression is a falling one.
+    Under `Interference` each tier clears its own price instead, and `intensity` is the share x of
+    the stations that store a file, weighted by their strength.
+
+    Parameters
+    ----------
+    deployment : Deployment
+        With Poisson tiers or `Interference`, and files of one size.
     """
+    dose = joint_dose(deployment, "the exact solution")
+    if deployment.law.poisson_means is None:
+        popularity, capacities = deployment.library.popularity, slots(deployment)
+        x, prices = best_doses(dose, popularity, capacities)
+        placement, miss = _split(x, dose.reach, capacities), float(popularity @ dose.curve.shape(x))
+        return JointOptimum(x, placement, miss, by_tier(deployment, prices))
     means, capacities = poisson_means(deployment, "the exact solution"), slots(deployment)
     popularity = deployment.library.popularity
     order, asked = np.argsort(-popularity), np.count_nonzero(popularity)

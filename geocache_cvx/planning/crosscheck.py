@@ -26,20 +26,25 @@ class CrossCheck:
     tolerance: float
     time_limit: float | None
 
-    def joint(self, exact: oracles.JointOptimum, printed: oracles.Relaxation) -> Iterator[Check]:
-        """Problems 2 and 3, and Theorem 2."""
+    def joint(
+        self, exact: oracles.JointOptimum, printed: oracles.Relaxation | None
+    ) -> Iterator[Check]:
+        """Problem 2; and where Theorem 1 is `printed` for these tiers, Problem 3 and Theorem 2."""
         deployment, best = self.deployment, exact.miss_probability
         every = list(range(len(deployment.tiers)))
         yield self._oracle("exact solution", exact.placement, best, np.asarray(exact.prices), every)
-        yield self._split(printed, best)
+        yield from () if printed is None else [self._split(printed, best)]
 
         def placed(answer: Any) -> dict[str, float]:
             return self._residuals(answer.placement, np.asarray(answer.prices), every)
 
+        yield from self._on_solvers("joint", JointModel(deployment), "exact solution", best, placed)
+        if printed is None:
+            return
+
         def reduced(answer: Any) -> dict[str, float]:
             return _reduced_residuals(deployment, answer.intensity, printed.multiplier[0])
 
-        yield from self._on_solvers("joint", JointModel(deployment), "exact solution", best, placed)
         model, bound = ReducedModel(deployment), printed.miss_probability
         yield from self._on_solvers("reduced", model, "Theorem 1", bound, reduced)
         model = ReducedModel(deployment, tight=True)

@@ -83,9 +83,9 @@ def open_tiers(deployment: Deployment) -> list[int]:
 def convex_bound(deployment: Deployment, placement: Array) -> float | None:
     """A bound on the best miss, if the problem is convex: Poisson, or with one open tier."""
     popularity, capacities = deployment.library.popularity, slots(deployment)
-    if (means := deployment.law.poisson_means) is not None:
+    if (dose := deployment.law.dose) is not None:
         prices = np.asarray(oracles.exact(deployment).prices)
-        minima = convex.poisson_minima(popularity, means, prices)
+        minima = convex.dose_minima(dose, popularity, prices)
         return convex.lower_bound(minima.sum(), prices, capacities)
     if len(undecided := open_tiers(deployment)) > 1:
         return None

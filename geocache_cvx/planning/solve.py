@@ -62,7 +62,7 @@ def solve(
         if analytic:
             raise InputError('a variant has no closed form here; use method "conic"')
         return solved_variant(variant_of(question, grouping), settings)
-    if deployment.law.poisson_means is not None:
+    if deployment.law.dose is not None:
         return (
             _exact(deployment, settings)
             if analytic

@@ -85,6 +85,8 @@ def _against_theorems(cross: CrossCheck, best: Solution) -> tuple[list[Check], d
                 f"best placement gives {exact.hit_probability:.6f}, a shortfall of {shortfall:.3g}."
             )
         facts = {"relaxation": printed, "shortfall": shortfall, "findings": (finding,)}
+    elif deployment.law.dose is not None:
+        checks += cross.joint(oracles.exact(deployment), None)
     elif best.status != "optimal":
         finding = (
             f"The joint problem is not convex. The best placement found gives "

@@ -154,6 +154,8 @@ class Epigraphs:
         curve = function.curve.take(self.files)
         if isinstance(curve, curves.Polynomial):
             return self._polynomial(curve, b)
+        if isinstance(curve, curves.Hyperbolic):
+            return self._hyperbolic(curve, b)
         if not isinstance(curve, curves.Power):
             raise TypeError(f"no cone is known for {type(curve).__name__}")
         absent = self.one - times(curve.reach, b.expr)
@@ -161,6 +163,24 @@ class Epigraphs:
             return absent
         argument = Argument(absent, 1 - curve.reach * b.value, b.size)
         return self.of(functions.Power(curve.degree, even=curve.degree == 2), argument)
+
+    def _hyperbolic(self, curve: curves.Hyperbolic, b: Argument) -> cp.Expression:
+        """Each of the two ways to write one attempt's miss cancels badly where the other is sound."""
+        w, v, at = curve.w, curve.v, np.clip(curve.offset + curve.rate * b.value, 0, 1)
+        x = times(curve.offset, self.one) + curve.rate * b.expr
+        below, unit, y = w * x + v * self.one, w * at + v, self._variable()
+        if w > 0.3:  # y >= unit / (w x + v)
+            above, once = self.one, (1 - 1 / w) * self.one + times(v / w / unit, y)
+        else:  # y >= unit * x ** 2 / (w x + v)
+            above, once = x, self.one - x / v + times(w / v / unit, y)
+        below = times(1 / unit, below)
+        self.constraints.append(cp.SOC(y + below, cp.vstack([2 * above, y - below])))
+        if curve.attempts == 1:
+            return once
+        miss = 1 - at / unit
+        return self.of(
+            functions.Power(curve.attempts, even=curve.attempts == 2), Argument(once, miss, miss)
+        )
 
     def _polynomial(self, curve: curves.Polynomial, b: Argument) -> cp.Expression:
         """With y_0 = 1 and y_1 = (1 - b) / unit, the cones y_n y_(n mod 2) >= y_ceil(n/2) ** 2 give

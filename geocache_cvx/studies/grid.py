@@ -16,8 +16,9 @@ from geocache_cvx.common.errors import InputError, located, one_of
 from geocache_cvx.descriptions import schema
 from geocache_cvx.descriptions.terms import KINDS
 from geocache_cvx.models.term_errors import FromFile
+from geocache_cvx.network import laws
 from geocache_cvx.network.joint import MOrNone
-from geocache_cvx.network.laws import Lattice, Pmf, Poisson
+from geocache_cvx.network.laws.base import Described
 from geocache_cvx.network.library import Library
 from geocache_cvx.network.sites import Sites, Stations
 from geocache_cvx.planning.description import Description, Source
@@ -134,18 +135,14 @@ def _(part: Library) -> Any:
 
 
 @_table.register
-def _(part: Poisson) -> Any:
-    return (
-        {"mean": part.mean}
-        if part.radius is None
-        else {"density": part.density, "radius": part.radius}
-    )
+def _(part: Described) -> Any:
+    if isinstance(
+        part, laws.Poisson | laws.Pmf | laws.Lattice
+    ):  # saved digests have no word for these
+        return part.described()
+    return {"model" if type(part) in laws.JOINT else "law": part.word, **part.described()}
 
 
-_table.register(Pmf, lambda part: {"pmf": part.probabilities})
-_table.register(
-    Lattice, lambda part: {"lattice": part.kind, "spacing": part.spacing, "radius": part.radius}
-)
 _table.register(Stations, lambda part: dict(vars(part)))
 _table.register(MOrNone, lambda part: {"model": "m-or-none", **vars(part)})
 _table.register(Sites, lambda part: {"model": "sites", **vars(part)})

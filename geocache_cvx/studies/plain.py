@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.values import Array
+from geocache_cvx.network.curves import Hyperbolic
 from geocache_cvx.network.deployment import Deployment, slots
 
 
@@ -26,6 +27,9 @@ def last_tier(deployment: Deployment, fixed: Array) -> tuple[cp.Problem, cp.Vari
     b = cp.Variable(len(a))
     if (t := law.poisson_means) is not None:
         miss = (a * np.exp(-t[:-1] @ fixed[:-1])) @ cp.exp(-t[-1] * b)
+    elif isinstance(curve := law.curve(len(fixed) - 1, fixed), Hyperbolic):
+        x, w, v, attempts = curve.offset + curve.rate * b, curve.w, curve.v, curve.attempts
+        miss = a @ cp.pos(1 - 1 / w + v / w * cp.inv_pos(w * x + v)) ** attempts
     else:
         weights: dict[int, Array] = {}
         for (*others, own), chance in zip(*law.table, strict=True):

@@ -3,8 +3,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import geocache_cvx as geo
 from geocache_cvx import terms

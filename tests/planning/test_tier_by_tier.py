@@ -106,7 +106,9 @@ def test_without_a_proof_it_is_not_called_infeasible():
 
 @pytest.mark.slow
 def test_with_many_files_the_bound_is_close():
-    library = geo.Library(zipf(0.8, 300).popularity, sizes=np.random.default_rng(0).lognormal(0, 0.5, 300))
+    library = geo.Library(
+        zipf(0.8, 300).popularity, sizes=np.random.default_rng(0).lognormal(0, 0.5, 300)
+    )
     best = geo.solve(helped(library, 2, 2, [15, 20]), constraints=[terms.HitFloor([200], 0.5)])
     assert best.objective_gap < 0.005 * best.objective
 

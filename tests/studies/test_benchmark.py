@@ -2,8 +2,8 @@ import os
 import time
 from contextlib import closing
 
-import numpy as np
 import cvxpy as cp
+import numpy as np
 import pytest
 
 import geocache_cvx as geo
@@ -68,7 +68,13 @@ def test_limits_are_enforced_from_outside():
 
 @pytest.mark.parametrize("suite", SUITES)
 def test_the_suites_cover_every_family(suite):
-    assert {each.family for each in instances_of(SUITES[suite])} == {"size", "skew", "tiers", "law", "variant"}
+    assert {each.family for each in instances_of(SUITES[suite])} == {
+        "size",
+        "skew",
+        "tiers",
+        "law",
+        "variant",
+    }
 
 
 def test_a_variant_is_judged_by_its_bound():

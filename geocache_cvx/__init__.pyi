@@ -1,0 +1,58 @@
+"""The public names. Each is listed here and nowhere else."""
+
+from . import oracles as oracles, plots as plots, terms as terms
+from .common.errors import (
+    GeocacheError as GeocacheError,
+    InfeasibleError as InfeasibleError,
+    InputError as InputError,
+    InputWarning as InputWarning,
+    NotConvexError as NotConvexError,
+    SolverFailure as SolverFailure,
+)
+from .descriptions.loading import example as example, load as load
+from .models.models import (
+    JointModel as JointModel,
+    ReducedModel as ReducedModel,
+    TierModel as TierModel,
+)
+from .models.variables import Variables as Variables
+from .network.coverage import Coverage as Coverage
+from .network.deployment import (
+    Deployment as Deployment,
+    Tier as Tier,
+    hit_probability as hit_probability,
+)
+from .network.joint import MOrNone as MOrNone, Table as Table
+from .network.laws import (
+    D2D as D2D,
+    Ginibre as Ginibre,
+    Interference as Interference,
+    Lattice as Lattice,
+    Pmf as Pmf,
+    Poisson as Poisson,
+    Sinr as Sinr,
+    Thomas as Thomas,
+    Transmitters as Transmitters,
+)
+from .network.library import Library as Library
+from .network.sites import Points as Points, Sites as Sites, Stations as Stations
+from .planning.compare import Comparison as Comparison, compare as compare
+from .planning.description import Description as Description
+from .planning.fit import Fit as Fit, fit as fit
+from .planning.loa import loa as loa
+from .planning.place import Caches as Caches, draw_cache as draw_cache, place as place
+from .planning.simulate import Simulation as Simulation, simulate as simulate
+from .planning.solve import solve as solve
+from .planning.verdict import Verification as Verification
+from .planning.verify import verify as verify
+from .reading.libraries import read_library as read_library
+from .reading.placements import read_placement as read_placement
+from .reading.points import read_points as read_points
+from .results.records import ReducedSolution as ReducedSolution
+from .results.solution import Solution as Solution
+from .studies.benchmark import benchmark as benchmark
+from .studies.report import Benchmark as Benchmark
+from .studies.sweep import sweep as sweep
+from .studies.sweep_file import read_sweep as read_sweep
+
+__version__: str

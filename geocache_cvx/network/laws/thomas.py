@@ -1,0 +1,91 @@
+"""Stations that cluster."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import chndtr, gammaln, xlogy
+
+from geocache_cvx.common import checks, limits
+from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.network.coverage import Coverage, Links
+from geocache_cvx.network.laws.base import TAIL, Described, shortened
+from geocache_cvx.network.scenes import within
+
+_FAR = 8  # spreads, beyond which a station never lies from its cluster's centre
+_PANELS, _NODES = 32, 16
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Thomas(Described, Coverage):
+    """Clusters whose centres are Poisson, each with a Poisson number of stations around it.
+
+    Parameters
+    ----------
+    density : float
+        Stations per square metre. At most 100 may cover a user on average.
+    radius : float
+        Each station's reach in metres.
+    cluster_size : float
+        The mean number of stations in a cluster, from 0.001 to 200.
+    spread : float
+        The standard deviation, in metres along each axis, of a station's Gaussian offset from its
+        centre: from 0.01 to 10,000 times the radius. With a wide one the stations are Poisson.
+    """
+
+    word = "thomas"
+    _: KW_ONLY
+    density: float
+    radius: float
+    cluster_size: float
+    spread: float
+
+    def __post_init__(self) -> None:
+        radius = checks.positive("radius", self.radius)
+        checks.number("density", self.density)
+        checks.number("the mean, density * pi * radius ** 2,", self.mean, most=100)
+        checks.number("cluster_size", self.cluster_size, least=1e-3, most=200)
+        checks.number("spread", self.spread, least=0.01 * radius, most=1e4 * radius)
+
+    @property
+    def mean(self) -> float:
+        return self.density * math.pi * self.radius**2
+
+    def outcomes(self) -> tuple[Integers, Array]:
+        """Clusters that put k stations in reach are Poisson in number, so Panjer's recursion applies."""
+        spread, size = self.spread / self.radius, self.cluster_size
+        inner = max(1 - _FAR * spread, 0)  # a cluster nearer than this is wholly in reach
+        edges = np.append(0, np.linspace(inner, 1 + _FAR * spread, _PANELS + 1))
+        nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+        halves = np.diff(edges)[:, None] / 2
+        away = (edges[:-1, None] + halves * (nodes + 1)).ravel()
+        clusters = self.mean / size * 2 * away * (halves * weights).ravel()
+        in_reach = size * chndtr(spread**-2, 2, (away / spread) ** 2)
+        k = np.arange(1, limits.DEGREE.most + 1)
+        few = k[: int(size + 10 * math.sqrt(size)) + 30, None]
+        rates = np.exp(xlogy(few, in_reach) - in_reach - gammaln(few + 1)) @ clusters
+        pmf, weighted = np.append(math.exp(-rates.sum()), np.zeros(len(k))), rates * few[:, 0]
+        for n in k:
+            pmf[n] = weighted[:n] @ pmf[n - 1 :: -1][: len(weighted)] / n
+            if n > self.mean + len(few) and pmf[n] < 1e-3 * TAIL:
+                break
+        if 1 - pmf.sum() > 1e-9:
+            raise InputError(f"these clusters are past the limit of {limits.DEGREE}")
+        return shortened(pmf / pmf.sum())
+
+    def scatter(self, rng: np.random.Generator, users: int) -> Sequence[Links]:
+        """Users on a square, and clusters so far around it that none is missed."""
+        spread, side = self.spread / self.radius, max(4.0, math.sqrt(users))  # in radii
+        margin = 1 + 5 * spread
+        stations = self.mean / math.pi * (side + 2 * margin) ** 2
+        limits.SITES.check(stations, "this spread is too wide to simulate")
+        centres = rng.uniform(
+            -margin, side + margin, (rng.poisson(stations / self.cluster_size), 2)
+        )
+        points = np.repeat(centres, rng.poisson(self.cluster_size, len(centres)), axis=0)
+        points += rng.normal(0, spread, points.shape)
+        near = (np.abs(points - side / 2) <= side / 2 + 1).all(axis=1)
+        return [within(KDTree(rng.random((users, 2)) * side), KDTree(points[near]), 1.0)]
