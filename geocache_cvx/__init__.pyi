@@ -1,6 +1,9 @@
 """The public names. Each is listed here and nowhere else."""
 
 from . import oracles as oracles, plots as plots, terms as terms
+from .checking.simulate import Simulation as Simulation, simulate as simulate
+from .checking.verdict import Verification as Verification
+from .checking.verify import verify as verify
 from .common.errors import (
     GeocacheError as GeocacheError,
     InfeasibleError as InfeasibleError,
@@ -35,21 +38,19 @@ from .network.laws import (
     Transmitters as Transmitters,
 )
 from .network.library import Library as Library
-from .network.sites import Points as Points, Sites as Sites, Stations as Stations
+from .network.points import Points as Points, Stations as Stations
+from .network.sites import Sites as Sites
 from .planning.compare import Comparison as Comparison, compare as compare
 from .planning.description import Description as Description
 from .planning.fit import Fit as Fit, fit as fit
 from .planning.loa import loa as loa
-from .planning.place import Caches as Caches, draw_cache as draw_cache, place as place
-from .planning.simulate import Simulation as Simulation, simulate as simulate
 from .planning.solve import solve as solve
-from .planning.verdict import Verification as Verification
-from .planning.verify import verify as verify
 from .reading.libraries import read_library as read_library
 from .reading.placements import read_placement as read_placement
 from .reading.points import read_points as read_points
 from .results.records import ReducedSolution as ReducedSolution
 from .results.solution import Solution as Solution
+from .stations.place import Caches as Caches, draw_cache as draw_cache, place as place
 from .studies.benchmark import benchmark as benchmark
 from .studies.report import Benchmark as Benchmark
 from .studies.sweep import sweep as sweep

@@ -57,7 +57,7 @@ def example(name: Annotated[str | None, typer.Argument(help="The one to print.")
 
 
 for command in (
-    *(planning.solve, planning.verify, planning.compare, planning.place, planning.simulate),
+    *(planning.solve, checking.verify, planning.compare, stations.place, planning.simulate),
     *(planning.fit, studies.sweep, studies.benchmark, example),
 ):
     app.command()(command)

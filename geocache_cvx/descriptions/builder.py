@@ -20,7 +20,8 @@ from geocache_cvx.network.coverage import Coupling, Coverage
 from geocache_cvx.network.joint import MOrNone, Table
 from geocache_cvx.network.laws.base import Described
 from geocache_cvx.network.library import Library
-from geocache_cvx.network.sites import Points, Sites, Stations
+from geocache_cvx.network.points import Points, Stations
+from geocache_cvx.network.sites import Sites
 from geocache_cvx.reading.libraries import read_library
 from geocache_cvx.reading.points import read_as
 
@@ -77,12 +78,15 @@ class Builder:
         keys = checked(LawKeys, given)
         if keys.sites is not None:
             reading = ("x", "y", "id", "order", *READING)
-            keys.only("sites", "sites", "radius", "merge", *reading)
+            keys.only("sites", "sites", "radius", "capacity", "merge", *reading)
             keys.needs("sites", "radius")
             sites = keys.sites
             if not isinstance(sites, Points):
-                sites = self.from_file(read_as, sites, role="sites", **keys.given(*reading))
-            return Stations(sites, **keys.given("radius", "merge"))
+                columns = [each for each in (keys.radius, keys.capacity) if isinstance(each, str)]
+                sites = self.from_file(
+                    read_as, sites, role="sites", columns=columns, **keys.given(*reading)
+                )
+            return Stations(sites, **keys.given("radius", "capacity", "merge"))
         by_word = {law.word: law for law in laws.OF_ONE_TIER}
         implied = [word for word in by_word if word in keys.given()]  # pmf and lattice are keys too
         usual = getattr(joint, "tier_law", None) or laws.Poisson

@@ -77,7 +77,8 @@ class UserKeys(PointKeys):
 
 class SiteKeys(PointKeys):
     law: str | None = None
-    radius: float | None = None
+    radius: Any = None
+    capacity: Any = None
     sites: Any = None
     id: Column
     merge: bool | None = None
@@ -115,7 +116,12 @@ class DocumentKeys(Keys):
 
 def _with_keys_of(base: type[Keys], listed: tuple[type[Described], ...]) -> Any:
     """`base` with the fields of these laws. Those that are numbers are checked to be."""
-    own = ((key, each.type) for law in listed for key, each in law.keys().items())
+    own = (
+        (key, each.type)
+        for law in listed
+        for key, each in law.keys().items()
+        if key not in base.model_fields
+    )
     types: Any = {
         key: (float | None if kind in (float, float | None) else Any, None) for key, kind in own
     }

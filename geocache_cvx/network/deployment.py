@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -82,6 +83,12 @@ class Deployment(Report):
         if checks.whole("a tier's position", tier) >= len(self.tiers):
             raise InputError(f"there is no tier at position {tier}")
         return int(tier)
+
+    def with_capacities(self, capacities: Iterable[float]) -> "Deployment":
+        """The same network with other `capacities`, one for each tier. Sites are not measured again."""
+        pairs, other = zip(self.tiers, capacities, strict=True), copy(self)
+        other._set(tiers=tuple(replace(tier, capacity=capacity) for tier, capacity in pairs))
+        return other
 
     def __str__(self) -> str:
         means = self.law.means if self.law.is_known else [None] * len(self.tiers)

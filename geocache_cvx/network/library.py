@@ -80,6 +80,17 @@ class Library(Value):
             raise InputError(f"there is no file at position {file}; the last is {len(self) - 1}")
         return int(file)
 
+    def position_of(self, name: str) -> int | None:
+        """The position of the file of that `name`, or None if there is none."""
+        if self._names is not None:
+            return self._positions.get(name)
+        is_numbered = name.isascii() and name.isdecimal() and name[0] != "0" and len(name) < 12
+        return int(name) - 1 if is_numbered and int(name) <= len(self) else None
+
+    def names_of(self, files: Integers) -> list[str]:
+        """The names of the `files` at these positions."""
+        return [self._names[at] if self._names else str(at + 1) for at in files.tolist()]
+
     def files(self, files: Iterable[int | str]) -> Integers:
         """The positions of several `files`, each given by position or by name."""
         listed: Any = files if isinstance(files, np.ndarray) else list(files)

@@ -4,83 +4,28 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError, InputWarning, located
-from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array, Value, distinct_rows
 from geocache_cvx.network.coverage import Coupling, Coverage
-from geocache_cvx.network.ground import DEGREES, Ground, checked_crs, converted, is_in_degrees
+from geocache_cvx.network.ground import (
+    DEGREES,
+    LOCAL,
+    Ground,
+    checked_crs,
+    converted,
+    is_in_degrees,
+)
 from geocache_cvx.network.layout import Layout, Measured
+from geocache_cvx.network.points import Points, Stations
 
 EVEN_USERS = (200_000, 2_000_000)  # the fewest and the most that stand in for an even spread
 USERS_PER_DISC = 200
-
-
-@dataclass(frozen=True, eq=False, init=False, repr=False)
-class Points(Value):
-    """Positions of stations or users. `x` is the longitude or easting, and `y` runs north.
-
-    They are in the `crs` of the deployment's `Sites`, unless they have their own.
-    """
-
-    x: Array
-    y: Array
-    names: tuple[str, ...] | None
-    weights: Array | None
-    crs: str | None
-
-    def __init__(
-        self,
-        x: ArrayLike,
-        y: ArrayLike,
-        *,
-        names: Iterable[str] | None = None,
-        weights: ArrayLike | None = None,
-        crs: str | int | None = None,
-    ) -> None:
-        self._set(
-            x=checks.numbers("x", x, least=-1e12, most=1e12),
-            y=checks.numbers("y", y, least=-1e12, most=1e12),
-            names=None if names is None else tuple(map(str, names)),
-            weights=None if weights is None else checks.shares("weights", weights),
-            crs=None if crs is None else checked_crs(crs),
-        )
-        for what in ("y", "names", "weights"):
-            if (values := getattr(self, what)) is not None and len(values) != len(self):
-                raise InputError(f"{what} has {len(values):,} entries, but x has {len(self):,}")
-
-    def _in(self, crs: str) -> Array:
-        return converted(np.column_stack([self.x, self.y]), self.crs or crs, crs)
-
-    def __len__(self) -> int:
-        return len(self.x)
-
-    def __repr__(self) -> str:
-        return f"Points({counted(len(self), 'point')})"
-
-
-@dataclass(frozen=True)
-class Stations:
-    """One tier's `sites`, each covering `radius` metres. With `merge`, cells at one position are
-    one station, which takes the first one's name.
-    """
-
-    sites: Points
-    _: KW_ONLY
-    radius: float
-    merge: bool = True
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.sites, Points):
-            raise InputError("sites must be Points; read_points() reads them from a file")
-        checks.number("radius", self.radius, most=1e9)
-        limits.SITES.check(len(self.sites), "narrow the list with where")
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -119,20 +64,30 @@ class Sites(Value, Coupling):
             if not isinstance(tier, Stations):
                 raise InputError(f"tier {name!r} needs sites and a radius as its coverage")
             with located(f"tier {name!r}"):
-                positions[name] = tier.sites._in(self.crs)
+                positions[name] = tier.sites.in_crs(self.crs)
         with located("users"):
-            users = None if self.users is None else self.users._in(self.crs)
+            users = None if self.users is None else self.users.in_crs(self.crs)
         ground = self._ground([*positions.values(), *([] if users is None else [users])])
-        stations, names = zip(
-            *(self._stations(name, given[name], xy, ground) for name, xy in positions.items()),
-            strict=True,
-        )
-        radii = tuple(float(tier.radius) for tier in given.values())
+        tiers = (self._stations(name, given[name], xy, ground) for name, xy in positions.items())
+        stations, names, degrees, reaches, capacities = zip(*tiers, strict=True)
+        pairs = zip(given.values(), reaches, strict=True)
+        radii = tuple(float(tier.radius if own is None else own.max()) for tier, own in pairs)
         if users is None:
             metres, weights = self._even_users(ground, np.vstack(stations), min(radii))
         else:
             metres, weights = self._listed_users(ground, users)
-        law = Measured(Layout(metres, weights / weights.sum(), stations, names, radii))
+        law = Measured(
+            Layout(
+                metres,
+                weights / weights.sum(),
+                stations,
+                names,
+                radii,
+                reaches,
+                capacities,
+                degrees,
+            )
+        )
         if not law.layout.counts.any() and any(radii):
             raise InputError("no station covers any user; check the radius, crs and columns")
         if 0 < (covered := law.table[1] @ law.table[0].any(axis=1)) < 0.05:
@@ -169,19 +124,29 @@ class Sites(Value, Coupling):
 
     def _stations(
         self, name: str, tier: Stations, xy: Array, ground: Ground
-    ) -> tuple[Array, tuple[str, ...]]:
-        """Those whose discs reach into the area, in metres, and their names."""
-        kept = np.sort(distinct_rows(xy.T)[0]) if tier.merge else np.arange(len(xy))
+    ) -> tuple[Array, tuple[str, ...], Array, Array | None, Array | None]:
+        """Those whose discs reach into the area: in metres, by name, in degrees; radii; capacities."""
+        first, station = distinct_rows(xy.T) if tier.merge else (np.arange(len(xy)),) * 2
+        kept, own = np.sort(first), [tier.of_each("radius"), tier.of_each("capacity")]
+        for values in own:
+            if values is not None:
+                np.maximum.at(values, first[station], values.copy())
         metres = ground.metres(xy[kept])
         if self.area is not None:
             edge = ground.metres(self._nearest_inside(xy[kept]))
-            near = np.hypot(*(metres - edge).T) <= tier.radius * 1.01
+            near = (
+                np.hypot(*(metres - edge).T)
+                <= (tier.radius if own[0] is None else own[0][kept]) * 1.01
+            )
             if not near.any():
                 extent = ", ".join(f"{end:.8g}" for end in (*xy.min(axis=0), *xy.max(axis=0)))
                 raise InputError(f"tier {name!r} has no site in the area; its sites span {extent}")
             kept, metres = kept[near], metres[near]
         listed = tier.sites.names
-        return metres, _told_apart(listed[site] if listed else str(site + 1) for site in kept)
+        names = _told_apart(listed[site] if listed else str(site + 1) for site in kept)
+        degrees = xy[kept] if self.crs == LOCAL else converted(xy[kept], self.crs, DEGREES)
+        radii, capacities = (None if values is None else values[kept] for values in own)
+        return metres, names, degrees, radii, capacities
 
     def _listed_users(self, ground: Ground, xy: Array) -> tuple[Array, Array]:
         weights = self.users.weights if self.users is not None else None

@@ -37,7 +37,9 @@ def best_doses(dose: Dose, popularity: Array, capacities: Array) -> tuple[Array,
         depth, supply = reach[tiers].sum(), reach[tiers] @ np.minimum(capacities[tiers], len(worth))
 
         def bought(log_price: float) -> Array:
-            return np.clip(np.interp(worth - log_price, steepness, grid) - before, 0, depth)
+            return np.asarray(
+                np.clip(np.interp(worth - log_price, steepness, grid) - before, 0, depth)
+            )
 
         if supply >= depth * len(worth) * (1 - 1e-14):
             return _Market(tiers, before, 0.0, np.full(len(worth), depth))

@@ -1,1 +1,7 @@
-"""Solve, compare, verify, draw and simulate placements."""
+"""Find a placement: the optimum, LOA, the global search and the heuristics."""
+
+from geocache_cvx.common.moved import keep_importable
+
+keep_importable(f"{__name__}.place", "geocache_cvx.stations.place")
+keep_importable(f"{__name__}.simulate", "geocache_cvx.checking.simulate")
+keep_importable(f"{__name__}.verdict", "geocache_cvx.checking.verdict")

@@ -77,7 +77,7 @@ def fit(subject: Subject) -> Fit:
     if (layout := real.law.layout) is None:
         raise InputError('fit needs a deployment of real sites (model = "sites")')
     counts, chances = real.law.table
-    measured = [np.bincount(column, chances) for column in counts.T]
+    measured = [np.bincount(column, chances).astype(float) for column in counts.T]
     method: Any = "analytic" if real.library.sizes is None else "conic"
     best, laws, predicted, delivered = solve(real, method=method).hit_probability, {}, {}, {}
     for name, fitter in _FITTERS.items():

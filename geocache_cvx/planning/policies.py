@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -70,13 +69,10 @@ class Policies:
         deployment = self.question.deployment
         if all(tier.capacity is not None for tier in deployment.tiers):
             return deployment
-        tiers = [
-            replace(tier, capacity=self._best().storage[tier.name])
-            if tier.capacity is None
-            else tier
+        return deployment.with_capacities(
+            self._best().storage[tier.name] if tier.capacity is None else tier.capacity
             for tier in deployment.tiers
-        ]
-        return Deployment(deployment.library, tiers, coverage=deployment.coverage)
+        )
 
     def _loa(self, deployment: Deployment, placement: Array) -> Array:
         settings, tiers = SolverSettings(**self.options), range(len(placement))

@@ -8,26 +8,60 @@ from geocache_cvx.common.errors import InputError, PathLike, located, suggestion
 from geocache_cvx.common.source import ByteSource
 from geocache_cvx.common.values import Array
 from geocache_cvx.network.deployment import Deployment, as_deployment, as_placement
+from geocache_cvx.reading import lists
 from geocache_cvx.reading.cells import Numbers, ids
 from geocache_cvx.reading.columns import ITEM_NAMES
 from geocache_cvx.reading.formats import open_table
 from geocache_cvx.reading.table import Options, Table
 from geocache_cvx.results.solution import Solution
+from geocache_cvx.stations.lists import ByStation
 
 
 def read_placement(path: PathLike, deployment: Deployment, **options: Unpack[Options]) -> Array:
-    """A placement for `deployment`, from a saved solution or from a table.
+    """Read a placement from a saved solution, or from a table with a column for each tier.
 
-    The table has a column of item names and one for each tier; files that it leaves out are not
-    stored. Without the names, it needs a row for every file, in order.
+    The table has a column of item names; files that it leaves out are not stored. Without the
+    names, it needs a row for every file, in order.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    deployment : Deployment
+        The network that the placement is for. Files and tiers are matched by name.
+    **options
+        The reading keys, as for `read_library`.
+
+    Returns
+    -------
+    array
+        Tiers x files.
     """
-    tiers, library = as_deployment(deployment).tier_names, deployment.library
-    source = ByteSource(path)
+    if not isinstance(found := read_placement_or_lists(path, deployment, **options), np.ndarray):
+        raise InputError(
+            f"{path} holds stations' lists, and not a placement; read_lists() reads those"
+        )
+    return found
+
+
+def read_placement_or_lists(
+    path: PathLike, deployment: Deployment, **options: Unpack[Options]
+) -> Array | ByStation:
+    tiers, source = as_deployment(deployment).tier_names, ByteSource(path)
+    if lists.is_printed(source):
+        return lists.printed_lists(source)
     if source.first_character == "{" and not source.head.partition(b"}\n")[2].startswith(b"{"):
         solution = Solution.load(source)
         with located(str(path)):
             return as_placement(deployment, solution)
     table = open_table(source, [*tiers, *ITEM_NAMES[0], *ITEM_NAMES[1]], options)
+    if lists.holds_lists(table) and not {*tiers} <= {*table.names}:
+        return lists.lists_from(table)
+    return _from_table(table, deployment)
+
+
+def _from_table(table: Table, deployment: Deployment) -> Array:
+    tiers, library, path = deployment.tier_names, deployment.library, table.path
     items, columns = _columns(table, tiers)
     readers = [Numbers(table, column, least=-np.inf, small=True) for column in columns]
     trimmed = {name.strip(): at for at, name in enumerate(library.names)}

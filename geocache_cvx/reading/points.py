@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -12,7 +13,7 @@ from geocache_cvx.common.errors import InputWarning, PathLike, located, one_of
 from geocache_cvx.common.source import ByteSource
 from geocache_cvx.common.values import Array
 from geocache_cvx.network.ground import DEGREES, could_be_degrees, wrapped
-from geocache_cvx.network.sites import Points
+from geocache_cvx.network.points import Points
 from geocache_cvx.reading.cells import Numbers, ids, is_total
 from geocache_cvx.reading.coordinates import (
     LAT_LON,
@@ -51,6 +52,7 @@ def read_points(
     id: Column | None = None,
     weight: Column | Literal[False] | None = None,
     order: Literal["lon,lat", "lat,lon"] | None = None,
+    columns: Sequence[str] = (),
     **options: Unpack[Options],
 ) -> Points:
     """Read sites or users from a table, or from GeoJSON, KML, a GeoPackage or a Shapefile.
@@ -70,6 +72,8 @@ def read_points(
         How many users stand at each point, or False for one each.
     order : {"lon,lat", "lat,lon"}, optional
         Which coordinate comes first in a column that holds both.
+    columns : list of str, optional
+        More columns of numbers to keep, such as each station's radius or capacity.
     **options
         The reading keys, as for `read_library`.
 
@@ -82,25 +86,30 @@ def read_points(
     InputError
         If the file cannot be read with certainty. The message names the key that settles it.
     """
-    return read_as(path, role=None, x=x, y=y, id=id, weight=weight, order=order, **options)
+    return read_as(
+        path, role=None, x=x, y=y, id=id, weight=weight, order=order, columns=columns, **options
+    )
 
 
 def read_as(path: PathLike, *, role: Literal["sites", "users"] | None, **keys: Any) -> Points:
     """`read_points`, for a file whose `role` says whether numbers in it may be weights."""
     x, y, id, weight, order = (keys.pop(name, None) for name in ("x", "y", "id", "weight", "order"))
+    columns = list(dict.fromkeys(keys.pop("columns", ())))
     options: Any = keys
     check_options(options)
     order = None if order is None else one_of("order", order, ORDERS)
     weights = weight or None, [] if weight is False else [WEIGHT_NAMES]
     source = ByteSource(path)
     if layer := open_layer(source, options):
-        points, unused = collected(path, layer, (id, ID_NAMES), weights, options)
+        points, unused = collected(path, layer, (id, ID_NAMES), weights, columns, options)
     else:
         usual = LONGITUDE | LATITUDE | EAST | NORTH | LON_LAT | LAT_LON | POSITION | WEIGHT_NAMES
         table = open_table(
-            source, [x, y, id, weight, *usual, *ID_NAMES[0], "wkt", "geometry"], options
+            source, [x, y, id, weight, *columns, *usual, *ID_NAMES[0], "wkt", "geometry"], options
         )
-        points, unused = _from_table(table, (x, y, order), id, table.find("weight", *weights))
+        points, unused = _from_table(
+            table, (x, y, order), id, table.find("weight", *weights), columns
+        )
         if role is None and table.find("id", id, ID_NAMES[:2]) is not None:  # probably sites
             unused = [name for name in unused if _CROWD.search(key(name))]
     doubted = [name for name in unused if not _NO_CROWD.search(key(name))]
@@ -117,7 +126,11 @@ def read_as(path: PathLike, *, role: Literal["sites", "users"] | None, **keys: A
 
 
 def _from_table(
-    table: Table, position: tuple[Any, Any, str | None], id: Column | None, weight: int | None
+    table: Table,
+    position: tuple[Any, Any, str | None],
+    id: Column | None,
+    weight: int | None,
+    columns: list[str],
 ) -> tuple[Points, list[str]]:
     """The points, and the columns of numbers that were not used."""
     is_opencellid = _name_opencellid(table)
@@ -126,17 +139,19 @@ def _from_table(
     named = [at for at in [table.find("id", id, ID_NAMES)] if at is not None]
     if is_opencellid and id is None:
         named = list(range(5))  # a cell's number is unique only with its radio, network and area
-    weighted = [] if weight is None else [weight]
+    numbered = [table.find("column", name) or 0 for name in columns] + [weight or 0] * (
+        weight is not None
+    )
 
     in_degrees = key(table.names[east]) in (LONGITUDE | LON_LAT | LAT_LON | POSITION) - {"xy"}
     small = in_degrees or (pairs is not None and pairs.is_settled)
     readers: list[Numbers] = [
         Angles(table, at, ends, small=small) for at, ends in ((east, "EW"), (north, "NS"))
     ]
-    readers += [Numbers(table, at) for at in weighted]
+    readers += [Numbers(table, at) for at in numbered]
     values: list[Array] = []
     names: list[str] = []
-    for batch in table.batches([east, north, *weighted, *named]):
+    for batch in table.batches([east, north, *numbered, *named]):
         batch = batch if pairs is None else pairs.split(batch)
         numbers = np.array(
             [read(cells, batch.lines) for read, cells in zip(readers, batch.columns, strict=False)]
@@ -151,7 +166,7 @@ def _from_table(
             names += labels.filter(good).to_pylist()
         values.append(numbers[:, good])
         limits.USERS.check(sum(part.shape[1] for part in values))
-    xs, ys, *weights = np.hstack(values)
+    xs, ys, *more = np.hstack(values)
     xs, ys = (xs, ys) if pairs is None else pairs.ordered(xs, ys)
     xs = wrapped(xs, ys) if in_degrees else xs
     in_degrees = in_degrees and could_be_degrees(np.column_stack([xs, ys]))
@@ -160,10 +175,11 @@ def _from_table(
             xs,
             ys,
             names=[name or str(at) for at, name in enumerate(names, start=1)] or None,
-            weights=weights[0] if weights else None,
+            weights=None if weight is None else more[-1],
+            columns=dict(zip(columns, more, strict=False)),
             crs=DEGREES if in_degrees else None,
         )
-    used = {east, north, *weighted, *named, *(table.find("where", name) for name in table.where)}
+    used = {east, north, *numbered, *named, *(table.find("where", name) for name in table.where)}
     unused = [at for at in range(len(table.names)) if at not in used and not is_opencellid]
     numeric = [
         at for at in unused if table.is_numeric(at) and (table.names[at] or not any(table.names))

@@ -17,6 +17,7 @@ import psutil
 
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError, PathLike, located, one_of
+from geocache_cvx.common.progress import progress_bar
 from geocache_cvx.common.text import printable
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.network.deployment import slots
@@ -28,7 +29,6 @@ from geocache_cvx.studies.suites import SUITES, Instance, instances_of
 from geocache_cvx.studies.trials import FORMULATIONS, MODELS, Problem, Trial
 from geocache_cvx.studies.variant_trials import VariantJudge, VariantProblem
 from geocache_cvx.studies.watchdog import Watchdog
-from geocache_cvx.studies.workers import progress_bar
 
 STEADY = 0.25  # a run of so many seconds is not repeated
 

@@ -48,6 +48,9 @@ def _pieces(node: Any, seen: set[int] | None) -> Iterator[bytes]:
     elif is_dataclass(node) and not isinstance(node, type):
         yield type(node).__name__.encode()
         given = {each.name: getattr(node, each.name) for each in fields(node) if each.compare}
+        for each in fields(node):  # a field that format 1 lacked counts only where it is set
+            if each.metadata.get("optional") and given[each.name] is None:
+                del given[each.name]
         yield from _pieces(given, seen)
         if seen is not None and _is_users(type(node)):
             yield from _pieces(type(node), seen)

@@ -20,7 +20,8 @@ from geocache_cvx.network import laws
 from geocache_cvx.network.joint import MOrNone
 from geocache_cvx.network.laws.base import Described
 from geocache_cvx.network.library import Library
-from geocache_cvx.network.sites import Sites, Stations
+from geocache_cvx.network.points import Stations
+from geocache_cvx.network.sites import Sites
 from geocache_cvx.planning.description import Description, Source
 
 Point = dict[str, Any]
@@ -143,6 +144,6 @@ def _(part: Described) -> Any:
     return {"model" if type(part) in laws.JOINT else "law": part.word, **part.described()}
 
 
-_table.register(Stations, lambda part: dict(vars(part)))
+_table.register(Stations, lambda part: {k: v for k, v in vars(part).items() if v is not None})
 _table.register(MOrNone, lambda part: {"model": "m-or-none", **vars(part)})
 _table.register(Sites, lambda part: {"model": "sites", **vars(part)})

@@ -15,6 +15,7 @@ import pandas as pd
 
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import GeocacheError, InputError, InputWarning, PathLike
+from geocache_cvx.common.progress import progress_bar
 from geocache_cvx.common.text import printable
 from geocache_cvx.descriptions.builder import Builder
 from geocache_cvx.descriptions.loading import built
@@ -128,7 +129,7 @@ def sweep(
     )
     if file:
         file.rewrite(rows.values())
-    with workers.progress_bar("sweep", len(tasks), progress) as advance, closing(finished):
+    with progress_bar("sweep", len(tasks), progress) as advance, closing(finished):
         for task, done in finished:
             done = done or [_failed(task[0], name, "it killed its worker") for name in task[1]]
             if file:

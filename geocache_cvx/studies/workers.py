@@ -8,15 +8,13 @@ import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
 import psutil
 from joblib.externals import loky
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 from geocache_cvx.common.errors import InputError
 
@@ -89,15 +87,6 @@ def on_cluster(work: Callable[[Any], Any], tasks: Sequence[Any], scheduler: str)
     finally:
         with suppress(OSError):
             client.close(timeout=1)
-
-
-@contextmanager
-def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[], None]]:
-    """A bar on standard error, and the function that moves it on."""
-    parts = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*parts, console=Console(stderr=True), disable=not shown) as bar:
-        task = bar.add_task(title, total=total)
-        yield lambda: bar.advance(task)
 
 
 def _until_a_loss(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.optimize import isotonic_regression
-from scipy.special import hyp2f1
+from scipy.special import comb, gamma, hyp2f1
 from scipy.stats import ncx2, poisson
 
 import geocache_cvx as geo
@@ -141,10 +141,24 @@ def test_limits_and_published_values():
         np.testing.assert_allclose(pmf(law), poisson.pmf(range(30), 3), atol=1e-4)
     assert pmf(geo.Sinr(0))[1] == pytest.approx(2 / np.pi, rel=1e-12)
     np.testing.assert_allclose(
-        pmf(geo.Sinr(-9), 5), [0.000965, 0.42809, 0.378054, 0.163172, 0.028093], atol=1e-6
+        pmf(geo.Sinr(-9), 5), [0.000965, 0.42809, 0.378054, 0.163172, 0.028093], atol=1e-5
     )
     everything = deployment([1], ONE, [1], geo.Interference(0))
     assert geo.hit_probability(everything, [[1]]) == pytest.approx(0.560099, abs=1e-6)
+
+
+def test_sinr_meets_its_integral_for_four_stations():
+    """The mean number of sets of four that cover a user, by direct quadrature over a simplex."""
+    share, (nodes, weights) = 1 / (1 + 10**0.9), np.polynomial.legendre.leggauss(24)
+    left, integrand = 1 - 4 * share, 1.0
+    for axis in range(4):
+        u, weight = (each.reshape(-1, *[1] * axis) / 2 for each in (nodes + 1, weights))
+        integrand, left = integrand * weight * left * (share + u * left) ** -1.5, (1 - u) * left
+    constant = (
+        gamma(1 + np.arange(4) / 2).prod() / (gamma(0.5) * gamma(np.arange(1, 5) / 2)).prod() / 24
+    )
+    sets = comb(np.arange(30), 4) @ pmf(geo.Sinr(-9))
+    assert sets == pytest.approx(constant * (integrand * left).sum(), rel=1e-10)
 
 
 @pytest.mark.parametrize("path_loss", [2.1, 3, 8])

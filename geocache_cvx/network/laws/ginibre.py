@@ -14,7 +14,7 @@ from geocache_cvx.network.coverage import Coverage, Links
 from geocache_cvx.network.laws.base import InDiscs, shortened
 from geocache_cvx.network.scenes import within
 
-_CENTRE, _MARGIN = 2.5, 2.5  # users stay in a disc, this far from the edge of the eigenvalues
+_CENTRE, _MARGIN = 4.0, 2.5  # users stay in a disc, this far from the edge of the eigenvalues
 _MOST_EIGENVALUES = 150
 
 

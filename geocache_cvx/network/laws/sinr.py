@@ -77,4 +77,4 @@ def _covering_sets(n: int, share: float, delta: float) -> float:
         inner = BarycentricInterpolator(s, smooth, wi=weights)(left)
         smooth = (inner * (share + s[:, None] - left) ** (-delta - 1)) @ chances / 2 ** (power + 1)
     logs = gammaln(1 + (i - 1) * delta) - gammaln(1 - delta) - gammaln(i * delta)
-    return math.exp(logs.sum() - gammaln(n + 1)) * room ** (n * delta - 1 + n) * float(smooth[-1])
+    return float(math.exp(logs.sum() - gammaln(n + 1)) * room ** (n * delta - 1 + n) * smooth[-1])

@@ -11,7 +11,7 @@ from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError, InputWarning, PathLike, located, suggestion
 from geocache_cvx.common.text import counted
 from geocache_cvx.network.ground import DEGREES, could_be_degrees, wrapped
-from geocache_cvx.network.sites import Points
+from geocache_cvx.network.points import Points
 from geocache_cvx.reading.table import Column, Options, allowed_values
 from geocache_cvx.reading.words import is_number, key
 
@@ -26,7 +26,7 @@ class Layer(NamedTuple):
 
 
 def collected(
-    path: PathLike, layer: Layer, id: Role, weight: Role, options: Options
+    path: PathLike, layer: Layer, id: Role, weight: Role, columns: list[str], options: Options
 ) -> tuple[Points, list[str]]:
     """The points, and the properties that no role uses and that hold numbers."""
     with located(str(path)):
@@ -34,22 +34,28 @@ def collected(
         first = list(rest if isinstance(layer.features, list) else islice(rest, 10_000))
         examples = {name: value for each in first for name, value in properties(each).items()}
         id_key, weight_key = _chosen(examples, *id), _chosen(examples, *weight)
+        kept = {name: _chosen(examples, name, []) for name in columns}
         where = (options.get("where") or {}).items()
         filters = {_chosen(examples, name, []): allowed_values(wanted) for name, wanted in where}
 
-        points, bad, nowhere = list[tuple[float, float, str, float]](), [], []
+        points, bad, nowhere = list[tuple[Any, ...]](), [], []
         for number, feature in enumerate(chain(first, rest), start=1):
             row: dict[Any, Any] = properties(feature)
             if all(str(row.get(name)).strip().lower() in filters[name] for name in filters):
                 try:
                     positions = _positions(feature)
-                    total = _weight(row.get(weight_key)) if weight_key and positions else 1
+                    total = (
+                        _number("its weight", row.get(weight_key))
+                        if weight_key and positions
+                        else 1
+                    )
+                    more = [_number(name, row.get(at)) for name, at in kept.items() if positions]
                 except InputError as error:
                     bad.append(f"feature {number}: {error}")
                     continue
                 nowhere += [number] * (not positions)
                 name = str(row.get(id_key, number))
-                points += [(*xy, name, total / len(positions)) for xy in positions]
+                points += [(*xy, name, total / len(positions), *more) for xy in positions]
                 limits.USERS.check(len(points))
         if bad and not options.get("skip_bad_rows"):
             raise InputError(f"{bad[0]}; mend it, or set skip_bad_rows")
@@ -60,11 +66,18 @@ def collected(
         if nowhere:
             left_out = f"left out {counted(len(nowhere), 'feature')} without a geometry"
             _warn(path, f"{left_out}; the first is feature {nowhere[0]}")
-        x, y, names, weights = zip(*points, strict=True)
+        x, y, names, weights, *others = zip(*points, strict=True)
         east = np.array(x) if layer.crs else wrapped(np.array(x), np.array(y))
         crs = layer.crs or (DEGREES if could_be_degrees(np.column_stack([east, y])) else None)
-        found = Points(east, y, names=names, weights=weights if weight_key else None, crs=crs)
-    used = {id_key, weight_key, *filters}
+        found = Points(
+            east,
+            y,
+            names=names,
+            weights=weights if weight_key else None,
+            crs=crs,
+            columns=dict(zip(kept, others, strict=True)),
+        )
+    used = {id_key, weight_key, *filters, *kept.values()}
     return found, [
         n for n, value in examples.items() if n not in used and type(value) in (int, float)
     ]
@@ -88,11 +101,11 @@ def _chosen(
     return key(str(choice))
 
 
-def _weight(value: object) -> float:
+def _number(what: str, value: object) -> float:
     is_digits = (
         isinstance(value, str) and value.isascii() and is_number(value) and value.isdecimal()
     )
-    return checks.number("its weight", float(str(value)) if is_digits else value)
+    return checks.number(what, float(str(value)) if is_digits else value)
 
 
 def _positions(feature: object, depth: int = 0) -> list[tuple[float, float]]:

@@ -48,15 +48,7 @@ class Caches(Report):
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each stored file: tier, station, item."""
-        import pandas as pd
-
-        rows = [
-            (tier, station, item)
-            for tier, stations in self.lists.items()
-            for station, items in stations.items()
-            for item in items
-        ]
-        return pd.DataFrame(rows, columns=["tier", "station", "item"])
+        return as_frame(self.lists)
 
     def save(self, path: PathLike) -> None:
         """Write `to_frame` as CSV."""

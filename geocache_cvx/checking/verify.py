@@ -7,15 +7,15 @@ import numpy as np
 
 from geocache_cvx import oracles
 from geocache_cvx.bounds.feasibility import breaches, violation
+from geocache_cvx.checking.crosscheck import CrossCheck
+from geocache_cvx.checking.verdict import Check, Judgement, Outcome, Verification
 from geocache_cvx.common.errors import InputError, SolverFailure, located
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import ROUNDING, Deployment, as_placement, miss_probability
-from geocache_cvx.planning.crosscheck import CrossCheck
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.solve import solve, solved_variant, variant_of
-from geocache_cvx.planning.verdict import Check, Judgement, Outcome, Verification
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.backends import backend_named, installed
 from geocache_cvx.solvers.settings import SolverSettings

@@ -1,0 +1,1 @@
+"""Check an answer: against theorems and bounds, or by simulation."""

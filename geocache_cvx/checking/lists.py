@@ -1,0 +1,25 @@
+"""Judge a user's own lists for real stations against the bound."""
+
+import math
+import time
+
+from geocache_cvx.checking.verdict import Judgement, Verification
+from geocache_cvx.planning.description import Description
+from geocache_cvx.stations.lists import ByStation, as_matrix
+from geocache_cvx.stations.relaxation import relaxed
+from geocache_cvx.stations.task import Task
+
+
+def verified_lists(
+    question: Description, lists: ByStation, time_limit: float | None
+) -> Verification:
+    task = Task.of(question, "judging lists")
+    stored = as_matrix(lists, task.labels, question.deployment.library)
+    hit = float(task.regions.weights @ task.regions.hits(stored, task.popularity))
+    broken, violation = task.broken(stored)
+    bound = relaxed(task, time.monotonic() + (math.inf if time_limit is None else time_limit))[0]
+    shortfall = None if broken else max(bound - hit, 0)
+    judged = Judgement(not broken, hit, None, shortfall, violation, tuple(broken), bound)
+    return Verification(
+        (), (f"For this popularity, no lists can pass {bound:.6f}.",), placement=judged
+    )

@@ -1,0 +1,95 @@
+"""Real stations, and the regions of users that the same ones cover."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from geocache_cvx.common import limits
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.network.layout import Layout
+
+_USERS_AT_ONCE = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """`covers` is regions x stations, with all tiers' stations in a row. `weights` are their shares
+    of the users. `of_user` is each user's region, or -1 for none.
+    """
+
+    covers: Any
+    weights: Array
+    of_user: Integers
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Regions":
+        firsts = np.cumsum([0, *map(len, layout.stations)])
+        limits.PLAN_LINKS.check(int(layout.counts.sum()), "narrow the area, or list fewer users")
+        # Users under the same stations have the same sum of random tags.
+        tags = np.random.default_rng(0).integers(1, 2**63, size=firsts[-1], dtype=np.uint64)
+        sums, rows, examples = np.zeros(len(layout.users), np.uint64), [], []
+        for start in range(0, len(sums), _USERS_AT_ONCE):
+            chosen = layout.by_position[start : start + _USERS_AT_ONCE]
+            links = layout.links(chosen)
+            users = np.concatenate([tier.users for tier in links])
+            stations = np.concatenate(
+                [t.stations + at for t, at in zip(links, firsts, strict=False)]
+            )
+            sees = sparse.csr_array(
+                (np.ones(len(users), bool), (users, stations)), (len(chosen), len(tags))
+            )
+            sums[chosen] = sees @ tags
+            first = np.sort(np.unique(sums[chosen], return_index=True)[1])
+            rows.append(sees[first])
+            examples.append(sums[chosen[first]])
+        distinct, first = np.unique(np.concatenate(examples), return_index=True)
+        order = np.argsort(first)  # neighbours stay together, which is quicker to multiply
+        order = order[distinct[order] != 0]
+        number = np.full(len(distinct), -1)
+        number[order] = np.arange(len(order))
+        of_user = number[np.searchsorted(distinct, sums)]
+        weights = np.asarray(np.bincount(of_user + 1, layout.weights, len(order) + 1)[1:], float)
+        covers = sparse.csr_array(sparse.vstack(rows, format="csr")[first[order]], dtype=np.float32)
+        covers.indices, covers.indptr = (
+            covers.indices.astype(np.int32),
+            covers.indptr.astype(np.int32),
+        )
+        return cls(covers, weights, of_user)
+
+    @cached_property
+    def served(self) -> Any:
+        """Stations x regions, holding the regions' weights."""
+        return sparse.csr_array(self.covers.T.multiply(self.weights))
+
+    @cached_property
+    def of_station(self) -> list[Integers]:
+        return np.split(self.served.indices.astype(np.intp), self.served.indptr[1:-1])
+
+    @cached_property
+    def neighbours(self) -> list[Integers]:
+        """For each station, those that share a region with it, itself included."""
+        shared = sparse.csr_array(self.covers.T @ self.covers)
+        shared.sort_indices()
+        return np.split(shared.indices.astype(np.intp), shared.indptr[1:-1])
+
+    def copies(self, stored: Any) -> Iterator[tuple[slice, Any]]:
+        """How many stations hold each file in each region, for some columns of `stored` at a time."""
+        step = int(np.clip(2**23 // max(len(self.weights), 1), 16, 4096))
+        for first in range(0, stored.shape[1], step):
+            block = slice(first, first + step)
+            yield block, self.covers @ stored[:, block].astype(np.float32)
+
+    def hits(self, stored: Any, popularity: Array) -> Array:
+        """Each region's hit probability. `stored` is stations x files, dense or sparse."""
+        used = np.flatnonzero(stored.sum(axis=0))
+        columns, popularity = sparse.csc_array(stored)[:, used], popularity[used]
+        if columns.nnz * 200 < columns.shape[0] * columns.shape[1]:
+            return np.asarray((self.covers @ columns.astype(np.float32) > 0) @ popularity)
+        found = (
+            (copies > 0) @ popularity[block] for block, copies in self.copies(columns.toarray())
+        )
+        return sum(found, np.zeros(len(self.weights)))

@@ -1,0 +1,154 @@
+"""The linear relaxation of a plan, by a first-order method (PDHG), and the bound that it proves.
+
+With a price nu for each station's room, no plan passes K . nu + sum_j phi(a_j), where phi is what a
+file can earn beyond its rent. phi is convex, so a few *levels* of popularity bound every file by a
+chord. And min(1, t) <= 1 - y + y t for any y in [0, 1], so each y bounds phi, however it was found.
+"""
+
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from geocache_cvx.common.values import Array, Integers, distinct_rows
+from geocache_cvx.stations.task import BARRED, PINNED, Task
+
+LEVELS = 36
+Floats = Any  # in single precision, which is enough for the search; the bound is in double
+
+
+class Columns(NamedTuple):
+    """Column l stands for files of that `worth`, whose sizes sum to `mass`, under `rules` by tier."""
+
+    worth: Array
+    mass: Array
+    rules: Any
+
+    def take(self, kept: Any) -> "Columns":
+        return Columns(self.worth[kept], self.mass[kept], self.rules[:, kept])
+
+
+class Iterate(NamedTuple):
+    """`stored` is stations x columns, `unserved` (the y above) regions x columns."""
+
+    stored: Floats
+    unserved: Floats
+    prices: Floats
+
+
+def kinds_of(rules: Any) -> Integers:
+    """A number for each column, the same where the rules are."""
+    return distinct_rows(rules)[1] if rules.any() else np.zeros(rules.shape[1], np.int64)
+
+
+def chords(levels: Array, worth: Array) -> Any:
+    """Each worth as a mix of the two rising `levels` around it: levels x worths."""
+    position = np.interp(worth, levels, np.arange(len(levels)))
+    below, every = position.astype(int), np.arange(len(worth))
+    where = np.append(below, np.minimum(below + 1, len(levels) - 1)), np.append(every, every)
+    shares = np.append(1 - (position - below), position - below)
+    return sparse.csr_array((shares, where), (len(levels), len(worth)))
+
+
+def levels_of(task: Task, count: int = LEVELS) -> Columns:
+    """For each kind of file, levels evenly spaced in the logarithm of the room before them."""
+    parts, kinds = [], kinds_of(task.rules)[task.ranked]
+    for kind in range(kinds.max() + 1):
+        files = task.ranked[kinds == kind]
+        worth, ends = task.worth[files], np.cumsum(task.sizes[files])
+        # Past what any user can see in all, files hardly count, and one chord is enough.
+        last = min(ends[-1], max((task.regions.covers @ task.capacities).max(initial=1), 1))
+        first = min(max(np.median(task.capacities) / 8, ends[0]), last)
+        wanted = np.geomspace(first, last, count if 4 * len(files) > len(kinds) else count // 4 + 1)
+        levels = np.unique(worth[[0, *np.searchsorted(ends[:-1], wanted), -1]])
+        mass = chords(levels, worth) @ task.sizes[files]
+        parts.append((levels, mass, np.repeat(task.rules[:, files[:1]], len(levels), axis=1)))
+    return Columns(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
+
+
+class Pdhg:
+    """Steps on the relaxation over `columns`. A higher `pace` moves the placement faster."""
+
+    def __init__(self, task: Task, columns: Columns, pace: float) -> None:
+        regions, single = task.regions, np.float32
+        self.task, self.mass = task, columns.mass.astype(single)
+        self.low = (columns.rules == PINNED)[task.tier_of].astype(single)
+        self.high = (
+            (columns.rules != BARRED)[task.tier_of].astype(single) if columns.rules.any() else 1
+        )
+        # The steps are diagonal (Pock and Chambolle), scaled by a guess at the answer's size.
+        usual, worth = (
+            max(task.capacities.mean(), 1e-100),
+            columns.worth / max(columns.worth.max(), 1e-300),
+        )
+        before = (worth[:, None] <= worth) @ columns.mass
+        size = pace * np.clip(usual / np.maximum(before, 1e-100), 0.03, 1)
+        reach = np.maximum(regions.served.sum(axis=1), 1e-12)
+        self.unit = float(max(columns.worth.max(), 1e-300))
+        price = 0.3 * reach * max(worth[np.abs(before - 2 * usual).argmin()], 1e-12)
+        step = size / (reach[:, None] * worth + price[:, None])
+        self._step, self._pull = step.astype(single), (step * worth).astype(single)
+        self._price_step, self._slowness = (
+            (price / (size @ columns.mass)).astype(single),
+            (1 / size).astype(single),
+        )
+        self._served = regions.served.astype(single)
+        # One more station, which always holds -1, saves a pass over all regions.
+        shares = sparse.diags_array(1 / regions.covers.sum(axis=1))
+        self._covers = sparse.csr_array(
+            shares @ sparse.hstack([regions.covers, np.ones((len(regions.weights), 1))]),
+            dtype=single,
+        )
+
+    def start(self) -> Iterate:
+        unserved = np.ones((self._covers.shape[0], len(self.mass)), np.float32)
+        return Iterate(self.low.copy(), unserved, np.zeros(len(self.low), np.float32))
+
+    def advanced(self, state: Iterate, steps: int, deadline: float, low: Floats = None) -> Iterate:
+        """After so many `steps`, with `stored` at least `low`. Prices are in the user's units."""
+        (x, y, prices), low = state, self.low if low is None else low
+        room = np.maximum(self.task.capacities, low @ self.mass).astype(np.float32)
+        ahead, prices = np.empty((len(x) + 1, x.shape[1]), np.float32), prices / self.unit
+        ahead[-1] = -self._slowness
+        for _ in range(steps):
+            if time.monotonic() > deadline:
+                break
+            new = self._served @ y
+            new *= self._pull
+            new -= self._step * prices[:, None]
+            new += x
+            np.minimum(np.maximum(new, low, out=new), self.high, out=new)
+            x, beyond = new, new + new - x
+            prices = np.maximum(prices + self._price_step * (beyond @ self.mass - room), 0)
+            np.multiply(beyond, self._slowness, out=ahead[:-1])
+            y -= self._covers @ ahead
+            y.clip(0, 1, out=y)
+        return Iterate(x, y, prices * self.unit)
+
+
+def upper_bound(task: Task, columns: Columns, unserved: Floats) -> float:
+    """The bound that `unserved` gives, at the best price for each station."""
+    y, rules = unserved.astype(float), columns.rules[task.tier_of]
+    gains = columns.worth * (task.regions.served @ y)
+    free, pinned = np.where(rules == 0, gains, 0), np.where(rules == PINNED, gains, 0)
+    order, room = np.argsort(-free, axis=1), np.maximum(task.free_room, 0)
+    filled = np.take_along_axis(columns.mass * (rules == 0), order, 1).cumsum(axis=1)
+    offers = np.pad(np.take_along_axis(free, order, 1), ((0, 0), (0, 1)))
+    prices = offers[np.arange(len(room)), (filled < room[:, None]).sum(axis=1)]
+    earned = columns.worth * (task.regions.weights @ (1 - y))
+    earned += (np.maximum(free - prices[:, None], 0) + pinned).sum(axis=0)
+    return min(float(room @ prices + columns.mass @ earned), float(task.regions.weights.sum())) * (
+        1 + 1e-12
+    )
+
+
+def relaxed(task: Task, deadline: float, steps: int = 500) -> tuple[float, Columns, Iterate]:
+    """A proven limit on the hit probability of any lists, and the relaxation's levels and state."""
+    columns = levels_of(task)
+    method = Pdhg(task, columns, pace=2)
+    state, bound = method.start(), np.inf
+    for share in (0.6, 0.2, 0.1, 0.1):
+        state = method.advanced(state, int(share * steps), deadline)
+        bound = min(bound, upper_bound(task, columns, state.unserved))
+    return bound, columns, state
