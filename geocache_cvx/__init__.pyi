@@ -46,11 +46,15 @@ from .planning.fit import Fit as Fit, fit as fit
 from .planning.loa import loa as loa
 from .planning.solve import solve as solve
 from .reading.libraries import read_library as read_library
+from .reading.lists import read_lists as read_lists
 from .reading.placements import read_placement as read_placement
 from .reading.points import read_points as read_points
 from .results.records import ReducedSolution as ReducedSolution
 from .results.solution import Solution as Solution
+from .stations.model import StationModel as StationModel
 from .stations.place import Caches as Caches, draw_cache as draw_cache, place as place
+from .stations.plan import Plan as Plan
+from .stations.planner import plan as plan
 from .studies.benchmark import benchmark as benchmark
 from .studies.report import Benchmark as Benchmark
 from .studies.sweep import sweep as sweep

@@ -24,8 +24,18 @@ from geocache_cvx.network.deployment import as_placement
 from geocache_cvx.planning.compare import Comparison
 from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.results.solution import Solution
+from geocache_cvx.stations.plan import Plan
 
-__all__ = ["comparison", "convergence", "coverage", "placement", "profiles", "scaling", "sweep"]
+__all__ = [
+    "comparison",
+    "convergence",
+    "coverage",
+    "hits",
+    "placement",
+    "profiles",
+    "scaling",
+    "sweep",
+]
 
 _COLOURS = ("#0b3c6f", "#e08214", "#1b9e77", "#b2182b", "#8073ac", "#333333", "#66a9d6")
 _DASHES = ("-", "--", "-.", ":")
@@ -138,6 +148,38 @@ def coverage(subject: Subject, *, ax: Axes | None = None) -> Axes:
         ax.plot(*metres.T / 1000, label=_text(f"{name}, {radius:g} m"), rasterized=True, **style)
     ax.set_aspect("equal")
     ax.set_title(f"{layout.weights[covered].sum():.1%} of users are covered")
+    return _finished(ax, "km east", "km north", outside=True)
+
+
+def hits(plan: Plan, *, ax: Axes | None = None) -> Axes:
+    """A map of each user's hit probability under a `plan`, with the stations, drawn on `ax`."""
+    layout, ax = plan.deployment.law.layout, _axes(ax)
+    assert layout is not None
+    users, covered = layout.users / 1000, layout.counts.any(axis=1)
+    look: dict[str, Any] = {"cmap": "viridis", "rasterized": True, "linewidths": 0}
+    if len(users) <= 20_000:
+        drawn: Any = ax.scatter(*users[covered].T, c=plan.user_hits[covered], s=14, **look)
+        ax.plot(*users[~covered].T, "x", color="#b2182b", ms=4, label="uncovered user")
+    else:
+        drawn = ax.hexbin(*users[covered].T, C=plan.user_hits[covered], gridsize=200, **look)
+    ax.figure.colorbar(
+        drawn, ax=ax, label="hit probability", location="bottom", shrink=0.6, aspect=40
+    )
+    for name, metres, marker in zip(plan.lists, layout.stations, cycle("^sDv"), strict=False):
+        size = 4 if sum(map(len, layout.stations)) < 500 else 1
+        ax.plot(
+            *metres.T / 1000,
+            marker,
+            color="black",
+            ms=size,
+            mew=0,
+            label=_text(name),
+            rasterized=True,
+        )
+    ax.set_aspect("equal")
+    ax.set_title(
+        f"hit probability {plan.hit_probability:.4f}; {layout.weights[~covered].sum():.1%} of users uncovered"
+    )
     return _finished(ax, "km east", "km north", outside=True)
 
 

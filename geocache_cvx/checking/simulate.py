@@ -16,9 +16,11 @@ from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.network.coverage import Coverage, Links
 from geocache_cvx.network.deployment import require_coverage
 from geocache_cvx.network.library import Library
-from geocache_cvx.planning.description import Subject, as_description
+from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.measure import Measure, variant_lines
 from geocache_cvx.results import packing
+from geocache_cvx.stations.lists import ByStation, as_matrix, lists_in
+from geocache_cvx.stations.task import Task
 
 SCENES = 400  # at least so many, so that their spread is well measured
 LINKS_PER_SCENE = 1_000_000
@@ -78,8 +80,8 @@ def simulate(
     ----------
     subject : Deployment or Description
         The network, and any objective and constraints.
-    placement : placement, optional
-        What to simulate. By default, the best.
+    placement : placement or lists, optional
+        What to simulate: a placement, or real stations' lists. By default, the best placement.
     objective, constraints : optional
         A variant's terms, as for `solve`. User classes are drawn by their shares, or the class that
         is served worst is. With coded files, a request counts by the share that it finds.
@@ -98,6 +100,8 @@ def simulate(
     limits.REQUESTS.check(requests)
     rng = np.random.default_rng(checks.whole("seed", seed))
     measure = Measure(as_description(subject, objective, constraints))
+    if (lists := lists_in(placement)) is not None:
+        return _of_lists(measure.question, lists, requests, rng, replay)
     deployment, own_hit = measure.question.deployment, measure.own_hit
     name = own_hit.name if own_hit else getattr(placement, "hit_measure", None)
     if name and not (own_hit and own_hit.audiences):
@@ -112,11 +116,7 @@ def simulate(
     if own_hit and own_hit.worst:
         audiences = [(1.0, *max(audiences, key=lambda each: each[1] @ each[2].law.miss(b))[1:])]
     links_per_user = max(seen.law.links_per_user for *_, seen in audiences)
-    limits.LINKS.check(requests * links_per_user, "ask for fewer requests")
-
-    per_scene = min(requests / SCENES, LINKS_PER_SCENE / (1 + links_per_user))
-    scenes = min(requests, math.ceil(requests / per_scene))
-    users = np.diff(np.linspace(0, requests, scenes + 1).round().astype(int))
+    scenes = len(users := _users_by_scene(requests, links_per_user))
     # One more file, stored nowhere, stands for every unseen item.
     ends, hits = np.cumsum(np.pad(b, ((0, 0), (1, 1))), axis=1), np.zeros(scenes)
     count_hits = _hits if own_hit is None or own_hit.whole_files else _coded_hits
@@ -142,13 +142,57 @@ def simulate(
     )
 
 
+def _of_lists(
+    question: Description,
+    lists: ByStation,
+    requests: int,
+    rng: np.random.Generator,
+    replay: Library | None,
+) -> Simulation:
+    """Real stations with fixed lists. A replayed item hits wherever a list names it."""
+    task, law = (
+        Task.of(Description(question.deployment), "simulating lists"),
+        question.deployment.law,
+    )
+    unseen = float(_demand(question.deployment.library, replay)[-1])
+    library = question.deployment.library if replay is None else replay
+    stored = as_matrix(lists, task.labels, library, quiet=replay is not None)
+    firsts, wanted = np.searchsorted(task.tier_of, range(law.width)), np.cumsum(library.popularity)
+
+    def hits_among(count: int) -> float:
+        files = np.searchsorted(wanted, rng.random(count) * wanted[-1], "right")
+
+        def holds(tier: int, links: Links) -> Any:
+            return (
+                stored[firsts[tier] + links.stations, files[links.users]]
+                if len(links.users)
+                else np.zeros(0, bool)
+            )
+
+        return float(law.served(rng, count, holds).sum())
+
+    users = _users_by_scene(requests, law.links_per_user)
+    hits = np.array([*map(hits_among, users)])
+    exact = float(task.regions.weights @ task.regions.hits(stored, library.popularity))
+    return Simulation(
+        float(hits.sum() / requests), _interval(hits, users), exact, requests, len(users), unseen
+    )
+
+
+def _users_by_scene(requests: int, links_per_user: float) -> Integers:
+    limits.LINKS.check(requests * links_per_user, "ask for fewer requests")
+    per_scene = min(requests / SCENES, LINKS_PER_SCENE / (1 + links_per_user))
+    scenes = min(requests, math.ceil(requests / per_scene))
+    return np.diff(np.linspace(0, requests, scenes + 1).round().astype(int))
+
+
 def _demand(library: Library, replay: Library | None) -> Array:
     """The chance of a request for each file, and last for any unseen item."""
     if replay is None:
         return np.append(library.popularity, 0)
     if not isinstance(replay, Library):
         raise InputError("replay must be a Library; read_library() reads one from a log")
-    files = [library._positions.get(name, len(library)) for name in replay.names]
+    files = [len(library) if at is None else at for at in map(library.position_of, replay.names)]
     return np.asarray(np.bincount(files, replay.popularity, len(library) + 1), float)
 
 

@@ -48,6 +48,7 @@ class Judgement:
     shortfall: float | None
     violation: float
     broken: tuple[str, ...] = ()
+    bound: float | None = None  # for stations' lists, which are judged against it
 
     def __str__(self) -> str:
         return self.about("Your placement")
@@ -58,7 +59,7 @@ class Judgement:
         behind = "The objective has no finite value there."
         if self.shortfall is not None:
             whose = "It" if self.objective is None else f"Its objective, {self.objective:.6g},"
-            behind = f"{whose} is {self.shortfall:.3g} short of the best."
+            behind = f"{whose} is {self.shortfall:.3g} short of the {'best' if self.bound is None else 'bound'}."
         hit = f", with hit probability {self.hit_probability:.6f}"
         return f"{subject} is feasible{hit * (not math.isnan(self.hit_probability))}. {behind}"
 
@@ -114,4 +115,5 @@ class Verification(Report):
             )
         notes = [*self.findings, *([str(self.placement)] if self.placement else [])]
         verdict = "Verified." if self.ok else "NOT verified."
-        return "\n".join([columns(rows, "<<<>>>><"), "", *map(printable, notes), verdict])
+        table = [columns(rows, "<<<>>>><"), ""] if self.checks else []
+        return "\n".join([*table, *map(printable, notes), verdict])

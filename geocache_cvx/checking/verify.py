@@ -8,6 +8,7 @@ import numpy as np
 from geocache_cvx import oracles
 from geocache_cvx.bounds.feasibility import breaches, violation
 from geocache_cvx.checking.crosscheck import CrossCheck
+from geocache_cvx.checking.lists import verified_lists
 from geocache_cvx.checking.verdict import Check, Judgement, Outcome, Verification
 from geocache_cvx.common.errors import InputError, SolverFailure, located
 from geocache_cvx.common.values import Array
@@ -19,6 +20,7 @@ from geocache_cvx.planning.solve import solve, solved_variant, variant_of
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.backends import backend_named, installed
 from geocache_cvx.solvers.settings import SolverSettings
+from geocache_cvx.stations.lists import lists_in
 
 _PAST_THE_BOUND = 1e-4  # what rounding in a constraint can buy, as a share of the objective
 
@@ -46,6 +48,8 @@ def verify(
         question.deployment,
         SolverSettings(None, tolerance, time_limit).tolerance,
     )
+    if (lists := lists_in(placement)) is not None:
+        return verified_lists(question, lists, time_limit)
     listed = installed() if solvers is None else [solvers] if isinstance(solvers, str) else solvers
     if not (names := [backend_named(name).name for name in listed]):
         raise InputError("solvers is empty")

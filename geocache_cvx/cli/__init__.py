@@ -12,7 +12,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import geocache_cvx as geo
-from geocache_cvx.cli import planning, studies
+from geocache_cvx.cli import planning, stations, studies
 from geocache_cvx.cli.options import tell
 from geocache_cvx.common.text import columns
 from geocache_cvx.descriptions import examples
@@ -57,8 +57,8 @@ def example(name: Annotated[str | None, typer.Argument(help="The one to print.")
 
 
 for command in (
-    *(planning.solve, checking.verify, planning.compare, stations.place, planning.simulate),
-    *(planning.fit, studies.sweep, studies.benchmark, example),
+    *(planning.solve, planning.verify, planning.compare, planning.place, planning.simulate),
+    *(stations.plan, planning.fit, studies.sweep, studies.benchmark, example),
 ):
     app.command()(command)
 

@@ -30,6 +30,10 @@ Policies = Annotated[
 Placement = Annotated[
     Path | None, Option(help="A placement table or a saved solution, instead of the best.")
 ]
+PlacementOrLists = Annotated[
+    Path | None,
+    Option("--placement", "--lists", help="Your own placement, solution or stations' lists."),
+]
 Seed = Annotated[int, Option(help="The same seed gives the same draws.")]
 Plot = Annotated[Path | None, Option(help="Write a picture: PNG, SVG or PDF.")]
 Json = Annotated[bool, Option("--json", help="Print JSON instead of a summary.")]

@@ -49,7 +49,7 @@ def verify(
     description: o.Description = None,
     example: o.Example = None,
     terms: o.Terms = None,
-    placement: Annotated[Path | None, Option(help="Judge your own placement too.")] = None,
+    placement: o.PlacementOrLists = None,
     solvers: o.Solvers = None,
     tolerance: o.Tolerance = 1e-6,
     time_limit: o.TimeLimit = 20,
@@ -59,7 +59,7 @@ def verify(
     question = o.opened(description, example, terms)
     verdict = geo.verify(
         question,
-        placement=_given(placement, question),
+        placement=_given(placement, question, lists=True),
         solvers=o.split(solvers),
         tolerance=tolerance,
         time_limit=time_limit,
@@ -132,7 +132,7 @@ def simulate(
     description: o.Description = None,
     example: o.Example = None,
     terms: o.Terms = None,
-    placement: o.Placement = None,
+    placement: o.PlacementOrLists = None,
     requests: Annotated[int, Option(help="How many to draw.")] = 400_000,
     seed: o.Seed = 0,
     replay: Annotated[Path | None, Option(help="Draw requests from this second log.")] = None,
@@ -143,7 +143,7 @@ def simulate(
 
     question = o.opened(description, example, terms)
     log = None if replay is None else read_like(question, replay)
-    given = _given(placement, question)
+    given = _given(placement, question, lists=True)
     o.show(geo.simulate(question, given, requests=requests, seed=seed, replay=log), as_json)
 
 
@@ -154,8 +154,11 @@ def fit(
     o.show(geo.fit(o.opened(description, example, None)), as_json)
 
 
-def _given(path: Path | None, question: "geo.Description") -> Any:
-    return None if path is None else geo.read_placement(path, question.deployment)
+def _given(path: Path | None, question: "geo.Description", *, lists: bool = False) -> Any:
+    from geocache_cvx.reading.placements import read_placement_or_lists
+
+    read = read_placement_or_lists if lists else geo.read_placement
+    return None if path is None else read(path, question.deployment)
 
 
 def _summary(question: "geo.Description", best: "geo.Solution") -> str:

@@ -24,7 +24,7 @@ def candidates(task: Task, levels: Columns, state: Iterate) -> Integers:
     )
     is_kept = (task.rules > 0).any(axis=0)
     is_kept[task.ranked[:count]] = True
-    return task.ranked[is_kept[task.ranked]]
+    return np.asarray(task.ranked[is_kept[task.ranked]])
 
 
 def dived(

@@ -30,7 +30,7 @@ def greedy(task: Task, deadline: float) -> tuple[float, Any]:
         gains, missed = fresh * is_open, np.ones(len(regions.weights), bool)
         if task.rules[:, file].any():
             rules = task.rules[task.tier_of, file]
-            pairs.extend((station, file) for station in np.flatnonzero(rules == PINNED))
+            pairs.extend((station, file) for station in np.flatnonzero(rules == PINNED).tolist())
             missed = regions.covers @ (rules == PINNED) == 0
             gains = regions.served @ missed * (rules == 0)
         return gains, missed, float(task.worth[file]), float(task.sizes[file])

@@ -1,5 +1,6 @@
 """The paper's interval method: from probabilities to each station's list of files."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -10,17 +11,18 @@ from scipy import sparse
 
 from geocache_cvx.common import checks, limits
 from geocache_cvx.common.disk import FORMAT_VERSION, csv_text, write_text
-from geocache_cvx.common.errors import InputError, PathLike
+from geocache_cvx.common.errors import InputError, InputWarning, PathLike
 from geocache_cvx.common.text import columns, figure
 from geocache_cvx.common.values import Array, Integers, Report
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variables import OwnHit
 from geocache_cvx.network.deployment import ROUNDING, Deployment
-from geocache_cvx.network.layout import Layout
 from geocache_cvx.network.library import numbered
 from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.planning.measure import Measure, variant_lines
 from geocache_cvx.results import packing
+from geocache_cvx.stations.lists import as_frame
+from geocache_cvx.stations.regions import Regions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -126,6 +128,10 @@ def place(
     b, score = measure.chosen(placement)
     library = deployment.library
     names = _station_names(deployment, b, stations)
+    if deployment.law.layout and any(own is not None for own in deployment.law.layout.capacities):
+        warnings.warn(
+            "place heeds each tier's capacity, and not each station's; plan does", InputWarning, 2
+        )
     sizes = np.ones(len(library)) if library.sizes is None else library.sizes
     order = np.argsort(sizes, kind="stable")  # neighbours of like size keep the totals even
     items, drawn = np.array(library.names, dtype=object), []
@@ -155,7 +161,12 @@ def _of_lists(
     audiences, layout = everyone if own_hit is None else own_hit.audiences, deployment.law.layout
     if layout is None or not audiences or any(seen is not deployment for *_, seen in audiences):
         return None
-    hits = [_achieved(layout, drawn, popularity) for _, popularity, _ in audiences]
+    regions, caches = Regions.of(layout), [files for tier in drawn for files in tier]
+    starts, files = np.cumsum([0, *map(len, caches)]), np.concatenate(caches)
+    stored = sparse.csr_array(
+        (np.ones(len(files), bool), files, starts), (len(caches), deployment.shape[1])
+    )
+    hits = [min(float(regions.weights @ regions.hits(stored, a)), 1.0) for _, a, _ in audiences]
     return (
         min(hits)
         if own_hit and own_hit.worst
@@ -191,30 +202,3 @@ def _ends(row: Array) -> Integers:
 
 def _drawn(ends: Integers, offset: int) -> Integers:
     return np.searchsorted(ends, np.arange(offset, ends[-1], SLOT), side="right")
-
-
-def _achieved(layout: Layout, drawn: list[list[Integers]], popularity: Array) -> float:
-    """The users' mean of the popularity of all that their stations hold together."""
-    caches = [files for tier in drawn for files in tier]
-    starts, stored = np.cumsum([0, *map(len, caches)]), np.concatenate(caches)
-    holds = sparse.csr_array(
-        (np.ones(len(stored), bool), stored, starts), (len(caches), len(popularity))
-    )
-    firsts = np.cumsum([0, *map(len, drawn)])
-    tags = np.random.default_rng(0).integers(2**63, size=len(caches), dtype=np.uint64)
-    per_user = layout.counts.mean(axis=0) @ [max(map(len, tier)) + 1 for tier in drawn]
-    total, step = 0.0, max(1, int(2e7 / (per_user + 1)))
-    for start in range(0, len(layout.users), step):
-        chosen = layout.by_position[start : start + step]
-        links = layout.links(chosen)
-        users = np.concatenate([tier.users for tier in links])
-        covering = np.concatenate(
-            [tier.stations + at for tier, at in zip(links, firsts, strict=False)]
-        )
-        sees = sparse.csr_array(
-            (np.ones(len(users), bool), (users, covering)), (len(chosen), len(caches))
-        )
-        # Users under the same stations have the same sum of random tags, and are counted once.
-        _, first, labels = np.unique(sees @ tags, return_index=True, return_inverse=True)
-        total += np.bincount(labels, layout.weights[chosen]) @ ((sees[first] @ holds) @ popularity)
-    return min(float(total), 1.0)

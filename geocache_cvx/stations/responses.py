@@ -42,7 +42,7 @@ class Lists:
 
     @property
     def hit_probability(self) -> float:
-        weights, total = self.task.regions.weights, 0.0
+        weights, total = self.task.regions.weights, np.zeros(())
         for first in range(0, len(weights), 512):
             total += weights[first : first + 512] @ (
                 (self._copies[first : first + 512] > 0) @ self._popularity

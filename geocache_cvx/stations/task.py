@@ -75,7 +75,8 @@ class Task:
     @cached_property
     def worth(self) -> Array:
         """Popularity per unit of size, or 0 for a file that no station has room for."""
-        return self.popularity / self.sizes * (self.sizes <= self.capacities.max() * SPARE)
+        fits = self.sizes <= self.capacities.max() * SPARE
+        return np.asarray(self.popularity / self.sizes * fits)
 
     @cached_property
     def ranked(self) -> Integers:
