@@ -156,12 +156,13 @@ def hits(plan: Plan, *, ax: Axes | None = None) -> Axes:
     layout, ax = plan.deployment.law.layout, _axes(ax)
     assert layout is not None
     users, covered = layout.users / 1000, layout.counts.any(axis=1)
+    east, north = users[covered].T
     look: dict[str, Any] = {"cmap": "viridis", "rasterized": True, "linewidths": 0}
     if len(users) <= 20_000:
-        drawn: Any = ax.scatter(*users[covered].T, c=plan.user_hits[covered], s=14, **look)
+        drawn: Any = ax.scatter(east, north, c=plan.user_hits[covered], s=14, **look)
         ax.plot(*users[~covered].T, "x", color="#b2182b", ms=4, label="uncovered user")
     else:
-        drawn = ax.hexbin(*users[covered].T, C=plan.user_hits[covered], gridsize=200, **look)
+        drawn = ax.hexbin(east, north, C=plan.user_hits[covered], gridsize=200, **look)
     ax.figure.colorbar(
         drawn, ax=ax, label="hit probability", location="bottom", shrink=0.6, aspect=40
     )

@@ -11,7 +11,7 @@ from geocache_cvx.stations.task import BARRED, Task
 
 ROUNDS = 20
 _STEPS = 15  # after each round
-_EFFORT = 3e6  # regions x groups of files
+_EFFORT = 6e6  # regions x groups of files
 
 
 def candidates(task: Task, levels: Columns, state: Iterate) -> Integers:
@@ -38,7 +38,7 @@ def dived(
 ) -> Any:
     """Stations x `files`, nearly within the capacities. Files of nearby rank share a column."""
     sizes, shift = task.sizes[files], max(np.median(task.capacities), task.sizes[files].mean()) / 2
-    count = int(np.clip(_EFFORT / len(task.regions.weights), 32, 300))
+    count = int(np.clip(_EFFORT / len(task.regions.weights), 32, 250))
     edges = np.geomspace(shift, sizes.sum() + shift, count + 1) - shift
     code = np.searchsorted(edges, np.cumsum(sizes) - sizes / 2) + (count + 2) * kinds_of(
         task.rules[:, files]

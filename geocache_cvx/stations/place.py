@@ -159,6 +159,8 @@ def _of_lists(
     """What these very lists achieve, if every kind of user stands among the real sites."""
     everyone = [(1.0, deployment.library.popularity, deployment)]
     audiences, layout = everyone if own_hit is None else own_hit.audiences, deployment.law.layout
+    if layout is not None and not layout.counts.any():
+        return 0.0
     if layout is None or not audiences or any(seen is not deployment for *_, seen in audiences):
         return None
     regions, caches = Regions.of(layout), [files for tier in drawn for files in tier]

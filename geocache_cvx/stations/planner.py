@@ -130,8 +130,6 @@ def _afresh(
     advance: Callable[[], None],
 ) -> tuple[float, float, Any, Integers]:
     """The bound; the best lists without regard to any before, and their hit; the files looked at."""
-    if not len(task.regions.weights):
-        raise InputError("no station covers any user; check the radius")
     bound, levels, state = relaxed(task, after(0.3))
     advance()
     files = diving.candidates(task, levels, state)

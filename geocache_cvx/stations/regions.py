@@ -11,6 +11,8 @@ from scipy import sparse
 from geocache_cvx.common import limits
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.layout import Layout
+from geocache_cvx.stations.products import Products, in_runs
+from geocache_cvx.common.errors import InputError
 
 _USERS_AT_ONCE = 2**18
 
@@ -45,10 +47,12 @@ class Regions:
             sums[chosen] = sees @ tags
             first = np.sort(np.unique(sums[chosen], return_index=True)[1])
             rows.append(sees[first])
-            examples.append(sums[chosen[first]])
-        distinct, first = np.unique(np.concatenate(examples), return_index=True)
-        order = np.argsort(first)  # neighbours stay together, which is quicker to multiply
-        order = order[distinct[order] != 0]
+            examples.append(chosen[first])
+        members = np.concatenate(examples)
+        distinct, first = np.unique(sums[members], return_index=True)
+        if not len(order := np.flatnonzero(distinct)):
+            raise InputError("no station covers any user; check the radius")
+        order = order[in_runs(layout.users[members[first[order]]])]
         number = np.full(len(distinct), -1)
         number[order] = np.arange(len(order))
         of_user = number[np.searchsorted(distinct, sums)]
@@ -59,6 +63,10 @@ class Regions:
             covers.indptr.astype(np.int32),
         )
         return cls(covers, weights, of_user)
+
+    @cached_property
+    def products(self) -> Products:
+        return Products(self.covers, self.weights)
 
     @cached_property
     def served(self) -> Any:
@@ -78,10 +86,13 @@ class Regions:
 
     def copies(self, stored: Any) -> Iterator[tuple[slice, Any]]:
         """How many stations hold each file in each region, for some columns of `stored` at a time."""
-        step = int(np.clip(2**23 // max(len(self.weights), 1), 16, 4096))
+        step = int(np.clip(2**21 // max(len(self.weights), 1), 16, 4096))
         for first in range(0, stored.shape[1], step):
             block = slice(first, first + step)
-            yield block, self.covers @ stored[:, block].astype(np.float32)
+            yield (
+                block,
+                self.products.over_stations(np.ascontiguousarray(stored[:, block], np.float32)),
+            )
 
     def hits(self, stored: Any, popularity: Array) -> Array:
         """Each region's hit probability. `stored` is stations x files, dense or sparse."""

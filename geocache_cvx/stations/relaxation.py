@@ -89,40 +89,33 @@ class Pdhg:
         price = 0.3 * reach * max(worth[np.abs(before - 2 * usual).argmin()], 1e-12)
         step = size / (reach[:, None] * worth + price[:, None])
         self._step, self._pull = step.astype(single), (step * worth).astype(single)
-        self._price_step, self._slowness = (
-            (price / (size @ columns.mass)).astype(single),
-            (1 / size).astype(single),
-        )
-        self._served = regions.served.astype(single)
-        # One more station, which always holds -1, saves a pass over all regions.
-        shares = sparse.diags_array(1 / regions.covers.sum(axis=1))
-        self._covers = sparse.csr_array(
-            shares @ sparse.hstack([regions.covers, np.ones((len(regions.weights), 1))]),
-            dtype=single,
-        )
+        self._price_step = (price / (size @ columns.mass)).astype(single)
+        self._products = regions.products
+        self._dual_step = (1 / (regions.covers.sum(axis=1)[:, None] * size)).astype(single)
 
     def start(self) -> Iterate:
-        unserved = np.ones((self._covers.shape[0], len(self.mass)), np.float32)
+        unserved = np.ones_like(self._dual_step)
         return Iterate(self.low.copy(), unserved, np.zeros(len(self.low), np.float32))
 
     def advanced(self, state: Iterate, steps: int, deadline: float, low: Floats = None) -> Iterate:
         """After so many `steps`, with `stored` at least `low`. Prices are in the user's units."""
         (x, y, prices), low = state, self.low if low is None else low
         room = np.maximum(self.task.capacities, low @ self.mass).astype(np.float32)
-        ahead, prices = np.empty((len(x) + 1, x.shape[1]), np.float32), prices / self.unit
-        ahead[-1] = -self._slowness
+        prices = prices / self.unit
         for _ in range(steps):
             if time.monotonic() > deadline:
                 break
-            new = self._served @ y
+            new = self._products.over_regions(y)
             new *= self._pull
             new -= self._step * prices[:, None]
             new += x
             np.minimum(np.maximum(new, low, out=new), self.high, out=new)
             x, beyond = new, new + new - x
             prices = np.maximum(prices + self._price_step * (beyond @ self.mass - room), 0)
-            np.multiply(beyond, self._slowness, out=ahead[:-1])
-            y -= self._covers @ ahead
+            surplus = self._products.over_stations(beyond)
+            surplus -= 1
+            surplus *= self._dual_step
+            y -= surplus
             y.clip(0, 1, out=y)
         return Iterate(x, y, prices * self.unit)
 

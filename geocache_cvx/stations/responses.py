@@ -35,8 +35,10 @@ class Lists:
         served = regions.served.astype(np.float32)
         for block, copies in regions.copies(stored):
             self._copies[:, block] = copies
-            without, with_it = (served @ (copies == n).astype(np.float32) for n in (0, 1))
-            self._alone[:, block] = np.where(stored[:, block], with_it, without)
+            without, with_it = (
+                regions.products.over_regions((copies == n).astype(np.float32)) for n in (0, 1)
+            )
+            self._alone[:, block] = np.maximum(np.where(stored[:, block], with_it, without), 0)
         self._is_stale = np.zeros(stored.shape, bool)
         self._weights = np.split(served.data, served.indptr[1:-1])
 
