@@ -1,10 +1,14 @@
 """Deployments with known answers, and ways to get answers that share no code with the package."""
 
+import sys
+
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import geocache_cvx as geo
+from geocache_cvx.cli import main
 from geocache_cvx.solvers.backends import installed
 
 SOLVERS = installed()
@@ -95,3 +99,11 @@ def assert_fills(city, placement):
     capacities = [min(tier.capacity, len(city.library)) for tier in city.tiers]
     assert placement.min() >= 0 and placement.max() <= 1
     np.testing.assert_allclose(placement.sum(axis=1), capacities, rtol=1e-9, atol=1e-9)
+
+
+def command(monkeypatch, capsys, *words, subject=("--example", "paper")):
+    """The exit status, output and messages of the command line."""
+    monkeypatch.setattr(sys, "argv", ["geocache", *map(str, [*words, *subject])])
+    with pytest.raises(SystemExit) as ended:
+        main()
+    return ended.value.code, *capsys.readouterr()

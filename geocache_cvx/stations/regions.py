@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from geocache_cvx.common import limits
+from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.layout import Layout
 from geocache_cvx.stations.products import Products, in_runs
-from geocache_cvx.common.errors import InputError
 
 _USERS_AT_ONCE = 2**18
 

@@ -1,7 +1,6 @@
 """Every tool judges a placement by the variant's own hit and objective."""
 
 import json
-import sys
 
 import cvxpy as cp
 import numpy as np
@@ -10,8 +9,7 @@ from scipy.stats import poisson
 
 import geocache_cvx as geo
 from geocache_cvx import terms
-from geocache_cvx.cli import main
-from tests.cases import deployment, zipf
+from tests.cases import command, deployment, zipf
 
 CITY = deployment(zipf(0.8, 12), [3, 1.5], [2, 3])
 A, T = CITY.library.popularity, np.array([3, 1.5])
@@ -176,13 +174,6 @@ def test_a_rerun_notices_a_changed_constant_in_a_term(tmp_path):
     rerun(2), rerun(2)
     with pytest.raises(geo.InputError, match="another description"):
         rerun(3)
-
-
-def command(monkeypatch, capsys, *words):
-    monkeypatch.setattr(sys, "argv", ["geocache", *map(str, words), "--example", "paper"])
-    with pytest.raises(SystemExit) as ended:
-        main()
-    return ended.value.code, *capsys.readouterr()
 
 
 FAIR = "import cvxpy as cp\nprint('hi')\n\n\ndef objective(m):\n    return cp.Maximize(m.popularity @ cp.log(m.hit))\n"
