@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import accuracy, reading, solving, variants
+from benchmarks import accuracy, reading, solving, stations, variants
 
 CASES = [solving.poisson, solving.millions, solving.other_laws, solving.sweeps]
 CASES += [
@@ -13,7 +13,7 @@ CASES += [
     accuracy.high_degrees,
 ]
 CASES += [accuracy.interference, solving.interference_at_scale]
-CASES += [variants.plain_functions, variants.built_in_terms, variants.bounds]
+CASES += [variants.plain_functions, variants.built_in_terms, variants.bounds, stations.plans]
 
 
 def main(names: list[str]) -> None:

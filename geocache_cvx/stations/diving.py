@@ -9,9 +9,16 @@ from geocache_cvx.common.values import Integers
 from geocache_cvx.stations.relaxation import Columns, Iterate, Pdhg, chords, kinds_of
 from geocache_cvx.stations.task import BARRED, Task
 
-ROUNDS = 20
-_STEPS = 15  # after each round
 _EFFORT = 6e6  # regions x groups of files
+
+
+def rounds(task: Task) -> int:
+    """Where many stations overlap, each fixing reaches further, so fewer are made at once."""
+    return 30 if _is_crowded(task) else 20
+
+
+def _is_crowded(task: Task) -> bool:
+    return bool(task.regions.covers.nnz > 10 * len(task.regions.weights))
 
 
 def candidates(task: Task, levels: Columns, state: Iterate) -> Integers:
@@ -56,21 +63,22 @@ def dived(
         mix[np.ix_(own, wanted)] = chords(levels.worth[own], columns.worth[wanted]).toarray()
     state, method = (
         Iterate(state.stored @ mix, state.unserved @ mix, state.prices),
-        Pdhg(task, columns, pace=4),
+        Pdhg(task, columns, pace=8 if _is_crowded(task) else 4),
     )
     fixed, by_worth = method.low > 0, np.argsort(-columns.worth, kind="stable")
-    for left in range(ROUNDS, 0, -1):
+    steps = 24 if state.unserved.size < 50_000 else 15  # in each round
+    for left in range(rounds(task), 0, -1):
         x = state.stored
         fixed |= x >= 0.99
         is_free = (x > 0.05) & ~fixed
         # Noise sends equal files different ways.
-        scores = is_free * (x + 0.1 * random.random(x.shape, np.float32))
+        scores = is_free * (x + 0.3 * random.random(x.shape, np.float32))
         wanted = np.ceil((is_free * x).sum(axis=0) / left).astype(int)
         fixed |= is_free & (
             scores >= np.sort(scores, axis=0)[-np.maximum(wanted, 1), np.arange(len(mass))]
         )
         filled = (fixed * mass)[:, by_worth].cumsum(axis=1) - mass[by_worth] / 2
         fixed[:, by_worth] &= filled <= task.capacities[:, None]
-        state = method.advanced(state, _STEPS, deadline, np.maximum(fixed, method.low))
+        state = method.advanced(state, steps, deadline, np.maximum(fixed, method.low))
         advance()
     return (state.stored > 0.5)[:, group]

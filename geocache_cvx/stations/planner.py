@@ -96,7 +96,7 @@ def plan(
     allowed = len(library) if changes is None else checks.whole("changes", changes)
 
     with progress_bar(
-        "plan", diving.ROUNDS + 4, sys.stderr.isatty() if progress is None else progress
+        "plan", diving.rounds(task) + 4, sys.stderr.isatty() if progress is None else progress
     ) as advance:
         bound, hit, stored, files = _afresh(task, random, _clock(end), advance)
         if held is not None:

@@ -121,9 +121,9 @@ def test_a_policy_that_breaks_a_constraint_is_marked(term):
     assert (list(ranking.policies), ranking.broken) == (["OPT", "H1"], {"H1": broken})
     rows = geo.sweep(CITY, {"tier.a.capacity": [2]}, policies=["OPT", "H1"], **asked, **QUIET)
     assert rows.status.tolist() == ["converged", "infeasible"]
-    for command in (geo.place, lambda *given, **more: geo.simulate(*given, requests=9, **more)):
+    for tool in (geo.place, lambda *given, **more: geo.simulate(*given, requests=9, **more)):
         with pytest.warns(geo.InputWarning, match="breaks constraint 'rule'"):
-            assert command(CITY, TOP, **asked).broken == broken
+            assert tool(CITY, TOP, **asked).broken == broken
 
 
 def test_heuristics_heed_sizes_and_own_placements_are_ranked():
