@@ -7,7 +7,7 @@ PYTHON ?= python3
 BIN := $(VENV)/bin
 endif
 
-.PHONY: demo test test-slow lint notebooks benchmarks
+.PHONY: demo test test-slow lint docs notebooks benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/geocache solve --example paper
@@ -23,6 +23,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --keep-going docs build/site
 
 # Add INPLACE=--inplace to store the fresh outputs.
 notebooks: $(VENV)/.installed-dev

@@ -29,11 +29,11 @@ def require_fit(deployment: Deployment, placement: Array) -> None:
             raise InputError(f"the placement breaks {name}")
 
 
-def swept(placement: Array, dust: float) -> Array:
+def cleaned(placement: Array, noise: float) -> Array:
     """`placement` inside [0, 1], without the specks that solvers leave beside 0 and 1."""
     clean = np.clip(placement, 0, 1)
-    clean[clean < dust * clean.max(axis=-1, keepdims=True)] = 0
-    clean[clean > 1 - dust] = 1
+    clean[clean < noise * clean.max(axis=-1, keepdims=True)] = 0
+    clean[clean > 1 - noise] = 1
     return clean
 
 

@@ -13,9 +13,10 @@ from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.text import columns
 from geocache_cvx.common.values import Array, Integers, Report
 from geocache_cvx.models.term_errors import Constraints, Term
-from geocache_cvx.network.coverage import Coverage, Links
+from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.deployment import require_coverage
 from geocache_cvx.network.library import Library
+from geocache_cvx.network.scenes import Links
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.measure import Measure, variant_lines
 from geocache_cvx.results import packing
@@ -28,12 +29,28 @@ LINKS_PER_SCENE = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Simulation(Report):
-    """A measured hit rate with its 95% `interval`.
+    """What `simulate` returns.
 
-    `expected_hit_probability` is what the optimiser's formula says of the same requests, and
-    `unseen` is the share of a replayed log that asks for items outside the library. For a
-    variant, hits are its `hit_measure`, `objective` is its value by the formula, and `broken` names
-    the constraints that the placement breaks.
+    Attributes
+    ----------
+    hit_probability : float
+        The share of the simulated requests that hit.
+    interval : (float, float)
+        Its 95% confidence interval.
+    expected_hit_probability : float
+        What the optimiser's formula says of the same requests.
+    requests : int
+        How many were drawn.
+    scenes : int
+        In how many independent scenes.
+    unseen : float
+        The share of a replayed log that asks for items outside the library.
+    objective : float or None
+        A variant's objective, by its formula.
+    broken : tuple of str
+        The constraints that the placement breaks.
+    hit_measure : str or None
+        What a hit is, if a term has redefined it.
     """
 
     hit_probability: float
@@ -47,6 +64,7 @@ class Simulation(Report):
     hit_measure: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
+        """Plain lists and numbers, as `--json` prints them."""
         return {"format_version": FORMAT_VERSION, **packing.plain(vars(self), pack=False)}
 
     def __str__(self) -> str:

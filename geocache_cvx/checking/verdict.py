@@ -66,7 +66,21 @@ class Judgement:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Verification(Report):
-    """`findings` are facts about the deployment that are no fault of a model or a solver."""
+    """What `verify` returns. It is true if `ok` is.
+
+    Attributes
+    ----------
+    checks : tuple of Check
+        Each model on each solver, with its outcome.
+    findings : tuple of str
+        Facts about the network that are no fault of a model or a solver.
+    relaxation : Relaxation or None
+        Theorem 1's answer, for Poisson tiers.
+    shortfall : float or None
+        How far the optimum is behind that.
+    placement : Judgement or None
+        Of your placement or lists: `feasible`, `hit_probability`, `shortfall` and `broken`.
+    """
 
     checks: tuple[Check, ...]
     findings: tuple[str, ...] = ()
@@ -85,6 +99,7 @@ class Verification(Report):
         return self.ok
 
     def to_dict(self) -> dict[str, Any]:
+        """Plain lists and numbers, as `--json` prints them."""
         theorem = self.relaxation
         return {
             "format_version": FORMAT_VERSION,

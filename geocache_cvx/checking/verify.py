@@ -36,12 +36,41 @@ def verify(
     tolerance: float = 1e-6,
     time_limit: float | None = 20,
 ) -> Verification:
-    """Solve every model that applies on every installed solver, and check each answer.
+    """Solve every model that applies on every solver, and check each answer.
 
-    The paper's models are checked against its theorems, and a variant against its bound. A
-    `placement` is judged: is it feasible, and how far from the best? A `closed_form` is a function
-    from the deployment to a placement that claims to be the best; it is a check like the others.
-    `time_limit` is for each solve.
+    The paper's models are checked against its theorems, and a variant against its proven bound.
+
+    Parameters
+    ----------
+    subject : Deployment or Description
+        The network, and any objective and constraints.
+    objective : function, optional
+        A function from the `Variables` to `cp.Minimize(...)` or `cp.Maximize(...)`, or a built-in
+        term. By default, the fewest misses.
+    constraints : list or mapping of functions, optional
+        Functions from the `Variables` to cvxpy constraints, or built-in terms. A mapping gives them
+        names.
+    placement : placement or lists, optional
+        Your own, to be judged: is it feasible, and how far from the best? Real stations' lists are
+        judged against the bound of `plan`, and nothing else is solved.
+    closed_form : function, optional
+        From the deployment to a placement that claims to be the best. It is a check like the
+        others.
+    solvers : list of str, optional
+        By default, those of Clarabel, ECOS and SCS that are installed.
+    tolerance : float, default 1e-6
+        The gap that counts as proven, as a share of the miss probability or of the objective.
+    time_limit : float, default 20
+        Seconds for each solve.
+
+    Returns
+    -------
+    Verification
+
+    Examples
+    --------
+    >>> geo.verify(geo.example("paper"), solvers=["clarabel"]).ok
+    True
     """
     question = as_description(subject, objective, constraints)
     deployment, tolerance = (

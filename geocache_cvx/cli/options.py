@@ -61,7 +61,7 @@ def check_outputs(
     description: "geo.Description", out: Path | None, plot: Path | None, *inputs: Path | None
 ) -> None:
     """Refuse a bad destination before the work, not after it. `inputs` must not be overwritten."""
-    source = description._source
+    source = description.source
     own = [Path(source.name), *source.data_files] if source else []
     for written in filter(None, (out, plot)):
         check_writable(written)

@@ -162,7 +162,7 @@ def _given(path: Path | None, question: "geo.Description", *, lists: bool = Fals
 
 
 def _summary(question: "geo.Description", best: "geo.Solution") -> str:
-    from geocache_cvx.network.layout import beside_poisson
+    from geocache_cvx.network.measured import beside_poisson
     from geocache_cvx.planning.policies import top_files_hit_probability
     from geocache_cvx.results.summary import summary
 
@@ -171,7 +171,7 @@ def _summary(question: "geo.Description", best: "geo.Solution") -> str:
         top = top_files_hit_probability(deployment)
         gain = round(best.hit_probability - top, 6) + 0.0
         extra.append(("gain over the top files", f"{gain:+.6f} (storing those gives {top:.6f})"))
-    if deployment.library._origin:
+    if deployment.library.origin:
         extra.append(("library", str(deployment.library)))
     text = summary(best, extra)
     if deployment.law.layout is not None:

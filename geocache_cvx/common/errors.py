@@ -24,8 +24,13 @@ class NotConvexError(GeocacheError):
 class InfeasibleError(GeocacheError):
     """No placement does what was asked.
 
-    `conflicts` maps each constraint involved to how far it would have to give if it alone gave
-    way, in its own units, or to None where that is not enough.
+    Parameters
+    ----------
+    message : str
+        What conflicts.
+    conflicts : mapping of str to float or None, optional
+        How far each constraint involved would have to give if it alone did, in its own units; or
+        None where that is not enough.
     """
 
     def __init__(self, message: str, conflicts: Mapping[str, float | None] | None = None) -> None:

@@ -2,16 +2,22 @@
 
 import importlib
 import sys
+from collections.abc import Callable
 from types import ModuleType
 
 
 def keep_importable(old: str, new: str) -> None:
     """Let the module `old` hand on every name to the module `new`, which loads on first use."""
-    module = sys.modules[old] = ModuleType(old)
-    vars(module)["__getattr__"] = lambda name: _from(new, name)
+    sys.modules[old] = ModuleType(old)
+    vars(sys.modules[old])["__getattr__"] = handed_on(new)
 
 
-def _from(module: str, name: str) -> object:
-    if name.startswith("__"):
-        raise AttributeError(name)
-    return getattr(importlib.import_module(module), name)
+def handed_on(new: str) -> Callable[[str], object]:
+    """A `__getattr__` for a module, some of whose classes have moved to the module `new`."""
+
+    def find(name: str) -> object:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(importlib.import_module(new), name)
+
+    return find

@@ -20,7 +20,22 @@ from geocache_cvx.reading.libraries import read_library
 
 
 def load(path: PathLike) -> Description:
-    """Read a description. Paths in it are relative to its folder."""
+    """Read a description, with the data files that it names.
+
+    Parameters
+    ----------
+    path : str or path
+        A TOML or JSON file. Paths in it are relative to its folder.
+
+    Returns
+    -------
+    Description
+
+    Raises
+    ------
+    InputError
+        Naming the place and the cause.
+    """
     content = parsed(
         document(ByteSource(path)), str(path), as_json=str(path).lower().endswith(".json")
     )
@@ -28,7 +43,17 @@ def load(path: PathLike) -> Description:
 
 
 def example(name: str) -> Description:
-    """A built-in description, such as "paper"; `geocache example` lists them."""
+    """A built-in description.
+
+    Parameters
+    ----------
+    name : str
+        Such as "paper"; `geocache example` lists them.
+
+    Returns
+    -------
+    Description
+    """
     return built(parsed(examples.text(name), name), f"example {name!r}", Builder(Path.cwd()))
 
 
@@ -57,7 +82,7 @@ def built(content: dict[str, Any], name: str, builder: Builder) -> Description:
 
 def read_like(description: Description, path: PathLike, **options: Any) -> Library:
     """A second log, read with the keys of the description's own unless `options` are given."""
-    own = description._source.document["library"] if description._source else {}
+    own = description.source.document["library"] if description.source else {}
     inherited = {name: own[name] for name in LOG_KEYS if name in own and name != "size"}
     try:
         return read_library(path, **inherited | options)

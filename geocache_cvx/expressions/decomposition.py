@@ -13,8 +13,8 @@ from geocache_cvx.bounds.proof import Decomposed
 from geocache_cvx.common import limits
 from geocache_cvx.common.errors import SolverFailure
 from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.expressions.builder import SeparableBuilder
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise
-from geocache_cvx.expressions.parts import Parts
 from geocache_cvx.expressions.tracer import Tracer
 
 _LONG = 200  # a term's variable with fewer entries than this is cheap enough as it is
@@ -48,21 +48,21 @@ class Decomposition:
 
     def compiled(self, advice: str = "") -> Decomposed:
         """The two parts. `advice` ends the message if the problem is too large."""
-        parts, envelopes = self._tracer.parts, self._tracer.envelopes
-        limits.MODEL.check(_ENTRIES_PER_TOTAL * sum(total.size for total in parts.totals), advice)
+        builder, envelopes = self._tracer.builder, self._tracer.envelopes
+        limits.MODEL.check(_ENTRIES_PER_TOTAL * sum(total.size for total in builder.totals), advice)
         # cvxpy replaces a variable that has attributes, so a plain twin is what can be found again.
         twins = [self._twins[each.id] == each for each in self.variables if each.id in self._twins]
         coupled = [each for each in self._constraints.values() if isinstance(each, cp.Constraint)]
         cuts = [cut for envelope in envelopes for cut in envelope.constraints()]
-        unknowns = [*parts.totals, *parts.shared, cp.Variable()]
+        unknowns = [*builder.totals, *builder.shared, cp.Variable()]
         present = 0 * cp.sum(cp.hstack([cp.vec(each, order="F") for each in unknowns])) <= 1
-        everything = [*coupled, *parts.links, *twins, *cuts, present]
+        everything = [*coupled, *builder.links, *twins, *cuts, present]
         form, self._columns, self._rows = _conic(cp.Problem(cp.Minimize(self._loss), everything))
         totals, shared = (
             np.concatenate([np.zeros(0, int), *map(self._positions, variables)], axis=None)
-            for variables in (parts.totals, parts.shared)
+            for variables in (builder.totals, builder.shared)
         )
-        return Decomposed(parts.separable(), form, totals, shared)
+        return Decomposed(builder.separable(), form, totals, shared)
 
     def values(self, x: Array, unknowns: Array) -> dict[int, Array]:
         """The terms' own variables by id, from the files' `x` and the coupling's `unknowns`."""
@@ -100,15 +100,17 @@ class Decomposition:
         fixed: Array | None,
         long: list[cp.Variable],
     ) -> None:
-        parts, per_file = Parts(placement.shape[1]), dict[int, Filewise]()
+        builder, per_file = SeparableBuilder(placement.shape[1]), dict[int, Filewise]()
         if fixed is None:
-            per_file[placement.id] = parts.coordinates(placement.shape, 1, 0, 1)
+            per_file[placement.id] = builder.coordinates(placement.shape, 1, 0, 1)
         self._long = {}
         for each in long:
             box = 0 if each.is_nonneg() else -np.inf, 0 if each.is_nonpos() else np.inf
-            self._long[each.id] = parts.coordinates(each.shape, each.shape.index(parts.files), *box)
+            self._long[each.id] = builder.coordinates(
+                each.shape, each.shape.index(builder.files), *box
+            )
         known: Mapping[int, Array] = {} if fixed is None else {placement.id: fixed}
-        self._tracer = tracer = Tracer(parts, per_file | self._long, known)
+        self._tracer = tracer = Tracer(builder, per_file | self._long, known)
         self._loss, self._constraints = tracer.coupled(loss), dict[int, Any]()
         self.obstacles: list[tuple[Any, cp.Constraint | None]] = [
             (each, None) for each in tracer.obstacles

@@ -14,7 +14,7 @@ from cvxpy.atoms.elementwise.power import Power
 from geocache_cvx.bounds import functions
 from geocache_cvx.bounds.formulas import Formula
 from geocache_cvx.expressions.atoms import CurveShape
-from geocache_cvx.expressions.parts import Parts
+from geocache_cvx.expressions.builder import SeparableBuilder
 from geocache_cvx.expressions.values import is_even
 
 Rewrite = Callable[..., Formula]
@@ -31,8 +31,8 @@ _ONE = Formula(offset=1.0)
 class Rewrites:
     """Each method is the cvxpy function of that name, on formulas."""
 
-    def __init__(self, parts: Parts) -> None:
-        self.applied = parts.applied
+    def __init__(self, builder: SeparableBuilder) -> None:
+        self.applied = builder.applied
 
     def of(self, atom: cp.Expression) -> Rewrite | None:
         """How to rewrite `atom`, or None if it is not elementwise."""

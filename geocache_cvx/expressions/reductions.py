@@ -16,17 +16,17 @@ from cvxpy.atoms.pnorm import Pnorm
 from scipy import sparse
 
 from geocache_cvx.bounds.formulas import Formula
+from geocache_cvx.expressions.builder import SeparableBuilder
 from geocache_cvx.expressions.elementwise import Rewrite, Rewrites
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, NotSeparable, joined, mapped
-from geocache_cvx.expressions.parts import Parts
 
 Traced: TypeAlias = Filewise | cp.Expression
 OverFiles = Callable[[Filewise], cp.Expression]
 
 
 class Reductions:
-    def __init__(self, parts: Parts) -> None:
-        self.parts, self.rewrites = parts, Rewrites(parts)
+    def __init__(self, builder: SeparableBuilder) -> None:
+        self.builder, self.rewrites = builder, Rewrites(builder)
 
     def product(self, weights: Any, x: Filewise) -> Traced:
         """weights @ x, for two matrices."""
@@ -35,9 +35,9 @@ class Reductions:
             return joined([mapped(_weighted(row), x.rows()) for row in dense], _stacked)
         if x.shape[1] <= MOST_ROWS:
             columns = x.arranged(np.transpose).rows()
-            return cp.vstack([self.parts.summed(weights, column) for column in columns]).T
+            return cp.vstack([self.builder.summed(weights, column) for column in columns]).T
         spread = sparse.kron(weights, sparse.eye_array(x.shape[1]), format="csc")
-        totals = self.parts.summed(spread, x.arranged(np.ravel))
+        totals = self.builder.summed(spread, x.arranged(np.ravel))
         return cp.reshape(totals, (weights.shape[0], x.shape[1]), order="C")
 
     def reduced(self, atom: cp.Expression, x: Filewise) -> Traced:
@@ -100,31 +100,31 @@ class Reductions:
         if len(x.shape) == 2 and x.has_one_file_per_column:
             x = mapped(_weighted(np.ones(x.shape[0])), x.rows())
         flat = x.arranged(lambda each: each.reshape(-1))
-        return self.parts.summed(np.broadcast_to(1.0, (1, flat.file.size)), flat)[0]
+        return self.builder.summed(np.broadcast_to(1.0, (1, flat.file.size)), flat)[0]
 
     def _largest(self, x: Filewise) -> cp.Expression:
         """The least z with every x <= z."""
-        z, variable = self.parts.new_shared()
-        self.parts.require(mapped(lambda each: each - z, [x]))
+        z, variable = self.builder.new_shared()
+        self.builder.require(mapped(lambda each: each - z, [x]))
         return variable
 
     def _sum_largest(self, x: Filewise, count: float) -> cp.Expression:
         """The least count * z + sum (x - z)^+."""
         if count >= x.file.size:
             return self._total(x)
-        z, variable = self.parts.new_shared()
+        z, variable = self.builder.new_shared()
         above = mapped(lambda each: self.rewrites.maximum(each - z, Formula()), [x])
         return count * variable + self._total(above)
 
     def _log_sum_exp(self, x: Filewise) -> cp.Expression:
         """The least z - 1 + log n + mean exp(x - z), over n entries."""
-        (z, variable), n = self.parts.new_shared(), x.file.size
+        (z, variable), n = self.builder.new_shared(), x.file.size
         total = self._total(mapped(lambda each: self.rewrites.exp(each - z), [x]))
         return variable - 1 + np.log(n) + total / n
 
     def _norm(self, x: Filewise, p: float) -> cp.Expression:
         """A power mean is the best z (1 - 1/p) + mean |x| ** p / (p z ** (p - 1)), by Young."""
-        (z, variable), n = self.parts.new_shared(low=0), x.file.size
+        (z, variable), n = self.builder.new_shared(low=0), x.file.size
         powers = mapped(lambda each: self.rewrites.power_over(each, z, p), [x])
         return n ** (1 / p) * ((1 - 1 / p) * variable + self._total(powers) / (p * n))
 

@@ -27,10 +27,10 @@ from geocache_cvx.bounds.formulas import Formula
 from geocache_cvx.bounds.functions import Supplied
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.atoms import ByTangents, CurveShape
+from geocache_cvx.expressions.builder import RuleEntries, SeparableBuilder
 from geocache_cvx.expressions.elementwise import LINEAR, Rewrites, has_unspoken_domain
 from geocache_cvx.expressions.envelope import Envelope
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, NotSeparable, joined, mapped
-from geocache_cvx.expressions.parts import Parts, RuleEntries
 from geocache_cvx.expressions.reductions import Reductions, Traced
 from geocache_cvx.expressions.values import SPREADING, Values, exact
 
@@ -45,12 +45,15 @@ class Tracer:
     """
 
     def __init__(
-        self, parts: Parts, per_file: Mapping[int, Filewise], fixed: Mapping[int, Array]
+        self,
+        builder: SeparableBuilder,
+        per_file: Mapping[int, Filewise],
+        fixed: Mapping[int, Array],
     ) -> None:
-        self.parts, self.per_file, self.constants = parts, per_file, Values(fixed)
+        self.builder, self.per_file, self.constants = builder, per_file, Values(fixed)
         self.obstacles: list[cp.Expression] = []
         self.envelopes: list[Envelope] = []
-        self._rewrites, self._reductions = Rewrites(parts), Reductions(parts)
+        self._rewrites, self._reductions = Rewrites(builder), Reductions(builder)
         self._traced: dict[int, tuple[cp.Expression, Traced]] = {}
         self._coupled: dict[int, cp.Expression] = {}
         self._shared: dict[int, list[Formula]] = {}
@@ -63,7 +66,7 @@ class Tracer:
         excess = self._trace(written.expr)
         if isinstance(excess, Filewise) and not excess.is_small:
             with suppress(NotSeparable):
-                return self.parts.require(excess, equality=equality)
+                return self.builder.require(excess, equality=equality)
         coupled = self.coupled(written.expr, written)
         return coupled == 0 if equality else coupled <= 0
 
@@ -74,7 +77,7 @@ class Tracer:
             if isinstance(traced, Filewise):
                 if not traced.is_small and traced.file.size > 1:
                     self.obstacles.append(expression if user is None else user)
-                traced = self.parts.picked(traced)
+                traced = self.builder.picked(traced)
             # cvxpy needs to know the signs that totals have lost, to see that a square is convex.
             if expression.is_nonneg() and not traced.is_nonneg():
                 traced = wraps.nonneg_wrap(traced)
@@ -140,7 +143,7 @@ class Tracer:
             raise NotSeparable
         operands = [self._operand(arg, file) for arg in atom.args]
         if has_unspoken_domain(atom) and isinstance(operands[0], Filewise):
-            self.parts.require(mapped(Formula.__neg__, operands[:1]))
+            self.builder.require(mapped(Formula.__neg__, operands[:1]))
         return mapped(rewrite, operands)
 
     def _operand(self, arg: cp.Expression, file: Integers) -> Filewise | Array:
@@ -158,14 +161,14 @@ class Tracer:
                 *map(self._share, cp.vec(self.coupled(arg), order="C"), [arg] * arg.size)
             ]
         numbers = np.broadcast_to(np.arange(arg.size).reshape(arg.shape), file.shape)
-        return Filewise(tuple(self._shared[id(arg)]), numbers, file, self.parts.files)
+        return Filewise(tuple(self._shared[id(arg)]), numbers, file, self.builder.files)
 
     def _share(self, value: cp.Expression, written: cp.Expression) -> Formula:
-        formula, z = self.parts.new_shared()
+        formula, z = self.builder.new_shared()
         if written.is_affine():
-            self.parts.links.append(z == value)
+            self.builder.links.append(z == value)
         else:
-            self.parts.links.append(z >= value if written.is_convex() else z <= value)
+            self.builder.links.append(z >= value if written.is_convex() else z <= value)
         return formula
 
     def _only_repeats(self, atom: cp.Expression) -> bool:
@@ -188,7 +191,7 @@ class Tracer:
         product = self._reductions.product(weights, matrix)
         if isinstance(product, Filewise):
             return product if on_left else product.arranged(np.transpose)
-        if atom.size > MOST_ROWS and 4 * atom.size > self.parts.files:
+        if atom.size > MOST_ROWS and 4 * atom.size > self.builder.files:
             self.obstacles.append(atom)
         return product if on_left else product.T
 
@@ -202,13 +205,13 @@ class Tracer:
             if np.count_nonzero(columns >= 0) < atom.size:
                 raise NotSeparable
         function = Supplied(atom.tangents, columns)
-        return mapped(lambda *column: self.parts.applied(function, *column), x.rows())
+        return mapped(lambda *column: self.builder.applied(function, *column), x.rows())
 
     def _transform(self, expression: cp.Expression) -> cp.Expression:
         """Something like cvxpy's `indicator`, which cannot be looked into."""
         for variable in expression.variables():
             if variable.id in self.per_file or variable.id in self.constants.given:
-                self.parts.links.append(variable == self.coupled(variable, expression))
+                self.builder.links.append(variable == self.coupled(variable, expression))
         return expression
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.bounds.feasibility import swept
+from geocache_cvx.bounds.feasibility import cleaned
 from geocache_cvx.bounds.formulas import Coordinate, Evaluation
 from geocache_cvx.bounds.projection import projected
 from geocache_cvx.bounds.proof import Multipliers, Proof, prove
@@ -154,7 +154,7 @@ class Engine:
         responder = self._responder(loss)
         proof = self._proved(found, responder, x, groups.label)
         rows, responses = len(self.question.capacities), proof.responses[0].x
-        clean = np.vstack([swept(x[:rows], 10 * attempt.accuracy), x[rows:]])
+        clean = np.vstack([cleaned(x[:rows], 10 * attempt.accuracy), x[rows:]])
         candidates: list[Callable[[], Array]] = [
             lambda: from_responses(self.question, groups, clean, responses, responder.reach),
             lambda: clean.take(groups.label, 1),

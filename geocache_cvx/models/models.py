@@ -42,14 +42,49 @@ class _PlacementModel(_Rebuilt):
     def solve(
         self, *, solver: str | None = None, tolerance: float = 1e-6, time_limit: float | None = None
     ) -> Solution:
-        """Solve, repair and recheck. Without a `solver`, Clarabel goes first and others follow."""
+        """Solve, repair the answer, and prove its gap outside the solver.
+
+        Parameters
+        ----------
+        solver : str, optional
+            "clarabel", "ecos", "scs" or another installed cvxpy solver. By default, Clarabel goes
+            first and the others follow if needed.
+        tolerance : float, default 1e-6
+            The gap that counts as proven, as a share of the miss probability or of the objective.
+        time_limit : float, optional
+            Seconds, after which the best answer so far is returned. ECOS cannot be stopped while it
+            sets up a large model.
+
+        Returns
+        -------
+        Solution
+        """
         return self._core.solve(SolverSettings(solver, tolerance, time_limit))
 
 
 class JointModel(_PlacementModel):
-    """Problem 2, for Poisson tiers: minimise sum_j a_j exp(-t . b_j) with every cache full.
+    """The paper's Problem 2: all tiers at once, where they are Poisson or under `Interference`.
 
-    With an `objective` or `constraints`, or a library with sizes, it is that variant instead.
+    For Poisson tiers it minimises sum_j a_j exp(-t . b_j) with every cache full. With terms, or a
+    library with sizes, it is that variant instead.
+
+    Parameters
+    ----------
+    deployment : Deployment
+        The network.
+    objective : function, optional
+        A function from the `Variables` to `cp.Minimize(...)` or `cp.Maximize(...)`, or a built-in
+        term. By default, the fewest misses.
+    constraints : list or mapping of functions, optional
+        Functions from the `Variables` to cvxpy constraints, or built-in terms. A mapping gives them
+        names.
+    grouping : bool, default True
+        Whether files that are alike share their variables. The proof covers every file either way.
+
+    Raises
+    ------
+    NotConvexError
+        Under any other law; `solve` and `TierModel` take those.
     """
 
     def __init__(
@@ -71,9 +106,26 @@ class JointModel(_PlacementModel):
 
 
 class TierModel(_PlacementModel):
-    """Problem 4, for any law: the best row for `tier`, the other rows of `placement` fixed.
+    """The paper's Problem 4, for any law: the best row for one tier, with the others fixed.
 
-    The gap is that of this problem, and only `tier` has a price.
+    The gap is that of this problem, and only that tier has a price.
+
+    Parameters
+    ----------
+    deployment : Deployment
+        The network.
+    tier : int or str
+        A tier, by its position from 0 or its name.
+    placement : placement, optional
+        The rows of the other tiers. By default, they are empty.
+    objective : function, optional
+        A function from the `Variables` to `cp.Minimize(...)` or `cp.Maximize(...)`, or a built-in
+        term. By default, the fewest misses.
+    constraints : list or mapping of functions, optional
+        Functions from the `Variables` to cvxpy constraints, or built-in terms. A mapping gives them
+        names.
+    grouping : bool, default True
+        Whether files that are alike share their variables. The proof covers every file either way.
     """
 
     def __init__(
@@ -102,9 +154,16 @@ class TierModel(_PlacementModel):
 
 
 class ReducedModel(_Rebuilt):
-    """Problem 3, for Poisson tiers: minimise sum_j a_j exp(-d_j) over the intensities alone.
+    """The paper's Problem 3, for Poisson tiers: minimise sum_j a_j exp(-d_j) over the intensities.
 
-    As printed it only bounds Problem 2. `tight` adds the constraints that make it exact.
+    Parameters
+    ----------
+    deployment : Deployment
+        The network.
+    tight : bool, default False
+        Whether to add the constraints that make it exact. As printed, it only bounds Problem 2.
+    grouping : bool, default True
+        Whether files that are alike share their variables. The proof covers every file either way.
     """
 
     def __init__(
@@ -121,7 +180,23 @@ class ReducedModel(_Rebuilt):
     def solve(
         self, *, solver: str | None = None, tolerance: float = 1e-6, time_limit: float | None = None
     ) -> ReducedSolution:
-        """Solve, repair and bound. The gap is that of this problem."""
+        """Solve, repair and bound. The gap is that of this problem.
+
+        Parameters
+        ----------
+        solver : str, optional
+            "clarabel", "ecos", "scs" or another installed cvxpy solver. By default, Clarabel goes
+            first and the others follow if needed.
+        tolerance : float, default 1e-6
+            The gap that counts as proven, as a share of the miss probability or of the objective.
+        time_limit : float, optional
+            Seconds, after which the best answer so far is returned. ECOS cannot be stopped while it
+            sets up a large model.
+
+        Returns
+        -------
+        ReducedSolution
+        """
         return self._core.solve(SolverSettings(solver, tolerance, time_limit))
 
 

@@ -28,7 +28,7 @@ from geocache_cvx.results.solution import Solution, proven
 from geocache_cvx.solvers.settings import SolverSettings
 
 
-class Rows:
+class PaperProblem:
     """Minimise sum_j curve_j(reach . b_j), with row l of b summing to capacities[l]."""
 
     def __init__(self, curve: Curve, reach: Array, capacities: Array, grouping: bool) -> None:
@@ -122,7 +122,7 @@ class Rows:
         return prices
 
 
-class Joint(Rows):
+class Joint(PaperProblem):
     """Problem 2."""
 
     def __init__(self, deployment: Deployment, grouping: bool) -> None:
@@ -141,7 +141,7 @@ class Joint(Rows):
         )
 
 
-class Reduced(Rows):
+class Reduced(PaperProblem):
     """Problem 3, as one row: each d_j as a share of the most that it can be."""
 
     def __init__(self, deployment: Deployment, tight: bool, grouping: bool) -> None:
@@ -210,7 +210,7 @@ class _Attainable(Question):
         )
 
 
-class OneTier(Rows):
+class OneTier(PaperProblem):
     """Problem 4."""
 
     def __init__(self, deployment: Deployment, tier: int, placement: Array, grouping: bool) -> None:

@@ -88,11 +88,23 @@ class Variables:
         return self._scope.popularity @ self._miss
 
     def file(self, file: int | str) -> int:
-        """The position of a `file` given by name or position."""
+        """The position of a file.
+
+        Parameters
+        ----------
+        file : int or str
+            A position from 0, or a name.
+        """
         return self.deployment.library.file(file)
 
     def tier(self, tier: int | str) -> int:
-        """The position of a `tier` given by name or position."""
+        """The position of a tier.
+
+        Parameters
+        ----------
+        tier : int or str
+            A tier, by its position from 0 or its name.
+        """
         return self.deployment.tier(tier)
 
     def miss_of(
@@ -154,7 +166,15 @@ class Variables:
         return ByTangents(x, tangents, samples_of(x))
 
     def report(self, name: str, value: cp.Expression) -> None:
-        """Have the solution give the scalar `value` among its `measures`, under `name`."""
+        """Have the solution give a value among its `measures`.
+
+        Parameters
+        ----------
+        name : str
+            Its key there.
+        value : expression
+            One number.
+        """
         self._requests.measures[name] = value
 
     def redefine_hit(

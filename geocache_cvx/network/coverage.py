@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,21 +13,8 @@ from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError, located
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.curves import Curve, Exponential, powers, series
-
-if TYPE_CHECKING:
-    from geocache_cvx.network.layout import Layout
-
-
-class Links(NamedTuple):
-    """One tier in one scene: user `users[i]` is covered by station `stations[i]`."""
-
-    users: Integers
-    stations: Integers
-
-    @classmethod
-    def unshared(cls, counts: Integers) -> "Links":
-        """Each user has that many stations, which cover nobody else."""
-        return cls(np.repeat(np.arange(len(counts)), counts), np.arange(counts.sum()))
+from geocache_cvx.network.layout import Layout
+from geocache_cvx.network.scenes import Links
 
 
 class Dose(NamedTuple):
@@ -83,7 +70,7 @@ class Coverage(ABC):
         return Dose(Exponential(np.zeros(1), np.ones(1), 1.0), means)
 
     @property
-    def layout(self) -> "Layout | None":
+    def layout(self) -> Layout | None:
         """The real stations and users, if the law was measured on some."""
         return None
 
@@ -94,11 +81,25 @@ class Coverage(ABC):
         return np.array([self.curve(tier, nothing).gain(0.0)[0] for tier in range(self.width)])
 
     def miss(self, placement: Array) -> Array:
-        """G(1 - b) for each column b of `placement`, where G(x) = E[prod_l x_l ** N_l]."""
+        """G(1 - b) for each column b of `placement`, where G(x) = E[prod_l x_l ** N_l].
+
+        Parameters
+        ----------
+        placement : array
+            Tiers x files.
+        """
         return self.curve(0, placement).miss(placement[0])
 
     def curve(self, tier: int, placement: Array) -> Curve:
-        """`miss` as a function of one row of `placement`."""
+        """`miss` as a function of one row of `placement`.
+
+        Parameters
+        ----------
+        tier : int
+            The row that varies.
+        placement : array
+            Tiers x files.
+        """
         degrees, others, probabilities = self._by_tier[tier]
         files = placement.shape[1]
         if self.width == 1:
@@ -116,7 +117,13 @@ class Coverage(ABC):
         return series(degrees, coefficients, files)
 
     def tangent(self, placement: Array) -> tuple[Array, Array]:
-        """`miss`, and how fast it falls as each entry of `placement` grows."""
+        """`miss`, and how fast it falls as each entry of `placement` grows.
+
+        Parameters
+        ----------
+        placement : array
+            Tiers x files.
+        """
         if type(self).curve is not Coverage.curve or self.width == 1:
             curves = [self.curve(tier, placement) for tier in range(len(placement))]
             gains = [curve.gain(row) for curve, row in zip(curves, placement, strict=True)]
@@ -133,7 +140,15 @@ class Coverage(ABC):
         return sums[0], sums[1:] / absent
 
     def scatter(self, rng: np.random.Generator, users: int) -> Sequence[Links]:
-        """A random scene, tier by tier. Without a geometry, only counts are drawn."""
+        """A random scene, tier by tier. Without a geometry, only counts are drawn.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness.
+        users : int
+            How many users the scene has.
+        """
         counts, probabilities = self.table
         drawn = counts[rng.choice(len(counts), users, p=probabilities)]
         return [Links.unshared(column) for column in drawn.T]
@@ -141,7 +156,17 @@ class Coverage(ABC):
     def served(
         self, rng: np.random.Generator, users: int, holds: Callable[[int, Links], Any]
     ) -> Any:
-        """Which users of a random scene get their file. `holds` says for which links it is there."""
+        """Which users of a random scene get their file.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness.
+        users : int
+            How many users the scene has.
+        holds : function
+            From a tier and its links, to whether each link has the file.
+        """
         found = np.zeros(users, bool)
         for tier, links in enumerate(self.scatter(rng, users)):
             found[links.users[holds(tier, links)]] = True
@@ -171,7 +196,13 @@ class Coupling(ABC):
 
     @abstractmethod
     def law(self, given: dict[str, Any]) -> Coverage:
-        """The joint law, from each tier's own `coverage` (or None) by tier name."""
+        """The joint law of all tiers.
+
+        Parameters
+        ----------
+        given : dict
+            Each tier's own coverage, by the tier's name.
+        """
 
 
 def checked_table(counts: ArrayLike, probabilities: ArrayLike) -> tuple[Integers, Array]:

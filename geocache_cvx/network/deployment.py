@@ -17,15 +17,27 @@ from geocache_cvx.common.values import Array, ByTier, Report
 from geocache_cvx.network.coverage import Coupling, Coverage, Dose
 from geocache_cvx.network.curves import Curve
 from geocache_cvx.network.joint import joint_law
-from geocache_cvx.network.layout import beside_poisson
 from geocache_cvx.network.library import Library, labels_of
+from geocache_cvx.network.measured import beside_poisson
 
 ROUNDING = 1e-6  # how far outside [0, 1] a given probability may lie and be taken as rounding
 
 
 @dataclass(frozen=True)
 class Tier:
-    """One kind of station. A `capacity` of None leaves the size of its caches to a variant."""
+    """One kind of station, such as the macro cells.
+
+    Parameters
+    ----------
+    name : str
+        What results call it.
+    capacity : float or None
+        What one station stores, in files or in the unit of the library's sizes. None leaves that to
+        a variant.
+    coverage : law, optional
+        How many of its stations reach a user, such as `Poisson`. Leave it out if the joint law says
+        that, or if your terms have a hit formula of their own.
+    """
 
     name: str
     capacity: float | None
@@ -40,7 +52,23 @@ class Tier:
 
 @dataclass(frozen=True, eq=False, init=False)
 class Deployment(Report):
-    """A library and its tiers, which are independent unless `coverage` is one joint law."""
+    """A cellular network: a library of files, and the tiers of stations that cache them.
+
+    Parameters
+    ----------
+    library : Library
+        The files and their popularity.
+    tiers : list of Tier
+        The kinds of station, from 1 to 32 of them.
+    coverage : joint law, optional
+        `MOrNone`, `Table`, `Sites` or `Interference`. By default, the tiers are independent.
+
+    Examples
+    --------
+    >>> cells = geo.Tier("cells", 10, geo.Poisson(mean=3))
+    >>> geo.Deployment(geo.Library.zipf(0.8, files=100), [cells]).shape
+    (1, 100)
+    """
 
     library: Library
     tiers: tuple[Tier, ...]
@@ -77,7 +105,13 @@ class Deployment(Report):
         return tuple(tier.name for tier in self.tiers)
 
     def tier(self, tier: int | str) -> int:
-        """The position of a tier given by position or by name."""
+        """The position of a tier.
+
+        Parameters
+        ----------
+        tier : int or str
+            A tier, by its position from 0 or its name.
+        """
         if isinstance(tier, str):
             return self.tier_names.index(one_of("tier", tier, self.tier_names))
         if checks.whole("a tier's position", tier) >= len(self.tiers):
@@ -85,7 +119,13 @@ class Deployment(Report):
         return int(tier)
 
     def with_capacities(self, capacities: Iterable[float]) -> "Deployment":
-        """The same network with other `capacities`, one for each tier. Sites are not measured again."""
+        """The same network with other capacities. Real sites are not measured again.
+
+        Parameters
+        ----------
+        capacities : list of float
+            One for each tier.
+        """
         pairs, other = zip(self.tiers, capacities, strict=True), copy(self)
         other._set(tiers=tuple(replace(tier, capacity=capacity) for tier, capacity in pairs))
         return other
@@ -102,7 +142,19 @@ class Deployment(Report):
 
 
 def hit_probability(deployment: Deployment, placement: ArrayLike) -> float:
-    """The chance that a request finds its file, whether or not `placement` fits the caches."""
+    """The chance that a request finds its file, whether or not the placement fits the caches.
+
+    Parameters
+    ----------
+    deployment : Deployment
+        The network.
+    placement : placement
+        Tiers x files: an array, rows by tier name, a DataFrame or a solution.
+
+    Returns
+    -------
+    float
+    """
     deployment = as_deployment(getattr(deployment, "deployment", deployment))
     require_coverage(deployment)
     return 1 - miss_probability(deployment, as_placement(deployment, placement))

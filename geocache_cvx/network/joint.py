@@ -12,14 +12,23 @@ from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array, Integers, Value
-from geocache_cvx.network.coverage import Coupling, Coverage, Links, checked_table
+from geocache_cvx.network.coverage import Coupling, Coverage, checked_table
 from geocache_cvx.network.curves import Curve, Power, series
 from geocache_cvx.network.laws.base import NEGLIGIBLE
+from geocache_cvx.network.scenes import Links
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class Table(Value, Coverage):
-    """Correlated tiers: `counts[i]`, one per tier, occur with `probabilities[i]`."""
+    """Any joint law of correlated tiers.
+
+    Parameters
+    ----------
+    counts : table of int
+        A row for each case, with the number of stations of each tier that cover a user.
+    probabilities : list of float
+        The chance of each row. They sum to 1.
+    """
 
     counts: Integers
     probabilities: Array
@@ -93,10 +102,16 @@ class Independent(Coverage):
 
 @dataclass(frozen=True, eq=False, init=False)
 class MOrNone(Value, Coupling):
-    """A user whom the first tier covers also has exactly `helpers` stations of the other tiers.
+    """A joint law: a user whom the first tier covers has exactly M stations of the other tiers.
 
-    Each helper belongs to a tier with a probability in proportion to `shares`, equal by default.
-    The first tier gives its own law, and the others give none.
+    Any other user has none. The first tier gives its own law, and the others give none.
+
+    Parameters
+    ----------
+    helpers : int
+        M, the number of those stations.
+    shares : list of float, optional
+        For each helper tier, how likely a helper is to belong to it. By default, equally.
     """
 
     helpers: int

@@ -1,6 +1,5 @@
-"""Real stations and users on a plane, and the coverage law that they give."""
+"""Real stations and users on a plane."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -9,11 +8,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from geocache_cvx.common import limits
-from geocache_cvx.common.text import columns
-from geocache_cvx.common.values import Array, Integers, distinct_rows
-from geocache_cvx.network.coverage import Coverage, Links
-from geocache_cvx.network.laws import Poisson
-from geocache_cvx.network.scenes import within
+from geocache_cvx.common.moved import handed_on
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.network.scenes import Links, within
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,36 +74,4 @@ class Layout:
         return [KDTree(stations) for stations in self.stations]
 
 
-class Measured(Coverage):
-    """The share of the users that each combination of counts covers."""
-
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
-        self._cumulative_weights = np.cumsum(layout.weights)
-        first, labels = distinct_rows(layout.counts.T)
-        self._outcomes = layout.counts[first], np.bincount(labels, layout.weights)
-
-    @property
-    def layout(self) -> Layout:
-        return self._layout
-
-    def outcomes(self) -> tuple[Integers, Array]:
-        return self._outcomes[0], np.asarray(self._outcomes[1], float)
-
-    def scatter(self, rng: np.random.Generator, users: int) -> Sequence[Links]:
-        ends = self._cumulative_weights
-        return self.layout.links(np.searchsorted(ends, rng.random(users) * ends[-1], side="right"))
-
-
-def beside_poisson(law: Coverage, tiers: Sequence[str]) -> str:
-    """A table of how many stations of each tier cover a user, and what Poisson would say."""
-    rows: list[Sequence[str]] = [
-        ("tier", "coverage", "mean", "variance", "none", "one", "two", "more")
-    ]
-    for tier, counts, mean in zip(tiers, law.table[0].T, law.means, strict=True):
-        laws = {"measured": (counts, law.table[1]), "Poisson": Poisson(mean=mean).outcomes()}
-        for name, (values, chances) in laws.items():
-            shares = (f"{share:.1%}" for share in np.bincount(np.minimum(values, 3), chances, 4))
-            variance = chances @ (values - mean) ** 2
-            rows.append((tier, name, f"{mean:.3f}", f"{variance:.3f}", *shares))
-    return columns(rows, "<<>>>>>>")
+__getattr__ = handed_on("geocache_cvx.network.measured")

@@ -18,11 +18,21 @@ from geocache_cvx.common.values import Array, Integers, Value
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Library(Value):
-    """Files with their popularity, in the user's order.
+    """The files that users ask for, in the user's order.
 
-    `popularity` may be on any scale and is rescaled to sum to 1. Without `names`, files are "1"
-    to "J", or take their names from the index of a pandas Series. With `sizes`,
-    capacities are in the unit of the sizes.
+    Parameters
+    ----------
+    popularity : list of float
+        How often each file is asked for, on any scale. It is rescaled to sum to 1.
+    names : list of str, optional
+        By default, the index of a pandas Series, or else "1", "2" and so on.
+    sizes : list of float, optional
+        Each file's size, in the unit of the capacities. By default, every file takes 1.
+
+    Examples
+    --------
+    >>> geo.Library([3, 1], names=["news", "film"]).popularity.tolist()
+    [0.75, 0.25]
     """
 
     popularity: Array
@@ -50,7 +60,19 @@ class Library(Value):
 
     @classmethod
     def zipf(cls, exponent: float, files: int) -> "Library":
-        """The j-th most popular file is asked for in proportion to j ** -exponent."""
+        """The j-th most popular file is asked for in proportion to j ** -exponent.
+
+        Parameters
+        ----------
+        exponent : float
+            0 makes all files equally popular; real libraries are near 0.8.
+        files : int
+            How many there are.
+
+        Returns
+        -------
+        Library
+        """
         exponent = checks.number("the Zipf exponent", exponent)
         limits.FILES.check(checks.whole("files", files, least=1))
         library = cls(np.arange(1.0, files + 1) ** -exponent)
@@ -58,7 +80,19 @@ class Library(Value):
         return library
 
     def perturbed(self, *, snr: float, seed: int = 0) -> "Library":
-        """The paper's perturbed popularity: (a_j + Z_j)^+, with Z_j normal, `snr` dB below a_j."""
+        """The paper's perturbed popularity: (a_j + Z_j)^+, with Z_j normal.
+
+        Parameters
+        ----------
+        snr : float
+            How far Z_j lies below a_j, in decibels.
+        seed : int, default 0
+            The same seed gives the same noise.
+
+        Returns
+        -------
+        Library
+        """
         spread = 10 ** (-checks.number("snr", snr, least=-300, most=1000) / 20)
         noise = np.random.default_rng(checks.whole("seed", seed)).normal(0, spread, len(self))
         weights = np.maximum(self.popularity * (1 + noise), 0)
@@ -67,11 +101,33 @@ class Library(Value):
         return Library(weights, names=self._names, sizes=self.sizes)
 
     @property
+    def given_names(self) -> tuple[str, ...] | None:
+        """`names`, or None if the files are only numbered."""
+        return self._names
+
+    @property
+    def exponent(self) -> float | None:
+        """The Zipf exponent, if `zipf` made this library."""
+        return self._exponent
+
+    @property
+    def origin(self) -> str | None:
+        """Which columns it was read from, if it was."""
+        return self._origin
+
+    @property
     def names(self) -> tuple[str, ...]:
+        """Each file's name."""
         return self._names or numbered(len(self))
 
     def file(self, file: int | str) -> int:
-        """The position of a file given by position or by name."""
+        """The position of a file.
+
+        Parameters
+        ----------
+        file : int or str
+            A position from 0, or a name.
+        """
         if isinstance(file, str):
             if file not in self._positions:
                 raise InputError(f"no file is named {file!r}; {suggestion(file, self._positions)}")
@@ -81,18 +137,36 @@ class Library(Value):
         return int(file)
 
     def position_of(self, name: str) -> int | None:
-        """The position of the file of that `name`, or None if there is none."""
+        """The position of a file, or None if the library lacks it.
+
+        Parameters
+        ----------
+        name : str
+            A file's name.
+        """
         if self._names is not None:
             return self._positions.get(name)
         is_numbered = name.isascii() and name.isdecimal() and name[0] != "0" and len(name) < 12
         return int(name) - 1 if is_numbered and int(name) <= len(self) else None
 
     def names_of(self, files: Integers) -> list[str]:
-        """The names of the `files` at these positions."""
+        """The names of some files.
+
+        Parameters
+        ----------
+        files : array of int
+            Positions from 0.
+        """
         return [self._names[at] if self._names else str(at + 1) for at in files.tolist()]
 
     def files(self, files: Iterable[int | str]) -> Integers:
-        """The positions of several `files`, each given by position or by name."""
+        """The positions of several files.
+
+        Parameters
+        ----------
+        files : list of int or str
+            Files, by position from 0 or by name.
+        """
         listed: Any = files if isinstance(files, np.ndarray) else list(files)
         if isinstance(listed, np.ndarray) or set(map(type, listed)) == {int}:
             positions = np.asarray(listed)
@@ -102,9 +176,14 @@ class Library(Value):
         return np.array([self.file(file) for file in listed], np.int64)
 
     def per_file(self, what: str, values: "ArrayLike | Library") -> Array:
-        """`values` as one number for each file, none negative.
+        """Some values as an array with one number for each file, none negative.
 
-        A pandas Series, or another library's popularity, is matched by name where it has names.
+        Parameters
+        ----------
+        what : str
+            What to call the values in an error.
+        values : list, pandas Series or Library
+            A Series or a library is matched by name, where it has names.
         """
         if isinstance(values, Library):
             labels = values._names if self._names else None
@@ -134,6 +213,12 @@ class Library(Value):
         return (
             f"Library({counted(len(self), 'file')}{'' if self.sizes is None else ', with sizes'})"
         )
+
+
+def with_origin(library: Library, origin: str) -> Library:
+    """A fresh `library`, which now says how it was read."""
+    vars(library)["_origin"] = origin
+    return library
 
 
 def labels_of(values: Any) -> tuple[str, ...] | None:

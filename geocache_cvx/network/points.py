@@ -12,7 +12,7 @@ from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError, one_of
 from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array, Value
-from geocache_cvx.network.ground import (
+from geocache_cvx.network.projection import (
     checked_crs,
     converted,
 )
@@ -67,7 +67,13 @@ class Points(Value):
                 raise InputError(f"{what} has {len(values):,} entries, but x has {len(self):,}")
 
     def in_crs(self, crs: str) -> Array:
-        """Rows of (x, y) in the system `crs`."""
+        """The points as rows of (x, y).
+
+        Parameters
+        ----------
+        crs : str
+            A coordinate system, such as "EPSG:4326".
+        """
         return converted(np.column_stack([self.x, self.y]), self.crs or crs, crs)
 
     def __len__(self) -> int:
@@ -102,7 +108,13 @@ class Stations(Value):
     capacity: Any = field(default=None, metadata={"optional": True})
 
     def of_each(self, what: str) -> Array | None:
-        """`what` each site has for itself, its "radius" or "capacity"; or None if they have none."""
+        """Each site's own radius or capacity, or None if they have none.
+
+        Parameters
+        ----------
+        what : {"radius", "capacity"}
+            Which number.
+        """
         if (given := getattr(self, what)) is None or (
             what == "radius" and np.isscalar(given) and not isinstance(given, str)
         ):

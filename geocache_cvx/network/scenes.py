@@ -1,10 +1,23 @@
 """The geometry of random scenes, for simulation."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import KDTree
 
-from geocache_cvx.common.values import Array
-from geocache_cvx.network.coverage import Links
+from geocache_cvx.common.values import Array, Integers
+
+
+class Links(NamedTuple):
+    """One tier in one scene: user `users[i]` is covered by station `stations[i]`."""
+
+    users: Integers
+    stations: Integers
+
+    @classmethod
+    def unshared(cls, counts: Integers) -> "Links":
+        """Each user has that many stations, which cover nobody else."""
+        return cls(np.repeat(np.arange(len(counts)), counts), np.arange(counts.sum()))
 
 
 def within(users: KDTree, stations: KDTree, radius: float) -> Links:

@@ -13,16 +13,17 @@ from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError, InputWarning, located
 from geocache_cvx.common.values import Array, Value, distinct_rows
 from geocache_cvx.network.coverage import Coupling, Coverage
-from geocache_cvx.network.ground import (
+from geocache_cvx.network.layout import Layout
+from geocache_cvx.network.measured import Measured
+from geocache_cvx.network.points import Points, Stations
+from geocache_cvx.network.projection import (
     DEGREES,
     LOCAL,
-    Ground,
+    Projection,
     checked_crs,
     converted,
     is_in_degrees,
 )
-from geocache_cvx.network.layout import Layout, Measured
-from geocache_cvx.network.points import Points, Stations
 
 EVEN_USERS = (200_000, 2_000_000)  # the fewest and the most that stand in for an even spread
 USERS_PER_DISC = 200
@@ -30,10 +31,17 @@ USERS_PER_DISC = 200
 
 @dataclass(frozen=True, eq=False, init=False)
 class Sites(Value, Coupling):
-    """The joint law of real stations, measured at `users` or evenly over an `area`.
+    """The joint law of real stations, measured on a map. Every tier's coverage is `Stations`.
 
-    Every tier's coverage is `Stations`. `area` is (west, south, east, north) in `crs`, which is
-    degrees by default, or "local" for plain metres. With neither, users fill the stations' box.
+    Parameters
+    ----------
+    users : Points, optional
+        Where the users are. By default, evenly over the area, or else over the stations' box.
+    area : (west, south, east, north), optional
+        In `crs`. It keeps the users inside it, and every station whose disc reaches into it.
+    crs : str or int, optional
+        The coordinate system: degrees by default, a code such as "EPSG:32755", or "local" for plain
+        metres.
     """
 
     users: Points | None
@@ -67,15 +75,17 @@ class Sites(Value, Coupling):
                 positions[name] = tier.sites.in_crs(self.crs)
         with located("users"):
             users = None if self.users is None else self.users.in_crs(self.crs)
-        ground = self._ground([*positions.values(), *([] if users is None else [users])])
-        tiers = (self._stations(name, given[name], xy, ground) for name, xy in positions.items())
+        projection = self._projection([*positions.values(), *([] if users is None else [users])])
+        tiers = (
+            self._stations(name, given[name], xy, projection) for name, xy in positions.items()
+        )
         stations, names, degrees, reaches, capacities = zip(*tiers, strict=True)
         pairs = zip(given.values(), reaches, strict=True)
         radii = tuple(float(tier.radius if own is None else own.max()) for tier, own in pairs)
         if users is None:
-            metres, weights = self._even_users(ground, np.vstack(stations), min(radii))
+            metres, weights = self._even_users(projection, np.vstack(stations), min(radii))
         else:
-            metres, weights = self._listed_users(ground, users)
+            metres, weights = self._listed_users(projection, users)
         law = Measured(
             Layout(
                 metres,
@@ -95,7 +105,7 @@ class Sites(Value, Coupling):
             warnings.warn(doubt, InputWarning, stacklevel=4)
         return law
 
-    def _ground(self, positions: list[Array]) -> Ground:
+    def _projection(self, positions: list[Array]) -> Projection:
         if self.area is None:
             xy = np.vstack(positions)
             stray = xy[np.abs(xy - np.median(xy, axis=0)).sum(axis=1).argmax()]
@@ -106,10 +116,12 @@ class Sites(Value, Coupling):
         else:
             xy, advice = np.array(self.area)[[[0, 1], [0, 3], [2, 1], [2, 3]]], "narrow the area"
         with located("the sites" if self.area is None else "area"):
-            ground = Ground.around(xy, self.crs)
-            ground.check_span(ground.metres(xy[:: len(xy) // 100_000 + 1]), advice)
-            ground.check_span(ground.metres(xy[[*xy.argmin(axis=0), *xy.argmax(axis=0)]]), advice)
-        return ground
+            projection = Projection.around(xy, self.crs)
+            projection.check_span(projection.metres(xy[:: len(xy) // 100_000 + 1]), advice)
+            projection.check_span(
+                projection.metres(xy[[*xy.argmin(axis=0), *xy.argmax(axis=0)]]), advice
+            )
+        return projection
 
     def _nearest_inside(self, xy: Array) -> Array:
         if self.area is None:
@@ -123,7 +135,7 @@ class Sites(Value, Coupling):
         return np.column_stack([x, np.clip(xy[:, 1], south, north)])
 
     def _stations(
-        self, name: str, tier: Stations, xy: Array, ground: Ground
+        self, name: str, tier: Stations, xy: Array, projection: Projection
     ) -> tuple[Array, tuple[str, ...], Array, Array | None, Array | None]:
         """Those whose discs reach into the area: in metres, by name, in degrees; radii; capacities."""
         first, station = distinct_rows(xy.T) if tier.merge else (np.arange(len(xy)),) * 2
@@ -131,9 +143,9 @@ class Sites(Value, Coupling):
         for values in own:
             if values is not None:
                 np.maximum.at(values, first[station], values.copy())
-        metres = ground.metres(xy[kept])
+        metres = projection.metres(xy[kept])
         if self.area is not None:
-            edge = ground.metres(self._nearest_inside(xy[kept]))
+            edge = projection.metres(self._nearest_inside(xy[kept]))
             near = (
                 np.hypot(*(metres - edge).T)
                 <= (tier.radius if own[0] is None else own[0][kept]) * 1.01
@@ -148,19 +160,21 @@ class Sites(Value, Coupling):
         radii, capacities = (None if values is None else values[kept] for values in own)
         return metres, names, degrees, radii, capacities
 
-    def _listed_users(self, ground: Ground, xy: Array) -> tuple[Array, Array]:
+    def _listed_users(self, projection: Projection, xy: Array) -> tuple[Array, Array]:
         weights = self.users.weights if self.users is not None else None
         weights = np.ones(len(xy)) if weights is None else weights
         inside = (self._nearest_inside(xy) == xy).all(axis=1) & (weights > 0)
         if not inside.any():
             raise InputError("no user is inside the area")
-        return ground.metres(xy[inside]), weights[inside]
+        return projection.metres(xy[inside]), weights[inside]
 
-    def _even_users(self, ground: Ground, stations: Array, radius: float) -> tuple[Array, Array]:
+    def _even_users(
+        self, projection: Projection, stations: Array, radius: float
+    ) -> tuple[Array, Array]:
         """A Fibonacci lattice, which covers a box more evenly than random points do."""
         corners = np.array([stations.min(axis=0), stations.max(axis=0)])
         if self.area is not None:
-            corners = ground.metres(np.reshape(self.area, (2, 2)))
+            corners = projection.metres(np.reshape(self.area, (2, 2)))
         if not (surface := abs(np.prod(corners[1] - corners[0]))) > 1:
             raise InputError("the sites span no area; set area or users")
         count = int(np.clip(USERS_PER_DISC * surface / max(math.pi * radius**2, 1), *EVEN_USERS))
@@ -171,7 +185,7 @@ class Sites(Value, Coupling):
         west, south, east, north = self.area
         xy = [west, south] + unit * [east - west + 360 * (west > east), north - south]
         parallels = np.cos(np.radians(xy[:, 1])) if is_in_degrees(self.crs) else np.ones(count)
-        return ground.metres(xy), parallels
+        return projection.metres(xy), parallels
 
 
 def _told_apart(names: Iterable[str]) -> tuple[str, ...]:

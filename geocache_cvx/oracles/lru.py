@@ -13,7 +13,17 @@ from geocache_cvx.network.library import Library
 
 @dataclass(frozen=True, eq=False)
 class LruOccupancy(Value):
-    """One cache alone. `characteristic_time` is in requests."""
+    """What `che` returns.
+
+    Attributes
+    ----------
+    probabilities : array
+        The chance that each file is in the cache.
+    characteristic_time : float
+        In requests.
+    hit_probability : float
+        Of that cache alone.
+    """
 
     probabilities: Array
     characteristic_time: float
@@ -21,7 +31,21 @@ class LruOccupancy(Value):
 
 
 def che(library: Library, capacity: float) -> LruOccupancy:
-    """File j is in the cache with probability 1 - exp(-a_j T), where T makes those fill it."""
+    """Che's approximation of LRU: file j is stored with probability 1 - exp(-a_j T).
+
+    T is chosen so that those probabilities fill the cache.
+
+    Parameters
+    ----------
+    library : Library
+        The files.
+    capacity : float
+        In files, or in the unit of the sizes.
+
+    Returns
+    -------
+    LruOccupancy
+    """
     capacity, popularity = checks.number("capacity", capacity), library.popularity
     sizes = np.ones(len(library)) if library.sizes is None else library.sizes
 

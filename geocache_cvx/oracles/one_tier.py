@@ -15,15 +15,22 @@ from geocache_cvx.network.deployment import (
     slots,
     tier_curve,
 )
-from geocache_cvx.oracles import water
+from geocache_cvx.oracles import water_filling
 
 
 @dataclass(frozen=True, eq=False)
 class TierOptimum(Value):
-    """`placement` holds every tier, with the chosen row replaced.
+    """The optimum of Problem 4.
 
-    `multiplier` is the range of right prices: one point, unless no file is stored with a
-    probability strictly between 0 and 1. Its low end is the gain per extra slot.
+    Attributes
+    ----------
+    placement : array
+        Every tier, with the chosen row replaced.
+    miss_probability : float
+        The chance that a request is not served from a cache.
+    multiplier : (float, float)
+        The range of right prices: one point, unless no file is stored with a probability strictly
+        between 0 and 1. Its low end is the gain per extra slot.
     """
 
     placement: Array
@@ -36,20 +43,59 @@ class TierOptimum(Value):
 
 
 def theorem3(deployment: Deployment, tier: int | str, placement: ArrayLike) -> TierOptimum:
-    """Any law: b_j makes file j's marginal gain equal to the multiplier, within [0, 1]."""
-    return best_row(deployment, tier, placement, how=water.by_search)
+    """Any law: b_j makes file j's marginal gain equal to the multiplier, within [0, 1].
+
+    Parameters
+    ----------
+    deployment : Deployment
+        The network.
+    tier : int or str
+        A tier, by its position from 0 or its name.
+    placement : placement
+        The rows of the other tiers. That of `tier` is ignored.
+
+    Returns
+    -------
+    TierOptimum
+    """
+    return best_row(deployment, tier, placement, how=water_filling.by_search)
 
 
 def theorem4(deployment: Deployment, tier: int | str, placement: ArrayLike) -> TierOptimum:
     """A Poisson tier: b_j = clip(log(a_j q_j t / nu) / t, 0, 1).
 
     q_j is the chance that the other tiers miss file j, so files rank by a_j q_j and not by a_j.
+
+    Parameters
+    ----------
+    deployment : Deployment
+        The network.
+    tier : int or str
+        A tier, by its position from 0 or its name.
+    placement : placement
+        The rows of the other tiers. That of `tier` is ignored.
+
+    Returns
+    -------
+    TierOptimum
     """
     return best_row(deployment, tier, placement, needs=(Exponential, "Theorem 4", "a Poisson tier"))
 
 
 def theorem5(deployment: Deployment, placement: ArrayLike) -> TierOptimum:
-    """The first tier of M-or-None: Theorem 4 with q_j = (sum_l s_l (1 - b_lj)) ** M."""
+    """The first tier of M-or-None: Theorem 4 with q_j = (sum_l s_l (1 - b_lj)) ** M.
+
+    Parameters
+    ----------
+    deployment : Deployment
+        The network.
+    placement : placement
+        The rows of the helper tiers. The first is ignored.
+
+    Returns
+    -------
+    TierOptimum
+    """
     return best_row(deployment, 0, placement, needs=(Exponential, "Theorem 5", "a Poisson tier"))
 
 
@@ -57,6 +103,19 @@ def theorem6(deployment: Deployment, tier: int | str, placement: ArrayLike) -> T
     """A helper tier of M-or-None, where each file's miss is one power with a closed inverse:
 
     a_j (exp(-t b_1j) - exp(-t)) M s_l (sum_k s_k (1 - b_kj)) ** (M - 1) = nu.
+
+    Parameters
+    ----------
+    deployment : Deployment
+        The network.
+    tier : int or str
+        A tier, by its position from 0 or its name.
+    placement : placement
+        The rows of the other tiers. That of `tier` is ignored.
+
+    Returns
+    -------
+    TierOptimum
     """
     return best_row(deployment, tier, placement, needs=(Power, "Theorem 6", "a helper tier"))
 
@@ -66,7 +125,7 @@ def best_row(
     tier: int | str,
     placement: ArrayLike,
     *,
-    how: water.Filler | None = None,
+    how: water_filling.Filler | None = None,
     needs: tuple[type[Curve], str, str] = (Curve, "", ""),
 ) -> TierOptimum:
     """By default, the most explicit theorem that applies."""
@@ -76,7 +135,7 @@ def best_row(
     if not isinstance(curve, form):
         name = deployment.tiers[row].name
         raise InputError(f"{theorem} is about {subject}, which {name!r} is not; use theorem3")
-    best[row] = water.fill(curve, slots(deployment)[row], np.ones(len(curve)), how)
+    best[row] = water_filling.fill(curve, slots(deployment)[row], np.ones(len(curve)), how)
     return TierOptimum(best, miss_probability(deployment, best), price_range(curve, best[row]))
 
 

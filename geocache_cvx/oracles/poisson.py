@@ -10,17 +10,29 @@ from geocache_cvx.common.errors import InfeasibleError
 from geocache_cvx.common.values import Array, ByTier, Value
 from geocache_cvx.network.curves import Exponential
 from geocache_cvx.network.deployment import Deployment, by_tier, joint_dose, poisson_means, slots
-from geocache_cvx.oracles import water
+from geocache_cvx.oracles import water_filling
 from geocache_cvx.oracles.dose import best_doses
 from geocache_cvx.oracles.one_tier import price_range
 
 
 @dataclass(frozen=True, eq=False)
 class Relaxation(Value):
-    """Theorem 1's answer: an upper bound on the hit probability, reached only if `attainable`.
+    """Theorem 1's answer: an upper bound on the hit probability.
 
-    By falling popularity and counting from 1, files before `s1` are stored everywhere and files
-    after `s2` nowhere. `multiplier` is the range of right values of nu.
+    Attributes
+    ----------
+    intensity : array
+        d for each file.
+    miss_probability : float
+        The chance that a request is not served from a cache.
+    s1 : int
+        By falling popularity and counting from 1, the files before it are stored everywhere.
+    s2 : int
+        The files after it are stored nowhere.
+    multiplier : (float, float)
+        The range of right values of nu.
+    attainable : bool
+        Whether some placement has this intensity.
     """
 
     intensity: Array
@@ -37,7 +49,19 @@ class Relaxation(Value):
 
 @dataclass(frozen=True, eq=False)
 class JointOptimum(Value):
-    """The optimum of Problem 2. `intensity` is unique; `placement` is one way to realise it."""
+    """The optimum of Problem 2.
+
+    Attributes
+    ----------
+    intensity : array
+        d for each file, which is unique.
+    placement : array
+        One way to realise it.
+    miss_probability : float
+        The chance that a request is not served from a cache.
+    prices : mapping of str to float
+        Each tier's gain per extra slot.
+    """
 
     intensity: Array
     placement: Array
@@ -50,12 +74,22 @@ class JointOptimum(Value):
 
 
 def theorem1(deployment: Deployment) -> Relaxation:
-    """Problem 3 as printed: d_j = clip(log(a_j / nu), 0, sum_l t_l)."""
+    """Problem 3 as printed: d_j = clip(log(a_j / nu), 0, sum_l t_l).
+
+    Parameters
+    ----------
+    deployment : Deployment
+        The network.
+
+    Returns
+    -------
+    Relaxation
+    """
     means, capacities = poisson_means(deployment, "Theorem 1"), slots(deployment)
     popularity, most = deployment.library.popularity, float(means.sum())
     curve = Exponential(np.zeros(1), popularity, most)
     files_worth = float(means @ capacities) / most if most else 0
-    share = water.fill(curve, files_worth, np.ones(len(popularity)))
+    share = water_filling.fill(curve, files_worth, np.ones(len(popularity)))
     low, high = price_range(curve, share)
     return Relaxation(
         intensity=most * share,
@@ -68,10 +102,23 @@ def theorem1(deployment: Deployment) -> Relaxation:
 
 
 def theorem2(deployment: Deployment, intensity: ArrayLike) -> Array:
-    """A placement B with t . B = `intensity` that fills every cache.
+    """A placement B with t . B = d that fills every cache.
 
-    The paper says that one always exists for Theorem 1's d. Where none does, this raises
-    InfeasibleError and says why.
+    Parameters
+    ----------
+    deployment : Deployment
+        The network.
+    intensity : list of float
+        d for each file.
+
+    Returns
+    -------
+    array
+
+    Raises
+    ------
+    InfeasibleError
+        Where there is none, although the paper says that Theorem 1's d always has one.
     """
     means, capacities = poisson_means(deployment, "Theorem 2"), slots(deployment)
     wanted = deployment.library.per_file("intensity", intensity)
@@ -140,6 +187,6 @@ def _split(intensity: Array, means: Array, capacities: Array) -> Array:
     needed, ones = intensity.copy(), np.ones(len(intensity))
     placement = np.empty((len(means), len(intensity)))
     for tier, (mean, capacity) in enumerate(zip(means, capacities, strict=True)):
-        placement[tier] = water.level(needed, mean or 1.0, capacity, ones)
+        placement[tier] = water_filling.level(needed, mean or 1.0, capacity, ones)
         needed -= mean * placement[tier]
     return placement

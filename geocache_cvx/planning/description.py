@@ -24,7 +24,21 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Description(Report):
-    """What `load` returns. Without an objective or constraints, the question is the paper's."""
+    """A network with the question that is asked of it. This is what `load` returns.
+
+    Without an objective or constraints, the question is the paper's.
+
+    Parameters
+    ----------
+    deployment : Deployment
+        The network.
+    objective : function, optional
+        A function from the `Variables` to `cp.Minimize(...)` or `cp.Maximize(...)`, or a built-in
+        term. By default, the fewest misses.
+    constraints : list or mapping of functions, optional
+        Functions from the `Variables` to cvxpy constraints, or built-in terms. A mapping gives them
+        names.
+    """
 
     deployment: Deployment
     objective: Term | None = None
@@ -35,7 +49,13 @@ class Description(Report):
         self._set(constraints=named(self.constraints))
 
     @property
+    def source(self) -> Source | None:
+        """The document that this was loaded from, if it was."""
+        return self._source
+
+    @property
     def is_variant(self) -> bool:
+        """Whether there is an objective, a constraint, or files with sizes."""
         return is_variant(self.deployment, self.objective, self.constraints)
 
     def __str__(self) -> str:
@@ -67,7 +87,7 @@ def as_description(
     chosen = subject.objective if objective is None else objective
     if objective is None and terms.keys() == subject.constraints.keys():
         return subject
-    if (source := subject._source) is not None:  # so that a sweep can still vary its fields
+    if (source := subject.source) is not None:  # so that a sweep can still vary its fields
         listed = source.document.get("constraint") or []
         added = [
             {"name": name, "term": terms[name]} for name in terms if name not in subject.constraints

@@ -21,7 +21,7 @@ from geocache_cvx.network.deployment import (
     tier_curve,
     top_row,
 )
-from geocache_cvx.oracles import water
+from geocache_cvx.oracles import water_filling
 from geocache_cvx.oracles.one_tier import price_range
 from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.planning.search import search
@@ -45,11 +45,35 @@ def loa(
     time_limit: float | None = None,
     grouping: bool = True,
 ) -> Solution:
-    """Run LOA from `start`: "top" as in Algorithm 1, "empty" as in the paper's experiments, or a
-    placement.
+    """Run the paper's Local Optimization Algorithm: place one tier at a time, the others fixed.
 
-    It stops after a round that lowers the miss probability by no more than `tolerance` of it. The
-    solution's `history` has every step, and its gap is against the bound that `solve` proves.
+    Parameters
+    ----------
+    subject : Deployment or Description
+        A network without terms or sizes.
+    start : {"top", "empty"} or placement, default "top"
+        The top files as in Algorithm 1, empty caches as in the paper's experiments, or your own.
+    order : list of tiers, optional
+        By default, the deployment's.
+    tolerance : float, default 1e-6
+        It stops after a round that lowers the miss probability by no more than this share.
+    max_rounds : int, default 100
+        It stops after so many in any case.
+    method : {"conic", "analytic"}, default "conic"
+        Whether a solver finds the answer, or the closed forms do.
+    solver : str, optional
+        "clarabel", "ecos", "scs" or another installed cvxpy solver. By default, Clarabel goes first
+        and the others follow if needed.
+    time_limit : float, optional
+        Seconds, after which the best answer so far is returned. ECOS cannot be stopped while it
+        sets up a large model.
+    grouping : bool, default True
+        Whether files that are alike share their variables. The proof covers every file either way.
+
+    Returns
+    -------
+    Solution
+        Its `history` has every step, and its gap is against the bound that `solve` proves.
     """
     deployment = paper_problem(subject, "loa")
     settings = SolverSettings(solver, tolerance, time_limit)
@@ -91,7 +115,7 @@ def convex_bound(deployment: Deployment, placement: Array) -> float | None:
         return None
     (tier,) = undecided or [0]
     curve = tier_curve(deployment, tier, placement)
-    price, _ = price_range(curve, water.fill(curve, capacities[tier], np.ones(len(curve))))
+    price, _ = price_range(curve, water_filling.fill(curve, capacities[tier], np.ones(len(curve))))
     minima = convex.curve_minima(curve, price)
     return convex.lower_bound(minima.sum(), np.array([price]), capacities[[tier]])
 
@@ -134,7 +158,7 @@ class Descent:
             self.attempts += step.attempts
         else:
             curve = tier_curve(self.deployment, tier, self.placement)
-            row = water.fill(curve, capacity, ones)
+            row = water_filling.fill(curve, capacity, ones)
             miss = float(curve.miss(row).sum())
         if miss > self.miss * (1 + leeway):  # a solver's noise: keep the row, filled if need be
             row = refilled(self.placement[tier], ones, capacity)
@@ -163,7 +187,9 @@ class Descent:
 def marginal_price(deployment: Deployment, tier: int, placement: Array) -> float:
     """What one more slot would gain `tier`, once placed at its best beside the other rows."""
     curve = tier_curve(deployment, tier, placement)
-    return price_range(curve, water.fill(curve, slots(deployment)[tier], np.ones(len(curve))))[0]
+    return price_range(
+        curve, water_filling.fill(curve, slots(deployment)[tier], np.ones(len(curve)))
+    )[0]
 
 
 def _start(deployment: Deployment, start: Any) -> Array:

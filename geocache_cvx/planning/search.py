@@ -13,7 +13,7 @@ from geocache_cvx.bounds.branch import Bound, Relaxed, free_bound
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.deployment import Deployment, slots
-from geocache_cvx.oracles import water
+from geocache_cvx.oracles import water_filling
 from geocache_cvx.results.records import Step
 
 HEAD = 100  # so many top files stay on their own in a sketch
@@ -57,7 +57,7 @@ class Sketch:
             steps = []
             for tier in order:
                 curve = self.deployment.law.curve(tier, b).scaled(self.popularity)
-                b[tier] = water.fill(curve, capacities[tier], self.copies, near=b[tier])
+                b[tier] = water_filling.fill(curve, capacities[tier], self.copies, near=b[tier])
                 steps.append((tier, float(self.copies @ curve.miss(b[tier]))))
             before, miss = miss, steps[-1][1]
             if miss < (least := self.record[-1][1]) * (1 - 1e-7):

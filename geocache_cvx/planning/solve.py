@@ -46,12 +46,52 @@ def solve(
     time_limit: float | None = None,
     grouping: bool = True,
 ) -> Solution:
-    """The best placement for a deployment or a description.
+    """Find the best placement, and prove how far from the optimum it can be at most.
 
-    The status is "optimal" only if the relative gap is proven to be at most `tolerance`. Without a
-    `solver`, Clarabel goes first and the others follow if needed. `time_limit` is in seconds; ECOS
-    cannot be stopped while it sets up a large model. `method="analytic"`
-    answers through the closed forms instead of a solver.
+    Parameters
+    ----------
+    subject : Deployment or Description
+        The network, and any objective and constraints.
+    objective : function, optional
+        A function from the `Variables` to `cp.Minimize(...)` or `cp.Maximize(...)`, or a built-in
+        term. By default, the fewest misses.
+    constraints : list or mapping of functions, optional
+        Functions from the `Variables` to cvxpy constraints, or built-in terms. A mapping gives them
+        names.
+    method : {"conic", "analytic"}, default "conic"
+        Whether a solver finds the answer, or the closed forms do.
+    solver : str, optional
+        "clarabel", "ecos", "scs" or another installed cvxpy solver. By default, Clarabel goes first
+        and the others follow if needed.
+    tolerance : float, default 1e-6
+        The gap that counts as proven, as a share of the miss probability or of the objective.
+    time_limit : float, optional
+        Seconds, after which the best answer so far is returned. ECOS cannot be stopped while it
+        sets up a large model.
+    grouping : bool, default True
+        Whether files that are alike share their variables. The proof covers every file either way.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    InputError
+        If an argument or a term is wrong.
+    NotConvexError
+        If a term is not convex, even in one tier.
+    InfeasibleError
+        If the constraints are proven to conflict.
+    SolverFailure
+        If no answer passes the recheck.
+
+    Examples
+    --------
+    >>> round(geo.solve(geo.example("paper")).hit_probability, 6)
+    0.612521
+    >>> geo.solve(geo.example("paper"), constraints=[lambda m: m.hit[99] >= 0.5]).proven
+    True
     """
     question = as_description(subject, objective, constraints)
     deployment, settings = question.deployment, SolverSettings(solver, tolerance, time_limit)

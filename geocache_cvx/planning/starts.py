@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from geocache_cvx.bounds.feasibility import swept
+from geocache_cvx.bounds.feasibility import cleaned
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import top_row
@@ -35,7 +35,7 @@ def variant_starts(whole: Variant, settings: SolverSettings) -> Iterator[Array]:
         found.sort(key=lambda each: (max(each[0], 1e-6), each[1]))
         distinct = {f"{loss:.5e}": x for _, loss, x in reversed(found[:12])}
         for loss in list(dict.fromkeys(f"{each[1]:.5e}" for each in found[:12]))[:3]:
-            yield swept(distinct[loss], 1e-8).take(groups.label, 1)
+            yield cleaned(distinct[loss], 1e-8).take(groups.label, 1)
     yield np.repeat(capacities[:, None] / room.sum(), len(room), axis=1)
     for skips in (np.cumsum(capacities) - capacities, 0 * capacities):
         yield np.array(

@@ -153,9 +153,11 @@ def _binned(worth: Array, room: Array, stored: float, bins: int) -> Integers:
     step = max(np.log(top / bottom), 1e-9) / _LEVELS
     level = np.log(np.maximum(worth, bottom) / bottom) / step + 1
     level = level.astype(np.int64) * (worth > 0)
-    rooms = Groups(level, _LEVELS + 2, exact=False).total(room)
-    full = len(rooms) - 1 - np.searchsorted(np.cumsum(rooms[::-1]), stored)
-    urgency = np.cbrt(rooms * np.exp(step * np.minimum(np.arange(len(rooms)) - full, 0)))
+    room_by_level = Groups(level, _LEVELS + 2, exact=False).total(room)
+    full = len(room_by_level) - 1 - np.searchsorted(np.cumsum(room_by_level[::-1]), stored)
+    urgency = np.cbrt(
+        room_by_level * np.exp(step * np.minimum(np.arange(len(room_by_level)) - full, 0))
+    )
     urgency[0] = 0
     share = (np.cumsum(urgency) - urgency / 2) / urgency.sum()
     return np.asarray(np.append(0, 1 + (bins * share[1:]).astype(np.int64))[level])

@@ -43,8 +43,10 @@ class Surrogate:
             least = whole * even.min(where=even > 0, initial=1)
             groups = groups or Groups.by_worth(separable, gain / room, room, least)
         groups = groups or Groups.singles(separable.files)
-        rooms = groups.total(room)
-        placement = likely_placement(separable, groups.total(gain) / rooms, rooms, even)
+        room_by_group = groups.total(room)
+        placement = likely_placement(
+            separable, groups.total(gain) / room_by_group, room_by_group, even
+        )
         return cls(problem, groups, completed(separable, placement, groups.members([])), room)
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 from geocache_cvx.common.errors import PathLike, located, one_of
 from geocache_cvx.common.source import ByteSource
 from geocache_cvx.common.values import Array
-from geocache_cvx.network.library import Library
+from geocache_cvx.network.library import Library, with_origin
 from geocache_cvx.reading import columns
 from geocache_cvx.reading.cells import is_total
 from geocache_cvx.reading.formats import open_table
@@ -88,10 +88,8 @@ def read_library(
         )
     named = "" if items is None else f"named by {table.label(items)}, "
     if counts is None:
-        library._set(_origin=f"{named}{tally.counts.sum():,.0f} rows of one request each")
-    else:
-        library._set(_origin=f"{named}counted by {table.label(counts)}")
-    return library
+        return with_origin(library, f"{named}{tally.counts.sum():,.0f} rows of one request each")
+    return with_origin(library, f"{named}counted by {table.label(counts)}")
 
 
 def _doubt_rows_as_requests(

@@ -12,8 +12,8 @@ from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputWarning, PathLike, located, one_of
 from geocache_cvx.common.source import ByteSource
 from geocache_cvx.common.values import Array
-from geocache_cvx.network.ground import DEGREES, could_be_degrees, wrapped
 from geocache_cvx.network.points import Points
+from geocache_cvx.network.projection import DEGREES, could_be_degrees, wrapped
 from geocache_cvx.reading.cells import Numbers, ids, is_total
 from geocache_cvx.reading.coordinates import (
     LAT_LON,

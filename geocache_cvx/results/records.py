@@ -79,7 +79,26 @@ class Answer(Report):
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class ReducedSolution(Answer):
-    """The answer to Problem 3. If `attainable`, `oracles.theorem2` turns it into a placement."""
+    """The answer to Problem 3.
+
+    Attributes
+    ----------
+    status : {"optimal", "converged", "feasible"}
+        "optimal" if `relative_gap` is within the tolerance. "converged" for a variant that is
+        proven, or that nothing cheap improves.
+    miss_probability : float
+        The chance that a request is not served from a cache.
+    gap : float or None
+        A proven limit on the hit probability that is left to gain. None for a variant.
+    solver : str or None
+        The solver that answered, or None for a closed form.
+    attempts : tuple of Attempt
+        Every call of a solver, with its scale, accuracy and gap.
+    intensity : array
+        d, for each file.
+    attainable : bool
+        Whether some placement has this intensity. `oracles.theorem2` then gives it.
+    """
 
     intensity: Array
     attainable: bool

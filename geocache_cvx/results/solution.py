@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from geocache_cvx.common.values import Array, ByTier
 from geocache_cvx.network.deployment import Deployment, by_tier, miss_probability, storage
 from geocache_cvx.network.library import numbered
 from geocache_cvx.results import packing
-from geocache_cvx.results.records import Answer, Attempt, ConstraintReport, Step, judged
+from geocache_cvx.results.fields import SolutionFields
+from geocache_cvx.results.records import Attempt, ConstraintReport, Step, judged
 from geocache_cvx.results.summary import summary
 
 if TYPE_CHECKING:
@@ -32,42 +33,63 @@ _CLAIMS = (
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Solution(Answer):
-    """A feasible placement, tiers x files in the user's order, and everything known about it.
+class Solution(SolutionFields):
+    """A feasible placement, and everything that is known about it.
 
-    `bound` is a proven limit on the `objective`, or without one on the miss probability: no
-    placement does better. `objective_gap` is the distance from the answer to it, and `proven` says
-    that this is within the tolerance. `notes` say what stood in the way of a proof or of grouping.
-    `gap` is the hit probability that may be left on the table, and None for a variant.
-    `prices` is the gain per extra unit of capacity: in hit probability or, where there is an
-    `objective`, in its units. `names` is None for a library without names, and `groups` is the
-    number of variables per tier in the model that answered. `uses_hit` is False if no term used
-    the hit probability; it is then only a by-product, and NaN where no coverage was given.
+    Attributes
+    ----------
+    status : {"optimal", "converged", "feasible"}
+        "optimal" if `relative_gap` is within the tolerance. "converged" for a variant that is
+        proven, or that nothing cheap improves.
+    miss_probability : float
+        The chance that a request is not served from a cache.
+    gap : float or None
+        A proven limit on the hit probability that is left to gain. None for a variant.
+    solver : str or None
+        The solver that answered, or None for a closed form.
+    attempts : tuple of Attempt
+        Every call of a solver, with its scale, accuracy and gap.
+    placement : array
+        The probability that a station stores a file: tiers x files, in the user's order.
+    prices : mapping of str to float
+        Each tier's gain per extra unit of capacity, in hit probability or in the objective's units.
+    storage : mapping of str to float
+        The room that a station of each tier uses.
+    names : tuple of str or None
+        The files' names, if the library has any.
+    poisson_means : mapping of str to float or None
+        Each tier's t, if all are Poisson.
+    method : {"conic", "analytic"}
+        How it was found.
+    groups : int or None
+        The number of variables per tier in the model that answered.
+    history : tuple of Step
+        The best answer after each step of a search, if there was one.
+    objective : float or None
+        A variant's objective.
+    constraints : mapping of str to ConstraintReport
+        Each constraint's slack and price.
+    measures : mapping of str to float
+        What terms reported.
+    variables : mapping
+        The values of the terms' own named variables.
+    hit_measure : str or None
+        What a hit is, if a term has redefined it.
+    whole_files : bool
+        False if the placement holds coded fractions of files.
+    bound : float or None
+        A proven limit on the objective, or without one on the miss probability. No placement does
+        better.
+    objective_gap : float or None
+        The distance from the answer to `bound`.
+    proven : bool
+        Whether that is within the tolerance.
+    notes : tuple of str
+        What stood in the way of a proof, or of grouping.
+    uses_hit : bool
+        False if no term used the hit probability. It is then only a by-product, and NaN where no
+        coverage was given.
     """
-
-    placement: Array
-    prices: ByTier
-    storage: ByTier
-    names: tuple[str, ...] | None
-    poisson_means: ByTier | None
-    method: str
-    groups: int | None = None
-    history: tuple[Step, ...] = ()
-    objective: float | None = None
-    constraints: Mapping[str, ConstraintReport] = field(default_factory=dict)
-    measures: Mapping[str, float] = field(default_factory=dict)
-    variables: Mapping[str, float | Array] = field(default_factory=dict)
-    hit_measure: str | None = None
-    whole_files: bool = True
-    bound: float | None = None
-    objective_gap: float | None = None
-    proven: bool = False
-    notes: tuple[str, ...] = ()
-    uses_hit: bool = True
-
-    @property
-    def tier_names(self) -> tuple[str, ...]:
-        return tuple(self.prices)
 
     @property
     def intensity(self) -> Array | None:
@@ -76,10 +98,18 @@ class Solution(Answer):
         return None if means is None else np.asarray(means) @ self.placement
 
     def placement_for(self, deployment: Deployment) -> Mapping[str, Array]:
-        """The rows by tier name, with files matched by name to those of `deployment`."""
+        """The rows by tier name, with files matched by name to a network's.
+
+        Parameters
+        ----------
+        deployment : Deployment
+            The network.
+        """
         library, columns = deployment.library, self.placement
-        if self.names and library._names and self.names != library._names:
-            files = np.array([library._positions.get(name, -1) for name in self.names])
+        if self.names and library.given_names and self.names != library.given_names:
+            files = np.array(
+                [-1 if at is None else at for at in map(library.position_of, self.names)]
+            )
             if (files < 0).all():
                 raise InputError("the solution has no file in common with this library")
             if gone := int(columns[:, files < 0].any(axis=0).sum()):
@@ -101,19 +131,40 @@ class Solution(Answer):
         return {"format_version": FORMAT_VERSION, **packing.plain(self._content(), pack=False)}
 
     def save(self, path: PathLike) -> None:
-        """Write the solution as JSON, with long lists compressed."""
+        """Write the solution as JSON, with long lists compressed.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        """
         write_record(path, "solution", packing.plain(self._content(), pack=True))
 
     def save_placement(self, path: PathLike) -> None:
-        """Write `to_frame` as CSV, which `read_placement` reads back."""
+        """Write `to_frame` as CSV, which `read_placement` reads back.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        """
         write_text(path, csv_text(self.to_frame().reset_index(allow_duplicates=True)))
 
     @classmethod
     def load(cls, path: PathLike | ByteSource) -> "Solution":
         """Open what `save` wrote or `geocache solve --json` printed, compressed or not.
 
-        If the file at `path` was edited since, a warning says so, and its claims are withdrawn: the
-        status is "feasible", and there is no gap or bound.
+        If the file was edited since, a warning says so, and its claims are withdrawn: the status is
+        "feasible", and there is no gap or bound.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+
+        Returns
+        -------
+        Solution
         """
         record = read_record(path, "solution", sign="placement")
         path = path.path if isinstance(path, ByteSource) else path
@@ -163,7 +214,7 @@ def described(deployment: Deployment, placement: Array, prices: Array) -> dict[s
         "miss_probability": miss_probability(deployment, placement),
         "prices": by_tier(deployment, prices),
         "storage": by_tier(deployment, storage(deployment, placement)),
-        "names": deployment.library._names,
+        "names": deployment.library.given_names,
         "poisson_means": None if means is None else by_tier(deployment, means),
     }
 

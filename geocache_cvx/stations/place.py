@@ -32,12 +32,24 @@ SLOT = 2**36  # intervals are whole multiples of 1 / SLOT, so rounding cannot lo
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Caches(Report):
-    """`lists[tier][station]` holds the names of the files that one station stores.
+    """What `place` returns: lists that were drawn at random.
 
-    For real sites, `hit_probability` is what these very lists achieve; elsewhere it is None.
-    `expected_hit_probability` is the mean over all draws. `fullest` is each tier's largest list,
-    in files or in the unit of the sizes. For a variant, hits are its `hit_measure`, `objective` is
-    its value at the placement, and `broken` names the constraints that this breaks.
+    Attributes
+    ----------
+    lists : mapping
+        `lists[tier][station]` holds the names of that station's files.
+    hit_probability : float or None
+        What these very lists achieve, on real sites.
+    expected_hit_probability : float
+        The mean over all draws.
+    fullest : mapping of str to float
+        Each tier's largest list, in files or in the unit of the sizes.
+    objective : float or None
+        A variant's objective at the placement.
+    broken : tuple of str
+        The constraints that the placement breaks.
+    hit_measure : str or None
+        What a hit is, if a term has redefined it.
     """
 
     lists: Mapping[str, Mapping[str, tuple[str, ...]]]
@@ -53,10 +65,17 @@ class Caches(Report):
         return as_frame(self.lists)
 
     def save(self, path: PathLike) -> None:
-        """Write `to_frame` as CSV."""
+        """Write `to_frame` as CSV.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        """
         write_text(path, csv_text(self.to_frame()))
 
     def to_dict(self) -> dict[str, Any]:
+        """Plain lists and numbers, as `--json` prints them."""
         return {"format_version": FORMAT_VERSION, **packing.plain(vars(self), pack=False)}
 
     def __repr__(self) -> str:
@@ -80,6 +99,22 @@ def draw_cache(probabilities: ArrayLike, number: float) -> list[int]:
     """The positions of the files that one station stores, given a random `number` in [0, 1).
 
     The probabilities are laid end to end, and the files under number, number + 1, ... are stored.
+
+    Parameters
+    ----------
+    probabilities : list of float
+        One tier's row of a placement.
+    number : float
+        A random number in [0, 1).
+
+    Returns
+    -------
+    list of int
+
+    Examples
+    --------
+    >>> geo.draw_cache([1, 0.64, 0.44, 0.40, 0.28, 0.24], 0.68)
+    [0, 2, 4]
     """
     ends = _ends(checks.numbers("probabilities", probabilities, most=1))
     offset = min(int(checks.number("number", number, most=1) * SLOT), SLOT - 1)

@@ -86,11 +86,23 @@ class Plan(Report):
         return {"format_version": FORMAT_VERSION, **content}
 
     def save(self, path: PathLike) -> None:
-        """Write `to_frame` to `path` as CSV, which `read_lists` reads back."""
+        """Write `to_frame` as CSV, which `read_lists` reads back.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        """
         write_text(path, csv_text(self.to_frame()))
 
     def save_changes(self, path: PathLike) -> None:
-        """Write a CSV to `path` of what to "add" and "drop": tier, station, item, change."""
+        """Write a CSV of what to "add" and "drop": tier, station, item, change.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        """
         import pandas as pd
 
         if self.added is None or self.dropped is None:
@@ -102,9 +114,14 @@ class Plan(Report):
         write_text(path, csv_text(pd.concat(parts)))
 
     def save_geojson(self, path: PathLike) -> None:
-        """Write a point for each station to `path`, with its radius, its users' hits and its files.
+        """Write a point for each station, with its radius, its users' hits and its files.
 
         Positions are in degrees, except where the network's `crs` is "local".
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
         """
         task, features = self._task, []
         regions, positions = task.regions, np.vstack(task.layout.positions).tolist()

@@ -30,10 +30,10 @@ _KEYS: dict[str, type[schema.Keys]] = {"library": schema.LibraryKeys, "tier": sc
 
 def source_of(description: Description) -> Source:
     """The document behind a description. One made in Python gets a document of its parts."""
-    if description._source is not None:
-        if pipes := [path for path in description._source.data_files if not path.is_file()]:
+    if description.source is not None:
+        if pipes := [path for path in description.source.data_files if not path.is_file()]:
             raise InputError(f"a sweep reads {pipes[0]} many times, so it must be an ordinary file")
-        return description._source
+        return description.source
     deployment = description.deployment
     document = {
         "library": _table(deployment.library),
@@ -129,9 +129,9 @@ def _table(part: Any) -> Any:
 
 @_table.register
 def _(part: Library) -> Any:
-    if part._exponent is not None:
-        return {"zipf": part._exponent, "files": len(part)}
-    names = part._names and list(part._names)
+    if part.exponent is not None:
+        return {"zipf": part.exponent, "files": len(part)}
+    names = part.given_names and list(part.given_names)
     return {"popularity": part.popularity, "names": names, "sizes": part.sizes}
 
 

@@ -38,7 +38,17 @@ COLUMNS: dict[str, Any] = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Benchmark(Report):
-    """`rows` has one row for each run; `machine` holds the versions and the hardware."""
+    """What `benchmark` returns.
+
+    Attributes
+    ----------
+    rows : pandas.DataFrame
+        One row for each run.
+    settings : mapping
+        The repeats, the time limit in seconds and the memory limit in megabytes.
+    machine : mapping
+        The versions and the hardware.
+    """
 
     rows: pd.DataFrame
     settings: Mapping[str, float]
@@ -60,7 +70,13 @@ class Benchmark(Report):
         return table.assign(mean_seconds=np.exp(table.mean_seconds) - SHIFT).reset_index()
 
     def save(self, folder: PathLike) -> None:
-        """Write results.csv, report.md and the report's two pictures."""
+        """Write results.csv, report.md and the report's two pictures.
+
+        Parameters
+        ----------
+        folder : str or path
+            The folder of the rows and the report.
+        """
         from geocache_cvx import plots
 
         place = prepared_folder(folder)
@@ -76,6 +92,17 @@ class Benchmark(Report):
 
     @classmethod
     def load(cls, folder: PathLike) -> "Benchmark":
+        """Open what `save` wrote.
+
+        Parameters
+        ----------
+        folder : str or path
+            The folder of the rows and the report.
+
+        Returns
+        -------
+        Benchmark
+        """
         path = Path(folder) / "results.csv"
         facts = read_record(sidecar(path), "benchmark")
         with explained("read", path):

@@ -71,7 +71,17 @@ class SweepFile:
 
 
 def read_sweep(path: PathLike) -> pd.DataFrame:
-    """The table that `sweep` returned, from the CSV that it wrote."""
+    """Open the table that `sweep` saved.
+
+    Parameters
+    ----------
+    path : str or path
+        The CSV that was its `out`.
+
+    Returns
+    -------
+    pandas.DataFrame
+    """
     saved, rows = _read(path)
     return frame(saved["fields"], rows)
 

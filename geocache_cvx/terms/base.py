@@ -58,6 +58,13 @@ class Sum(Objective):
         return [sense(sum(value if own is sense else -value for own, value in goals)), *constraints]
 
     def tells_apart(self, deployment: Deployment) -> list[Array] | None:
+        """The per-file data that this term depends on.
+
+        Parameters
+        ----------
+        deployment : Deployment
+            The network.
+        """
         data = [told_apart(term, deployment) for _, term in self.parts]
         if any(rows is None for rows in data):
             return None
@@ -68,6 +75,13 @@ class Impartial:
     """A term that knows files only by their popularity and size."""
 
     def tells_apart(self, deployment: Deployment) -> list[Array]:
+        """The per-file data that this term depends on.
+
+        Parameters
+        ----------
+        deployment : Deployment
+            The network.
+        """
         return []
 
 
@@ -77,11 +91,25 @@ class OnFiles:
     files: Files | None
 
     def tells_apart(self, deployment: Deployment) -> list[Array]:
+        """The per-file data that this term depends on.
+
+        Parameters
+        ----------
+        deployment : Deployment
+            The network.
+        """
         chosen = np.zeros(len(deployment.library))
         chosen[self.positions(deployment)] = 1
         return [chosen]
 
     def positions(self, deployment: Deployment) -> Integers:
+        """The positions of its files.
+
+        Parameters
+        ----------
+        deployment : Deployment
+            The network.
+        """
         if self.files is None:
             return np.arange(len(deployment.library))
         if isinstance(self.files, str) or not isinstance(self.files, Iterable):

@@ -20,6 +20,11 @@ class Miss(Impartial, Objective):
     """The share of requests missed, sum_j a_j miss_j, or of bytes, with weights a_j s_j.
 
     Where the library has sizes s_j, a capacity holds on average over stations, not at each one.
+
+    Parameters
+    ----------
+    by : {"request", "byte"}, default "request"
+        What is counted.
     """
 
     kind: ClassVar[str] = "miss"
@@ -39,6 +44,13 @@ class Delay(Impartial, Objective):
     """The mean cost of a request that tries the tiers in the order of `costs`, then the `origin`:
 
     c_1 + sum_k (c_(k+1) - c_k) * P(the first k tiers all miss).
+
+    Parameters
+    ----------
+    costs : mapping of str to float
+        The cost of a hit in each tier, in any one unit such as milliseconds. They must never fall.
+    origin : float
+        The cost of a request that every tier misses.
     """
 
     kind: ClassVar[str] = "delay"
@@ -74,9 +86,23 @@ class _Change:
     previous: Any
 
     def tells_apart(self, deployment: Deployment) -> list[Array]:
+        """The per-file data that this term depends on.
+
+        Parameters
+        ----------
+        deployment : Deployment
+            The network.
+        """
         return list(as_placement(deployment, self.previous))
 
     def fetched(self, m: Variables) -> cp.Expression:
+        """What a station of each tier must fetch, on average.
+
+        Parameters
+        ----------
+        m : Variables
+            The model's variables.
+        """
         return cp.pos(m.placement - as_placement(m.deployment, self.previous)) @ sizes(m)
 
 
@@ -85,6 +111,13 @@ class ChangeCost(_Change, Objective):
     """The cost of moving on from the `previous` placement p: sum_l c_l sum_j s_j (b_lj - p_lj)^+.
 
     The inner sum is what a station of the tier must fetch, on average. Add this to `Miss()`.
+
+    Parameters
+    ----------
+    previous : placement
+        What the stations store now.
+    costs : float or mapping of str to float, default 1
+        The cost of fetching a unit: one for all tiers, or one for each by name.
     """
 
     kind: ClassVar[str] = "change-cost"
@@ -98,7 +131,15 @@ class ChangeCost(_Change, Objective):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ChangeLimit(_Change):
-    """A station fetches at most `limit` on average: sum_j s_j (b_lj - p_lj)^+ <= limit_l."""
+    """A station fetches at most `limit` on average: sum_j s_j (b_lj - p_lj)^+ <= limit_l.
+
+    Parameters
+    ----------
+    previous : placement
+        What the stations store now.
+    limit : float or mapping of str to float
+        In files or in the unit of the sizes: one for all tiers, or one for each by name.
+    """
 
     kind: ClassVar[str] = "change-limit"
     limit: PerTier
@@ -109,7 +150,13 @@ class ChangeLimit(_Change):
 
 @dataclass(frozen=True)
 class StorageCost(Impartial, Objective):
-    """sum_l c_l storage_l. With `HitTarget`, the cheapest capacities that reach a target."""
+    """sum_l c_l storage_l. With `HitTarget`, the cheapest capacities that reach a target.
+
+    Parameters
+    ----------
+    costs : float or mapping of str to float, default 1
+        The cost of a unit of storage: one for all tiers, or one for each by name.
+    """
 
     kind: ClassVar[str] = "storage-cost"
     costs: PerTier = 1.0
@@ -120,7 +167,15 @@ class StorageCost(Impartial, Objective):
 
 @dataclass(frozen=True)
 class Budget(Impartial):
-    """sum_l c_l storage_l <= limit: the best capacities for a budget."""
+    """sum_l c_l storage_l <= limit: the best capacities for a budget.
+
+    Parameters
+    ----------
+    costs : float or mapping of str to float, default 1
+        The cost of a unit of storage: one for all tiers, or one for each by name.
+    limit : float
+        In the unit of the costs.
+    """
 
     kind: ClassVar[str] = "budget"
     costs: PerTier = 1.0

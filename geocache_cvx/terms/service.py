@@ -16,6 +16,11 @@ class AlphaFair(Impartial, Objective):
     """Maximise sum_j a_j hit_j ** (1 - alpha) / (1 - alpha), or sum_j a_j log hit_j at alpha = 1.
 
     alpha = 0 is the paper's problem; a larger one does more for the rare files.
+
+    Parameters
+    ----------
+    alpha : float
+        From 0 to 100.
     """
 
     kind: ClassVar[str] = "alpha-fair"
@@ -48,7 +53,13 @@ def _even_hit(m: Variables) -> float:
 
 @dataclass(frozen=True)
 class MaxMin(OnFiles, Objective):
-    """Maximise min_j hit_j, over `files` or over all of them."""
+    """Maximise min_j hit_j, over `files` or over all of them.
+
+    Parameters
+    ----------
+    files : list of int or str, optional
+        By default, all files.
+    """
 
     kind: ClassVar[str] = "max-min"
     files: Files | None = None
@@ -60,7 +71,15 @@ class MaxMin(OnFiles, Objective):
 
 @dataclass(frozen=True)
 class HitFloor(OnFiles):
-    """Each of `files` is found with at least `probability`: miss_j <= 1 - probability."""
+    """Each of `files` is found with at least `probability`: miss_j <= 1 - probability.
+
+    Parameters
+    ----------
+    files : list of int or str
+        Files, by position from 0 or by name.
+    probability : float
+        From 0 to 1.
+    """
 
     kind: ClassVar[str] = "hit-floor"
     files: Files
@@ -73,7 +92,13 @@ class HitFloor(OnFiles):
 
 @dataclass(frozen=True)
 class HitTarget(Impartial):
-    """The hit probability is at least `probability`: sum_j a_j miss_j <= 1 - probability."""
+    """The hit probability is at least `probability`: sum_j a_j miss_j <= 1 - probability.
+
+    Parameters
+    ----------
+    probability : float
+        From 0 to 1.
+    """
 
     kind: ClassVar[str] = "hit-target"
     probability: float
@@ -84,7 +109,15 @@ class HitTarget(Impartial):
 
 @dataclass(frozen=True)
 class Pinned(OnFiles):
-    """Every station of `tier` stores `files`: b_lj >= 1."""
+    """Every station of `tier` stores `files`: b_lj >= 1.
+
+    Parameters
+    ----------
+    tier : int or str
+        A tier, by its position from 0 or its name.
+    files : list of int or str
+        Files, by position from 0 or by name.
+    """
 
     kind: ClassVar[str] = "pinned"
     tier: int | str
@@ -96,7 +129,15 @@ class Pinned(OnFiles):
 
 @dataclass(frozen=True)
 class Barred(OnFiles):
-    """No station of `tier` stores `files`: b_lj <= 0."""
+    """No station of `tier` stores `files`: b_lj <= 0.
+
+    Parameters
+    ----------
+    tier : int or str
+        A tier, by its position from 0 or its name.
+    files : list of int or str
+        Files, by position from 0 or by name.
+    """
 
     kind: ClassVar[str] = "barred"
     tier: int | str

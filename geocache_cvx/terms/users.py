@@ -20,12 +20,25 @@ from geocache_cvx.terms.base import Impartial, Objective, worst
 
 @dataclass(frozen=True, eq=False)
 class Scenarios(Objective):
-    """The worst miss over several `popularities` p_s: max_s sum_j p_sj miss_j."""
+    """The worst miss over several `popularities` p_s: max_s sum_j p_sj miss_j.
+
+    Parameters
+    ----------
+    popularities : list of lists or libraries
+        Each on any scale. A library is matched by name.
+    """
 
     kind: ClassVar[str] = "scenarios"
     popularities: Sequence[ArrayLike | Library]
 
     def tells_apart(self, deployment: Deployment) -> list[Array]:
+        """The per-file data that this term depends on.
+
+        Parameters
+        ----------
+        deployment : Deployment
+            The network.
+        """
         if len(self.popularities) == 0:
             raise InputError("popularities is empty")
         return [_tastes(deployment, popularity) for popularity in self.popularities]
@@ -42,6 +55,11 @@ class L1Ball(Impartial, Objective):
 
     The worst p moves radius / 2 from the files missed least to the one missed most. That is
     radius / 2 * (max_j miss_j - z) + sum_j a_j max(miss_j, z), at the best z.
+
+    Parameters
+    ----------
+    radius : float
+        From 0 to 2.
     """
 
     kind: ClassVar[str] = "l1-ball"
@@ -58,7 +76,19 @@ class L1Ball(Impartial, Objective):
 
 @dataclass(frozen=True, eq=False)
 class UserClass:
-    """Users with their own `popularity`, and their own `coverage` by some tiers, by tier name."""
+    """Users with their own tastes, or their own coverage.
+
+    Parameters
+    ----------
+    name : str
+        What results call it.
+    share : float, default 1
+        Its part of the requests, on any scale.
+    popularity : list or Library, optional
+        By default, the library's.
+    coverage : mapping of str to law, optional
+        Its own law for some tiers, by the tier's name.
+    """
 
     name: str
     _: KW_ONLY
@@ -67,7 +97,13 @@ class UserClass:
     coverage: Mapping[str, Coverage] = field(default_factory=dict)
 
     def view(self, deployment: Deployment) -> Deployment:
-        """The deployment as these users meet it."""
+        """The deployment as these users meet it.
+
+        Parameters
+        ----------
+        deployment : Deployment
+            The network.
+        """
         if not self.coverage:
             return deployment
         own = {deployment.tier(name): law for name, law in self.coverage.items()}
@@ -80,7 +116,15 @@ class UserClass:
 
 @dataclass(frozen=True, eq=False)
 class UserClasses(Objective):
-    """The miss of class c is M_c = sum_j a_cj miss_cj. Minimise sum_c share_c M_c, or max_c M_c."""
+    """The miss of class c is M_c = sum_j a_cj miss_cj. Minimise sum_c share_c M_c, or max_c M_c.
+
+    Parameters
+    ----------
+    classes : list of UserClass
+        Each with its own name.
+    worst : bool, default False
+        Whether to serve the worst class best, in place of the mean.
+    """
 
     kind: ClassVar[str] = "user-classes"
     classes: Sequence[UserClass]
@@ -88,6 +132,13 @@ class UserClasses(Objective):
     worst: bool = False
 
     def tells_apart(self, deployment: Deployment) -> list[Array]:
+        """The per-file data that this term depends on.
+
+        Parameters
+        ----------
+        deployment : Deployment
+            The network.
+        """
         return [_tastes(deployment, users.popularity) for users in self.classes]
 
     def __call__(self, m: Variables) -> cp.Minimize:

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 import geocache_cvx as geo
 from geocache_cvx import oracles, terms
 from geocache_cvx.models import paper, question
-from geocache_cvx.oracles import water
+from geocache_cvx.oracles import water_filling
 from tests.cases import OUT_OF_REACH, PAPER, SOLVERS, awkward_poisson, deployment, helped, zipf
 
 ONE = {"solvers": ["clarabel"]}
@@ -54,7 +54,7 @@ def overfilled(self, b):
     np.clip(b * 1.001, 0, 1, out=b)
 
 
-def wrong_level(heights, *rest, level=water.level):
+def wrong_level(heights, *rest, level=water_filling.level):
     return level(heights * 1.05, *rest)
 
 
@@ -72,8 +72,8 @@ def boastful(*arguments, proven=paper.proven, **details):
     [
         (PAPER, paper, "shape_of", wrong_cone),
         (HELPED, paper, "shape_of", wrong_cone),
-        (PAPER, water, "level", wrong_level),
-        (HELPED, water, "level", wrong_level),
+        (PAPER, water_filling, "level", wrong_level),
+        (HELPED, water_filling, "level", wrong_level),
         (PAPER, oracles, "exact", wrong_exact),
         (PAPER, paper, "proven", boastful),
         (PAPER, question.Question, "repair", overfilled),

@@ -49,7 +49,7 @@ def test_grouping_can_be_switched_off_and_is_on_record():
 
 def test_the_conic_solver_answers_without_an_oracle(monkeypatch):
     monkeypatch.delattr(oracles, "exact")
-    monkeypatch.delattr(oracles.water, "fill")
+    monkeypatch.delattr(oracles.water_filling, "fill")
     for law in (MACRO, geo.Pmf([0.1, 0.3, 0.6])):
         assert geo.solve(deployment(zipf(1, 5000), [law], [50])).status == "optimal"
 

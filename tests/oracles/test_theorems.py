@@ -7,7 +7,7 @@ from hypothesis import given
 import geocache_cvx as geo
 from geocache_cvx import oracles
 from geocache_cvx.network.deployment import tier_curve
-from geocache_cvx.oracles import water
+from geocache_cvx.oracles import water_filling
 from tests.cases import (
     KNOWN_MISSES,
     OUT_OF_REACH,
@@ -101,7 +101,7 @@ def test_one_tier_against_scipy(law, tier):
 def test_where_the_search_starts_does_not_matter(pmf, near):
     city = deployment([9, 5, 5, 1, 0], [geo.Pmf(pmf)], [2])
     curve = tier_curve(city, 0, np.zeros(city.shape))
-    row = water.fill(curve, 2, np.ones(5), near=np.array(near, dtype=float))
+    row = water_filling.fill(curve, 2, np.ones(5), near=np.array(near, dtype=float))
     assert_fills(city, row[None])
     least = by_scipy(city, lambda b, z: table_miss(city, b))
     assert table_miss(city, row[None]) == pytest.approx(least, rel=1e-7)

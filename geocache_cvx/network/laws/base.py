@@ -26,10 +26,12 @@ class Described(Value):
 
     @classmethod
     def keys(cls) -> dict[str, Field[Any]]:
+        """Each key of a description, with the field that it sets."""
         return {each.metadata.get("key", each.name): each for each in fields(cls)}
 
     @classmethod
     def required_keys(cls) -> list[str]:
+        """The keys that have no default."""
         return [key for key, each in cls.keys().items() if each.default is MISSING]
 
     def described(self) -> dict[str, Any]:

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.network.coverage import Coverage, Links
+from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.laws.base import InDiscs, shortened
 from geocache_cvx.network.laws.poisson import Poisson
+from geocache_cvx.network.scenes import Links
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

@@ -10,9 +10,9 @@ from scipy.special import gammainc, gammaincc, gammaln, xlog1py, xlogy
 
 from geocache_cvx.common import checks
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.network.coverage import Coverage, Links
+from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.laws.base import InDiscs, shortened
-from geocache_cvx.network.scenes import within
+from geocache_cvx.network.scenes import Links, within
 
 _CENTRE, _MARGIN = 4.0, 2.5  # users stay in a disc, this far from the edge of the eigenvalues
 _MOST_EIGENVALUES = 150
@@ -65,6 +65,13 @@ class Ginibre(InDiscs, Coverage):
         """The eigenvalues of a complex Gaussian matrix, each kept with probability `repulsion`.
 
         Where that matrix would be too large, each user gets the distances that Kostlan derived.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness.
+        users : int
+            How many users the scene has.
         """
         radius = math.sqrt(self.mean / self.repulsion)
         if (size := math.ceil((radius + _CENTRE + _MARGIN) ** 2)) > _MOST_EIGENVALUES:

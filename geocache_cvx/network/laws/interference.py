@@ -11,10 +11,10 @@ from scipy.special import hyp2f1
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.network.coverage import Coupling, Coverage, Dose, Links
+from geocache_cvx.network.coverage import Coupling, Coverage, Dose
 from geocache_cvx.network.curves import Curve, Hyperbolic
 from geocache_cvx.network.laws.base import Described
-from geocache_cvx.network.scenes import signals
+from geocache_cvx.network.scenes import Links, signals
 
 
 @dataclass(frozen=True, eq=False, repr=False)

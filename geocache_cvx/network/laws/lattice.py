@@ -10,9 +10,9 @@ import numpy as np
 from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import one_of
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.network.coverage import Coverage, Links
+from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.laws.base import Described
-from geocache_cvx.network.scenes import on_torus
+from geocache_cvx.network.scenes import Links, on_torus
 
 # A rectangle that tiles the plane, and the stations in it, in units of the spacing.
 _TILES = {

@@ -11,10 +11,10 @@ from scipy.special import gammaln, xlogy
 from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputWarning
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.network.coverage import Coverage, Links
+from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.curves import Curve, Exponential
 from geocache_cvx.network.laws.base import NEGLIGIBLE, InDiscs
-from geocache_cvx.network.scenes import on_torus
+from geocache_cvx.network.scenes import Links, on_torus
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

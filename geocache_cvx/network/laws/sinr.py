@@ -11,9 +11,9 @@ from scipy.special import comb, gammaln, roots_jacobi
 
 from geocache_cvx.common import checks
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.network.coverage import Coverage, Links
+from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.laws.base import Described
-from geocache_cvx.network.scenes import signals
+from geocache_cvx.network.scenes import Links, signals
 
 _NODES = 64
 _NEAREST = 150

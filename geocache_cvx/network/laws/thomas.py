@@ -11,9 +11,9 @@ from scipy.special import chndtr, gammaln, xlogy
 from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.network.coverage import Coverage, Links
+from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.laws.base import TAIL, Described, shortened
-from geocache_cvx.network.scenes import within
+from geocache_cvx.network.scenes import Links, within
 
 _FAR = 8  # spreads, beyond which a station never lies from its cluster's centre
 _PANELS, _NODES = 32, 16
@@ -77,7 +77,15 @@ class Thomas(Described, Coverage):
         return shortened(pmf / pmf.sum())
 
     def scatter(self, rng: np.random.Generator, users: int) -> Sequence[Links]:
-        """Users on a square, and clusters so far around it that none is missed."""
+        """Users on a square, and clusters so far around it that none is missed.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness.
+        users : int
+            How many users the scene has.
+        """
         spread, side = self.spread / self.radius, max(4.0, math.sqrt(users))  # in radii
         margin = 1 + 5 * spread
         stations = self.mean / math.pi * (side + 2 * margin) ** 2

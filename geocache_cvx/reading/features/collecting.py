@@ -10,8 +10,8 @@ import numpy as np
 from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError, InputWarning, PathLike, located, suggestion
 from geocache_cvx.common.text import counted
-from geocache_cvx.network.ground import DEGREES, could_be_degrees, wrapped
 from geocache_cvx.network.points import Points
+from geocache_cvx.network.projection import DEGREES, could_be_degrees, wrapped
 from geocache_cvx.reading.table import Column, Options, allowed_values
 from geocache_cvx.reading.words import is_number, key
 

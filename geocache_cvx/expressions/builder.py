@@ -22,7 +22,7 @@ class RuleEntries(NamedTuple):
     files: Integers
 
 
-class Parts:
+class SeparableBuilder:
     """Totals and shared unknowns are cvxpy variables, in which the rest of the problem is written.
 
     `links` are the constraints that define some of those.

@@ -58,14 +58,14 @@ def converted(xy: Array, source: str, target: str) -> Array:
 
 
 @dataclass(frozen=True)
-class Ground:
+class Projection:
     """An azimuthal equidistant plane about a centre, for coordinates in `crs`."""
 
     crs: str
     centre: tuple[float, float] = (0, 0)  # longitude and latitude
 
     @classmethod
-    def around(cls, xy: Array, crs: str) -> "Ground":
+    def around(cls, xy: Array, crs: str) -> "Projection":
         if crs == LOCAL:
             return cls(crs)
         degrees = converted(xy, crs, DEGREES)

@@ -1,0 +1,107 @@
+"""Pictures of sweeps and of solver benchmarks."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from geocache_cvx.common.errors import one_of
+from geocache_cvx.plots.style import axes, finished, plain_text, styles
+
+
+def sweep(
+    rows: pd.DataFrame, *, x: str | None = None, y: str = "hit_probability", ax: Axes | None = None
+) -> Axes:
+    """One result against one varied field, with a line for each setting of the rest.
+
+    Parameters
+    ----------
+    rows : pandas.DataFrame
+        What `sweep` returned.
+    x : str, optional
+        A varied field. By default, the first.
+    y : str, default "hit_probability"
+        A column of results, such as "objective".
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    fields = list(rows.columns[: list(rows.columns).index("policy") + 1])
+    x, y = one_of("field", x or fields[0], fields), one_of("column", y, rows.columns)
+    rest = [field for field in fields if field != x and rows[field].nunique() > 1]
+    ax, numeric = axes(ax), pd.api.types.is_numeric_dtype(rows[x])
+    lines = rows.groupby(rest, sort=False) if rest else [((rows["policy"].iloc[0],), rows)]
+    for (values, line), style in zip(lines, styles(), strict=False):
+        line = line.sort_values(x) if numeric else line
+        label = ", ".join(f"{v:g}" if isinstance(v, float) else str(v) for v in values)
+        along = line[x] if numeric else [plain_text(str(value)) for value in line[x]]
+        ax.plot(along, line[y], label=plain_text(label), markevery=len(line) // 25 + 1, **style)
+    if numeric and 0 < 100 * rows[x].min() <= rows[x].max() > 10 * rows[x].median():
+        ax.set_xscale("log")
+    return finished(ax, x, y.replace("_", " "), ", ".join(rest or ["policy"]))
+
+
+def profiles(rows: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """A benchmark's performance profiles: the share of problems that each formulation and solver
+    got right within a factor of the quickest right answer.
+
+    Parameters
+    ----------
+    rows : pandas.DataFrame
+        A benchmark's `rows`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax, seconds = axes(ax), _seconds_if_right(rows)
+    ratios = seconds / seconds.groupby([rows.instance, rows.model, rows.tolerance]).transform("min")
+    end = 2 * ratios.fillna(1).max()
+    for label, runs, style in _contenders(rows):
+        solved = np.sort(ratios[runs.index].dropna())
+        shares = np.append(np.arange(len(solved) + 1), len(solved)) / len(runs)
+        ax.step([1, *solved, end], shares, where="post", label=label, markevery=[-1], **style)
+    ax.set(xscale="log", ylim=(0, 1.03))
+    return finished(ax, "time, as a multiple of the quickest", "share answered right", outside=True)
+
+
+def scaling(rows: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """A benchmark's median time against the number of files. Wrong answers leave a gap.
+
+    Parameters
+    ----------
+    rows : pandas.DataFrame
+        A benchmark's `rows`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax, seconds = axes(ax), _seconds_if_right(rows)
+    for label, runs, style in _contenders(rows):
+        ax.plot(seconds[runs.index].groupby(runs.files).median(), label=label, **style)
+    ax.set(xscale="log", yscale="log" if seconds.notna().any() else "linear")
+    return finished(ax, "files", "seconds to build and solve", outside=True)
+
+
+def _seconds_if_right(rows: pd.DataFrame) -> "pd.Series[float]":
+    return (rows.build_seconds + rows.solve_seconds).where(rows.outcome == "right")
+
+
+def _contenders(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
+    """Dash and fill tell the formulation; colour and marker tell the solver."""
+    solvers = dict(zip(rows.solver.unique(), styles(), strict=False))
+    looks = {"grouped": ("-", "full"), "scaled": ("--", "left"), "plain": (":", "none")}
+    for (formulation, solver), runs in rows.groupby(["formulation", "solver"], sort=False):
+        dash, fill = looks[str(formulation)]
+        style = solvers[solver] | {"linestyle": dash, "fillstyle": fill, "markersize": 6}
+        yield f"{formulation}, {solver}", runs, style

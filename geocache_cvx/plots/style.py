@@ -1,0 +1,66 @@
+"""What all pictures share: styles that can be told apart in grey, safe text, and saving."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from geocache_cvx.common.disk import check_writable, replacing
+from geocache_cvx.common.errors import PathLike, one_of
+from geocache_cvx.common.text import printable
+
+COLOURS = ("#0b3c6f", "#e08214", "#1b9e77", "#b2182b", "#8073ac", "#333333", "#66a9d6")
+_DASHES = ("-", "--", "-.", ":")
+_MARKERS = "os^Dv<>PX"
+
+
+def styles() -> Iterator[dict[str, Any]]:
+    for colour, dash, marker in zip(cycle(COLOURS), cycle(_DASHES), cycle(_MARKERS)):
+        yield {"color": colour, "linestyle": dash, "marker": marker, "markersize": 4}
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def plain_text(text: str) -> str:
+    """Matplotlib reads $x$ as a formula, and hides a label that starts with an underscore."""
+    shown = printable(text).replace("$", r"\$")
+    return f" {shown}" if shown.startswith("_") else shown
+
+
+def finished(ax: Axes, x: str, y: str, title: str = "", *, outside: bool = False) -> Axes:
+    ax.set(xlabel=plain_text(x), ylabel=plain_text(y))
+    ax.grid(alpha=0.3)
+    outside = outside or len(ax.lines) > 6
+    where: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
+    ax.legend(title=plain_text(title) or None, handlelength=3, fontsize="small", **where)
+    return ax
+
+
+def check_picture(path: PathLike) -> str:
+    check_writable(path)
+    return one_of("picture format", Path(path).suffix[1:].lower(), ["png", "svg", "pdf", "jpg"])
+
+
+@contextmanager
+def saved(path: PathLike) -> Iterator[Axes]:
+    """Axes that need no screen, and are written to `path` when the block ends."""
+    kind, figure, picture = (
+        check_picture(path),
+        Figure((7.5, 4.5), layout="constrained"),
+        io.BytesIO(),
+    )
+    yield figure.subplots()
+    figure.savefig(picture, format=kind, dpi=130)
+    with replacing(path) as scratch:
+        scratch.write_bytes(picture.getvalue())
