@@ -5,6 +5,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 import geocache_cvx as geo
@@ -45,6 +46,7 @@ def test_examples(page, tmp_path, capsys, monkeypatch):
         elif language == "python":
             exec(body, names)
             capsys.readouterr()
+            plt.close("all")
         elif language == "console":
             for command, shown in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", body, re.MULTILINE):
                 assert steady(printed_by(command, capsys, monkeypatch)) == steady(shown)
@@ -55,7 +57,10 @@ def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
         assert target.exists()
-        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower()
+        assert (
+            not anchor
+            or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower().replace("?", "")
+        )
 
 
 def test_every_public_name_and_limit_is_documented():

@@ -59,7 +59,8 @@ class Judgement:
         behind = "The objective has no finite value there."
         if self.shortfall is not None:
             whose = "It" if self.objective is None else f"Its objective, {self.objective:.6g},"
-            behind = f"{whose} is {self.shortfall:.3g} short of the {'best' if self.bound is None else 'bound'}."
+            goal = "the best" if self.bound is None else "the bound"
+            behind = f"{whose} is {self.shortfall:.3g} short of {goal}."
         hit = f", with hit probability {self.hit_probability:.6f}"
         return f"{subject} is feasible{hit * (not math.isnan(self.hit_probability))}. {behind}"
 

@@ -1,4 +1,4 @@
-"""Keep public classes importable from where a release had them, since pickles name those modules."""
+"""Keep public classes importable from where a release had them, since pickles say where."""
 
 import importlib
 import sys

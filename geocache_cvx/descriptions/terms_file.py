@@ -1,4 +1,4 @@
-"""An objective and constraints from a Python file. That runs code, so no description can ask for it."""
+"""Terms from a Python file. That runs code, so no description can ask for it."""
 
 import ast
 import sys

@@ -164,7 +164,7 @@ class Variant:
         loss, has_bound = float(values.of(question.loss).item()), np.isfinite(lower)
 
         def price(place: str, at: int) -> Array:
-            """Of the solves' prices, the largest: a tier that cannot move a constraint sees none."""
+            """The largest price found: a tier that cannot move a constraint sees none."""
             found = [engine.price(each.question.conditions[place][at]) for each, engine in priced]
             listed = np.array([np.zeros(question.conditions[place][at].written.shape), *found])
             return np.take_along_axis(listed, np.abs(listed).argmax(axis=0)[None], 0)[0]  # type: ignore[no-any-return]

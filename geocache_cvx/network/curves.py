@@ -1,7 +1,7 @@
 """Problem 4's data: each file's miss as a function of one tier's b, the other tiers fixed.
 
-Every curve is floor + weight * shape(b), where the shape is convex and falls from at most 1. The last
-axis of every array runs over files; except in `weight`, one of length 1 is shared by all of them.
+Every curve is floor + weight * shape(b), where the shape is convex and falls from at most 1. The
+last axis of every array runs over files; except in `weight`, one of length 1 is shared by them all.
 """
 
 from abc import ABC, abstractmethod

@@ -92,7 +92,7 @@ class Stations(Value):
     sites : Points
         Where they stand.
     radius : float, list of float or str
-        Their reach in metres: one for all, one for each, or the name of one of the sites' `columns`.
+        Their reach in metres: one for all, one for each, or a name among the sites' `columns`.
     merge : bool, default True
         Whether cells at one position are one station. It takes the first one's name, and the
         largest radius and capacity.

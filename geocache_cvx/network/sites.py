@@ -137,7 +137,7 @@ class Sites(Value, Coupling):
     def _stations(
         self, name: str, tier: Stations, xy: Array, projection: Projection
     ) -> tuple[Array, tuple[str, ...], Array, Array | None, Array | None]:
-        """Those whose discs reach into the area: in metres, by name, in degrees; radii; capacities."""
+        """Of the sites that reach into the area: metres, names, degrees, radii and capacities."""
         first, station = distinct_rows(xy.T) if tier.merge else (np.arange(len(xy)),) * 2
         kept, own = np.sort(first), [tier.of_each("radius"), tier.of_each("capacity")]
         for values in own:

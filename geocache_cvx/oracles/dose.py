@@ -17,7 +17,7 @@ _GRID = 2**15
 
 
 class _Market(NamedTuple):
-    """Some `tiers` that sell the dose from `before` on, at one `price`. Files take `bought` of it."""
+    """`tiers` that sell the dose from `before` on at one `price`, and what files have `bought`."""
 
     tiers: list[int]
     before: float

@@ -1,4 +1,4 @@
-"""The optimum beside the paper's heuristics, what operators run today, and users' own placements."""
+"""The optimum beside the paper's heuristics, LRU, and users' own placements."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -93,7 +93,7 @@ def compare(
     subject : Deployment or Description
         The network, and any objective and constraints.
     objective, constraints : optional
-        A variant's terms, as for `solve`. Every policy is judged by them, but only "OPT" heeds them.
+        A variant's terms, as for `solve`. They judge every policy, but only "OPT" heeds them.
     policies : list of str, optional
         "OPT" (what `solve` gives), "PAPER" (the optimum without terms), "LOA" (from empty caches),
         "H1", "H2", "H3" or "LRU", or a mix such as "OPT/H1": one rule for the first tier and one

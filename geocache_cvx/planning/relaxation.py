@@ -1,4 +1,4 @@
-"""A proven bound on a variant that is not convex: its optimum with a convex minorant as the miss."""
+"""Bound a variant that is not convex, by solving it with a convex minorant as the miss."""
 
 from collections.abc import Mapping
 from contextlib import suppress

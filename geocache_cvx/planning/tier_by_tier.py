@@ -158,8 +158,8 @@ class TierByTier:
 
     def _notes(self) -> Iterator[str]:
         yield (
-            "With these tiers the problem is not convex. This is the best of several local searches, "
-            "and even the true optimum may stay short of the bound."
+            "With these tiers the problem is not convex. This is the best of several local "
+            "searches, and even the true optimum may stay short of the bound."
         )
         if self.settings.expired:
             yield "The time limit came before the search and the bound were finished."

@@ -68,7 +68,12 @@ def hits(plan: Plan, *, ax: Axes | None = None) -> Axes:
     assert layout is not None
     users, covered = layout.users / 1000, layout.counts.any(axis=1)
     east, north = users[covered].T
-    look: dict[str, Any] = {"cmap": "viridis", "rasterized": True, "linewidths": 0}
+    look: dict[str, Any] = {
+        "cmap": "viridis",
+        "rasterized": True,
+        "linewidths": 0.4,
+        "edgecolors": "face",
+    }
     if len(users) <= 20_000:
         drawn: Any = ax.scatter(east, north, c=plan.user_hits[covered], s=14, **look)
         ax.plot(*users[~covered].T, "x", color="#b2182b", ms=4, label="uncovered user")
@@ -90,6 +95,7 @@ def hits(plan: Plan, *, ax: Axes | None = None) -> Axes:
         )
     ax.set_aspect("equal")
     ax.set_title(
-        f"hit probability {plan.hit_probability:.4f}; {layout.weights[~covered].sum():.1%} of users uncovered"
+        f"hit probability {plan.hit_probability:.4f}; "
+        f"{layout.weights[~covered].sum():.1%} of users are uncovered"
     )
     return finished(ax, "km east", "km north", outside=True)

@@ -165,7 +165,7 @@ class Epigraphs:
         return self.of(functions.Power(curve.degree, even=curve.degree == 2), argument)
 
     def _hyperbolic(self, curve: curves.Hyperbolic, b: Argument) -> cp.Expression:
-        """Each of the two ways to write one attempt's miss cancels badly where the other is sound."""
+        """One attempt's miss has two forms, and each cancels badly where the other is sound."""
         w, v, at = curve.w, curve.v, np.clip(curve.offset + curve.rate * b.value, 0, 1)
         x = times(curve.offset, self.one) + curve.rate * b.expr
         below, unit, y = w * x + v * self.one, w * at + v, self._variable()

@@ -58,7 +58,7 @@ class Groups:
     def by_rank(
         cls, problem: Separable, worth: Array, room: Array, capacities: Array, bins: int
     ) -> "Groups":
-        """A sketch in about so many `bins`, which end where caches do. Equal files may part ways."""
+        """About so many `bins` of rank, which end where caches do. Equal files may part ways."""
         if problem.files <= bins + 10:
             return cls.singles(problem.files)
         order, rank = np.argsort(-worth, kind="stable"), np.empty(problem.files)

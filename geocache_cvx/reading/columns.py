@@ -37,9 +37,9 @@ _NOT_DEMAND = _set(
 )
 _PEOPLE = _set("user users session client customer account device request trace visitor event row")
 _MEASURES = _set(
-    "time timestamp ts date day hour minute week month year epoch size bytes byte length len status "
-    "code rating ratings stars score duration latency ms sec seconds ttl port version op rank index "
-    "price lat lon latitude longitude next pid ip addr"
+    "time timestamp ts date day hour minute week month year epoch size bytes byte length len "
+    "status code rating ratings stars score duration latency ms sec seconds ttl port version "
+    "op rank index price lat lon latitude longitude next pid ip addr"
 )
 _KINDS = _set(
     "op opcode operation method verb rw io iotype type status country device date day time"
@@ -119,7 +119,8 @@ def item_column(table: Table, chosen: Column | None, taken: set[int | None]) -> 
     is_kind = _is_kind(table, found)
     if is_kind and not rivals:
         table.warn(
-            f"{table.label(found)} does not look like files; {table.setting('item', found)} confirms it"
+            f"{table.label(found)} does not look like files; "
+            f"{table.setting('item', found)} confirms it"
         )
     possible = [at for at in rivals if at in _number_columns(table) and _is_thing(table, at)]
     more = [

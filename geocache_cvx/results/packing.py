@@ -30,7 +30,7 @@ def plain(value: Any, *, pack: bool) -> Any:
 
 
 def checksum(value: Any) -> str:
-    """A digest of `value` that survives JSON, however that spells its numbers or orders its keys."""
+    """A digest of `value` that ignores how JSON spells numbers and orders keys."""
     if isinstance(value, Mapping):
         value = [[key, value[key]] for key in sorted(value)]
     if isinstance(value, list):

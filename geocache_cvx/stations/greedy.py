@@ -14,7 +14,7 @@ _MOST_DENSE = 6e7  # entries in all stations' overlaps together
 
 
 def greedy(task: Task, deadline: float) -> tuple[float, Any]:
-    """The hit probability, and the lists as a sparse stations x files. With sizes, gain is per size."""
+    """The hit probability, and the lists as a sparse stations x files. Gains count per size."""
     regions, room = task.regions, task.free_room.tolist()
     of_station, neighbours, overlaps = regions.of_station, regions.neighbours, _overlaps(regions)
     fresh, smallest = regions.served.sum(axis=1), float(task.sizes.min())

@@ -66,7 +66,8 @@ def as_matrix(
         (sorted(lost_files), "file", "library"),
     ):
         if lost and not (quiet and what == "file"):
-            note = f"the lists name {counted(len(lost), what)} that this {where} lacks, such as {lost[0]!r}"
+            some = counted(len(lost), what)
+            note = f"the lists name {some} that this {where} lacks, such as {lost[0]!r}"
             warnings.warn(note, InputWarning, stacklevel=4)
     entries = tuple(np.array(pairs, int).reshape(-1, 2).T)
     return sparse.csr_array((np.ones(len(pairs), bool), entries), (len(labels), len(library)))

@@ -57,7 +57,7 @@ class Plan(Report):
 
     @cached_property
     def baselines(self) -> dict[str, float]:
-        """The hit probability of "random placement" and of the "top files", without any pins or bars.
+        """The hit probability of "random placement" and the "top files", without pins or bars.
 
         Random placement gives a tier the capacity of its smallest station, and holds sizes only on
         average. It is worked out on first use.

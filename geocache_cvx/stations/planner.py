@@ -90,7 +90,7 @@ def plan(
     before = None if previous is None else lists_in(previous)
     if before is None and (previous is not None or changes is not None):
         raise InputError(
-            "previous must be the stations' lists, and changes needs them; read_lists() reads a file"
+            "previous must be the stations' lists, such as from read_lists(); changes needs them"
         )
     held = None if before is None else as_matrix(before, task.labels, library)
     allowed = len(library) if changes is None else checks.whole("changes", changes)
@@ -129,7 +129,7 @@ def _afresh(
     after: Callable[[float], float],
     advance: Callable[[], None],
 ) -> tuple[float, float, Any, Integers]:
-    """The bound; the best lists without regard to any before, and their hit; the files looked at."""
+    """Ignoring any previous lists: the bound, the best hit, its lists, and the candidate files."""
     bound, levels, state = relaxed(task, after(0.3))
     advance()
     files = diving.candidates(task, levels, state)
@@ -154,7 +154,8 @@ def _updated(task: Task, held: Any, files: Integers, changes: int, deadline: flo
     needed = ((task.rules[:, lists.files] == PINNED)[task.tier_of] & ~lists.previous).sum(axis=1)
     if needed.max() > changes:
         tier, name = task.labels[needed.argmax()]
-        message = f"station {name!r} of tier {tier!r} must fetch {needed.max()} pinned files, but changes is {changes}"
+        message = f"station {name!r} of tier {tier!r} must fetch {needed.max()} pinned files"
+        message += f", but changes is {changes}"
         raise InfeasibleError(message, {"changes": float(needed.max() - changes)})
     while True:
         lists.improve(deadline)

@@ -1,8 +1,8 @@
 """Quick products with the matrix of regions x stations.
 
 In a dense network a region lies under dozens of stations, yet differs from the next region along a
-Hilbert curve by only a few. So the matrix is kept as those differences, in short runs, and a product
-with it is a far sparser product and a running sum.
+Hilbert curve by only a few. So the matrix is kept as those differences, in short runs, and a
+product with it is a far sparser product and a running sum.
 """
 
 from itertools import pairwise
@@ -17,7 +17,7 @@ RUN = 24
 
 
 def in_runs(positions: Array) -> Integers:
-    """An order of regions at these `positions`: each run's first, then each run's second, and so on."""
+    """An order of regions at these `positions`: every run's first, then every second, and so on."""
     low, side = positions.min(axis=0), max(np.ptp(positions, axis=0).max(), 1e-9)
     x, y = ((positions - low) / side * (2**16 - 1)).astype(np.int64).T
     distance = np.zeros(len(x), np.int64)

@@ -85,7 +85,7 @@ class Regions:
         return np.split(shared.indices.astype(np.intp), shared.indptr[1:-1])
 
     def copies(self, stored: Any) -> Iterator[tuple[slice, Any]]:
-        """How many stations hold each file in each region, for some columns of `stored` at a time."""
+        """How many stations hold each file in each region, for a block of `stored` at a time."""
         step = int(np.clip(2**21 // max(len(self.weights), 1), 16, 4096))
         for first in range(0, stored.shape[1], step):
             block = slice(first, first + step)

@@ -19,7 +19,7 @@ Floats = Any  # in single precision, which is enough for the search; the bound i
 
 
 class Columns(NamedTuple):
-    """Column l stands for files of that `worth`, whose sizes sum to `mass`, under `rules` by tier."""
+    """A column stands for files of one `worth` and `rules` by tier, whose sizes sum to `mass`."""
 
     worth: Array
     mass: Array

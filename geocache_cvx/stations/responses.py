@@ -13,7 +13,7 @@ _MOST_SWEEPS = 30
 
 
 class Lists:
-    """`stored` is stations x `files`. One sweep makes any lists feasible, and none makes them worse.
+    """`stored` is stations x `files`. One sweep makes any lists feasible; more improve them.
 
     If `previous` is set, a station holds at most `changes` files that it does not have there.
     """
@@ -114,7 +114,7 @@ class Lists:
 
 
 def _packed(gains: Array, sizes: Array, room: float) -> list[int]:
-    """A knapsack: by gain per size, with every choice among the files around the first that fails."""
+    """A knapsack: by gain per size, trying every choice among the files near the last to fit."""
     order = np.argsort(-gains / sizes, kind="stable")
     order = order[sizes[order] <= room]
     edge = int(np.searchsorted(np.cumsum(sizes[order]), room, "right"))

@@ -21,7 +21,7 @@ SPARE = 1 + 1e-12  # a sum of sizes may pass a capacity by its rounding
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`rules` is tiers x files, of FREE, PINNED and BARRED. `capacities` has an entry per station."""
+    """`rules` is tiers x files, of FREE, PINNED and BARRED. `capacities` are by station."""
 
     deployment: Deployment
     layout: Layout
@@ -95,7 +95,8 @@ class Task:
             tier, name = self.labels[self.free_room.argmin()]
             lack = float(-self.free_room.min())
             raise InfeasibleError(
-                f"the pinned files do not fit station {name!r} of tier {tier!r}, which lacks room for {lack:.4g}",
+                f"the pinned files do not fit station {name!r} of tier {tier!r}, "
+                f"which lacks room for {lack:.4g}",
                 {f"the capacity of tier {tier!r}": lack},
             )
 

@@ -20,7 +20,7 @@ from geocache_cvx.studies.grid import plain_value
 
 
 def fingerprints(question: Any, data_files: Iterable[Path]) -> list[str]:
-    """The digest to save, and then the one that files of format 1 may hold, of pickled functions."""
+    """The digest to save, and then one of pickled functions, which older files may hold."""
     contents = []
     for path in data_files:
         with explained("read", path), path.open("rb") as file:

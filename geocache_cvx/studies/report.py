@@ -153,8 +153,9 @@ class Benchmark(Report):
         return f"""# Solver benchmark
 
 An answer is right if its miss probability and its constraints are within the tolerance of the
-closed form's, or for a variant of the proven bound, whatever the solver says. The mean is a geometric one of the time to build and
-solve, shifted by {SHIFT * 1e3:g} ms; a run that is not right counts as the limit of {limit:g} s.
+closed form's, or for a variant of the proven bound, whatever the solver says. The mean is a
+geometric one of the time to build and solve, shifted by {SHIFT * 1e3:g} ms;
+a run that is not right counts as the limit of {limit:g} s.
 Plain models run at the solver's default settings. Every run is in `results.csv`.
 
 {_table(self._summary_cells())}

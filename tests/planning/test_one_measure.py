@@ -176,7 +176,13 @@ def test_a_rerun_notices_a_changed_constant_in_a_term(tmp_path):
         rerun(3)
 
 
-FAIR = "import cvxpy as cp\nprint('hi')\n\n\ndef objective(m):\n    return cp.Maximize(m.popularity @ cp.log(m.hit))\n"
+FAIR = """import cvxpy as cp
+print("hi")
+
+
+def objective(m):
+    return cp.Maximize(m.popularity @ cp.log(m.hit))
+"""
 
 
 @pytest.mark.parametrize("name", ["solve", "place", "simulate"])

@@ -40,7 +40,7 @@ class Transmitters(Described):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Interference(Described, Coupling):
-    """A joint law of Poisson tiers with Rayleigh fading and no noise, where every station transmits.
+    """A joint law of Poisson tiers that all transmit, with Rayleigh fading and no noise.
 
     A user asks the station that is strongest on average among those that store the file. Each
     tier's coverage is `Transmitters`.

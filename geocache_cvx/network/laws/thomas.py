@@ -55,7 +55,7 @@ class Thomas(Described, Coverage):
         return self.density * math.pi * self.radius**2
 
     def outcomes(self) -> tuple[Integers, Array]:
-        """Clusters that put k stations in reach are Poisson in number, so Panjer's recursion applies."""
+        """By Panjer's recursion: the clusters with k stations in reach are Poisson in number."""
         spread, size = self.spread / self.radius, self.cluster_size
         inner = max(1 - _FAR * spread, 0)  # a cluster nearer than this is wholly in reach
         edges = np.append(0, np.linspace(inner, 1 + _FAR * spread, _PANELS + 1))
