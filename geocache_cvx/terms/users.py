@@ -51,7 +51,7 @@ class Scenarios(Objective):
 
 @dataclass(frozen=True)
 class L1Ball(Impartial, Objective):
-    """The worst miss over every popularity p with sum_j |p_j - a_j| <= radius.
+    """The worst miss over every popularity p with sum_j abs(p_j - a_j) <= radius.
 
     The worst p moves radius / 2 from the files missed least to the one missed most. That is
     radius / 2 * (max_j miss_j - z) + sum_j a_j max(miss_j, z), at the best z.

@@ -16,7 +16,7 @@ from tests.cases import assert_fills, by_scipy, deployment, zipf
 
 ONE, TWO = [geo.Transmitters(1)], [geo.Transmitters(1, 40), geo.Transmitters(10)]
 THOMAS = {"density": 3 / np.pi, "radius": 1, "cluster_size": 5}
-# Each tier's law and share of the library, the joint law, and the best hit at 100, 1,000, ... files.
+# Each tier's law and share of the files, the joint law, and the best hit at 100 files, 1,000, ...
 INTERFERING = {
     "-10 dB": (ONE, [0.1], geo.Interference(-10), ["0.42287485", "0.49869313", "0.53766839"]),
     "two tiers": (
