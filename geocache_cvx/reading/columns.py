@@ -20,7 +20,9 @@ _ADDRESSES = _set("url uri path")
 ITEM_NAMES = (
     _set("item itemid items"),
     _set("id name filename key title") | _ADDRESSES | _THINGS | {f"{each}id" for each in _THINGS},
-    _set("csuristem objid requesturi requesturl requestpath clientrequesturi clientrequestpath"),
+    _set(
+        "csuristem objid requesturi requesturl requestpath clientrequesturi clientrequestpath urloriginal urlpath"
+    ),
     _set("csuri"),
 )
 _COUNT_WORDS = _set("count counts cnt views requests hits plays downloads")
@@ -37,7 +39,7 @@ _NOT_DEMAND = _set(
 )
 _PEOPLE = _set("user users session client customer account device request trace visitor event row")
 _MEASURES = _set(
-    "time timestamp ts date day hour minute week month year epoch size bytes byte length len "
+    "time timestamp unix ts date day hour minute week month year epoch size bytes byte length len "
     "status code rating ratings stars score duration latency ms sec seconds ttl port version "
     "op rank index price lat lon latitude longitude next pid ip addr"
 )
@@ -63,6 +65,10 @@ def count_column(table: Table, chosen: Column | Literal[False] | None) -> int | 
     if found is None and not counting:
         return None
     found = next(iter(counting)) if found is None else found
+    if "hits" in words(table.names[found]) and any("misses" in own for own in named.values()):
+        table.warn(
+            f"{table.label(found)} leaves out the requests that missed; {_settle(table, found)}"
+        )
     if found in counting and (others := counting[found] - _DEMAND - _NEUTRAL):
         doubt = (
             f"{table.label(found)} may count something other than requests; {_settle(table, found)}"
@@ -94,7 +100,11 @@ def doubt_unused_counts(table: Table, taken: set[int | None]) -> None:
 
 def item_column(table: Table, chosen: Column | None, taken: set[int | None]) -> int | None:
     """The column of items, or None if the table has nothing but counts."""
-    nested = {key(name) for name in table.names if {*words(name)[-1:]} & _ADDRESSES and "." in name}
+    nested = {
+        key(name)
+        for name in table.names
+        if {*words(name)[-1:]} & _ADDRESSES and "." in name and not name.startswith("log.")
+    }
     found = table.find("item", chosen, [*ITEM_NAMES, nested])
     others = [at for at in range(len(table.names)) if at not in taken]
     if found is not None:
@@ -144,7 +154,24 @@ def server_column(table: Table, items: int) -> int | None:
         (at for at, name in enumerate(keys) if name in servers),
         key=lambda at: keys[at] != "xhostheader",
     )
+    if (
+        not found
+        and "host" in keys
+        and not table.is_log
+        and 1 < _variety(table, keys.index("host")) < 10
+    ):
+        table.warn(
+            f"equal paths under different values of {table.label(keys.index('host'))} were taken for one file; "
+            f"{table.setting('item', items)} confirms it, or choose one site with where"
+        )
     return found[0] if found else None
+
+
+def is_rank(table: Table, column: int) -> bool:
+    cells = table.sampled(column)
+    return "rank" in words(table.names[column]) or (
+        len(cells) > 2 and cells == [str(n + 1) for n in range(len(cells))]
+    )
 
 
 def _doubt_item(table: Table, found: int, rivals: list[int], *, stop: bool) -> None:
@@ -216,7 +243,9 @@ def _is_kind(table: Table, column: int) -> bool:
     """Whether the column holds dates, operations or the like."""
     cells, own = table.sampled(column), set(words(table.names[column]))
     by_cells = all(map(_MOMENT.match, cells)) or {cell.lower() for cell in cells} <= _OPERATIONS
-    return bool(cells and by_cells) or bool(own and own <= _KINDS)
+    return bool(cells and by_cells) or bool(
+        own and (own <= _KINDS or words(table.names[column])[-1] == "type")
+    )
 
 
 def _unlikeness(table: Table, column: int) -> tuple[bool, bool, bool, int]:

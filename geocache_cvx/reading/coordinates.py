@@ -10,8 +10,8 @@ from geocache_cvx.reading.cells import Numbers
 from geocache_cvx.reading.table import Batch, Table, Texts, as_text
 from geocache_cvx.reading.words import key, words
 
-LONGITUDE = {"longitude", "lon", "lng", "long", "longitudedeg", "londeg"}
-LATITUDE = {"latitude", "lat", "latitudedeg", "latdeg"}
+LONGITUDE = {"longitude", "lon", "lng", "long", "longitud", "longitudedeg", "londeg"}
+LATITUDE = {"latitude", "lat", "latitud", "latitudedeg", "latdeg"}
 LON_LAT = {first + second for first in LONGITUDE for second in LATITUDE} | {"xy"}
 LAT_LON = {second + first for first in LONGITUDE for second in LATITUDE} | {
     "geopoint2d",
@@ -47,6 +47,7 @@ class Angles(Numbers):
         if not re.fullmatch(r"\d{1,3}( \d\d?){0,2}(\.\d+)?", " ".join(parts)):
             return np.nan
         degrees, minutes, seconds = (*map(float, parts), 0, 0)[:3]
+        is_signed = is_signed and letters != [self.hemispheres[1]]  # -37.8 S says one thing twice
         if (
             len(letters) + is_signed > 1
             or {*letters} - {*self.hemispheres}
@@ -55,6 +56,32 @@ class Angles(Numbers):
             return np.nan
         sign = -1 if is_signed or letters == [self.hemispheres[1]] else 1
         return sign * (degrees + minutes / 60 + seconds / 3600)
+
+
+def written_apart(table: Table, degrees: int) -> list[int]:
+    """The columns after that of `degrees` that hold its minutes, seconds and hemisphere."""
+    is_whole, parts = all(cell.lstrip("-").isdecimal() for cell in table.sampled(degrees)), []
+    for at in range(degrees + 1, min(degrees + 4, len(table.names))):
+        letters, name = {cell.upper() for cell in table.sampled(at)}, {*words(table.names[at])}
+        is_hemisphere = bool(letters) and (letters <= {*"NS"} or letters <= {*"EW"})
+        is_named = bool(
+            name & {"dir", "direction", "hemisphere", "hem", "ref", "ns", "ew", "n", "e"}
+        )
+        is_part = is_whole and bool(name & {"min", "minute", "minutes", "sec", "second", "seconds"})
+        if not (is_part or (is_hemisphere and (is_named or letters != {"N"}))):
+            break
+        parts.append(at)
+    return parts
+
+
+def joined(batch: Batch, east: int, north: int) -> Batch:
+    """With so many of its last columns joined to its first, and then to its second."""
+    columns, end = list(batch.columns), len(batch.columns) - east - north
+    for at, parts in enumerate([columns[end : end + east], columns[end + east :]]):
+        if parts:
+            texts = (as_text(each).cast("string") for each in (columns[at], *parts))
+            columns[at] = pc.binary_join_element_wise(*texts, " ")
+    return Batch(columns[:end], batch.lines)
 
 
 def holds_positions(table: Table, column: int) -> bool:

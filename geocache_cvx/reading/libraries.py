@@ -3,17 +3,19 @@
 from typing import Literal, Unpack
 
 import numpy as np
+import pyarrow.compute as pc
 
 from geocache_cvx.common.errors import PathLike, located, one_of
 from geocache_cvx.common.source import ByteSource
 from geocache_cvx.common.values import Array
 from geocache_cvx.network.library import Library, with_origin
 from geocache_cvx.reading import columns
-from geocache_cvx.reading.cells import is_total
 from geocache_cvx.reading.formats import open_table
 from geocache_cvx.reading.table import Column, Options, Table
 from geocache_cvx.reading.tally import Tally, tallied
 from geocache_cvx.reading.words import is_number
+
+_SUMS = r"(?i)^((grand |sub-?)?totals?( g.n.ral)?|sum(me)?|gesamt\w*|all|null):?$"
 
 
 def read_library(
@@ -74,12 +76,19 @@ def read_library(
     tally = tallied(table, items, counts, sizes, how, servers)
     if counts is not None:
         tally = _without_totals(table, tally)
+    if item is None and items is not None:
+        tally = _without_methods(tally, how)
+        if len(tally.items) == 1 < len(table.names) and len(table.sample) >= 20:
+            table.warn(f"{table.label(items)} names just one file; set item if that is wrong")
     names = tally.items.to_pylist()
     if counts is None and count is None:
         _doubt_rows_as_requests(table, names, tally.counts, taken={items, sizes})
     if sizes is not None and not tally.sizes.all():
         name = names[tally.sizes.argmin()]
-        raise table.error(f"{name!r} has size 0 in every row; leave such rows out with where")
+        raise table.error(
+            f"{name!r} has size 0 in every row; remove it, or keep only the rows that "
+            "sent something, such as with where = { status = 200 }"
+        )
     with located(str(path)):
         library = Library(
             tally.counts,
@@ -101,7 +110,13 @@ def _doubt_rows_as_requests(
         table.warn('each whole line was taken for an item; for columns, set delimiter to " "')
     elif len(names) > 1 and counts.max() == 1 and not table.is_log:
         unused = [at for at in range(len(table.names)) if at not in taken]
-        if numeric := [at for at in unused if table.is_numeric(at)]:
+        numeric = [at for at in unused if table.is_numeric(at)]
+        if numeric and all(columns.is_rank(table, at) for at in numeric):
+            raise table.error(
+                f"every item has just one row, and {table.label(numeric[0])} looks like a rank, "
+                "which is no count; for a ranked list use zipf with names, or else set count"
+            )
+        if numeric := [at for at in numeric if not columns.is_rank(table, at)]:
             listed = " or ".join(map(table.label, numeric[:8]))
             raise table.error(
                 f"every item has just one row; set count to {listed}, as in "
@@ -117,9 +132,18 @@ def _doubt_rows_as_requests(
         columns.doubt_unused_counts(table, taken | filtered)
 
 
+def _without_methods(tally: Tally, repeats: np.ufunc) -> Tally:
+    """An item such as "GET /a HTTP/1.1" is a whole request, of which only the path is the file."""
+    request = r"^[A-Z]+ (\S+) HTTP/[\d.]+$"
+    if not pc.all(pc.match_substring_regex(tally.items[:20], request)).as_py():
+        return tally
+    paths = pc.replace_substring_regex(tally.items, request, r"\1")
+    return Tally(paths, tally.counts, tally.sizes).merged(repeats)
+
+
 def _without_totals(table: Table, tally: Tally) -> Tally:
     """A row called Total that counts as much as all the others together is no file."""
-    called_so = is_total(tally.items)
+    called_so = np.asarray(pc.match_substring_regex(tally.items, _SUMS))
     with np.errstate(over="ignore"):
         totals = called_so & (tally.counts >= tally.counts[~called_so].sum() * (1 - 1e-6))
     if not totals.any() or called_so.all():

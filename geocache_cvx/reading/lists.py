@@ -52,6 +52,8 @@ def lists_from(table: Table) -> ByStation:
     if "change" in map(key, table.names):
         raise table.error("it holds changes, and not whole lists")
     found: dict[str, dict[str, Any]] = {}
+    if not table.sample:  # no station had room
+        return found
     for batch in table.batches([table.find(name, name) or 0 for name in COLUMNS]):
         if (
             blank := is_no_id(batch.columns[0])

@@ -24,12 +24,14 @@ from geocache_cvx.reading.coordinates import (
     Angles,
     Pairs,
     holds_positions,
+    joined,
+    written_apart,
 )
 from geocache_cvx.reading.features import open_layer
 from geocache_cvx.reading.features.collecting import collected
 from geocache_cvx.reading.formats import check_options, open_table
 from geocache_cvx.reading.table import Column, Options, Table
-from geocache_cvx.reading.words import key
+from geocache_cvx.reading.words import key, words
 
 EAST, NORTH = {"x", "xm", "easting", "east"}, {"y", "ym", "northing", "north"}
 POSITION = {"coordinates", "coords", "location", "position", "gps"}
@@ -41,7 +43,9 @@ OPENCELLID = (
 )
 _RADIOS = {"GSM", "UMTS", "LTE", "NR", "CDMA", "NBIOT"}
 _CROWD = re.compile("pop|people|resid|inhab|user|weight|subscr|househ|demand|traffic|densi|count$")
-_NO_CROWD = re.compile("id$|^(index|unnamed\\d*|no|nr|time.*|date|year|zip.*|post.*|alt.*|elev.*)$")
+_NO_CROWD = re.compile(
+    "id$|^(index|unnamed\\d*|no|nr|time.*|date|year|zip.*|post.*|alt.*|elev.*|lat.*|lon.*|[xy]|radius|capacity)$"
+)
 
 
 def read_points(
@@ -102,6 +106,7 @@ def read_as(path: PathLike, *, role: Literal["sites", "users"] | None, **keys: A
     source = ByteSource(path)
     if layer := open_layer(source, options):
         points, unused = collected(path, layer, (id, ID_NAMES), weights, columns, options)
+        unused = [name for name in unused if role or _CROWD.search(name) or "radius" not in unused]
     else:
         usual = LONGITUDE | LATITUDE | EAST | NORTH | LON_LAT | LAT_LON | POSITION | WEIGHT_NAMES
         table = open_table(
@@ -149,10 +154,11 @@ def _from_table(
         Angles(table, at, ends, small=small) for at, ends in ((east, "EW"), (north, "NS"))
     ]
     readers += [Numbers(table, at) for at in numbered]
+    apart = [[] if pairs else written_apart(table, at) for at in (east, north)]
     values: list[Array] = []
     names: list[str] = []
-    for batch in table.batches([east, north, *numbered, *named]):
-        batch = batch if pairs is None else pairs.split(batch)
+    for batch in table.batches([east, north, *numbered, *named, *apart[0], *apart[1]]):
+        batch = joined(batch, *map(len, apart)) if pairs is None else pairs.split(batch)
         numbers = np.array(
             [read(cells, batch.lines) for read, cells in zip(readers, batch.columns, strict=False)]
         )
@@ -179,7 +185,15 @@ def _from_table(
             columns=dict(zip(columns, more, strict=False)),
             crs=DEGREES if in_degrees else None,
         )
-    used = {east, north, *numbered, *named, *(table.find("where", name) for name in table.where)}
+    used = {
+        east,
+        north,
+        *apart[0],
+        *apart[1],
+        *numbered,
+        *named,
+        *(table.find("where", name) for name in table.where),
+    }
     unused = [at for at in range(len(table.names)) if at not in used and not is_opencellid]
     numeric = [
         at for at in unused if table.is_numeric(at) and (table.names[at] or not any(table.names))
@@ -211,6 +225,12 @@ def _position_columns(table: Table, x: Column | None, y: Column | None) -> tuple
     ending = {key(name) for name in table.names if key(name).endswith(("xy", "yx"))}
     if (both := table.find("x", None, [LAT_LON, LON_LAT, POSITION, ending])) is not None:
         return both, both
+    said = [{*words(name)} for name in table.names]
+    easts, norths = (
+        [at for at, own in enumerate(said) if own & usual] for usual in (LONGITUDE, LATITUDE)
+    )
+    if x is y is None and len(easts) == len(norths) == 1:
+        return easts[0], norths[0]
     listed = ", ".join(map(table.label, range(min(len(table.names), 16))))
     raise table.error(
         f"cannot tell where the positions are; set x and y to two of {listed}, "

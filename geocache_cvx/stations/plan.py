@@ -137,7 +137,7 @@ class Plan(Report):
                 "capacity": task.capacities[at],
             }
             properties |= {
-                "share_of_users": users[at],
+                "coverage": users[at],
                 "hit_probability": hits[at] / users[at] if users[at] else None,
             }
             geometry = {"type": "Point", "coordinates": positions[at]}
@@ -176,4 +176,7 @@ class Plan(Report):
             for tier, own in self.lists.items()
         ]
         tiers = columns([("tier", "stations", *shown), *rows], "<" + ">" * (1 + len(shown)))
-        return f"{columns(lines, '<<')}\n\n{tiers}"
+        text = f"{columns(lines, '<<')}\n\n{tiers}"
+        if any(own is not None for own in self._task.layout.capacities):
+            text += "\n\nRandom placement has only the capacity of each tier's smallest station."
+        return text

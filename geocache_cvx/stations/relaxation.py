@@ -57,11 +57,14 @@ def levels_of(task: Task, count: int = LEVELS) -> Columns:
     for kind in range(kinds.max() + 1):
         files = task.ranked[kinds == kind]
         worth, ends = task.worth[files], np.cumsum(task.sizes[files])
-        # Past what any user can see in all, files hardly count, and one chord is enough.
+        # Past what any user can see in all, files hardly count, and a few chords are enough.
         last = min(ends[-1], max((task.regions.covers @ task.capacities).max(initial=1), 1))
         first = min(max(np.median(task.capacities) / 8, ends[0]), last)
         wanted = np.geomspace(first, last, count if 4 * len(files) > len(kinds) else count // 4 + 1)
-        levels = np.unique(worth[[0, *np.searchsorted(ends[:-1], wanted), -1]])
+        chosen = np.searchsorted(ends[:-1], [*wanted, *last * np.array([1.5, 3])])
+        after_last = np.searchsorted(ends[:-1], last, "right")
+        if len(levels := np.unique(worth)) > len(wanted):
+            levels = np.unique(worth[[0, *chosen, after_last, -1]])
         mass = chords(levels, worth) @ task.sizes[files]
         parts.append((levels, mass, np.repeat(task.rules[:, files[:1]], len(levels), axis=1)))
     return Columns(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
@@ -80,12 +83,12 @@ class Pdhg:
         # The steps are diagonal (Pock and Chambolle), scaled by a guess at the answer's size.
         usual, worth = (
             max(task.capacities.mean(), 1e-100),
-            columns.worth / max(columns.worth.max(), 1e-300),
+            columns.worth / (columns.worth.max() or 1.0),
         )
         before = (worth[:, None] <= worth) @ columns.mass
         size = pace * np.clip(usual / np.maximum(before, 1e-100), 0.03, 1)
         reach = np.maximum(regions.served.sum(axis=1), 1e-12)
-        self.unit = float(max(columns.worth.max(), 1e-300))
+        self.unit = float(columns.worth.max() or 1.0)
         price = 0.3 * reach * max(worth[np.abs(before - 2 * usual).argmin()], 1e-12)
         step = size / (reach[:, None] * worth + price[:, None])
         self._step, self._pull = step.astype(single), (step * worth).astype(single)

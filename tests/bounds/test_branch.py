@@ -17,6 +17,7 @@ def on_a_grid(city, steps):
 
 
 @pytest.mark.parametrize(("tiers", "seed"), list(itertools.product([2, 3], range(5))))
+@pytest.mark.slow
 def test_neither_brute_force_nor_many_starts_beat_the_bound(tiers, seed):
     rng = np.random.default_rng(seed)
     files = int(rng.integers(2, 5))

@@ -110,6 +110,7 @@ def test_a_solver_that_ignores_the_time_limit_is_left_behind():
 
 @on_linux
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_workers_do_not_outlive_a_sweep(number, tmp_path):
     vary = [
         "--vary",

@@ -124,9 +124,9 @@ def test_one_tier_beside_fixed_rows(solver):
     np.testing.assert_array_equal(best.placement[[0, 2]], fixed[[0, 2]])
 
 
-def test_a_variant_is_refused_where_the_problem_is_not_convex():
+def test_the_joint_model_is_refused_where_the_problem_is_not_convex():
     with pytest.raises(geo.NotConvexError, match="TierModel"):
-        geo.solve(helped(zipf(1, 10), MACRO, 2, [1, 2]), objective=fair)
+        geo.JointModel(helped(zipf(1, 10), MACRO, 2, [1, 2]), objective=fair)
 
 
 def test_a_chain_of_cones_cannot_be_pushed_the_wrong_way():

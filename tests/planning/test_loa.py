@@ -36,6 +36,7 @@ def test_one_round_from_empty_is_exact_on_poisson_tiers_in_any_order(seed):
 
 @pytest.mark.parametrize("method", ["conic", "analytic"])
 @pytest.mark.parametrize("start", ["top", "empty", np.full((2, 12), 1 / 12)])
+@pytest.mark.slow
 def test_no_step_is_worse_than_the_last(start, method):
     city = jointly(zipf(0.7, 12), random_table(np.random.default_rng(4), 2), [2, 3])
     best = geo.loa(city, start=start, method=method)

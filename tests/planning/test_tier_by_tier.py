@@ -92,6 +92,7 @@ def test_a_floor_that_needs_both_tiers_is_met():
     assert 1 - misses(HALVES, best.placement)[3] == pytest.approx(0.7, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_only_a_proof_makes_it_infeasible():
     with pytest.raises(geo.InfeasibleError, match=r"would have to give by 0\.05"):
         geo.solve(HALVES, constraints=[terms.HitFloor([3], 0.8)])

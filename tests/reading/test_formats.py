@@ -27,6 +27,9 @@ LOGS = {
     "CloudFront": w.w3c(PATHS, "\t"),
     "nested JSON": w.json_lines({"ts": 1.5, "http": {"url": path, "n": [1]}} for path in PATHS),
     "mixed JSON": '{"uri":"/k"}\n\n{"a":1,"uri":"/m"}\n{"uri":"/k","a":"x"}\n{"uri":"/k"}',
+    "wrapped JSON": json.dumps({"next": None, "data": [{"url": path} for path in PATHS]}, indent=1),
+    "whole requests": w.json_lines({"request": f"GET {p} HTTP/{n}"} for n, p in enumerate(PATHS)),
+    "pandas index": pd.DataFrame({"views": [3, 1]}, index=["/k", "/m"]).to_parquet(),
     "comments": "# made today\n# by, some, tool\nurl,hits\n/k,3\n# halfway\n/m,1\n",
     "zip": w.zipped("url,hits\n/k,3\n/m,1\n"),
 }

@@ -56,12 +56,23 @@ def test_a_count_of_something_else_is_not_taken_for_requests(name, write):
         ("genre,story_id,views\nx,1,2\nx,2,1\ny,3,1\n", 'item = "story_id"'),
         ("video,Abrufe\nx,9\nx,7\ny,50\n", 'count = "Abrufe"'),
         ("video,mobile_views\nx,9\ny,50\n", 'count = "mobile_views"'),
+        ("video,hits,misses\nx,1,99\ny,9,1\n", "requests that missed"),
+        ("video,views\nx,3\ny,1\nAll,4\n", "is a total"),
         ("video,views\nx,3.100\ny,50\n", 'decimal = ","'),
     ],
 )
 def test_a_possible_reading_is_warned_of(content, advice, write):
     with pytest.warns(geo.InputWarning, match=advice):
         assert geo.read_library(write(content)).names == ("x", "y")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [("1,a.org\n2,b.org\n3,c.org\n", "like a rank"), ('[\n"a",\n"b"\n]', "array of objects")],
+)
+def test_what_holds_no_counts_is_refused(content, message, write):
+    with pytest.raises(geo.InputError, match=message):
+        geo.read_library(write(content))
 
 
 def test_unused_numbers_beside_users_are_warned_of(write):
@@ -98,6 +109,10 @@ POINTS = {
     "letter inside": "lat\tlon\n52N15'00\"\t5W30'00\"\n",
     "spaces and signs": "lat,lon\nN 52 15.0,-5:30:00\n",
     "one cell": "id\twhere\na\t52°15'N 5°30'W\n",
+    "apart": "lat_deg,lat_min,lat_sec,lat_dir,lon_deg,lon_min,lon_dir\n52,15,0,N,5,30,W\n",
+    "hemispheres": "lat,ns,lon,ew\n52.25,N,5.5,W\n",
+    "longer names": "stop_id,stop_lat,stop_lon\na,52.25,-5.5\n",
+    "one JSON line": '{"lat": 52.25, "lon": -5.5}',
     "to 360": "lon,lat\n354.5,52.25\n",
     "JSON lines": w.json_lines([{"lat": 52.25, "lon": -5.5}] * 2),
     "GeoJSON Lines": w.json_lines(w.features(w.point(*WEST), w.point(*WEST))),

@@ -158,6 +158,14 @@ def test_stations_and_files_may_have_come_and_gone():
     assert [*map(len, plan.lists["a"].values())] == [2] + [1] * 7
 
 
+@pytest.mark.parametrize(("capacity", "best"), [(0, 0), (2, 8 / 9)])
+def test_one_station_has_no_gap(capacity, best, tmp_path):
+    plan = geo.plan(town(0, 1, geo.Library([5, 3, 0, 1]), capacity, radius=2))
+    assert (plan.hit_probability, plan.bound) == pytest.approx((best, best), abs=1e-6)
+    plan.save(tmp_path / "lists.csv")
+    assert geo.read_lists(tmp_path / "lists.csv") == (plan.lists if capacity else {})
+
+
 def test_no_time_still_gives_lists_that_fit_and_a_true_bound():
     hasty = geo.plan(CITY, time_limit=0)
     assert (stored_by(CITY, hasty).sum(axis=1) == 3).all()

@@ -54,6 +54,7 @@ def test_every_formulation_states_the_same_problem(formulation):
     assert min(problem.judged(answer.values * 0.9)) > 1e-3
 
 
+@pytest.mark.slow
 def test_limits_are_enforced_from_outside():
     def hungry():
         return np.ones(40_000_000), time.sleep(60)

@@ -45,6 +45,7 @@ def test_a_deployment_made_in_python_has_the_same_fields():
     pd.testing.assert_frame_equal(sweep(vary, rebuilt), sweep(vary, fair))
 
 
+@pytest.mark.slow
 def test_one_worker_two_and_dask_give_the_same_rows():
     alone = sweep(GRID)
     pd.testing.assert_frame_equal(sweep(GRID, jobs=2), alone, check_exact=True)
@@ -52,6 +53,15 @@ def test_one_worker_two_and_dask_give_the_same_rows():
         n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address=None
     ) as cluster:
         on_dask = sweep(GRID, jobs=None, scheduler=cluster.scheduler_address)
+        floored = geo.sweep(
+            lambda least: geo.Description(
+                geo.example("paper").deployment, None, [lambda m: m.hit[99] >= least]
+            ),
+            {"least": [0, 0.5]},
+            scheduler=cluster.scheduler_address,
+            progress=False,
+        )
+    assert floored.status.tolist() == ["converged"] * 2 and floored.hit_probability.diff()[1] < 0
     pd.testing.assert_frame_equal(on_dask, alone, check_exact=True)
 
 
@@ -85,6 +95,7 @@ def test_a_file_that_is_no_sweep_is_left_alone(write):
         sweep(out=write("precious"))
 
 
+@pytest.mark.slow
 def test_a_lost_worker_costs_no_row(tmp_path):
     def dies(m):
         capacity, died = m.deployment.tiers[0].capacity, tmp_path / "died"
@@ -103,6 +114,7 @@ def test_a_lost_worker_costs_no_row(tmp_path):
     assert always.reason.tolist() == ["it killed its worker", ""]
 
 
+@pytest.mark.slow
 def test_ctrl_c_loses_and_repeats_nothing(tmp_path, solved_points):
     out, field = tmp_path / "sweep.csv", "tier.small.coverage.radius"
     command = f"-m geocache_cvx sweep --example paper --jobs 2 --vary {field}=1:5000:5000 --out"

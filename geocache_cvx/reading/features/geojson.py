@@ -14,6 +14,10 @@ from geocache_cvx.reading.table import Options
 
 def fits(source: ByteSource) -> bool:
     first = _first_of_several_lines(source)
+    if first is None and not re.search(
+        rb'"(features|geometry|coordinates)"', source.head.replace(b"\0", b"")
+    ):
+        return False
     return source.first_character == "{" and (
         first is None or "geometry" in first or ("type" in first and "coordinates" in first)
     )

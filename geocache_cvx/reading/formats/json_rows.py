@@ -92,14 +92,23 @@ class JsonArray(_Objects):
 
     def __init__(self, source: ByteSource, known: Collection[str], options: Options) -> None:
         super().__init__(source.path, options)
-        if not isinstance(rows := loaded(document(source, options.get("encoding"))), list):
-            raise self.error("it starts as a JSON array, but is cut off or damaged")
+        rows = loaded(document(source, options.get("encoding")))
+        if isinstance(rows, dict):  # as web services wrap them
+            lists = [each for _, each in _flattened(rows) if isinstance(each, list)]
+            tables = [each for each in lists if each and isinstance(each[0], dict)]
+            rows = tables[0] if len(tables) == 1 else [rows] if not lists else []
+        if rows is None:
+            raise self.error("it starts as JSON, but is cut off or damaged")
+        if not (rows and isinstance(rows[0], dict)):
+            raise self.error("as JSON, it needs one array of objects, or an object on each line")
         self._rows = rows
         self._name_fields(rows[:1000])
 
     @staticmethod
     def fits(source: ByteSource) -> bool:
-        return re.match(rb'(\xef\xbb\xbf)?\s*\[\s*\{\s*"', source.head[:4000]) is not None
+        start = re.match(rb'(\xef\xbb\xbf)?\s*(\[\s*["{\[]|\{\s*")', source.head[:4000])
+        is_lines = source.first_character == "{" and re.search(rb"\}\s*\n\s*\{", source.head)
+        return start is not None and not is_lines
 
     def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:
         return self._batches(enumerate(self._rows, start=1), columns)

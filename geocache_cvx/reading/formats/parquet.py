@@ -27,9 +27,12 @@ class Parquet(Table):
             if (first := next(self._file.iter_batches(SAMPLE), None)) is None:
                 raise self.error("it has no rows of data")
             table = _flat(first)
-            self.names = tuple(n for n in table.column_names if not n.startswith("__index_level_"))
-            self._fields = self.names
-            columns = [_plain(table[name]).to_pylist() for name in self.names]
+            self._fields = table.column_names
+            columns = [_plain(table[name]).to_pylist() for name in self._fields]
+        # pandas saves an index without a name under this one.
+        self.names = tuple(
+            "" if name.startswith("__index_level_") else name for name in self._fields
+        )
         self.sample = [[*map(cell_text, row)] for row in zip(*columns, strict=True)]
 
     @staticmethod
