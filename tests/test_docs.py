@@ -59,7 +59,8 @@ def test_links_lead_somewhere(page):
         assert target.exists()
         assert (
             not anchor
-            or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower().replace("?", "")
+            or f"# {anchor.replace('-', ' ')}\n"
+            in target.read_text().lower().replace("?", "").replace("-", " ")
         )
 
 

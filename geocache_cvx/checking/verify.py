@@ -89,6 +89,12 @@ def verify(
     facts: dict[str, Any] = {"findings": ()}
     if question.is_variant:
         checks, yardstick = _across_solvers(question, cross)
+        if yardstick.best - yardstick.lower > tolerance * yardstick.size and yardstick.is_searched:
+            left = yardstick.best - yardstick.lower
+            facts["findings"] = (
+                f"The problem is not convex. The best answer found is {left:.1e} from the bound, "
+                "so it is not proven to be optimal.",
+            )
     else:
         best = solve(deployment, method="analytic", tolerance=tolerance, time_limit=time_limit)
         checks, found = _against_theorems(cross, best)
@@ -156,18 +162,17 @@ def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Chec
         if (answer := answers.get(solver)) is None:
             checks.append(Check("variant", solver, yardstick.name, "failed"))
             continue
-        outcome, error = yardstick.judge(losses[solver], cross.tolerance)
+        is_open = not variant.is_convex and not answers[best].proven
+        against = yardstick._replace(lower=yardstick.best, variant=None) if is_open else yardstick
+        outcome, error = against.judge(losses[solver], cross.tolerance)
         if error is not None and error > 0:  # a solver that fell short has said so
-            is_done = answer.proven or (
-                not variant.is_convex and answer.status == "converged" and outcome != "disagrees"
-            )
-            outcome = "agrees" if is_done or outcome == "agrees" else "short"
+            outcome = "agrees" if answer.proven or outcome == "agrees" else "short"
         figures = (
             answer.objective,
             error and abs(error),
             violation(cross.deployment, answer.placement),
         )
-        checks.append(Check("variant", solver, yardstick.name, outcome, *figures))
+        checks.append(Check("variant", solver, against.name, outcome, *figures))
     return checks, yardstick
 
 
@@ -182,6 +187,10 @@ class _Yardstick(NamedTuple):
     @property
     def name(self) -> str:
         return "the best found" if self.variant is None or np.isinf(self.lower) else "the bound"
+
+    @property
+    def is_searched(self) -> bool:
+        return self.variant is not None and not self.variant.is_convex
 
     def judge(self, loss: float, tolerance: float) -> tuple[Outcome, float | None]:
         """Confirmed by the bound, refuted by a better answer, or left open between the two."""

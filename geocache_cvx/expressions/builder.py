@@ -82,7 +82,7 @@ class SeparableBuilder:
         first, count = sum(total.size for total in self.totals), weights.shape[0]
         constant, lines = np.zeros(count), list(entries.lines())
         for formula, where, files in lines:
-            part = weights if len(lines) == 1 else weights[:, where[0]]
+            part = weights if len(lines) == 1 else weights[:, np.atleast_1d(where[0])]
             if sparse.issparse(part) or count > MOST_ROWS or entries.is_small:
                 constant += self._add_sparse(first, sparse.coo_array(part), formula, files)
                 continue

@@ -21,6 +21,7 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.transpose import transpose
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.power import Power
 from scipy import sparse
 
 from geocache_cvx.bounds.formulas import Formula
@@ -113,7 +114,23 @@ class Tracer:
         if isinstance(expression, ByTangents):
             self.envelopes.append(Envelope(expression, args[0]))
             return self.envelopes[-1].height
+        if (unit := self._unit(expression)) is not None:
+            degree = float(expression.p.value) if isinstance(expression, Power) else 2
+            return unit**degree * exact(expression, [args[0] / unit, *args[1:]])
         return exact(expression, args)
+
+    def _unit(self, atom: cp.Expression) -> float | None:
+        """The usual size of what a power is taken of, if it is far from 1, as bytes are.
+
+        The cone of a power holds a constant 1, which no later scaling can move.
+        """
+        base = atom.args[0]
+        is_power = isinstance(atom, Power | cp.quad_over_lin) and base.is_affine()
+        if not is_power or any(each.id not in self.per_file for each in base.variables()):
+            return None
+        point = {each.id: np.full(each.shape, 0.1) for each in base.variables()}
+        size = float(np.abs(Values(point).of(base)).max())
+        return size if 1e3 < size < 1e30 else None
 
     def _per_file(self, atom: cp.Expression, moving: list[Traced]) -> Traced:
         x = next(arg for arg in moving if isinstance(arg, Filewise))

@@ -69,6 +69,8 @@ class Engine:
 
     def run(self) -> "Engine":
         best, was_proven = self.best, False
+        if self.question.loss.is_constant():  # any feasible placement is the best
+            best.lower = float(np.sum(self.question.loss.value))
         for way in self.settings.ladder():
             self._refine(way)
             if best.is_finished or was_proven:

@@ -102,6 +102,7 @@ def called(term: Term, m: Variables, place: str) -> tuple[list[Any], list[cp.Con
         raise InputError(f"{place} raised {type(error).__name__}: {error}{hint}") from error
 
     parts = list(returned) if isinstance(returned, list | tuple) else [returned]
+    parts = [x for part in parts for x in (part if isinstance(part, list | tuple) else [part])]
     for part in parts:
         if not isinstance(part, (*OBJECTIVES, cp.Constraint)):
             raise InputError(

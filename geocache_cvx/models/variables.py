@@ -14,7 +14,7 @@ from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.atoms import ByTangents, samples_of
 from geocache_cvx.models.question import stored
 from geocache_cvx.models.scope import Scope
-from geocache_cvx.network.deployment import Deployment, poisson_means
+from geocache_cvx.network.deployment import Deployment
 
 Audience = tuple[
     float, Array, Deployment
@@ -70,7 +70,11 @@ class Variables:
     @cached_property
     def intensity(self) -> cp.Expression:
         """d: the mean number of stations in reach that store each file. Poisson tiers only."""
-        return self._scope.by_file(poisson_means(self.deployment, "m.intensity") @ self._all_rows)
+        if (means := self.deployment.law.poisson_means) is None:
+            raise NotConvexError(
+                "m.intensity needs independent Poisson tiers; use m.hit or m.placement"
+            )
+        return self._scope.by_file(means @ self._all_rows)
 
     @cached_property
     def miss(self) -> cp.Expression:

@@ -214,9 +214,11 @@ class Variant:
             yield "The time limit came before a proof."
         elif np.isinf(engine.best.lower):
             yield (
-                "No bound is known: the solvers' prices left some variable of a term free to run "
-                "off. Give each such variable limits, or try another solver."
+                "No bound is known: the solvers' prices prove nothing. If a term has variables of "
+                "its own, give them limits; and check that the objective can be finite."
             )
+        elif not engine.best.is_proven:
+            yield "No solver closed the gap. Units that bring the terms near 1 may help."
 
 
 def _place(name: str) -> str:

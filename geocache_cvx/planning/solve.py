@@ -115,8 +115,11 @@ def solve(
 
 def variant_of(question: Description, grouping: bool) -> Variant:
     deployment = question.deployment
-    alone = len(deployment.tiers) == 1 and deployment.law.dose is None
-    scope = Scope(deployment, 0 if alone else None, np.zeros(deployment.shape), stand_in=as_it_is)
+    roomy = [row for row, tier in enumerate(deployment.tiers) if tier.capacity != 0] or [0]
+    alone = len(roomy) == 1 and deployment.law.dose is None
+    scope = Scope(
+        deployment, roomy[0] if alone else None, np.zeros(deployment.shape), stand_in=as_it_is
+    )
     return Variant(scope, question.objective, question.constraints, grouping)
 
 

@@ -43,23 +43,26 @@ class TierByTier:
         self._tiers, self._best_loss = range(len(self.question.capacities)), np.inf
 
     def solve(self) -> Solution:
-        walks = []
-        for start in variant_starts(self.whole, self.settings.within(0.3)):
-            walks.append(self._descended(self._walk(start), rounds=2))
-            found = sum(np.isfinite(walk.loss) for walk in walks)
-            if found >= _MOST_DESCENTS or (found and self.settings.expired) or len(walks) > 8:
+        walks, searching = list[Walk](), self.settings.within(0.6)  # the rest is for the bound
+        for start in variant_starts(self.whole, searching.within(0.4)):
+            walk = self._walk(start)
+            if not walks and np.isinf(walk.loss):  # a proof would save the first phase its trouble
+                relaxed(self.whole, walk.b, {}, self.settings.within(0.5))
+            walks.append(self._descended(walk, 2, searching))
+            found = sum(np.isfinite(each.loss) for each in walks)
+            if found >= _MOST_DESCENTS or searching.expired or len(walks) > 8:
                 break
-        best = min(walks, key=lambda walk: walk.loss)
-        best = self._descended(best, _MOST_ROUNDS, self.settings.within(0.5))
+        best = self._descended(min(walks, key=lambda walk: walk.loss), _MOST_ROUNDS, searching)
         bound = relaxed(self.whole, best.b, best.steps, self.settings)  # or else it is infeasible
         if bound.placement is not None and not self._is_close(best.loss, bound.lower):
             rival = self._descended(self._walk(bound.placement), rounds=2)
             if rival.loss < best.loss and not self._is_close(best.loss, rival.loss):
                 best = self._descended(rival, _MOST_ROUNDS)
         if np.isinf(best.loss):
+            advice = "Raise time_limit" if searching.expired else "Loosen the constraints a little"
             raise SolverFailure(
                 "no placement was found that meets the constraints, and none is proven impossible: "
-                "with these tiers the problem is not convex. Loosen the constraints a little"
+                f"with these tiers the problem is not convex. {advice}"
             )
         return self._solution(best, bound)
 

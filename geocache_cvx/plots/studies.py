@@ -32,6 +32,7 @@ def sweep(
     matplotlib.axes.Axes
     """
     fields = list(rows.columns[: list(rows.columns).index("policy") + 1])
+    y = "objective" if y == "hit_probability" and rows[y].isna().all() else y
     x, y = one_of("field", x or fields[0], fields), one_of("column", y, rows.columns)
     rest = [field for field in fields if field != x and rows[field].nunique() > 1]
     ax, numeric = axes(ax), pd.api.types.is_numeric_dtype(rows[x])

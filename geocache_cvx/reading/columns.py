@@ -21,7 +21,8 @@ ITEM_NAMES = (
     _set("item itemid items"),
     _set("id name filename key title") | _ADDRESSES | _THINGS | {f"{each}id" for each in _THINGS},
     _set(
-        "csuristem objid requesturi requesturl requestpath clientrequesturi clientrequestpath urloriginal urlpath"
+        "csuristem objid requesturi requesturl requestpath clientrequesturi "
+        "clientrequestpath urloriginal urlpath"
     ),
     _set("csuri"),
 )
@@ -161,7 +162,8 @@ def server_column(table: Table, items: int) -> int | None:
         and 1 < _variety(table, keys.index("host")) < 10
     ):
         table.warn(
-            f"equal paths under different values of {table.label(keys.index('host'))} were taken for one file; "
+            f"equal paths under different values of {table.label(keys.index('host'))} "
+            "were taken for one file; "
             f"{table.setting('item', items)} confirms it, or choose one site with where"
         )
     return found[0] if found else None

@@ -120,6 +120,8 @@ class Run(NamedTuple):
 def failure(attempts: Sequence[Attempt], settings: SolverSettings) -> SolverFailure:
     tried = ", ".join(dict.fromkeys(f"{each.solver}: {each.status}" for each in attempts))
     advice = "raise time_limit" if settings.expired else "try another solver or a wider tolerance"
+    if any(each.status == cp.OPTIMAL for each in attempts):
+        advice += ", and check that the objective can be finite, as log(hit) is not at a hit of 0"
     return SolverFailure(f"no answer passed the recheck ({tried}); {advice}")
 
 

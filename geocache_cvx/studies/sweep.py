@@ -1,6 +1,7 @@
 """Solve a description over a grid of its fields."""
 
 import inspect
+import math
 import secrets
 import threading
 import warnings
@@ -190,7 +191,7 @@ def _row(maker: Policies, measure: Measure, point: grid.Point, policy: str) -> R
     except Exception as error:  # whatever it is, the other points should still be done
         return _failed(point, policy, error)
     figures = score.hit_probability, score.miss_probability, gap, score.objective
-    cells = ("" if each is None else repr(float(each)) for each in figures)
+    cells = ("" if each is None or math.isnan(each) else repr(float(each)) for each in figures)
     reason = printable(f"it breaks {' and '.join(score.broken)}") if score.broken else ""
     return (*map(grid.cell, point.values()), policy, status, *cells, reason)
 

@@ -46,7 +46,9 @@ class VariantJudge:
 
     def judged(self, b: Array) -> tuple[float, float]:
         """The worst breach of a constraint, and the distance from the bound, both relative."""
-        question, inside = self.variant.question, np.clip(b, 0, 1)
+        rows = self.variant.scope.rows
+        b = b if len(b) > len(rows) else self.variant.scope.placement(b)
+        question, inside = self.variant.question, np.clip(b[rows], 0, 1)
         if (own := question.best_own(inside, SolverSettings(None, 1e-6, None))) is None:
             return np.inf, np.inf
         values = question.values(inside, own)

@@ -138,3 +138,32 @@ def test_the_proof_is_printed_and_saved(tmp_path):
         json.loads(json.dumps(best.to_dict())),
     ):
         assert (record["bound"], record["proven"]) == (best.bound, True)
+
+
+def test_one_file_in_two_tiers():
+    city = deployment([1], [2, 1], [0.3, 0.5])
+    best = geo.solve(
+        city, objective=lambda m: cp.Minimize(m.total_miss + 0.05 * cp.sum(m.placement))
+    )
+    assert best.proven and best.objective == pytest.approx(np.exp(-1.1) + 0.04)
+
+
+def test_the_square_of_bytes_is_that_of_gigabytes():
+    def least(unit):
+        city = deployment(
+            geo.Library([5, 3, 2, 1], sizes=np.multiply([1, 4, 0.2, 70], unit)), [2, 1], [None] * 2
+        )
+        best = geo.solve(
+            city,
+            objective=lambda m: cp.Minimize(cp.sum_squares(m.storage)),
+            constraints=[terms.HitTarget(0.7)],
+        )
+        assert best.proven
+        return best.objective / unit**2
+
+    assert least(1e9) == pytest.approx(least(1), rel=2e-6)
+
+
+def test_any_feasible_placement_answers_a_question_of_feasibility():
+    asked = {"objective": lambda m: [cp.Minimize(0), [m.hit[99] >= 0.3]]}
+    assert geo.solve(PAPER, **asked).proven and geo.verify(PAPER, **asked).ok

@@ -114,6 +114,24 @@ def test_with_many_files_the_bound_is_close():
     assert best.objective_gap < 0.005 * best.objective
 
 
+def test_one_tier_with_room_is_convex():
+    assert geo.solve(HALVES.with_capacities([0, 1]), objective=terms.L1Ball(0.3)).proven
+
+
+def test_pins_that_do_not_fit_are_proven_so():
+    with pytest.raises(
+        geo.InfeasibleError, match="the capacity of tier 'a' would have to give by 1"
+    ):
+        geo.solve(HALVES, constraints=[terms.Pinned("a", [0, 1])])
+
+
+@pytest.mark.slow
+def test_verify_says_that_a_search_is_no_proof():
+    verdict = geo.verify(HALVES, objective=terms.AlphaFair(1), solvers=["clarabel"])
+    assert verdict.ok and "not proven to be optimal" in str(verdict)
+    assert verdict.checks[0].reference == "the best found"
+
+
 def test_a_term_that_is_not_convex_in_one_tier_is_refused():
     with pytest.raises(geo.NotConvexError, match="constraint 'constraint 1' is not convex"):
         geo.solve(HALVES, constraints=[lambda m: m.hit[0] <= 0.3])

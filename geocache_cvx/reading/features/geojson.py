@@ -1,5 +1,6 @@
 """GeoJSON, as one document or with a feature on each line."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
