@@ -89,7 +89,10 @@ class Pdhg:
         size = pace * np.clip(usual / np.maximum(before, 1e-100), 0.03, 1)
         reach = np.maximum(regions.served.sum(axis=1), 1e-12)
         self.unit = float(columns.worth.max() or 1.0)
-        price = 0.3 * reach * max(worth[np.abs(before - 2 * usual).argmin()], 1e-12)
+        last_stored = worth[before <= max(usual, before.min())].min()
+        price = (
+            0.3 * reach * max(worth[np.abs(before - 2 * usual).argmin()], 0.2 * last_stored, 1e-12)
+        )
         step = size / (reach[:, None] * worth + price[:, None])
         self._step, self._pull = step.astype(single), (step * worth).astype(single)
         self._price_step = (price / (size @ columns.mass)).astype(single)
@@ -143,7 +146,8 @@ def relaxed(task: Task, deadline: float, steps: int = 500) -> tuple[float, Colum
     """A proven limit on the hit probability of any lists, and the relaxation's levels and state."""
     columns = levels_of(task)
     method = Pdhg(task, columns, pace=2)
-    state, bound = method.start(), np.inf
+    state = method.start()
+    bound = upper_bound(task, columns, state.unserved)
     for share in (0.6, 0.2, 0.1, 0.1):
         state = method.advanced(state, int(share * steps), deadline)
         bound = min(bound, upper_bound(task, columns, state.unserved))
