@@ -78,7 +78,8 @@ def resplit(b: Array, room: Array, reach: Array, totals: Array) -> None:
 
 def _surplus(level: float, needed: Array, room: Array, reach: float, total: float) -> float:
     """How overfull a tier is that supplies all need above `level`."""
-    return float(room @ np.clip(needed - level, 0, reach) / reach - total)
+    above = needed - level
+    return float(room @ above.clip(0, reach, out=above) / reach - total)
 
 
 def kkt_residual(gains: Array, placement: Array, prices: Array) -> float:

@@ -113,6 +113,7 @@ class PaperProblem:
     def _sharpened(self, prices: Array, b: Array) -> Array:
         """A file that is partly stored gains just the price. Their mean is finer than a dual."""
         files = np.flatnonzero(((b > 1e-6) & (b < 1 - 1e-6)).any(axis=0))
+        files = files[:: len(files) // 100_000 + 1]
         gains = self.curve.take(files).gain(self.reach @ b[:, files]) if len(files) else np.zeros(0)
         for row in np.flatnonzero(self.free):
             own = self.reach[row] * gains
