@@ -55,8 +55,10 @@ def refilled(row: Array, room: Array, total: float) -> Array:
 def refill(row: Array, room: Array, total: float) -> None:
     """`refilled` in place, which looks only at the stored files if those can hold the total."""
     stored = np.flatnonzero(row != 0)
-    part = stored if room[stored].sum() >= total else slice(None)
-    row[part] = refilled(row[part], room[part], total)
+    if (their_room := room[stored]).sum() >= total:
+        row[stored] = refilled(row[stored], their_room, total)
+    else:
+        row[:] = refilled(row, room, total)
 
 
 def resplit(b: Array, room: Array, reach: Array, totals: Array) -> None:

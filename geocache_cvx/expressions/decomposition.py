@@ -1,19 +1,16 @@
 """A cvxpy problem over files, split into per-file formulas and a conic problem in their totals."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
-from geocache_cvx.bounds.conic import Cones, ConicForm
 from geocache_cvx.bounds.proof import Decomposed
 from geocache_cvx.common import limits
-from geocache_cvx.common.errors import SolverFailure
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.builder import SeparableBuilder
+from geocache_cvx.expressions.compiling import compiled
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise
 from geocache_cvx.expressions.tracer import Tracer
 
@@ -54,10 +51,11 @@ class Decomposition:
         twins = [self._twins[each.id] == each for each in self.variables if each.id in self._twins]
         coupled = [each for each in self._constraints.values() if isinstance(each, cp.Constraint)]
         cuts = [cut for envelope in envelopes for cut in envelope.constraints()]
-        unknowns = [*builder.totals, *builder.shared, cp.Variable()]
-        present = 0 * cp.sum(cp.hstack([cp.vec(each, order="F") for each in unknowns])) <= 1
-        everything = [*coupled, *builder.links, *twins, *cuts, present]
-        form, self._columns, self._rows = _conic(cp.Problem(cp.Minimize(self._loss), everything))
+        everything, unknowns = (
+            [*coupled, *builder.links, *twins, *cuts],
+            [*builder.totals, *builder.shared],
+        )
+        form, self._columns, self._rows = compiled(self._loss, everything, unknowns)
         totals, shared = (
             np.concatenate([np.zeros(0, int), *map(self._positions, variables)], axis=None)
             for variables in (builder.totals, builder.shared)
@@ -131,45 +129,3 @@ def _is_per_file(variable: cp.Variable, files: int) -> bool:
     given = {name for name, value in variable.attributes.items() if value not in (None, False)}
     shaped = files in variable.shape and variable.size <= MOST_ROWS * files
     return shaped and files > _LONG and given <= {"nonneg", "nonpos"}
-
-
-def _conic(problem: cp.Problem) -> tuple[ConicForm, dict[int, int], dict[int, int]]:
-    """The matrices; and by id, each variable's first column and each constraint's first row."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # advice on cones and speed, not meant for our users
-        try:
-            data, _, inverse = problem.get_problem_data(
-                cp.SCS, ignore_dpp=True, solver_opts={"use_quad_obj": False}
-            )
-        except cp.SolverError as error:
-            raise SolverFailure(f"this model has no conic form: {error}") from None
-    program, dims = data["param_prob"], data["dims"]
-    linear = [each for each in program.constraints if isinstance(each, cp.Zero | cp.NonNeg)]
-    rows = dict(
-        zip(
-            [each.id for each in linear],
-            np.cumsum([0, *(each.size for each in linear)]),
-            strict=False,
-        )
-    )
-
-    cones, end = [], dims.zero + dims.nonneg
-    cones += [
-        Cones("zero", np.arange(dims.zero)[None]),
-        Cones("nonneg", np.arange(dims.zero, end)[None]),
-    ]
-    sizes = np.array(dims.soc, int)
-    firsts, end = end + np.cumsum(sizes) - sizes, end + sizes.sum()
-    cones += [Cones("soc", firsts[sizes == n] + np.arange(n)[:, None]) for n in np.unique(sizes)]
-    for side in dims.psd:
-        cones.append(Cones("psd", np.arange(end, end := end + side * (side + 1) // 2)[:, None]))
-    cones.append(Cones("exp", np.arange(end, end := end + 3 * dims.exp).reshape(-1, 3).T))
-    triples = np.arange(end, end + 3 * len(dims.p3d)).reshape(-1, 3).T
-    cones.append(Cones("power", triples, np.array(dims.p3d)))
-
-    limited = ~np.isposinf(data["b"])  # a row without a limit becomes 0 <= 1
-    matrix = sparse.csr_array(sparse.diags_array(limited * 1.0) @ data["A"])
-    matrix.eliminate_zeros()
-    sides, offset = np.where(limited, data["b"], 1), float(inverse[-1]["offset"])
-    form = ConicForm(data["c"], offset, matrix, sides, [each for each in cones if each.rows.size])
-    return form, dict(program.var_id_to_col), rows

@@ -15,7 +15,7 @@ from geocache_cvx.bounds.formulas import (
     at,
     plus,
 )
-from geocache_cvx.bounds.functions import Exp, Shape
+from geocache_cvx.bounds.functions import Exp, Shape, Supplied
 from geocache_cvx.bounds.proof import Decomposed
 from geocache_cvx.bounds.separable import Separable
 from geocache_cvx.common.values import Array, Integers
@@ -104,7 +104,14 @@ def completed(problem: Separable, placement: Array, members: Integers) -> Guess:
                 shared[node.index] = max(estimate.mean(), problem.shared_low[node.index])
     units = np.array([sizes.get(Coordinate(index), 1.0) for index in range(len(x))])
     shared_units = np.array([sizes.get(Shared(index), 1.0) for index in range(len(shared))])
-    return Guess(x, shared, units, shared_units, _samples(x, tiers))
+    return Guess(
+        x, shared, units, shared_units, _samples(x, tiers) if has_tangents(problem) else ()
+    )
+
+
+def has_tangents(problem: Separable) -> bool:
+    """Whether some function is known only by tangents, so that more of them would help."""
+    return any(isinstance(node.function, Supplied) for node in problem.applied)
 
 
 def _samples(x: Array, tiers: int) -> list[Array]:

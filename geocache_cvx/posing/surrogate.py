@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from geocache_cvx.bounds.formulas import Coordinate, Data, Evaluation, Formula, Node
-from geocache_cvx.bounds.functions import Supplied
 from geocache_cvx.bounds.proof import Decomposed, Proof
 from geocache_cvx.common.values import Array
 from geocache_cvx.posing.grouped import GroupedModel, Guess
 from geocache_cvx.posing.groups import FEW, Groups
-from geocache_cvx.posing.guessing import completed, gains, likely_placement
+from geocache_cvx.posing.guessing import completed, gains, has_tangents, likely_placement
 
 _MOST_VISITED = 60
 
@@ -51,8 +50,7 @@ class Surrogate:
 
     @property
     def has_tangents(self) -> bool:
-        """Whether some function is known only by tangents, so that more of them would help."""
-        return any(isinstance(node.function, Supplied) for node in self.problem.separable.applied)
+        return has_tangents(self.problem.separable)
 
     def model(self, advice: str) -> GroupedModel:
         return GroupedModel(self.problem, self.groups, self.guess, advice)

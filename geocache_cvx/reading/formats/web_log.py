@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -42,20 +44,31 @@ class WebLog(Table):
 
     def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:
         line, names = 1, [self.names[column] for column in columns]
-        for block in self._blocks:
-            texts = lines_of(block)
-            lines, line = line + np.arange(len(texts)), line + len(texts)
-            read = np.asarray(pc.match_substring_regex(texts, _capturing(_LINE, ())))
-            if not read.all():
-                bad = ~read & ~np.asarray(pc.match_substring_regex(texts, r"^\s*(#|$)"))
-                if bad.any():
-                    self.reject(lines[bad], "it is not a request in Common or Combined Log Format")
-                texts, lines = texts.filter(read), lines[read]
-            fields = _fields(texts, {*names, "path"}, is_plain=b'\\"' not in block)
-            if "bytes" in names:
-                fields["bytes"] = pc.replace_substring(fields["bytes"], "-", "0")
-            asks = np.asarray(pc.not_equal(fields["path"], ""))
-            yield Batch([fields[name] for name in names], lines).kept(asks)
+        with ThreadPoolExecutor(
+            2
+        ) as threads:  # patterns are slow, and pyarrow lets them share cores
+            for block in self._blocks:
+                texts, is_plain = lines_of(block), b'\\"' not in block
+                half, read = len(texts) // 2, partial(self._read, names=names, is_plain=is_plain)
+                yield from threads.map(read, (texts[:half], texts[half:]), (line, line + half))
+                line += len(texts)
+
+    def _read(self, texts: Texts, line: int, *, names: list[str], is_plain: bool) -> Batch:
+        lines, read = (
+            line + np.arange(len(texts)),
+            np.asarray(pc.match_substring_regex(texts, _capturing(_LINE, ()))),
+        )
+        if not read.all():
+            bad = ~read & ~np.asarray(pc.match_substring_regex(texts, r"^\s*(#|$)"))
+            if bad.any():
+                self.reject(lines[bad], "it is not a request in Common or Combined Log Format")
+            texts, lines = texts.filter(read), lines[read]
+        fields = _fields(texts, {*names, "path"}, is_plain=is_plain)
+        if "bytes" in names:
+            fields["bytes"] = pc.replace_substring(fields["bytes"], "-", "0")
+        return Batch([fields[name] for name in names], lines).kept(
+            np.asarray(pc.not_equal(fields["path"], ""))
+        )
 
 
 def _capturing(pattern: str, names: Sequence[str] | set[str]) -> str:
@@ -63,12 +76,17 @@ def _capturing(pattern: str, names: Sequence[str] | set[str]) -> str:
 
 
 def _fields(texts: Texts, names: set[str], *, is_plain: bool) -> dict[str, Texts]:
-    """Capturing is slow, so the usual fields are taken from each distinct request only once."""
+    """Capturing is slow, so the usual fields are split off, or captured once for each value."""
     if not (len(texts) and is_plain and names <= {"method", "path", "protocol", "vhost"}):
         found = pc.extract_regex(texts, _capturing(_LINE, names))
         return {name: found.field(name) for name in names}
-    quoted = pc.split_pattern(texts, '"', max_splits=2)
-    fields = _once_each(pc.list_element(quoted, 1), rf"^(?:{_REQUEST}|.*)$")
+    requests = pc.list_element(pc.split_pattern(texts, '"', max_splits=2), 1)
+    if pc.all(pc.match_substring_regex(requests, r"^[A-Z]+ [^ ]+ HTTP/[\d.]+$")).as_py():
+        parts = pc.split_pattern(requests, " ")
+        listed = enumerate(("method", "path", "protocol"))
+        fields = {name: pc.list_element(parts, at) for at, name in listed if name in names}
+    else:
+        fields = _once_each(requests, rf"^(?:{_REQUEST}|.*)$")
     if "vhost" in names:
         has_vhost = pc.match_substring_regex(texts, _capturing(f"^{_VHOST}{_CLIENT}", ()))
         fields["vhost"] = pa.repeat("", len(texts))
