@@ -32,7 +32,7 @@ def compiled(
 def _by_probing(
     loss: cp.Expression, constraints: Sequence[cp.Constraint], unknowns: Sequence[cp.Variable]
 ) -> Compiled | None:
-    """A few linear inequalities in `unknowns` are read off their values, far quicker than compiled."""
+    """Read a few linear inequalities off their values, which is far quicker than compiling."""
     starts = np.cumsum([0, *(each.size for each in unknowns)]).tolist()
     if not (
         constraints
