@@ -40,24 +40,27 @@ class CoupledModel:
         cone_of = _cone_of_each_row(form)
         self._column_sizes, self._row_sizes = _sizes(form, cone_of, given, inputs.sizes)
         others = np.setdiff1d(np.arange(len(form.costs)), given)
-        blocks = sparse.block_diag(
-            [inputs.matrix, sparse.diags_array(step * self._column_sizes[others])]
-        )
-        self._lift = sparse.csr_array(blocks)[np.argsort(np.concatenate([given, others]))]
+        known, width = sparse.coo_array(inputs.matrix), inputs.v.size + len(others)
+        rows = np.append(given[known.row], others)
+        columns = np.append(known.col, np.arange(inputs.v.size, width))
+        factors = np.append(known.data, step * self._column_sizes[others])
+        self._lift = sparse.csr_array((factors, (rows, columns)), (len(form.costs), width))
         self._base = np.zeros(len(form.costs)) if centre is None else centre.copy()
         self._base[given] = inputs.base
-        self._v = cp.hstack([inputs.v, cp.Variable(len(others))])
+        self._v = cp.hstack([inputs.v, cp.Variable(len(others))]) if len(others) else inputs.v
 
         self._costs = form.costs @ self._lift
         self._costs[: inputs.v.size] += inputs.costs
         self._offset, self._unit = form.offset + float(form.costs @ self._base), 1.0
-        matrix, sides = form.matrix @ self._lift, form.sides - form.matrix @ self._base
+        matrix = sparse.csr_array(form.matrix @ self._lift)
+        sides = form.sides - form.matrix @ self._base
+        row_of = np.repeat(np.arange(len(sides)), np.diff(matrix.indptr))
         sizes = np.zeros(len(sides))
-        np.maximum.at(
-            sizes, cone_of, np.maximum(abs(matrix).max(axis=1).toarray().ravel(), abs(sides))
-        )
+        np.maximum.at(sizes, cone_of, np.abs(sides))
+        np.maximum.at(sizes, cone_of[row_of], np.abs(matrix.data))
         self._divisors = np.maximum(sizes[cone_of], 1e-3 * step * self._row_sizes)
-        matrix, sides = sparse.diags_array(1 / self._divisors) @ matrix, sides / self._divisors
+        matrix.data /= self._divisors[row_of]
+        sides = sides / self._divisors
         self.constraints, self._rows = list(inputs.constraints), list[tuple[Any, cp.Constraint]]()
         for cones in form.cones:
             rows = cones.rows.ravel()

@@ -57,8 +57,12 @@ class GroupedModel:
 
         weights: dict[Node, Any] = {}
         for each in separable.sums:
-            part = each.by_group(1.0, groups.label, (separable.totals, count)).tocsc()
-            weights[each.node] = weights[each.node] + part if each.node in weights else part
+            part = each.by_group(1.0, groups.label, (separable.totals, count))
+            if each.node in weights:
+                part = (weights[each.node] + part).tocoo()
+            part.sum_duplicates()
+            part.eliminate_zeros()
+            weights[each.node] = part
         self._add_unknowns(separable)
         for node, where in self._supports(separable, weights).items():
             self._add_function(node, where)
@@ -108,7 +112,7 @@ class GroupedModel:
                     needed[node] |= where & (at(factor, self._members) != 0)
 
         for node, matrix in weights.items():
-            need(Formula({node: 1.0}), abs(matrix).sum(axis=0) > 0)
+            need(Formula({node: 1.0}), np.bincount(matrix.col, minlength=self.groups.count) > 0)
         for rule in separable.rules:
             need(rule.excess, True if rule.files is None else rule.files[self._members])
         for node in reversed(separable.applied):
@@ -157,20 +161,26 @@ class GroupedModel:
     def _inputs(self, separable: Separable, weights: dict[Node, Any]) -> Inputs:
         """Every total is a sum over nodes, each entry of which is brought near 1."""
         sizes, v = np.zeros(separable.totals), [cp.vec(self._x, order="C")[:1]]
-        blocks = [sparse.csc_array((separable.totals, 1))]
+        triples, start = [], 1  # scipy.sparse would take longer to stack than a small solve does
         for node, matrix in weights.items():
             if node in self._nodes:
                 where, expr = self._nodes[node]
                 size = np.where(self._sizes[node] > 0, self._sizes[node], 1)[where]
                 v.append(times(1 / size, expr))
-                blocks.append(matrix[:, where] @ sparse.diags_array(size / self._stretch[where]))
+                used = np.isin(matrix.col, where)
+                rows, factors = matrix.row[used], matrix.data[used]
+                columns = np.searchsorted(where, matrix.col[used])
+                scales = size / self._stretch[where]
+                triples.append((factors * scales[columns], rows, start + columns))
                 if not isinstance(node, Applied):
                     size = np.maximum(np.abs(self._point.of_node(node)), 1e-3 * size)
-                sizes += abs(matrix[:, where]) @ size
-        units = self._guess.shared_units
-        matrix = sparse.block_diag(
-            [sparse.hstack(blocks), sparse.diags_array(units, shape=(len(units),) * 2)]
-        )
+                sizes += np.bincount(rows, np.abs(factors) * size[columns], len(sizes))
+                start += len(where)
+        units, each = self._guess.shared_units, np.arange(len(self._shared))
+        triples.append((units, len(sizes) + each, start + each))
+        factors, rows, columns = map(np.concatenate, zip(*triples, strict=True))
+        shape = len(sizes) + len(units), start + len(units)
+        matrix = sparse.coo_array((factors, (rows, columns)), shape)
         sizes = np.concatenate([sizes, units])
         return Inputs(cp.hstack([*v, *self._shared]), matrix, 0 * sizes, sizes, self._constraints)
 

@@ -19,6 +19,7 @@ PATHS = ["/k", "/m", "/k", "/k"]
 LOGS = {
     "forwarded": "".join(w.web_line(path, after=' "198.51.100.7"') for path in PATHS),
     "address lists": "".join(w.web_line(path, client="::1, 10.0.0.1, 10.0.0.2") for path in PATHS),
+    "empty user": "".join(map(w.web_line, PATHS)).replace("- [", '"" [', 2),
     "timings": "".join(w.web_line(path, after=' "-" "a \\"b\\"" rt=0.1') for path in PATHS),
     "no request": "".join(map(w.web_line, [*PATHS, None])),
     "cut": "".join(map(w.web_line, PATHS[:3])) + w.web_line("/k", after=' "-" "Brow'),

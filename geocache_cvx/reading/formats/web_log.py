@@ -22,6 +22,8 @@ _LINE = (
     r"(?P<status>\d{3}) (?P<bytes>\d+|-)"
     rf'(?: "(?P<referer>{_QUOTED}*)" "(?P<agent>{_QUOTED}*)|\s|$)'
 )
+_USUAL_REQUEST = r'[A-Z]+ [^ "]+ HTTP/[\d.]+'
+_USUAL_LINE = rf'^\S+ \S+ \S+ \[[^\]]+\] "{_USUAL_REQUEST}" \d{{3}} (\d+|-)\s'
 _NAMES = ("host", "ident", "user", "time", "method", "path", "protocol", "status", "bytes")
 
 
@@ -44,26 +46,26 @@ class WebLog(Table):
 
     def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:
         line, names = 1, [self.names[column] for column in columns]
-        with ThreadPoolExecutor(
-            2
-        ) as threads:  # patterns are slow, and pyarrow lets them share cores
+        # Patterns are slow, and pyarrow lets them share cores.
+        with ThreadPoolExecutor(2) as threads:
             for block in self._blocks:
-                texts, is_plain = lines_of(block), b'\\"' not in block
+                texts = lines_of(block)
+                is_plain = b"\\" not in block or b'\\"' not in block  # one byte is found sooner
                 half, read = len(texts) // 2, partial(self._read, names=names, is_plain=is_plain)
                 yield from threads.map(read, (texts[:half], texts[half:]), (line, line + half))
                 line += len(texts)
 
     def _read(self, texts: Texts, line: int, *, names: list[str], is_plain: bool) -> Batch:
-        lines, read = (
-            line + np.arange(len(texts)),
-            np.asarray(pc.match_substring_regex(texts, _capturing(_LINE, ()))),
-        )
+        lines = line + np.arange(len(texts))
+        read = np.asarray(pc.match_substring_regex(texts, _USUAL_LINE), bool)
+        if not (is_usual := bool(read.all())):
+            read = np.asarray(pc.match_substring_regex(texts, _capturing(_LINE, ())), bool)
         if not read.all():
             bad = ~read & ~np.asarray(pc.match_substring_regex(texts, r"^\s*(#|$)"))
             if bad.any():
                 self.reject(lines[bad], "it is not a request in Common or Combined Log Format")
             texts, lines = texts.filter(read), lines[read]
-        fields = _fields(texts, {*names, "path"}, is_plain=is_plain)
+        fields = _fields(texts, {*names, "path"}, is_plain=is_plain, is_usual=is_usual)
         if "bytes" in names:
             fields["bytes"] = pc.replace_substring(fields["bytes"], "-", "0")
         return Batch([fields[name] for name in names], lines).kept(
@@ -75,25 +77,42 @@ def _capturing(pattern: str, names: Sequence[str] | set[str]) -> str:
     return re.sub(r"\?P<(\w+)>", lambda group: group[0] if group[1] in names else "?:", pattern)
 
 
-def _fields(texts: Texts, names: set[str], *, is_plain: bool) -> dict[str, Texts]:
-    """Capturing is slow, so the usual fields are split off, or captured once for each value."""
+def _fields(texts: Texts, names: set[str], *, is_plain: bool, is_usual: bool) -> dict[str, Texts]:
+    """Capturing is slow, so the usual fields are split off, or captured once for each value.
+
+    The texts are plain if none has an escaped quote, and usual if all match `_USUAL_LINE`.
+    """
     if not (len(texts) and is_plain and names <= {"method", "path", "protocol", "vhost"}):
         found = pc.extract_regex(texts, _capturing(_LINE, names))
         return {name: found.field(name) for name in names}
-    requests = pc.list_element(pc.split_pattern(texts, '"', max_splits=2), 1)
-    if pc.all(pc.match_substring_regex(requests, r"^[A-Z]+ [^ ]+ HTTP/[\d.]+$")).as_py():
+    requests = _requests(texts)
+    if is_usual or pc.all(pc.match_substring_regex(requests, f"^{_USUAL_REQUEST}$")).as_py():
         parts = pc.split_pattern(requests, " ")
         listed = enumerate(("method", "path", "protocol"))
         fields = {name: pc.list_element(parts, at) for at, name in listed if name in names}
     else:
         fields = _once_each(requests, rf"^(?:{_REQUEST}|.*)$")
     if "vhost" in names:
-        has_vhost = pc.match_substring_regex(texts, _capturing(f"^{_VHOST}{_CLIENT}", ()))
         fields["vhost"] = pa.repeat("", len(texts))
+    if "vhost" in names and not is_usual:
+        has_vhost = pc.match_substring_regex(texts, _capturing(f"^{_VHOST}{_CLIENT}", ()))
         if pc.any(has_vhost).as_py():
             first = pc.list_element(pc.split_pattern(texts, " ", max_splits=1), 0)
             fields |= _once_each(pc.if_else(has_vhost, first, ""), r"^(?P<vhost>[^:]*)")
     return fields
+
+
+def _requests(texts: Texts) -> Texts:
+    """What each line has in quotes after its time. Splitting takes four times as long."""
+    _, offsets, data = texts.buffers()
+    starts = np.frombuffer(offsets, np.int32)[texts.offset :][: len(texts) + 1]
+    chars = np.frombuffer(data, np.uint8)
+    quotes = starts[0] + np.flatnonzero(chars[starts[0] : starts[-1]] == ord('"'))
+    opening = np.flatnonzero(chars[quotes - 2] == ord("]"))  # an empty user is written as ""
+    first = opening[np.searchsorted(quotes[opening], starts[:-1] + 2)]
+    edges = np.column_stack([quotes[first] + 1, quotes[first + 1]]).astype(np.int32)
+    pieces = pa.StringArray.from_buffers(edges.size - 1, pa.py_buffer(edges), data)
+    return pieces.take(np.arange(0, edges.size, 2))
 
 
 def _once_each(texts: Texts, pattern: str) -> dict[str, Texts]:
