@@ -104,10 +104,10 @@ def interference_at_scale() -> Iterator[Result]:
     tiers = [
         geo.Tier(t.name, t.capacity, law) for t, law in zip(poisson_tiers.tiers, laws, strict=True)
     ]
-    for attempts in (1, 3):
+    for attempts, tries in ((1, "one attempt"), (3, "three attempts")):
         city = geo.Deployment(
             poisson_tiers.library, tiers, coverage=geo.Interference(-10, attempts=attempts)
         )
         ours, best = timed(partial(geo.solve, city))
-        case = f"interference, {attempts} attempts, 1,000,000 files"
+        case = f"interference, {tries}, 1,000,000 files"
         yield within(case, "Poisson tiers", theirs, ours, 3, best.status == "optimal")

@@ -45,11 +45,15 @@ def refilled(row: Array, room: Array, total: float) -> Array:
     missing = total - room @ row
     if abs(missing) <= 1e-14 * total:
         return row
-    for leeway in (row * (1 - row), 1 - row if missing > 0 else row):
-        available = room @ leeway
-        if abs(missing) <= available:
-            break
-    return np.clip(row + missing / available * leeway, 0, 1) if available > 0 else row
+    leeway = 1 - row  # worked on in place: fresh memory is the main cost at millions of files
+    leeway *= row
+    if abs(missing) > room @ leeway:
+        leeway[:] = 1 - row if missing > 0 else row
+    if (available := room @ leeway) <= 0:
+        return row
+    leeway *= missing / available
+    leeway += row
+    return leeway.clip(0, 1, out=leeway)
 
 
 def refill(row: Array, room: Array, total: float) -> None:
