@@ -128,7 +128,7 @@ def item_column(table: Table, chosen: Column | None, taken: set[int | None]) -> 
             f"most likely {table.setting('item', rivals[0])}"
         )
     is_kind = _is_kind(table, found)
-    if is_kind and not rivals:
+    if (is_kind and not rivals) or (not is_kind and _is_measure(table, found)):
         table.warn(
             f"{table.label(found)} does not look like files; "
             f"{table.setting('item', found)} confirms it"
@@ -248,6 +248,14 @@ def _is_kind(table: Table, column: int) -> bool:
     return bool(cells and by_cells) or bool(
         own and (own <= _KINDS or words(table.names[column])[-1] == "type")
     )
+
+
+def _is_measure(table: Table, column: int) -> bool:
+    """Whether the column holds sizes, durations or the like, by its name or its fractions."""
+    own = set(words(table.names[column]))
+    has_fractions = any(re.fullmatch(r"\d+[.,]\d*[1-9]0*", cell) for cell in table.sampled(column))
+    is_named_so = bool(own) and own <= _MEASURES - _set("rank index code")
+    return table.is_numeric(column) and (has_fractions or is_named_so)
 
 
 def _unlikeness(table: Table, column: int) -> tuple[bool, bool, bool, int]:

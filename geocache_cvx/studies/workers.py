@@ -3,6 +3,7 @@
 Tasks are plain data and models are built where they run, because cvxpy problems do not travel.
 """
 
+import logging
 import os
 import signal
 import threading
@@ -66,6 +67,10 @@ def on_cluster(work: Callable[[Any], Any], tasks: Sequence[Any], scheduler: str)
         client = distributed.Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
+    logs = map(logging.getLogger, ("distributed", "distributed.client"))
+    printers = [printer for log in logs for printer in log.handlers]
+    for printer in printers:
+        printer.addFilter(_has_no_traceback)  # Dask prints some for a loss that we report
     try:
         futures = dict(zip(client.map(work, tasks, pure=False), tasks, strict=True))
         while futures:
@@ -87,6 +92,12 @@ def on_cluster(work: Callable[[Any], Any], tasks: Sequence[Any], scheduler: str)
     finally:
         with suppress(OSError):
             client.close(timeout=1)
+        for printer in printers:
+            printer.removeFilter(_has_no_traceback)
+
+
+def _has_no_traceback(record: logging.LogRecord) -> bool:
+    return not record.exc_info
 
 
 def _until_a_loss(

@@ -66,6 +66,13 @@ def test_a_possible_reading_is_warned_of(content, advice, write):
         assert geo.read_library(write(content)).names == ("x", "y")
 
 
+@pytest.mark.parametrize("content", ["plays,bytes\n9,700\n3,40\n", "plays,gb\n9,0.7\n3,4\n"])
+def test_a_measure_is_not_taken_for_the_files_in_silence(content, write):
+    with pytest.warns(geo.InputWarning, match="does not look like files") as said:
+        geo.read_library(write(content))
+    assert len(geo.read_library(write(content), **pasted(said[0].message))) == 2
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [("1,a.org\n2,b.org\n3,c.org\n", "like a rank"), ('[\n"a",\n"b"\n]', "array of objects")],

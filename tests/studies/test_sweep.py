@@ -133,6 +133,25 @@ def test_ctrl_c_loses_and_repeats_nothing(tmp_path, solved_points):
     assert {point[field] for point, _ in solved_points} == set(wanted) - saved
 
 
+@pytest.mark.slow
+def test_a_lost_scheduler_is_explained_and_the_rows_are_kept(tmp_path):
+    out, vary = tmp_path / "sweep.csv", "tier.small.coverage.radius=1:5000:2000"
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        command = f"-m geocache_cvx sweep --example paper --vary {vary} --scheduler"
+        process = subprocess.Popen(
+            [sys.executable, *command.split(), cluster.scheduler_address, "--out", out],
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        while process.poll() is None and not (out.exists() and out.read_text().count("\n") > 3):
+            time.sleep(0.02)
+    said = process.communicate(timeout=100)[1]
+    assert "lost the scheduler" in said and "Traceback" not in said
+    assert process.returncode == 2 and len(geo.read_sweep(out)) >= 3
+
+
 @pytest.mark.parametrize(
     ("vary", "message"),
     [
