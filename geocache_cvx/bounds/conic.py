@@ -49,8 +49,10 @@ class ConicForm:
         `row_sizes` is the usual size of each row, against which a dual counts as small.
         """
         floor = 1e-14 * max(np.abs(duals * row_sizes).max(), _TINY) / row_sizes
-        chart, columns = _Chart(self.cones, duals, floor), self.matrix[:, vanishing].T.tocsr()
-        best, least = duals, np.inf
+        chart = _Chart(self.cones, duals, floor)
+        if not vanishing.any():
+            return chart.duals()[0]
+        best, least, columns = duals, np.inf, self.matrix[:, vanishing].T.tocsr()
         for _ in range(12):
             duals, moves = chart.duals()
             residual = self.costs[vanishing] + columns @ duals
@@ -97,8 +99,8 @@ class _Chart:
     def duals(self) -> tuple[Array, sparse.csr_array]:
         """The duals at the current point, and how they move with each scaled coordinate."""
         duals, self.scales = self.point.copy(), np.abs(self.point) + self.floor
-        diagonal = self.flips.copy()
-        bends = sparse.csr_array((len(duals), len(duals)))
+        diagonal, every = self.flips.copy(), np.arange(len(duals))
+        entries = [(diagonal, every, every)]
         for head, tail, boundary, slopes, inward in self._boundaries():
             duals[head] = self.flips[head] * (boundary + inward * self.point[head])
             diagonal[head] *= inward
@@ -106,11 +108,13 @@ class _Chart:
                 duals[head] = np.clip(duals[head], -boundary, boundary)
             self.scales[tail] += np.abs(duals[head]) * (self.signs[tail] == 0)
             where = np.broadcast_to(head, tail.shape).ravel(), tail.ravel()
-            bends += sparse.csr_array(((self.flips[head] * slopes).ravel(), where), bends.shape)
+            entries.append(((self.flips[head] * slopes).ravel(), *where))
         for kind, rows, _ in self.cones:
             if kind == "psd":
                 self.scales[rows] = 0
-        return duals, (sparse.diags_array(diagonal) + bends) @ sparse.diags_array(self.scales)
+        factors, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        moves = factors * self.scales[columns], (rows, columns)
+        return duals, sparse.csr_array(moves, (len(duals), len(duals)))
 
     def move(self, step: Array) -> None:
         self.point += self.scales * step
