@@ -99,8 +99,7 @@ class _Chart:
     def duals(self) -> tuple[Array, sparse.csr_array]:
         """The duals at the current point, and how they move with each scaled coordinate."""
         duals, self.scales = self.point.copy(), np.abs(self.point) + self.floor
-        diagonal, every = self.flips.copy(), np.arange(len(duals))
-        entries = [(diagonal, every, every)]
+        diagonal, every, bends = self.flips.copy(), np.arange(len(duals)), []
         for head, tail, boundary, slopes, inward in self._boundaries():
             duals[head] = self.flips[head] * (boundary + inward * self.point[head])
             diagonal[head] *= inward
@@ -108,10 +107,11 @@ class _Chart:
                 duals[head] = np.clip(duals[head], -boundary, boundary)
             self.scales[tail] += np.abs(duals[head]) * (self.signs[tail] == 0)
             where = np.broadcast_to(head, tail.shape).ravel(), tail.ravel()
-            entries.append(((self.flips[head] * slopes).ravel(), *where))
+            bends.append(((self.flips[head] * slopes).ravel(), *where))
         for kind, rows, _ in self.cones:
             if kind == "psd":
                 self.scales[rows] = 0
+        entries = [(diagonal, every, every), *bends]
         factors, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         moves = factors * self.scales[columns], (rows, columns)
         return duals, sparse.csr_array(moves, (len(duals), len(duals)))

@@ -47,9 +47,10 @@ def refilled(row: Array, room: Array, total: float) -> Array:
         return row
     leeway = 1 - row  # worked on in place: fresh memory is the main cost at millions of files
     leeway *= row
-    if abs(missing) > room @ leeway:
+    if abs(missing) > (available := room @ leeway):
         leeway[:] = 1 - row if missing > 0 else row
-    if (available := room @ leeway) <= 0:
+        available = room @ leeway
+    if available <= 0:
         return row
     leeway *= missing / available
     leeway += row

@@ -89,8 +89,8 @@ def verify(
     facts: dict[str, Any] = {"findings": ()}
     if question.is_variant:
         checks, yardstick = _across_solvers(question, cross)
-        if yardstick.best - yardstick.lower > tolerance * yardstick.size and yardstick.is_searched:
-            left = yardstick.best - yardstick.lower
+        left = yardstick.best - yardstick.lower
+        if yardstick.is_searched and left > tolerance * yardstick.size:
             facts["findings"] = (
                 f"The problem is not convex. The best answer found is {left:.1e} from the bound, "
                 "so it is not proven to be optimal.",
@@ -157,13 +157,13 @@ def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Chec
     size = max(abs(losses[best] - variant.question.constant), worth, 1e-9 * abs(losses[best]))
     lower = max(bounds, default=-np.inf)
     yardstick = _Yardstick(losses[best], lower, max(size, 1e-300), variant)
+    is_open = yardstick.is_searched and not answers[best].proven
+    against = yardstick._replace(lower=yardstick.best, variant=None) if is_open else yardstick
     checks = []
     for solver in cross.solvers:
         if (answer := answers.get(solver)) is None:
             checks.append(Check("variant", solver, yardstick.name, "failed"))
             continue
-        is_open = not variant.is_convex and not answers[best].proven
-        against = yardstick._replace(lower=yardstick.best, variant=None) if is_open else yardstick
         outcome, error = against.judge(losses[solver], cross.tolerance)
         if error is not None and error > 0:  # a solver that fell short has said so
             outcome = "agrees" if answer.proven or outcome == "agrees" else "short"

@@ -15,6 +15,7 @@ from geocache_cvx.reading.table import Column, Options, Table
 from geocache_cvx.reading.tally import Tally, tallied
 from geocache_cvx.reading.words import is_number
 
+# Wider than `cells.is_total`, because here the count must confirm the name.
 _SUMS = r"(?i)^((grand |sub-?)?totals?( g.n.ral)?|sum(me)?|gesamt\w*|all|null):?$"
 
 
@@ -111,16 +112,17 @@ def _doubt_rows_as_requests(
     elif len(names) > 1 and counts.max() == 1 and not table.is_log:
         unused = [at for at in range(len(table.names)) if at not in taken]
         numeric = [at for at in unused if table.is_numeric(at)]
-        if numeric and all(columns.is_rank(table, at) for at in numeric):
+        amounts = [at for at in numeric if not columns.is_rank(table, at)]
+        if numeric and not amounts:
             raise table.error(
                 f"every item has just one row, and {table.label(numeric[0])} looks like a rank, "
                 "which is no count; for a ranked list use zipf with names, or else set count"
             )
-        if numeric := [at for at in numeric if not columns.is_rank(table, at)]:
-            listed = " or ".join(map(table.label, numeric[:8]))
+        if amounts:
+            listed = " or ".join(map(table.label, amounts[:8]))
             raise table.error(
                 f"every item has just one row; set count to {listed}, as in "
-                f"{table.setting('count', numeric[0])}, or count = false if a row is one request"
+                f"{table.setting('count', amounts[0])}, or count = false if a row is one request"
             )
         table.warn("every item has just one row, so all are equally popular")
     elif bare and "header" not in table.options and len(names) > 2:

@@ -81,14 +81,11 @@ class Pdhg:
             (columns.rules != BARRED)[task.tier_of].astype(single) if columns.rules.any() else 1
         )
         # The steps are diagonal (Pock and Chambolle), scaled by a guess at the answer's size.
-        usual, worth = (
-            max(task.capacities.mean(), 1e-100),
-            columns.worth / (columns.worth.max() or 1.0),
-        )
+        self.unit = float(columns.worth.max() or 1.0)
+        usual, worth = max(task.capacities.mean(), 1e-100), columns.worth / self.unit
         before = (worth[:, None] <= worth) @ columns.mass
         size = pace * np.clip(usual / np.maximum(before, 1e-100), 0.03, 1)
         reach = np.maximum(regions.served.sum(axis=1), 1e-12)
-        self.unit = float(columns.worth.max() or 1.0)
         last_stored = worth[before <= max(usual, before.min())].min()
         price = (
             0.3 * reach * max(worth[np.abs(before - 2 * usual).argmin()], 0.2 * last_stored, 1e-12)

@@ -75,7 +75,11 @@ def test_a_measure_is_not_taken_for_the_files_in_silence(content, write):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [("1,a.org\n2,b.org\n3,c.org\n", "like a rank"), ('[\n"a",\n"b"\n]', "array of objects")],
+    [
+        ("1,a.org\n2,b.org\n3,c.org\n", "like a rank"),
+        ("rank,url,abrufe\n1,/k,9\n2,/m,4\n", 'as in count = "abrufe"'),
+        ('[\n"a",\n"b"\n]', "array of objects"),
+    ],
 )
 def test_what_holds_no_counts_is_refused(content, message, write):
     with pytest.raises(geo.InputError, match=message):
