@@ -44,3 +44,16 @@ def test_a_benchmark():
     saved = geo.Benchmark.load(V1 / "benchmark")
     assert saved.summary().success_rate.tolist() == [1]
     assert saved.machine["geocache_cvx"] == "0.1.0"
+
+
+@pytest.mark.filterwarnings("error::geocache_cvx.InputWarning")
+def test_a_solution_with_its_proof_and_checksum():
+    saved = geo.Solution.load(V1.parent / "proof" / "variant.json")
+    unproven = geo.Solution.load(V1 / "variant.json")
+    assert saved.proven and saved.bound == pytest.approx(unproven.objective, rel=1e-6)
+
+
+def test_a_printed_plan_and_its_map():
+    folder = V1.parent / "plan"
+    assert geo.read_lists(folder / "plan.json") == geo.read_lists(folder / "lists.csv")
+    assert geo.read_points(folder / "stations.geojson", weight=False).y.tolist() == [60, 60.001]
