@@ -1,5 +1,6 @@
 """What any release saved must open in every later one. Never regenerate these samples."""
 
+import pickle
 import shutil
 from pathlib import Path
 
@@ -57,3 +58,38 @@ def test_a_printed_plan_and_its_map():
     folder = V1.parent / "plan"
     assert geo.read_lists(folder / "plan.json") == geo.read_lists(folder / "lists.csv")
     assert geo.read_points(folder / "stations.geojson", weight=False).y.tolist() == [60, 60.001]
+
+
+def unpickled(name):
+    return pickle.loads((V1.parent / "pickles" / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in V1.parent.glob("pickles/*")))
+def test_a_pickle_opens_prints_and_pickles_again(name):
+    thing = unpickled(name)
+    again = pickle.loads(pickle.dumps(thing))
+    if name.endswith("_model"):
+        assert again.solve().miss_probability == thing.solve().miss_probability
+    else:
+        assert str(again) == str(thing)
+
+
+@pytest.mark.parametrize(
+    ("question", "answer"),
+    [("deployment", "solution"), ("description", "variant"), ("helped", "searched")],
+)
+def test_a_pickled_question_still_gives_its_pickled_answer(question, answer, tmp_path):
+    saved = unpickled(answer)
+    again = geo.solve(unpickled(question))
+    assert again.hit_probability == pytest.approx(saved.hit_probability, abs=1e-4)
+    saved.save(tmp_path / "saved.json")
+    assert geo.Solution.load(tmp_path / "saved.json") == saved
+
+
+def test_a_sweep_of_a_variant_resumes_and_keeps_its_rows(tmp_path):
+    out = shutil.copytree(V1.parent / "resume", tmp_path / "copy") / "sweep.csv"
+    before = out.read_text().splitlines()
+    vary = {"tier.small.capacity": [1, 2, 3]}
+    geo.sweep(unpickled("description"), vary, policies=["OPT", "H1"], out=out, jobs=1)
+    after = out.read_text().splitlines()
+    assert after[:5] == before and len(after) == 7
