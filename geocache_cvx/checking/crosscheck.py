@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from geocache_cvx import oracles
-from geocache_cvx.bounds.feasibility import kkt_residual, violation
 from geocache_cvx.checking.verdict import Check, Outcome
 from geocache_cvx.common.errors import InfeasibleError, InputError, SolverFailure
 from geocache_cvx.common.values import Array
+from geocache_cvx.engine.feasibility import kkt_residual, violation
 from geocache_cvx.models.models import JointModel, ReducedModel, TierModel
 from geocache_cvx.network.deployment import Deployment, miss_probability, slots, tier_curve
 from geocache_cvx.network.joint import MOrNone

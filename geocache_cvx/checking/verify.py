@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geocache_cvx import oracles
-from geocache_cvx.bounds.feasibility import breaches, violation
 from geocache_cvx.checking.crosscheck import CrossCheck
 from geocache_cvx.checking.lists import verified_lists
 from geocache_cvx.checking.verdict import Check, Judgement, Outcome, Verification
 from geocache_cvx.common.errors import InputError, SolverFailure, located
 from geocache_cvx.common.values import Array
+from geocache_cvx.engine.feasibility import breaches, violation
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import ROUNDING, Deployment, as_placement, miss_probability

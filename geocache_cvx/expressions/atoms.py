@@ -6,11 +6,11 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
 
-from geocache_cvx.bounds.functions import Tangents
 from geocache_cvx.common.errors import InputError, NotConvexError
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.values import Values
 from geocache_cvx.network.curves import Curve, Exponential
+from geocache_cvx.proofs.functions import Tangents
 
 _PROBED_COLUMNS = 40
 

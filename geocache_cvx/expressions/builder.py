@@ -7,11 +7,11 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from geocache_cvx.bounds.formulas import Applied, Coordinate, Data, Formula, Shared, at, times
-from geocache_cvx.bounds.functions import Function
-from geocache_cvx.bounds.separable import DenseSum, Rule, Separable, SparseSum
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, compact, is_every_file
+from geocache_cvx.proofs.formulas import Applied, Coordinate, Data, Formula, Shared, at, times
+from geocache_cvx.proofs.functions import Function
+from geocache_cvx.proofs.separable import DenseSum, Rule, Separable, SparseSum
 
 
 class RuleEntries(NamedTuple):

@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from geocache_cvx.bounds.conic import Cones, ConicForm
 from geocache_cvx.common.errors import SolverFailure
 from geocache_cvx.expressions.values import Values
+from geocache_cvx.proofs.conic import Cones, ConicForm
 
 # The matrices; and by id, each variable's first column and each constraint's first row.
 Compiled = tuple[ConicForm, dict[int, int], dict[int, int]]

@@ -6,13 +6,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.bounds.proof import Decomposed
 from geocache_cvx.common import limits
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.builder import SeparableBuilder
 from geocache_cvx.expressions.compiling import compiled
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise
 from geocache_cvx.expressions.tracer import Tracer
+from geocache_cvx.proofs.problem import Decomposed
 
 _LONG = 200  # a term's variable with fewer entries than this is cheap enough as it is
 _ENTRIES_PER_TOTAL = 8

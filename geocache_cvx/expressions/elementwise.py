@@ -11,11 +11,11 @@ from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.power import Power
 
-from geocache_cvx.bounds import functions
-from geocache_cvx.bounds.formulas import Formula
 from geocache_cvx.expressions.atoms import CurveShape
 from geocache_cvx.expressions.builder import SeparableBuilder
 from geocache_cvx.expressions.values import is_even
+from geocache_cvx.proofs import functions
+from geocache_cvx.proofs.formulas import Formula
 
 Rewrite = Callable[..., Formula]
 

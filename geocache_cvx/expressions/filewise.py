@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from geocache_cvx.bounds.formulas import Data, Formula
 from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.proofs.formulas import Data, Formula
 
 MOST_ROWS = 64  # of an array that is handled row by row
 _FEW = 32

@@ -15,10 +15,10 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.pnorm import Pnorm
 from scipy import sparse
 
-from geocache_cvx.bounds.formulas import Formula
 from geocache_cvx.expressions.builder import SeparableBuilder
 from geocache_cvx.expressions.elementwise import Rewrite, Rewrites
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, NotSeparable, joined, mapped
+from geocache_cvx.proofs.formulas import Formula
 
 Traced: TypeAlias = Filewise | cp.Expression
 OverFiles = Callable[[Filewise], cp.Expression]

@@ -24,8 +24,6 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
 from scipy import sparse
 
-from geocache_cvx.bounds.formulas import Formula
-from geocache_cvx.bounds.functions import Supplied
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.atoms import ByTangents, CurveShape
 from geocache_cvx.expressions.builder import RuleEntries, SeparableBuilder
@@ -34,6 +32,8 @@ from geocache_cvx.expressions.envelope import Envelope
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, NotSeparable, joined, mapped
 from geocache_cvx.expressions.reductions import Reductions, Traced
 from geocache_cvx.expressions.values import SPREADING, Values, exact
+from geocache_cvx.proofs.formulas import Formula
+from geocache_cvx.proofs.functions import Supplied
 
 _REARRANGING = (index, special_index, cp.reshape, transpose, Hstack, Vstack, Concatenate, conj)
 _MOST_SHARED = 4  # in one operand

@@ -5,15 +5,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.bounds.functions import Shape
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
+from geocache_cvx.engine.cones import Argument, Epigraphs
+from geocache_cvx.engine.question import Question
+from geocache_cvx.engine.surrogate import Surrogate
 from geocache_cvx.expressions.atoms import ByTangents, CurveShape
 from geocache_cvx.expressions.envelope import Envelope
 from geocache_cvx.expressions.values import nodes
-from geocache_cvx.models.question import Question
-from geocache_cvx.posing.cones import Argument, Epigraphs
-from geocache_cvx.posing.surrogate import Surrogate
+from geocache_cvx.proofs.functions import Shape
 
 
 class HeldProblem:

@@ -6,8 +6,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.bounds.feasibility import require_fit
 from geocache_cvx.common.values import Array
+from geocache_cvx.engine.feasibility import require_fit
 from geocache_cvx.models.paper import Joint, OneTier, Reduced
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Constraints, Term, named

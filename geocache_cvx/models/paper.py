@@ -11,18 +11,18 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.bounds.convex import lower_bound
-from geocache_cvx.bounds.feasibility import resplit
-from geocache_cvx.bounds.majorisation import is_attainable, made_attainable
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
+from geocache_cvx.engine.conditions import Condition
+from geocache_cvx.engine.engine import Engine
+from geocache_cvx.engine.feasibility import resplit
+from geocache_cvx.engine.question import Question
 from geocache_cvx.expressions.atoms import shape_of
-from geocache_cvx.models.conditions import Condition
-from geocache_cvx.models.engine import Engine
 from geocache_cvx.models.held import HeldProblem
-from geocache_cvx.models.question import Question
 from geocache_cvx.network.curves import Curve, Exponential
 from geocache_cvx.network.deployment import Deployment, joint_dose, poisson_means, slots, tier_curve
+from geocache_cvx.proofs.convex import lower_bound
+from geocache_cvx.proofs.majorisation import is_attainable, made_attainable
 from geocache_cvx.results.records import ReducedSolution, judged
 from geocache_cvx.results.solution import Solution, proven
 from geocache_cvx.solvers.settings import SolverSettings

@@ -8,12 +8,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.bounds.boxes import Tangent
-from geocache_cvx.bounds.functions import Tangents
 from geocache_cvx.common.values import Array, Integers, distinct_rows
 from geocache_cvx.expressions.atoms import ByTangents, shape_of
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.deployment import Deployment, joint_dose
+from geocache_cvx.proofs.functions import Tangents
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +31,7 @@ class Scope:
     fixed: Array
     column_of: Integers | None = None
     members: Any = None
-    stand_in: Callable[[Tangent], Tangents] | None = None
+    stand_in: Callable[[Tangents], Tangents] | None = None
 
     def merged(self, data: Iterable[Array]) -> "Scope":
         """The files together that neither the deployment nor these rows of `data` tell apart."""
@@ -112,7 +111,7 @@ class Scope:
         return np.asarray(np.bincount(self.column_of, values), float)
 
 
-def as_it_is(tangent: Tangent) -> Tangents:
+def as_it_is(tangent: Tangents) -> Tangents:
     """The true miss. A model with it can judge placements and be searched, but proves nothing."""
 
     def tangents(b: Array) -> tuple[Array, Array]:

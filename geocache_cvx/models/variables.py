@@ -8,13 +8,13 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.bounds.functions import Tangents
 from geocache_cvx.common.errors import InputError, NotConvexError
 from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.engine.question import stored
 from geocache_cvx.expressions.atoms import ByTangents, samples_of
-from geocache_cvx.models.question import stored
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.network.deployment import Deployment
+from geocache_cvx.proofs.functions import Tangents
 
 Audience = tuple[
     float, Array, Deployment

@@ -10,12 +10,12 @@ import numpy as np
 
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
+from geocache_cvx.engine.conditions import Condition, plain, report
+from geocache_cvx.engine.conflicts import Conflicts
+from geocache_cvx.engine.engine import Engine
+from geocache_cvx.engine.question import Own, Question, stored
 from geocache_cvx.expressions.values import Values
-from geocache_cvx.models.conditions import Condition, plain, report
-from geocache_cvx.models.conflicts import Conflicts
-from geocache_cvx.models.engine import Engine
 from geocache_cvx.models.held import HeldProblem
-from geocache_cvx.models.question import Own, Question, stored
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Term, called, shown, told_apart
 from geocache_cvx.models.variables import Requests, Variables

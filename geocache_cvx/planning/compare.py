@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from geocache_cvx.bounds.feasibility import breaches
 from geocache_cvx.common.disk import FORMAT_VERSION
 from geocache_cvx.common.errors import InputError, located
 from geocache_cvx.common.text import columns, figure, printable
 from geocache_cvx.common.values import Array, Report
+from geocache_cvx.engine.feasibility import breaches
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.network.deployment import ROUNDING, Deployment, as_placement
 from geocache_cvx.planning.description import Description, Subject, as_description

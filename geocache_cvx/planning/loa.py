@@ -7,11 +7,10 @@ from typing import Any, Literal
 import numpy as np
 
 from geocache_cvx import oracles
-from geocache_cvx.bounds import convex
-from geocache_cvx.bounds.feasibility import refilled, require_fit
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError, one_of
 from geocache_cvx.common.values import Array
+from geocache_cvx.engine.feasibility import refilled, require_fit
 from geocache_cvx.models.paper import OneTier
 from geocache_cvx.network.deployment import (
     Deployment,
@@ -21,10 +20,11 @@ from geocache_cvx.network.deployment import (
     tier_curve,
     top_row,
 )
+from geocache_cvx.nonconvex.search import search
 from geocache_cvx.oracles import water_filling
 from geocache_cvx.oracles.one_tier import price_range
 from geocache_cvx.planning.description import Subject, as_description
-from geocache_cvx.planning.search import search
+from geocache_cvx.proofs import convex
 from geocache_cvx.results.records import Attempt, Step
 from geocache_cvx.results.solution import Solution, proven
 from geocache_cvx.solvers.settings import SolverSettings

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geocache_cvx.bounds.feasibility import require_fit
 from geocache_cvx.common.errors import InputWarning
 from geocache_cvx.common.text import figure
 from geocache_cvx.common.values import Array
+from geocache_cvx.engine.feasibility import require_fit
 from geocache_cvx.models.variables import OwnHit
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import as_placement, miss_probability

@@ -19,6 +19,8 @@ from geocache_cvx.network.deployment import (
     top_row,
 )
 from geocache_cvx.network.laws import Poisson
+from geocache_cvx.nonconvex.search import search
+from geocache_cvx.nonconvex.tier_by_tier import TierByTier
 from geocache_cvx.oracles.one_tier import best_row
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.loa import (
@@ -29,8 +31,6 @@ from geocache_cvx.planning.loa import (
     marginal_price,
     open_tiers,
 )
-from geocache_cvx.planning.search import search
-from geocache_cvx.planning.tier_by_tier import TierByTier
 from geocache_cvx.results.solution import Solution, proven
 from geocache_cvx.solvers.settings import SolverSettings
 

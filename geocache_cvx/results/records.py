@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from geocache_cvx.bounds.convex import relative_gap
 from geocache_cvx.common.values import Array, Report, Value
+from geocache_cvx.proofs.convex import relative_gap
 
 Status = Literal["optimal", "converged", "feasible"]
 

@@ -6,9 +6,9 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.bounds.feasibility import violation
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
+from geocache_cvx.engine.feasibility import violation
 from geocache_cvx.models.held import as_written
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.planning.description import Description

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 
 import geocache_cvx as geo
 from geocache_cvx import oracles, terms
-from geocache_cvx.models import paper, question
+from geocache_cvx.engine import question
+from geocache_cvx.models import paper
 from geocache_cvx.oracles import water_filling
 from tests.cases import OUT_OF_REACH, PAPER, SOLVERS, awkward_poisson, deployment, helped, zipf
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from geocache_cvx.common.errors import InfeasibleError, SolverFailure
 from geocache_cvx.common.values import Array
-from geocache_cvx.models.conditions import BREACH
-from geocache_cvx.models.engine import Engine
-from geocache_cvx.models.question import Question
+from geocache_cvx.engine.conditions import BREACH
+from geocache_cvx.engine.engine import Engine
+from geocache_cvx.engine.question import Question
 from geocache_cvx.solvers.settings import SolverSettings
 
 

@@ -8,20 +8,20 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.bounds.feasibility import cleaned
-from geocache_cvx.bounds.formulas import Coordinate, Evaluation
-from geocache_cvx.bounds.projection import projected
-from geocache_cvx.bounds.proof import Multipliers, Proof, prove
-from geocache_cvx.bounds.responses import Responder
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.models.candidates import from_responses, try_last_resorts
-from geocache_cvx.models.conditions import Condition
-from geocache_cvx.models.incumbent import Incumbent
-from geocache_cvx.models.question import Question
-from geocache_cvx.posing.coupling import CoupledModel
-from geocache_cvx.posing.mixing import MOST_TOTALS, Column, MixedModel, varied
-from geocache_cvx.posing.surrogate import Surrogate
+from geocache_cvx.engine.candidates import from_responses, try_last_resorts
+from geocache_cvx.engine.conditions import Condition
+from geocache_cvx.engine.coupling import CoupledModel
+from geocache_cvx.engine.feasibility import cleaned
+from geocache_cvx.engine.incumbent import Incumbent
+from geocache_cvx.engine.mixing import MOST_TOTALS, Column, MixedModel, varied
+from geocache_cvx.engine.proof import Multipliers, Proof, prove
+from geocache_cvx.engine.question import Question
+from geocache_cvx.engine.responses import Responder
+from geocache_cvx.engine.surrogate import Surrogate
+from geocache_cvx.engine.within_rules import projected
+from geocache_cvx.proofs.formulas import Coordinate, Evaluation
 from geocache_cvx.results.records import Attempt
 from geocache_cvx.solvers.backends import Backend, Tuning
 from geocache_cvx.solvers.settings import SolverSettings, failure

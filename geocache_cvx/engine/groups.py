@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from geocache_cvx.bounds.separable import DenseSum, Separable, SparseSum
 from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.proofs.separable import DenseSum, Separable, SparseSum
 
 FEW = 200  # so few kinds of file are quicker to solve once than to group and split
 MOST = 3000  # groups that splitting leads to

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from geocache_cvx.bounds.functions import Files, Function, Tangent
 from geocache_cvx.common.values import Array
+from geocache_cvx.proofs.functions import Files, Function, Tangent
 
 Data = Array | float  # one number for each file, or one for all
 

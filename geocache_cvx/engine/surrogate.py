@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geocache_cvx.bounds.formulas import Coordinate, Data, Evaluation, Formula, Node
-from geocache_cvx.bounds.proof import Decomposed, Proof
 from geocache_cvx.common.values import Array
-from geocache_cvx.posing.grouped import GroupedModel, Guess
-from geocache_cvx.posing.groups import FEW, Groups
-from geocache_cvx.posing.guessing import completed, gains, has_tangents, likely_placement
+from geocache_cvx.engine.grouped import GroupedModel, Guess
+from geocache_cvx.engine.groups import FEW, Groups
+from geocache_cvx.engine.guessing import completed, gains, has_tangents, likely_placement
+from geocache_cvx.engine.proof import Proof
+from geocache_cvx.proofs.formulas import Coordinate, Data, Evaluation, Formula, Node
+from geocache_cvx.proofs.problem import Decomposed
 
 _MOST_VISITED = 60
 

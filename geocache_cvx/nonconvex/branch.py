@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
-from geocache_cvx.bounds.boxes import lowest
-from geocache_cvx.bounds.convex import lower_bound
 from geocache_cvx.common.values import Array
 from geocache_cvx.network.coverage import Coverage
+from geocache_cvx.nonconvex.boxes import lowest
+from geocache_cvx.proofs.convex import lower_bound
 
 LEVELS = 300  # for two tiers; fewer for more
 POOL = 6_000

@@ -13,9 +13,9 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.utilities.power_tools import gm_constrs
 
-from geocache_cvx.bounds import functions
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network import curves
+from geocache_cvx.proofs import functions
 
 _DENOMINATOR = 1024  # of an exponent; each doubling costs a cone or two
 

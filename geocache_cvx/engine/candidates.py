@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from geocache_cvx.bounds.feasibility import refill, resplit
 from geocache_cvx.common.values import Array
-from geocache_cvx.models.incumbent import Incumbent
-from geocache_cvx.models.question import Question, stored
+from geocache_cvx.engine.feasibility import refill, resplit
+from geocache_cvx.engine.grouped import Guess
+from geocache_cvx.engine.groups import Groups
+from geocache_cvx.engine.incumbent import Incumbent
+from geocache_cvx.engine.question import Question, stored
 from geocache_cvx.network.deployment import top_row
-from geocache_cvx.posing.grouped import Guess
-from geocache_cvx.posing.groups import Groups
 from geocache_cvx.solvers.settings import SolverSettings
 
 

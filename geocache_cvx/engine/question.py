@@ -10,12 +10,12 @@ import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
-from geocache_cvx.bounds.feasibility import refill
 from geocache_cvx.common.values import Array
+from geocache_cvx.engine.conditions import BREACH, Condition
+from geocache_cvx.engine.coupling import CoupledModel, Inputs
+from geocache_cvx.engine.feasibility import refill
 from geocache_cvx.expressions.decomposition import Decomposition
 from geocache_cvx.expressions.values import Values
-from geocache_cvx.models.conditions import BREACH, Condition
-from geocache_cvx.posing.coupling import CoupledModel, Inputs
 from geocache_cvx.solvers.settings import SolverSettings
 
 Own = Mapping[int, Array]  # the values of the terms' own variables, by id

@@ -5,36 +5,16 @@ response. That holds for any prices. The solver's only make it tight.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from geocache_cvx.bounds.conic import ConicForm
-from geocache_cvx.bounds.cutting_planes import Search, minimise
-from geocache_cvx.bounds.responses import RANGE, Responder, Responses, leans_outwards
-from geocache_cvx.bounds.separable import Separable
 from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.engine.cutting_planes import Search, minimise
+from geocache_cvx.engine.responses import RANGE, Responder, Responses, leans_outwards
+from geocache_cvx.proofs.problem import Decomposed
 
 _ROUNDING = 64 * np.finfo(float).eps
-
-
-@dataclass(frozen=True, eq=False)
-class Decomposed:
-    """A problem as its `separable` part and the conic `coupling` between the files.
-
-    `totals` and `shared` are the positions of those among the coupling's unknowns.
-    """
-
-    separable: Separable
-    coupling: ConicForm
-    totals: Integers
-    shared: Integers
-
-    @property
-    def inputs(self) -> Integers:
-        """The unknowns by which the files enter the coupling."""
-        return np.concatenate([self.totals, self.shared])
 
 
 class Multipliers(NamedTuple):

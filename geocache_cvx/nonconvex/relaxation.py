@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocache_cvx.bounds.boxes import Tangent
-from geocache_cvx.bounds.branch import Relaxed, first_pool
-from geocache_cvx.bounds.functions import Tangents
-from geocache_cvx.bounds.minorant import Minorant
 from geocache_cvx.common.errors import SolverFailure
 from geocache_cvx.common.values import Array
-from geocache_cvx.models.engine import Engine
+from geocache_cvx.engine.engine import Engine
 from geocache_cvx.models.variant import Variant
+from geocache_cvx.nonconvex.boxes import Tangent
+from geocache_cvx.nonconvex.branch import Relaxed, first_pool
+from geocache_cvx.nonconvex.minorant import Minorant
+from geocache_cvx.proofs.functions import Tangents
 from geocache_cvx.solvers.settings import SolverSettings
 
 _COLUMNS = 40  # of the placement, at which the minorant gets the slope of the miss

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from geocache_cvx.bounds.feasibility import cleaned
 from geocache_cvx.common.values import Array
+from geocache_cvx.engine.feasibility import cleaned
+from geocache_cvx.engine.groups import Groups
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import top_row
-from geocache_cvx.posing.groups import Groups
-from geocache_cvx.posing.scouting import Scout
+from geocache_cvx.nonconvex.scouting import Scout
 from geocache_cvx.solvers.settings import SolverSettings
 
 _BINS = 30  # of the library, in a sketch

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from geocache_cvx.bounds.formulas import Applied, Data, Formula, Node, applied_in, plus, times
 from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.proofs.formulas import Applied, Data, Formula, Node, applied_in, plus, times
 
 
 class DenseSum(NamedTuple):

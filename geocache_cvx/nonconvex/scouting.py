@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from geocache_cvx.bounds.formulas import Coordinate, Evaluation, Formula, Node, Shared
-from geocache_cvx.bounds.proof import Decomposed
 from geocache_cvx.common.values import Array
-from geocache_cvx.posing.groups import Groups
-from geocache_cvx.posing.guessing import completed
+from geocache_cvx.engine.groups import Groups
+from geocache_cvx.engine.guessing import completed
+from geocache_cvx.proofs.formulas import Coordinate, Evaluation, Formula, Node, Shared
+from geocache_cvx.proofs.problem import Decomposed
 
 MOST_UNKNOWNS = 300
 _EDGE = 1e-9  # a logarithm has no slope at 0

@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from geocache_cvx.bounds.proof import Decomposed, Multipliers, Proof
 from geocache_cvx.common.errors import NotConvexError
 from geocache_cvx.common.values import Array
-from geocache_cvx.models.question import Own, Question
+from geocache_cvx.engine.proof import Multipliers, Proof
+from geocache_cvx.engine.question import Own, Question
+from geocache_cvx.proofs.problem import Decomposed
 from geocache_cvx.results.records import Attempt
 
 

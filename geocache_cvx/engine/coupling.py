@@ -11,9 +11,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from geocache_cvx.bounds.conic import Cones, ConicForm, triangle
-from geocache_cvx.bounds.proof import Decomposed, Multipliers
 from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.engine.proof import Multipliers
+from geocache_cvx.proofs.conic import Cones, ConicForm, triangle
+from geocache_cvx.proofs.problem import Decomposed
 
 
 class Inputs(NamedTuple):

@@ -9,12 +9,12 @@ import numpy as np
 
 from geocache_cvx.common.errors import SolverFailure
 from geocache_cvx.common.values import Array
-from geocache_cvx.models.conflicts import give_up, softened
-from geocache_cvx.models.engine import Engine
-from geocache_cvx.models.question import Own
+from geocache_cvx.engine.conflicts import give_up, softened
+from geocache_cvx.engine.engine import Engine
+from geocache_cvx.engine.question import Own
 from geocache_cvx.models.variant import Variant
-from geocache_cvx.planning.relaxation import Relaxation, relaxed
-from geocache_cvx.planning.starts import variant_starts
+from geocache_cvx.nonconvex.relaxation import Relaxation, relaxed
+from geocache_cvx.nonconvex.starts import variant_starts
 from geocache_cvx.results.records import Attempt, Step
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.settings import SolverSettings

@@ -7,8 +7,8 @@ import pytest
 
 import geocache_cvx as geo
 from geocache_cvx import terms
-from geocache_cvx.bounds.boxes import lowest
-from geocache_cvx.bounds.branch import free_bound
+from geocache_cvx.nonconvex.boxes import lowest
+from geocache_cvx.nonconvex.branch import free_bound
 from tests.cases import by_scipy, deployment, helped, jointly, random_table, zipf
 
 NETWORKS = {

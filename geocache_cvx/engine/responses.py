@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geocache_cvx.bounds.cutting_planes import Search, minimise
-from geocache_cvx.bounds.formulas import (
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.engine.cutting_planes import Search, minimise
+from geocache_cvx.proofs.formulas import (
     Coordinate,
     Evaluation,
     Formula,
     Shared,
     at,
 )
-from geocache_cvx.bounds.functions import Exp, Files
-from geocache_cvx.bounds.separable import Separable
-from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.proofs.functions import Exp, Files
+from geocache_cvx.proofs.separable import Separable
 
 BLOCK = 2**15  # files whose temporary arrays stay in the processor's cache
 RANGE = 1e3  # how many times its usual size an unknown without limits is searched over

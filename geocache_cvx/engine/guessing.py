@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from geocache_cvx.bounds.formulas import (
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.engine.grouped import Guess
+from geocache_cvx.proofs.formulas import (
     Applied,
     Coordinate,
     Evaluation,
@@ -15,11 +17,9 @@ from geocache_cvx.bounds.formulas import (
     at,
     plus,
 )
-from geocache_cvx.bounds.functions import Exp, Shape, Supplied
-from geocache_cvx.bounds.proof import Decomposed
-from geocache_cvx.bounds.separable import Separable
-from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.posing.grouped import Guess
+from geocache_cvx.proofs.functions import Exp, Shape, Supplied
+from geocache_cvx.proofs.problem import Decomposed
+from geocache_cvx.proofs.separable import Separable
 
 _LEVELS = (0, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 1)
 

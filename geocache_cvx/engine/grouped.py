@@ -10,15 +10,15 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from geocache_cvx.bounds.formulas import Applied, Coordinate, Evaluation, Formula, Node, Shared, at
-from geocache_cvx.bounds.functions import Supplied
-from geocache_cvx.bounds.proof import Decomposed
-from geocache_cvx.bounds.separable import Separable
 from geocache_cvx.common import limits
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.posing.cones import Argument, Epigraphs, entries, times
-from geocache_cvx.posing.coupling import CoupledModel, Inputs
-from geocache_cvx.posing.groups import Groups
+from geocache_cvx.engine.cones import Argument, Epigraphs, entries, times
+from geocache_cvx.engine.coupling import CoupledModel, Inputs
+from geocache_cvx.engine.groups import Groups
+from geocache_cvx.proofs.formulas import Applied, Coordinate, Evaluation, Formula, Node, Shared, at
+from geocache_cvx.proofs.functions import Supplied
+from geocache_cvx.proofs.problem import Decomposed
+from geocache_cvx.proofs.separable import Separable
 
 
 class Guess(NamedTuple):

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocache_cvx.bounds.branch import Bound, Relaxed, free_bound
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.deployment import Deployment, slots
+from geocache_cvx.nonconvex.branch import Bound, Relaxed, free_bound
 from geocache_cvx.oracles import water_filling
 from geocache_cvx.results.records import Step
 

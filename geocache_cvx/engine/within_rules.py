@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from geocache_cvx.bounds.formulas import Coordinate, Evaluation
-from geocache_cvx.bounds.separable import Separable
 from geocache_cvx.common.values import Array
+from geocache_cvx.proofs.formulas import Coordinate, Evaluation
+from geocache_cvx.proofs.separable import Separable
 
 _MOST_STEPS = 30
 

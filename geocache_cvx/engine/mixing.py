@@ -13,12 +13,13 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from geocache_cvx.bounds.formulas import Applied, Evaluation
-from geocache_cvx.bounds.proof import Decomposed, Multipliers, Proof
-from geocache_cvx.bounds.responses import Responder
 from geocache_cvx.common.values import Array
-from geocache_cvx.posing.coupling import CoupledModel, Inputs
-from geocache_cvx.posing.groups import Groups
+from geocache_cvx.engine.coupling import CoupledModel, Inputs
+from geocache_cvx.engine.groups import Groups
+from geocache_cvx.engine.proof import Multipliers, Proof
+from geocache_cvx.engine.responses import Responder
+from geocache_cvx.proofs.formulas import Applied, Evaluation
+from geocache_cvx.proofs.problem import Decomposed
 
 MOST_TOTALS = 2000  # with more, a mix is no quicker than the grouped model
 _BOX = 10  # how many times farther prices may move than they were varied

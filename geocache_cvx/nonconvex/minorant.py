@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocache_cvx.bounds.boxes import Tangent, lowest
-from geocache_cvx.bounds.branch import first_pool
 from geocache_cvx.common.values import Array
+from geocache_cvx.nonconvex.boxes import Tangent, lowest
+from geocache_cvx.nonconvex.branch import first_pool
 
 
 class Minorant(NamedTuple):

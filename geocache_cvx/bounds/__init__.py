@@ -1,1 +1,0 @@
-"""Feasibility, repair and proven bounds. Nothing here trusts a solver."""

@@ -1,0 +1,1 @@
+"""The convex search. It proposes placements and certificates, and none of it is trusted."""

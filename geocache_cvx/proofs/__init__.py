@@ -1,0 +1,1 @@
+"""Certificates, their checker and the one verdict. No cvxpy, clock, random number or search."""

@@ -1,0 +1,27 @@
+"""A convex problem over files, in the form that a bound is proven on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geocache_cvx.common.values import Integers
+from geocache_cvx.proofs.conic import ConicForm
+from geocache_cvx.proofs.separable import Separable
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposed:
+    """A problem as its `separable` part and the conic `coupling` between the files.
+
+    `totals` and `shared` are the positions of those among the coupling's unknowns.
+    """
+
+    separable: Separable
+    coupling: ConicForm
+    totals: Integers
+    shared: Integers
+
+    @property
+    def inputs(self) -> Integers:
+        """The unknowns by which the files enter the coupling."""
+        return np.concatenate([self.totals, self.shared])
