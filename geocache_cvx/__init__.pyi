@@ -1,6 +1,7 @@
 """The public names. Each is listed here and nowhere else."""
 
 from . import oracles as oracles, plots as plots, terms as terms
+from .checking.proof import ProofCheck as ProofCheck, check_proof as check_proof
 from .checking.simulate import Simulation as Simulation, simulate as simulate
 from .checking.verdict import Verification as Verification
 from .checking.verify import verify as verify
@@ -45,6 +46,7 @@ from .planning.description import Description as Description
 from .planning.fit import Fit as Fit, fit as fit
 from .planning.loa import loa as loa
 from .planning.solve import solve as solve
+from .proofs.certificate import Certificate as Certificate
 from .reading.libraries import read_library as read_library
 from .reading.lists import read_lists as read_lists
 from .reading.placements import read_placement as read_placement

@@ -6,7 +6,7 @@ import time
 from geocache_cvx.checking.verdict import Judgement, Verification
 from geocache_cvx.planning.description import Description
 from geocache_cvx.stations.lists import ByStation, as_matrix
-from geocache_cvx.stations.relaxation import relaxed
+from geocache_cvx.stations.relaxation import checked_limit, relaxed
 from geocache_cvx.stations.task import Task
 
 
@@ -18,7 +18,8 @@ def verified_lists(
     hit = float(task.regions.weights @ task.regions.hits(stored, task.popularity))
     broken, violation = task.broken(stored)
     bound = relaxed(task, time.monotonic() + (math.inf if time_limit is None else time_limit))[0]
-    shortfall = None if broken else max(bound - hit, 0)
+    bound = bound if broken else checked_limit(hit, bound)
+    shortfall = None if broken else bound - hit
     judged = Judgement(not broken, hit, None, shortfall, violation, tuple(broken), bound)
     return Verification(
         (), (f"For this popularity, no lists can pass {bound:.6f}.",), placement=judged

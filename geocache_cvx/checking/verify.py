@@ -8,21 +8,22 @@ import numpy as np
 from geocache_cvx import oracles
 from geocache_cvx.checking.crosscheck import CrossCheck
 from geocache_cvx.checking.lists import verified_lists
+from geocache_cvx.checking.proof import Finding, of_variant
 from geocache_cvx.checking.verdict import Check, Judgement, Outcome, Verification
 from geocache_cvx.common.errors import InputError, SolverFailure, located
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.feasibility import breaches, violation
+from geocache_cvx.engine.rewritings import best_own
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import ROUNDING, Deployment, as_placement, miss_probability
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.solve import solve, solved_variant, variant_of
+from geocache_cvx.proofs.verdict import judge
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.backends import backend_named, installed
 from geocache_cvx.solvers.settings import SolverSettings
 from geocache_cvx.stations.lists import lists_in
-
-_PAST_THE_BOUND = 1e-4  # what rounding in a constraint can buy, as a share of the objective
 
 
 def verify(
@@ -38,7 +39,7 @@ def verify(
 ) -> Verification:
     """Solve every model that applies on every solver, and check each answer.
 
-    The paper's models are checked against its theorems, and a variant against its proven bound.
+    The paper's models are checked against its theorems, and a variant by `check_proof`.
 
     Parameters
     ----------
@@ -103,7 +104,7 @@ def verify(
         yardstick = _Yardstick(miss, miss, max(miss, 1e-300))
     if claimed is not None:
         judged, loss = _judged(deployment, claimed, yardstick, tolerance)
-        checks.append(_claim(judged, loss, yardstick, tolerance))
+        checks.append(_claim(judged, claimed, loss, yardstick, tolerance))
         if checks[-1].outcome != "agrees":
             facts["findings"] += (judged.about("Your closed form"),)
     if given is not None:
@@ -148,25 +149,30 @@ def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Chec
             failure = raised
     if not answers:
         raise failure
-    sense = variant.sense
-    losses = {solver: sense * (answer.objective or 0) for solver, answer in answers.items()}
-    bounds = [sense * answer.bound for answer in answers.values() if answer.bound is not None]
-    best = min(losses, key=losses.__getitem__)
-    # A constant says nothing about precision, and what is left of an objective may be 0 by chance.
-    worth = float(np.asarray(answers[best].prices) @ np.asarray(answers[best].storage))
-    size = max(abs(losses[best] - variant.question.constant), worth, 1e-9 * abs(losses[best]))
-    lower = max(bounds, default=-np.inf)
-    yardstick = _Yardstick(losses[best], lower, max(size, 1e-300), variant)
-    is_open = yardstick.is_searched and not answers[best].proven
+    found = {
+        solver: of_variant(variant, answer, cross.tolerance) for solver, answer in answers.items()
+    }
+    best = min(found.values(), key=lambda each: (bool(each.broken), each.loss))
+    tightest = max(found.values(), key=lambda each: each.verdict.lower)
+    size = max(best.verdict.size, 1e-300)
+    yardstick = _Yardstick(best.loss, tightest.verdict.lower, size, variant, tightest)
+    is_open = yardstick.is_searched and not best.verdict.proven
     against = yardstick._replace(lower=yardstick.best, variant=None) if is_open else yardstick
     checks = []
     for solver in cross.solvers:
         if (answer := answers.get(solver)) is None:
             checks.append(Check("variant", solver, yardstick.name, "failed"))
             continue
-        outcome, error = against.judge(losses[solver], cross.tolerance)
-        if error is not None and error > 0:  # a solver that fell short has said so
-            outcome = "agrees" if answer.proven or outcome == "agrees" else "short"
+        finding = found[solver]
+        outcome, error = against.judge(answer.placement, finding.loss, cross.tolerance)
+        if (
+            finding.broken
+            or finding.verdict.overshoot
+            or _claims_too_much(answer, finding, variant)
+        ):
+            outcome = "disagrees"
+        elif error is not None and error > 0:  # a solver that fell short has said so
+            outcome = "agrees" if finding.verdict.proven or outcome == "agrees" else "short"
         figures = (
             answer.objective,
             error and abs(error),
@@ -176,13 +182,25 @@ def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Chec
     return checks, yardstick
 
 
+def _claims_too_much(answer: Solution, finding: Finding, variant: Variant) -> bool:
+    """Whether a solution reports another objective than it has, or a proof that does not check."""
+    reported = variant.sense * (answer.objective or 0.0)
+    is_misreported = not judge(finding.loss, reported, ROUNDING).proven
+    # The check of a model that is not convex searches anew, and may end a little lower.
+    return is_misreported or (answer.proven and variant.is_convex and not finding.verdict.proven)
+
+
 class _Yardstick(NamedTuple):
-    """The least loss lies between `lower` and `best`. Errors are relative to `size`."""
+    """The least loss lies between `lower` and `best`. Errors are relative to `size`.
+
+    For a `variant`, `finding` is the check that gave `lower`.
+    """
 
     best: float
     lower: float
     size: float
     variant: Variant | None = None
+    finding: Finding | None = None
 
     @property
     def name(self) -> str:
@@ -192,13 +210,29 @@ class _Yardstick(NamedTuple):
     def is_searched(self) -> bool:
         return self.variant is not None and not self.variant.is_convex
 
-    def judge(self, loss: float, tolerance: float) -> tuple[Outcome, float | None]:
+    def judge(self, b: Array, loss: float, tolerance: float) -> tuple[Outcome, float | None]:
         """Confirmed by the bound, refuted by a better answer, or left open between the two."""
         error = (loss - self.lower) / self.size
-        is_impossible = self.variant is not None and error < -_PAST_THE_BOUND
+        verdict = judge(
+            loss, self.lower, tolerance, priced_breach=lambda: self._excuse(b, tolerance)
+        )
+        is_impossible = self.variant is not None and verdict.overshoot > 0
         if loss - self.best > tolerance * self.size or is_impossible:
             return "disagrees", error if np.isfinite(error) else (loss - self.best) / self.size
         return "agrees" if error <= tolerance else "short", error if np.isfinite(error) else None
+
+    def _excuse(self, b: Array, tolerance: float) -> float:
+        """How far a placement may pass the bound: by its priced breach, and by the tolerance."""
+        if self.variant is None or self.finding is None:
+            return np.inf
+        question, rows = self.variant.question, np.clip(b[self.variant.scope.rows], 0, 1)
+        own = best_own(question, rows, SolverSettings(None, tolerance, None))
+        gain = (
+            0.0
+            if own is None
+            else question.priced_breach(question.values(rows, own), self.finding.price)
+        )
+        return gain + tolerance * self.size
 
 
 def _evaluated(closed_form: Callable[[Deployment], Any], deployment: Deployment) -> Array:
@@ -216,9 +250,7 @@ def _judged(
     broken = [name for name, breach in breaches(deployment, b).items() if breach > ROUNDING]
     loss = miss = miss_probability(deployment, inside)
     if (variant := yardstick.variant) is not None and not broken:
-        objective, broken, hit = variant.unmerged.value_at(
-            inside, SolverSettings(None, tolerance, None)
-        )
+        objective, broken, hit = variant.value_at(inside, SolverSettings(None, tolerance, None))
         miss = 1 - hit
         loss = np.inf if objective is None else variant.sense * objective
     loss = np.inf if broken else loss
@@ -227,8 +259,12 @@ def _judged(
     return Judgement(not broken, *figures, tuple(broken)), loss
 
 
-def _claim(judged: Judgement, loss: float, yardstick: _Yardstick, tolerance: float) -> Check:
+def _claim(
+    judged: Judgement, b: Array, loss: float, yardstick: _Yardstick, tolerance: float
+) -> Check:
     value = judged.hit_probability if yardstick.variant is None else judged.objective
-    outcome, error = yardstick.judge(loss, tolerance) if np.isfinite(loss) else ("disagrees", None)
+    outcome, error = (
+        yardstick.judge(b, loss, tolerance) if np.isfinite(loss) else ("disagrees", None)
+    )
     figures = value, error and abs(error), judged.violation
     return Check("your closed form", None, yardstick.name, outcome, *figures)

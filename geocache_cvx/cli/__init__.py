@@ -57,8 +57,8 @@ def example(name: Annotated[str | None, typer.Argument(help="The one to print.")
 
 
 for command in (
-    *(planning.solve, planning.verify, planning.compare, planning.place, planning.simulate),
-    *(stations.plan, planning.fit, studies.sweep, studies.benchmark, example),
+    *(planning.solve, planning.check_proof, planning.verify, planning.compare, planning.place),
+    *(planning.simulate, stations.plan, planning.fit, studies.sweep, studies.benchmark, example),
 ):
     app.command()(command)
 

@@ -1,6 +1,7 @@
 """The options and the ways of speaking that commands share."""
 
 import json
+import logging
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -37,6 +38,17 @@ PlacementOrLists = Annotated[
 Seed = Annotated[int, Option(help="The same seed gives the same draws.")]
 Plot = Annotated[Path | None, Option(help="Write a picture: PNG, SVG or PDF.")]
 Json = Annotated[bool, Option("--json", help="Print JSON instead of a summary.")]
+
+
+def _log_rounds(wanted: bool) -> None:
+    if wanted:
+        logging.basicConfig(format="%(relativeCreated)8.0f ms  %(message)s", stream=sys.stderr)
+        logging.getLogger("geocache_cvx").setLevel(logging.INFO)
+
+
+Verbose = Annotated[
+    bool, Option("--verbose", "-v", callback=_log_rounds, help="Show each round of the search.")
+]
 
 
 def opened(path: Path | None, example: str | None, terms: Path | None) -> "geo.Description":

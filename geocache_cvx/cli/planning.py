@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Exit, Option
+from typer import Argument, Exit, Option
 
 import geocache_cvx as geo
 from geocache_cvx.cli import options as o
@@ -29,6 +29,7 @@ def solve(
     plot: o.Plot = None,
     plot_kind: Annotated[str, Option(help="placement, convergence or coverage.")] = "placement",
     as_json: o.Json = False,
+    verbose: o.Verbose = False,
 ) -> None:
     """Find the best placement, with a proven gap."""
     question = o.opened(description, example, terms)
@@ -45,6 +46,28 @@ def solve(
             getattr(geo.plots, plot_kind)(*shown[plot_kind], ax=ax)
 
 
+def check_proof(
+    files: Annotated[
+        list[Path],
+        Argument(
+            metavar="[DESCRIPTION] SOLUTION", help="The question, and what solve --out saved."
+        ),
+    ],
+    example: o.Example = None,
+    terms: o.Terms = None,
+    tolerance: o.Tolerance = 1e-6,
+    as_json: o.Json = False,
+) -> None:
+    """Check a saved solution's proof, without a solver."""
+    *descriptions, saved = files
+    if len(descriptions) != (example is None):
+        raise geo.InputError("give a description or --example NAME, and then a saved solution")
+    question = o.opened(descriptions[0] if descriptions else None, example, terms)
+    found = geo.check_proof(question, geo.Solution.load(saved), tolerance=tolerance)
+    o.show(found, as_json)
+    raise Exit(0 if found.proven else 1)
+
+
 def verify(
     description: o.Description = None,
     example: o.Example = None,
@@ -54,6 +77,7 @@ def verify(
     tolerance: o.Tolerance = 1e-6,
     time_limit: o.TimeLimit = 20,
     as_json: o.Json = False,
+    verbose: o.Verbose = False,
 ) -> None:
     """Check every model on every solver against the closed forms."""
     question = o.opened(description, example, terms)
@@ -81,6 +105,7 @@ def compare(
     time_limit: o.TimeLimit = None,
     plot: o.Plot = None,
     as_json: o.Json = False,
+    verbose: o.Verbose = False,
 ) -> None:
     """Rank the optimum, the paper's heuristics and LRU."""
     question = o.opened(description, example, terms)

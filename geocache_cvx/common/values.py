@@ -85,6 +85,8 @@ def _freeze(value: object) -> object:
         return kind({key: _freeze(entry) for key, entry in value.items()})
     elif isinstance(value, list):
         return tuple(value)
+    elif _is_of_arrays(value):
+        return tuple(map(_freeze, value))  # type: ignore[call-overload]
     return value
 
 
@@ -93,4 +95,10 @@ def _same(left: Any, right: Any) -> bool:
         return bool(np.array_equal(left, right))
     if isinstance(left, dict) and isinstance(right, dict):
         return left.keys() == right.keys() and all(_same(left[key], right[key]) for key in left)
+    if _is_of_arrays(left) and _is_of_arrays(right):
+        return len(left) == len(right) and all(map(_same, left, right))
     return bool(left == right)
+
+
+def _is_of_arrays(value: object) -> bool:
+    return isinstance(value, tuple) and bool(value) and isinstance(value[0], np.ndarray)

@@ -6,12 +6,9 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.feasibility import refill, resplit
-from geocache_cvx.engine.grouped import Guess
 from geocache_cvx.engine.groups import Groups
-from geocache_cvx.engine.incumbent import Incumbent
 from geocache_cvx.engine.question import Question, stored
 from geocache_cvx.network.deployment import top_row
-from geocache_cvx.solvers.settings import SolverSettings
 
 
 def from_responses(
@@ -38,25 +35,6 @@ def from_responses(
         refill(row, room, target)
     x[:, kept] = by_group[:, groups.label[kept]]  # they may be under constraints of their own
     return x
-
-
-def try_last_resorts(
-    best: Incumbent, guess: Guess, popularity: Array, settings: SolverSettings
-) -> None:
-    """Offer simple policies and cheap steps. If one helps, then no solver has converged."""
-    question, before, answered_by = best.question, best.loss, best.answered_by
-    extra = np.zeros((len(guess.x) - len(question.capacities), len(question.room)))
-    for b in simple_policies(question, popularity):
-        is_quick = b.size <= 10_000 or not question.own
-        own = question.best_own(b, settings.afresh()) if is_quick else best.own
-        if own is not None and len(own) == len(question.own):
-            best.offer(np.vstack([b, extra]), guess.shared, own, None)
-    if best.proof is not None and best.exists:
-        x, towards = best.x, best.proof.responses[0].x
-        for step in (1, 0.3, 0.1, 0.01, 0.001):
-            best.offer(x + step * (towards - x), best.shared, best.own, None)
-    if before - best.loss <= best.tolerance * best.size:
-        best.answered_by = answered_by
 
 
 def simple_policies(question: Question, popularity: Array) -> Iterator[Array]:

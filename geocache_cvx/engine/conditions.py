@@ -9,18 +9,20 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.values import Array
-from geocache_cvx.expressions.values import Values
+from geocache_cvx.expressions.units import Changes
+from geocache_cvx.expressions.values import Values, largest
 from geocache_cvx.results.records import ConstraintReport
 
 BREACH = 1e-7  # a constraint holds if it is broken by at most this share of its size
+STEP = 1e-2  # over which the slope of a constraint or an objective is measured
+_SLOPE_BESIDE_CONSTANT = 1e-3  # no solver places b more finely than this times BREACH
 
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """The constraint as `written`, on the `placement` and perhaps on a term's own variables."""
+    """The constraint as `written`, on the placement and perhaps on a term's own variables."""
 
     written: cp.Constraint
-    placement: cp.Variable
 
     @property
     def can_give(self) -> bool:
@@ -31,31 +33,38 @@ class Condition:
     def is_equality(self) -> bool:
         return isinstance(self.written, cp.constraints.Equality)
 
-    @property
-    def unit(self) -> float:
-        """The size of the constraint's smallest entry."""
+    def unit(self, sample: Values) -> float:
+        """The size of the constraint's smallest entry, by its constant side or else a `sample`."""
         if not self.can_give:
             return 1.0
-        return float(np.min(np.where(self._constant > 0, self._constant, np.max(self._typical))))
+        usual = largest(*map(sample.of, self.written.args)).max() or 1.0
+        return float(np.min(np.where(self._constant > 0, self._constant, usual)))
 
-    def holds(self, values: Values, breach: float) -> bool:
-        """A breach is measured entry by entry, against the larger side."""
+    def excess(self, values: Values) -> Array:
+        """By how much each entry is broken, or else less than 0."""
+        excess = values.of(self.written.expr)
+        return np.abs(excess) if self.is_equality else excess
+
+    def holds(self, values: Values, changes: Changes, breach: float) -> bool:
+        """A breach is measured entry by entry, against the larger side or else its slope.
+
+        `changes` are those over a STEP.
+        """
         sides = [values.of(side) for side in self.written.args]
         if not self.can_give:
-            if not all(np.isfinite(side).all() for side in sides):
-                return False
-            size = max(1, *(np.abs(side).max() for side in sides))
-            residual = self.written.copy([*map(cp.Constant, sides)]).residual
-            return bool(np.all(residual <= breach * size))
-        excess, size = values.of(self.written.expr), _larger(sides)
-        excess = np.abs(excess) if self.is_equality else excess
+            slopes = (changes.of(side) / STEP for side in self.written.args)
+            size = max(largest(each).max() for each in (*sides, *slopes))
+            is_finite = all(np.isfinite(side).all() for side in sides)
+            return is_finite and _is_near_cone(self.written, sides, breach * size)
+        excess = self.excess(values)
+        if np.all(excess <= 0):
+            return True
+        size = largest(*sides)
         if np.all(excess <= breach * size):
             return True
-        # A constant side sets the precision, except that no solver places b to within 1e-10.
-        least = self._typical * np.where(
-            self._constant > 0, 1e-3 * self.written.expr.is_affine(), 1
-        )
-        return bool(np.all(excess <= breach * np.maximum(size, least)))
+        slope = changes.of(*self.written.args) / STEP
+        slope = np.where(self._constant > 0, _SLOPE_BESIDE_CONSTANT * slope, slope)
+        return bool(np.all(excess <= breach * np.maximum(size, slope)))
 
     def relaxed(self, give: cp.Expression) -> list["Condition"]:
         """The constraint, allowed to break by `give` of the user's units."""
@@ -63,11 +72,10 @@ class Condition:
             return [self]
         left, right = self.written.args
         rows = [left <= right + give, right <= left + give][: 1 + self.is_equality]
-        return [Condition(row, self.placement) for row in rows]
+        return [Condition(row) for row in rows]
 
     def slack(self, values: Values) -> Array:
-        excess = values.of(self.written.expr)
-        return np.zeros_like(excess) if self.is_equality else np.clip(-excess, 0, 1e308)
+        return np.clip(-self.excess(values), 0, 1e308)
 
     def price(self, multiplier: Array) -> Array:
         if not self.is_equality:
@@ -76,16 +84,7 @@ class Condition:
 
     @cached_property
     def _constant(self) -> Array:
-        return _larger([Values({}).of(side) for side in self.written.args if side.is_constant()])
-
-    @cached_property
-    def _typical(self) -> Array:
-        """The size of the sides with something of everything stored, unevenly."""
-        b = np.random.default_rng(0).uniform(0.5, 1, self.placement.shape)
-        values, sides = Values({self.placement.id: b}), self.written.args
-        known = [side for side in sides if all(each is self.placement for each in side.variables())]
-        typical = _larger([values.of(side) for side in known if not side.is_constant()])
-        return np.where(typical > 0, typical, 1.0 if len(known) < 2 else np.max(typical) or 1.0)
+        return largest(*(Values({}).of(side) for side in self.written.args if side.is_constant()))
 
 
 def report(
@@ -107,9 +106,21 @@ def plain(value: Any) -> float | Array:
     return array if array.ndim else float(array)
 
 
-def _larger(sides: Sequence[Array]) -> Array:
-    """Entry by entry, the largest finite magnitude among `sides`."""
-    larger = np.zeros(())
-    for side in sides:
-        larger = np.maximum(larger, np.nan_to_num(np.abs(side), posinf=0))
-    return larger
+def _is_near_cone(cone: cp.Constraint, sides: Sequence[Array], distance: float) -> bool:
+    """For the cones written out here, cvxpy would call a solver to measure the distance."""
+    with np.errstate(all="ignore"):
+        if isinstance(cone, cp.ExpCone):
+            x, y, z = sides
+            least = np.fmin(*(s * np.exp((x - distance) / s) for s in (y.clip(0), y + distance)))
+            return bool(np.all((y >= -distance) & (least <= z + distance)))
+        if isinstance(cone, cp.PowCone3D):
+            x, y, z = sides
+            alpha = cone.alpha.value
+            mean = (x + distance) ** alpha * (y + distance) ** (1 - alpha)
+            return bool(np.all(np.abs(z) <= mean + distance))
+        if isinstance(cone, cp.PowConeND):
+            bases, z = sides
+            mean = np.prod((bases + distance) ** cone.alpha.value, axis=cone.axis)
+            return bool(np.all(np.abs(z) <= mean + distance))
+        residual = cone.copy([*map(cp.Constant, sides)]).violation()
+        return bool(np.all(np.abs(residual) <= distance))

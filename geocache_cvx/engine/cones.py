@@ -11,13 +11,16 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.utilities.power_tools import gm_constrs
 
 from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.expressions.internals import as_expression, gm_constrs
 from geocache_cvx.network import curves
 from geocache_cvx.proofs import functions
 
 _DENOMINATOR = 1024  # of an exponent; each doubling costs a cone or two
+_EXPONENTS = -690, 230  # at which an exponential can be centred
+_SHARE_EXPONENTS = 0, 10  # one that averages 1 is either near these or does not matter
+_ALIKE = 11  # tangents that agree to so many digits are kept once
 
 
 class Argument(NamedTuple):
@@ -51,7 +54,8 @@ class Epigraphs:
 
     @of.register
     def _exp(self, function: functions.Exp, x: Argument) -> cp.Expression:
-        centre, y = np.clip(x.value, -690, 230), self._variable()
+        least, most = _SHARE_EXPONENTS if isinstance(function, functions.Share) else _EXPONENTS
+        centre, y = np.clip(x.value, least, most), self._variable()
         self.constraints.append(cp.ExpCone(x.expr - times(centre, self.one), self.one, y))
         return times(np.exp(centre), y)
 
@@ -63,7 +67,7 @@ class Epigraphs:
 
     @of.register
     def _power(self, function: functions.Power, x: Argument) -> cp.Expression:
-        p, one = function.exponent, cp.Expression.cast_to_const(self.one)
+        p, one = function.exponent, as_expression(self.one)
         limit = 1e100 ** (1 / max(abs(p), 1))
         unit = np.clip(x.unit(1e-3 if p > 1 else 1e-5), 1 / limit, limit)
         x, y = x.over(unit), self._variable()
@@ -138,15 +142,22 @@ class Epigraphs:
         values = np.array([value for value, _ in found])
         slopes = np.array([slopes for _, slopes in found]).swapaxes(0, 1)
         columns = np.broadcast_to(np.arange(len(self.files)), values.shape)
-        cuts = np.array([columns, values - (slopes * points).sum(axis=0), *slopes])
+        unit = _positive(np.abs(values).max(axis=0))
+        intercepts = values - (slopes * points).sum(axis=0)
+        sizes = np.array([_positive(arg.size) for arg in args])
+        cuts = np.array([columns, intercepts / unit, *(slopes * sizes[:, None] / unit)])
         cuts = cuts.reshape(len(cuts), -1)
-        column, intercept, *rises = cuts[:, np.unique(cuts.round(11), axis=1, return_index=True)[1]]
-        column, unit, y = column.astype(int), _positive(values.max(axis=0)), self._variable()
+        cuts = cuts[:, np.isfinite(cuts).all(axis=0)]
+        distinct = np.unique(cuts.round(_ALIKE), axis=1, return_index=True)[1]
+        column, intercept, *rises = cuts[:, distinct]
+        column, y = column.astype(int), self._variable()
         rise = sum(
-            times(each / unit[column], arg.expr[column])
-            for each, arg in zip(rises, args, strict=True)
+            times(each / size[column], arg.expr[column])
+            for each, size, arg in zip(rises, sizes, args, strict=True)
         )
-        self.constraints += [y >= 0, y[column] >= intercept * (self.one / unit)[column] + rise]
+        self.constraints.append(y[column] >= intercept * self.one[column] + rise)
+        if (values >= 0).all():  # a guess, which keeps the solver from running off
+            self.constraints.append(y >= 0)
         return times(unit, y)
 
     @of.register

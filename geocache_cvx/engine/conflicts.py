@@ -8,10 +8,13 @@ import numpy as np
 
 from geocache_cvx.common.errors import InfeasibleError, SolverFailure
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.conditions import BREACH
+from geocache_cvx.engine.conditions import BREACH, Condition
 from geocache_cvx.engine.engine import Engine
 from geocache_cvx.engine.question import Question
 from geocache_cvx.solvers.settings import SolverSettings
+
+DOMAIN = "the domain of the objective"
+_PRICED = 1e-5  # of a give's cost: a constraint with a lower price has no part in the conflict
 
 
 class Conflicts:
@@ -34,9 +37,14 @@ class Conflicts:
         First every constraint may give way at a cost; those with a price in that problem are the
         ones in conflict. Then each of them gives way alone.
         """
-        if not (together := self._gives(self.question.conditions)):
+        asked = self.question
+        domain = [Condition(each) for each in asked.loss.domain if _is_convex_inequality(each)]
+        question = (
+            replace(asked, conditions={**asked.conditions, DOMAIN: domain}) if domain else asked
+        )
+        if not (together := self._gives(question, question.conditions)):
             return
-        conflicts = {place: self._gives([place]).get(place) for place in together}
+        conflicts = {place: self._gives(question, [place]).get(place) for place in together}
         lines = [
             f"{place} would have to give by {amount:.4g}"
             if amount
@@ -47,23 +55,31 @@ class Conflicts:
         message = "no placement meets these constraints together. If only one gave way:"
         raise InfeasibleError("\n  ".join([message, *lines]), conflicts)
 
-    def _gives(self, soft: Collection[str]) -> dict[str, float]:
+    def _gives(self, question: Question, soft: Collection[str]) -> dict[str, float]:
         """How far each `soft` constraint that matters must give; nothing if that is of no use."""
-        relaxed, gives, units = softened(self.question, soft, self.capacity_places)
+        relaxed, gives, units = softened(question, soft, self.capacity_places)
         how = self.popularity, self.settings
         try:
             engine = Engine(relaxed, *how, grouping=self.grouping, on_infeasible=give_up).run()
         except SolverFailure:
             return {}
         best = engine.best
-        if not (best.lower > BREACH or (best.has_converged and best.loss > 2 * BREACH)):
+        if not engine.verdict.lower > BREACH:  # only the checker's bound shows a conflict
             return {}
+        amounts = {place: float(best.answer.own[give.id]) for place, give in gives.items()}
         return {
-            place: float(best.own[give.id]) * units[place] * bool(best.own[give.id] > BREACH)
-            for place, give in gives.items()
-            if sum(engine.price(row).sum() for row in relaxed.conditions[place]) * units[place]
-            > 1e-5
+            place: amount * units[place] * (amount > BREACH)
+            for place, amount in amounts.items()
+            if sum(best.price(row).sum() for row in relaxed.conditions[place]) * units[place]
+            > _PRICED
         }
+
+
+def _is_convex_inequality(limit: cp.Constraint) -> bool:
+    """Whether a part of a domain can be a condition. A variable's own limits always hold."""
+    is_inequality = isinstance(limit, cp.constraints.Inequality)
+    is_own_limit = any(isinstance(side, cp.Variable) for side in limit.args)
+    return bool(is_inequality and not is_own_limit and limit.variables() and limit.is_dcp())
 
 
 def softened(
@@ -71,7 +87,10 @@ def softened(
 ) -> tuple[Question, dict[str, cp.Variable], dict[str, float]]:
     """The question of how little the `soft` constraints must give; each one's give; its unit."""
     conditions = dict(question.conditions)
-    units = {place: min((each.unit for each in conditions[place]), default=1) for place in soft}
+    sample = question.units.sample(1, question.units.guesses[0])
+    units = {
+        place: min((each.unit(sample) for each in conditions[place]), default=1) for place in soft
+    }
     gives = {place: cp.Variable(nonneg=True) for place in soft}
     for place, give in gives.items():
         conditions[place] = [

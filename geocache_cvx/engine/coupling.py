@@ -12,9 +12,17 @@ import numpy as np
 from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.engine.proof import Multipliers
 from geocache_cvx.proofs.conic import Cones, ConicForm, triangle
 from geocache_cvx.proofs.problem import Decomposed
+
+
+class Multipliers(NamedTuple):
+    """What a solver left of the coupling: its `duals` and `unknowns`, with their usual sizes."""
+
+    duals: Array
+    unknowns: Array
+    row_sizes: Array
+    column_sizes: Array
 
 
 class Inputs(NamedTuple):
@@ -38,8 +46,8 @@ class CoupledModel:
         self, problem: Decomposed, inputs: Inputs, centre: Array | None = None, step: float = 1.0
     ) -> None:
         form, given = problem.coupling, problem.inputs
-        cone_of = _cone_of_each_row(form)
-        self._column_sizes, self._row_sizes = _sizes(form, cone_of, given, inputs.sizes)
+        cone_of = cone_of_each_row(form)
+        self._column_sizes, self._row_sizes = _sizes(problem, cone_of, inputs.sizes)
         others = np.setdiff1d(np.arange(len(form.costs)), given)
         known, width = sparse.coo_array(inputs.matrix), inputs.v.size + len(others)
         rows = np.append(given[known.row], others)
@@ -62,6 +70,7 @@ class CoupledModel:
         self._divisors = np.maximum(sizes[cone_of], 1e-3 * step * self._row_sizes)
         matrix.data /= self._divisors[row_of]
         sides = sides / self._divisors
+        self.is_finite = all(np.isfinite(each).all() for each in (matrix.data, sides, self._costs))
         self.constraints, self._rows = list(inputs.constraints), list[tuple[Any, cp.Constraint]]()
         for cones in form.cones:
             rows = cones.rows.ravel()
@@ -111,7 +120,7 @@ def _member(cones: Cones) -> tuple[cp.Expression | None, list[cp.Constraint]]:
     return cp.vec(s, order="C"), [inside]
 
 
-def _cone_of_each_row(form: ConicForm) -> Integers:
+def cone_of_each_row(form: ConicForm) -> Integers:
     """The first row of each row's cone. The rows of one cone can only be scaled together."""
     first = np.arange(len(form.sides))
     for cones in form.cones:
@@ -119,15 +128,15 @@ def _cone_of_each_row(form: ConicForm) -> Integers:
     return first
 
 
-def _sizes(
-    form: ConicForm, cone_of: Integers, given: Integers, known: Array
-) -> tuple[Array, Array]:
+def _sizes(problem: Decomposed, cone_of: Integers, known: Array) -> tuple[Array, Array]:
     """The usual size of each unknown and of each row."""
+    form = problem.coupling
     entries, columns = abs(form.matrix).tocoo(), np.zeros(len(form.costs))
     for cones in form.cones:
         if cones.kind in ("exp", "power"):
             columns[form.matrix[cones.rows.ravel()].indices] = 1
-    columns[given] = known
+    columns = np.where(problem.sizes > 0, problem.sizes, columns)
+    columns[problem.inputs] = np.nan_to_num(known)
     cone, sides = cone_of[entries.row], np.zeros(len(cone_of))
     np.maximum.at(sides, cone_of, np.abs(form.sides))
     while True:
@@ -141,5 +150,5 @@ def _sizes(
             reached = (columns[entries.col] == 0) & (sides[cone] > 0)
         implied = np.maximum(sizes, sides)[cone[reached]] / entries.data[reached]
         np.maximum.at(columns, entries.col[reached], implied)
-        if not reached.any():
+        if not implied.any():
             columns[columns == 0] = 1

@@ -1,52 +1,35 @@
-"""The one loop: group, pose, solve, repair, prove on every file, and split what is to blame."""
+"""One solve: try rewritings, solvers and tunings in turn, until the verdict is "proven"."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
+import logging
+from collections.abc import Callable, Iterator
 
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.common.errors import InputError
-from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.engine.candidates import from_responses, try_last_resorts
-from geocache_cvx.engine.conditions import Condition
-from geocache_cvx.engine.coupling import CoupledModel
-from geocache_cvx.engine.feasibility import cleaned
+from geocache_cvx.common.errors import InputError, NotConvexError, SolverFailure
+from geocache_cvx.common.values import Array
 from geocache_cvx.engine.incumbent import Incumbent
-from geocache_cvx.engine.mixing import MOST_TOTALS, Column, MixedModel, varied
-from geocache_cvx.engine.proof import Multipliers, Proof, prove
 from geocache_cvx.engine.question import Question
-from geocache_cvx.engine.responses import Responder
-from geocache_cvx.engine.surrogate import Surrogate
-from geocache_cvx.engine.within_rules import projected
-from geocache_cvx.proofs.formulas import Coordinate, Evaluation
+from geocache_cvx.engine.refinement import Refinement, Way
+from geocache_cvx.engine.rewritings import Unfaithful, rewritings, rewritten
+from geocache_cvx.expressions.agreement import agrees
+from geocache_cvx.expressions.decomposition import BY_FILE, Rewriting
+from geocache_cvx.proofs.formulas import Coordinate
+from geocache_cvx.proofs.verdict import Verdict
 from geocache_cvx.results.records import Attempt
-from geocache_cvx.solvers.backends import Backend, Tuning
 from geocache_cvx.solvers.settings import SolverSettings, failure
 
-MOST_ROUNDS = 200  # with one solver and tuning
-_MOST_MIXES = 12  # in one round
-_MIXED_ENTRIES = 3e7  # in all the placements that one mix holds
-Way = tuple[Backend, Tuning]
+log = logging.getLogger(__name__)
 
-
-class _Round(NamedTuple):
-    """A solver's answer for the groups, its `loss` there, and what that proves."""
-
-    x: Array
-    loss: float
-    found: Multipliers
-    proof: Proof
-    responder: Responder
+FIRST_WAYS = 2  # tunings that the first rewriting gets before the others have a turn
+MOST_WHOLE = 5_000  # entries of a placement for which a model that is not split is worth a try
 
 
 class Engine:
-    """One solve of `question`. Afterwards `best` has the answer and its bound.
+    """One solve of `question`. Afterwards `best` has the answer, and `verdict` what is proven.
 
     `popularity` ranks the files for a last resort. `on_infeasible` is called once, if a solver
-    finds no feasible point.
+    finds no feasible point. `refusals` says why rewritings were given up.
     """
 
     def __init__(
@@ -58,206 +41,130 @@ class Engine:
         grouping: bool,
         on_infeasible: Callable[[], None] = lambda: None,
     ) -> None:
-        self.question, self.settings, self._popularity = question, settings, popularity
-        self.best, self.attempts = Incumbent(question, settings.tolerance), list[Attempt]()
-        self.decomposition = question.decomposition()
-        problem = self.decomposition.compiled(question.advice)
-        self.surrogate = Surrogate.first(
-            problem, question.room, question.capacities, grouping=grouping
-        )
+        self.question = question
+        self.settings = settings
+        self.best = Incumbent(question, settings.tolerance)
+        self.verdict = Verdict(-np.inf, np.inf, 0.0, proven=False)
+        self.attempts: list[Attempt] = []
+        self.refinements: list[Refinement] = []
+        self.refusals: list[str] = []
+        self._popularity = popularity
+        self._grouping = grouping
         self._on_infeasible: Callable[[], None] | None = on_infeasible
 
     def run(self) -> "Engine":
-        best, was_proven = self.best, False
-        if self.question.loss.is_constant():  # any feasible placement is the best
-            best.lower = float(np.sum(self.question.loss.value))
-        for way in self.settings.ladder():
-            self._refine(way)
-            if best.is_finished or was_proven:
-                break
-            was_proven = best.is_proven
-        if not best.is_proven and (best.exists or self.settings.expired):
-            try_last_resorts(best, self.surrogate.guess, self._popularity, self.settings)
+        best = self.best
+        with np.errstate(all="ignore"):  # a search strays outside domains, and all is rechecked
+            self._search()
+            if not self.refinements:
+                raise SolverFailure(f"this model cannot be solved: {self.refusals[-1]}")
+            if not best.is_close_enough and (best.exists or self.settings.expired):
+                self.refinements[0].try_last_resorts()
         if not best.exists:
-            if not self.settings.expired:
-                self._infeasible()
-            raise failure(self.attempts, self.settings)
-        best.check_bound(self.surrogate.has_tangents)
+            self._raise_failure()
+        self.verdict = best.verdict()
+        if self.verdict.overshoot and self._rests_on_a_users_tangents:
+            raise NotConvexError(
+                "the function given to by_tangents is not convex, or its gradient is wrong: "
+                "a placement does better than its tangents allow"
+            )
         return self
-
-    def price(self, condition: Condition) -> Array:
-        """How much the loss falls per unit by which each entry of `condition` is relaxed."""
-        if (proof := self.best.proof) is None or not condition.can_give:
-            return np.zeros(condition.written.shape)
-        multipliers = proof.responses[0].multipliers
-        return condition.price(
-            self.decomposition.price(condition.written, proof.duals, multipliers)
-        )
 
     def surplus(self, row: int) -> float:
         """How far the price of an empty cache could fall before any file would be stored in it."""
-        if self.best.proof is None:
+        if self.best.bound is None:
             return 0.0
         rent, gain = self.marginals(row)
         return max(float(np.min((rent - gain) / self.question.room)), 0.0)
 
     def marginals(self, row: int = 0) -> tuple[Array, Array]:
         """At the proof's prices, what each file pays for more of `row`, and what it gains."""
-        assert self.best.proof is not None
-        cost, first = self.surrogate.problem.separable.cost(self.best.proof.prices), Coordinate(row)
-        rent = cost.terms.get(first, 0.0) + np.zeros(len(self.question.room))
-        slopes = Evaluation(self.best.x, self.best.shared, slice(None)).gradient(cost)
-        return rent, rent - slopes.get(first, 0.0)
+        bound = self.best.bound
+        assert bound is not None
+        cost = bound.problem.separable.cost(bound.proof.prices)
+        rent = cost.terms.get(Coordinate(row), 0.0) + np.zeros(len(self.question.room))
+        slopes = bound.decomposition.point(self.best.answer.values).gradient(cost)
+        return rent, rent - slopes.get(Coordinate(row), 0.0)
 
-    def _refine(self, way: Way) -> None:
-        """Go round with one solver and tuning for as long as that pays."""
-        best, stalls, believed, has_stalled = self.best, 0, -np.inf, False
-        for turn in range(MOST_ROUNDS):
-            before = best.gap
-            if (solved := self._solve_groups(way)) is None or self._is_over():
+    def _search(self) -> None:
+        was_close_enough = False
+        for refinement, way in self._turns():
+            refinement.run(way)
+            self._withdraw_unfaithful_bound()
+            # A proof that falls short of the aim gets one more turn.
+            if self.best.is_finished or was_close_enough or self.settings.expired:
                 return
-            # A solver that stalls may leave anything. Its answer counts only if its prices agree.
-            agrees = abs(solved.loss - solved.proof.lower) <= 1e-3 * abs(solved.loss)
-            if self.attempts[-1].status != cp.OPTIMAL and not agrees:
-                self.surrogate = self.surrogate.split(solved.proof, solved.responder.reach)
-                if has_stalled or self.attempts[-1].status != cp.OPTIMAL_INACCURATE:
-                    return
-                has_stalled = True
-                continue
-            if self.decomposition.tighten(solved.found.unknowns):
-                problem = self.decomposition.compiled(self.question.advice)
-                self.surrogate = replace(self.surrogate, problem=problem)
-                continue
-            if self.surrogate.has_tangents:  # first let those settle on the groups at hand
-                rise, believed = solved.loss - believed, solved.loss
-                if rise > max(best.aim(solved.loss), 0.02 * min(best.gap, 1e-2 * best.size)):
-                    continue
-            finer = self.surrogate.split(solved.proof, solved.responder.reach)
-            is_quick = turn == 0 or best.gap < min(before, 1e-3 * best.size) / 10
-            if finer is self.surrogate or not is_quick:
-                self._mix(solved, way)
-            stalls += not best.gap < before / 2
-            patience = 2 if finer is not self.surrogate or finer.has_tangents else 0
-            self.surrogate, believed = finer, -np.inf
-            if self._is_over() or stalls > patience:
-                return
+            was_close_enough = self.best.is_close_enough
+            if not self.best.exists and self._last_status_is(
+                cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE
+            ):
+                self._diagnose()
 
-    def _is_over(self) -> bool:
-        return self.best.is_finished or self.settings.expired
-
-    def _solve_groups(self, way: Way) -> _Round | None:
-        surrogate, best = self.surrogate, self.best
-        model, groups = surrogate.model(self.question.advice), surrogate.groups
-        if (found := self._called(model.coupled, way)) is None or (x := model.x) is None:
-            self._after_failure(way)
-            return None
-        best.measure(surrogate.problem, found)
-        loss, attempt = float(model.coupled.loss.value), self.attempts[-1]
-        responder = self._responder(loss)
-        proof = self._proved(found, responder, x, groups.label)
-        rows, responses = len(self.question.capacities), proof.responses[0].x
-        clean = np.vstack([cleaned(x[:rows], 10 * attempt.accuracy), x[rows:]])
-        candidates: list[Callable[[], Array]] = [
-            lambda: from_responses(self.question, groups, clean, responses, responder.reach),
-            lambda: clean.take(groups.label, 1),
-            lambda: x.take(groups.label, 1),
-        ]
-        if surrogate.problem.separable.rules:
-            candidates.append(lambda: self._within_rules(x.take(groups.label, 1), found))
-        for candidate in candidates[1:] + candidates[:1] if groups.exact else candidates:
-            if not best.is_finished:
-                self._offer(candidate(), found)
-        self._record(repair=float(np.abs(clean - x).max()))
-        if not best.is_finished:
-            self.surrogate = surrogate.around(
-                x, found.unknowns[surrogate.problem.shared], responses
-            )
-        return _Round(x, loss, found, proof, responder)
-
-    def _mix(self, solved: _Round, way: Way) -> None:
-        """Mix the files' responses to several prices, to serve each file and each constraint."""
-        problem, groups, best = self.surrogate.problem, self.surrogate.groups, self.best
-        if problem.separable.totals > MOST_TOTALS:
+    def _turns(self) -> Iterator[tuple[Refinement, Way]]:
+        """Every rewriting gets an early turn, since a poor one is a likelier fault than a solver."""
+        ways = list(self.settings.ladder())
+        for rewriting in rewritings(self.question):
+            if self.refinements and self.best.is_close_enough:
+                break
+            if (refinement := self._started(rewriting)) is not None:
+                is_first = len(self.refinements) == 1
+                for way in ways[: FIRST_WAYS if is_first else 1]:
+                    yield refinement, way
+        if self._seems_unbounded:
             return
-        found, proof, stalls = solved.found, solved.proof, 0
-        x, shared = solved.x.take(groups.label, 1), found.unknowns[problem.shared]
-        is_close = best.loss - solved.loss <= 10 * abs(solved.loss - best.lower)
-        if (
-            best.exists
-            and is_close
-            and Column.of(problem, groups, best.x, best.shared).usable.all()
-        ):
-            x, shared = best.x, best.shared
-        elif problem.separable.rules:
-            x = self._within_rules(x, found)
-        columns, most = list[Column](), int(np.clip(_MIXED_ENTRIES / x.size, 5, 12))
-        for _ in range(_MOST_MIXES):
-            before, responder = best.gap, self._responder(solved.loss)
-            radius = float(np.clip(np.sqrt(before / best.size if best.exists else 1e-4), 1e-5, 0.1))
-            fresh = [Column.of(problem, groups, each.x, each.shared) for each in proof.responses]
-            fresh += varied(problem, groups, responder, proof, found, radius, self._random)
-            columns = [*fresh, *columns][: max(most, len(fresh))]
-            base = Column.of(problem, groups, x, shared)
-            model = MixedModel(problem, groups, [base, *columns], proof, found, radius)
-            if (mixed := self._called(model.coupled, way)) is None:
-                return
-            found, x, shared = mixed, model.mixed(), mixed.unknowns[problem.shared]
-            self._offer(x, found)
-            if not self._is_over():
-                proof = self._proved(found, responder, x, np.arange(x.shape[1]))
-            self._record()
-            stalls += not best.gap < before / 2
-            if self._is_over() or stalls > 1:
-                return
+        for number, way in enumerate(ways[1:], start=1):
+            is_first_backend = way[0] is ways[0][0]
+            for position, refinement in enumerate(self.refinements):
+                if number >= FIRST_WAYS if position == 0 else is_first_backend:
+                    yield refinement, way
 
-    def _within_rules(self, x: Array, found: Multipliers) -> Array:
-        problem, units = self.surrogate.problem, self.surrogate.guess.units
-        with np.errstate(all="ignore"):
-            return projected(problem.separable, x, found.unknowns[problem.shared], units)
+    def _started(self, rewriting: Rewriting) -> Refinement | None:
+        is_large = self.question.placement.size > MOST_WHOLE
+        if self.refinements and is_large and rewriting.form != BY_FILE:
+            return None
+        try:
+            parts = rewritten(self.question, rewriting)
+        except Unfaithful as error:
+            log.info("the form %r is given up: %s", rewriting.form, error)
+            self.refusals.append(str(error))
+            return None
+        how = self._popularity, self.settings, self.attempts
+        self.refinements.append(Refinement(parts, self.best, *how, grouping=self._grouping))
+        return self.refinements[-1]
 
-    def _called(self, model: CoupledModel, way: Way) -> Multipliers | None:
-        run = self.settings.run(model.problem(way[1].scale), *way, self.surrogate.groups.count)
-        self.attempts.append(run.attempt)
-        return model.multipliers() if run.has_values else None
+    def _withdraw_unfaithful_bound(self) -> None:
+        """A rewriting must also have the user's values at the answer."""
+        bound, best = self.best.bound, self.best
+        if bound is None or not best.exists or self.question.fills:
+            return
+        if not agrees(bound.decomposition, best.answer.values):
+            log.info(
+                "the form %r has other values at the answer", bound.decomposition.rewriting.form
+            )
+            best.bound = bound._replace(proof=bound.proof._replace(lower=-np.inf))
 
-    def _responder(self, loss: float) -> Responder:
-        separable, units = self.surrogate.problem.separable, self.surrogate.guess.units
-        aim, size = self.best.aim(loss), abs(loss - self.question.constant)
-        size = max(size, aim / self.settings.tolerance)
-        return Responder(separable, units, size, aim / 10, self.settings.deadline)
+    def _last_status_is(self, *statuses: str) -> bool:
+        return bool(self.attempts) and self.attempts[-1].status in statuses
 
-    def _proved(self, found: Multipliers, responder: Responder, x: Array, label: Integers) -> Proof:
-        with np.errstate(all="ignore"):
-            proof = prove(self.surrogate.problem, found, responder, x, label)
-        self.best.raise_bound(proof)
-        return proof
+    @property
+    def _seems_unbounded(self) -> bool:
+        """By the word of the solvers, which is only used to word an error."""
+        said = [attempt.status == cp.UNBOUNDED for attempt in self.attempts]
+        return not self.best.exists and 2 * sum(said) > len(said)
 
-    def _offer(self, x: Array, found: Multipliers) -> None:
-        shared = found.unknowns[self.surrogate.problem.shared]
-        self.best.offer(x, shared, self.decomposition.values(x, found.unknowns), self.attempts[-1])
+    @property
+    def _rests_on_a_users_tangents(self) -> bool:
+        first = self.refinements[0]
+        return first.surrogate.has_tangents or bool(first.decomposition.tracer.envelopes)
 
-    def _record(self, repair: float | None = None) -> None:
-        gap = self.best.gap / self.best.size if np.isfinite(self.best.gap) else None
-        self.attempts[-1] = replace(self.attempts[-1], repair=repair, relative_gap=gap)
-
-    def _after_failure(self, way: Way) -> None:
-        status, surrogate, best = self.attempts[-1].status, self.surrogate, self.best
-        if status == cp.UNBOUNDED and way[1] != way[0].ladder[0] and np.isinf(best.lower):
-            raise InputError("the objective is unbounded: bound the variables that terms bring")
-        if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and not best.exists:
-            self._infeasible()
-            scores = [self._popularity / surrogate.room, *surrogate.problem.separable.inner_data()]
-            surrogate = surrogate.split_along(surrogate.groups.copies.astype(float), scores)
-        even = np.minimum(self.question.capacities / surrogate.room.sum(), 0.5)
-        if not best.exists and len(self.attempts) % 3:  # the guess may have been the trouble
-            surrogate = surrogate.evenly(even if len(self.attempts) % 3 == 1 else 1e-3 * even)
-        self.surrogate = surrogate
-
-    def _infeasible(self) -> None:
+    def _diagnose(self) -> None:
         diagnose, self._on_infeasible = self._on_infeasible, None
         if diagnose is not None:
             diagnose()
 
-    @cached_property
-    def _random(self) -> np.random.Generator:
-        return np.random.default_rng(0)
+    def _raise_failure(self) -> None:
+        if self._seems_unbounded:
+            raise InputError("the objective is unbounded: bound the variables that terms bring")
+        if not self.settings.expired:
+            self._diagnose()
+        raise failure(self.attempts, self.settings)

@@ -15,8 +15,9 @@ from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.engine.cones import Argument, Epigraphs, entries, times
 from geocache_cvx.engine.coupling import CoupledModel, Inputs
 from geocache_cvx.engine.groups import Groups
+from geocache_cvx.expressions.internals import as_expression
 from geocache_cvx.proofs.formulas import Applied, Coordinate, Evaluation, Formula, Node, Shared, at
-from geocache_cvx.proofs.functions import Supplied
+from geocache_cvx.proofs.functions import Share, Supplied
 from geocache_cvx.proofs.problem import Decomposed
 from geocache_cvx.proofs.separable import Separable
 
@@ -130,6 +131,9 @@ class GroupedModel:
             ]
         epigraphs = Epigraphs(self._stretch[where], self._members[where], self._constraints)
         self._nodes[node] = where, epigraphs.of(node.function, *args)
+        if isinstance(node.function, Share):
+            self._sizes[node] = np.ones(self.groups.count)
+            return
         # At a kink or a root the value says nothing of the size; one a little to the side does.
         aside = [
             arg.value + (arg.value <= 0) * np.minimum(1e-3 * arg.size, 1 - arg.value)
@@ -156,7 +160,7 @@ class GroupedModel:
                 size = size + np.abs(factor) * self._sizes[node][where]
         whole = sum(parts[1:], parts[0]) if parts else np.zeros(len(where))
         value = self._spread(self._point.of(formula))[where]
-        return Argument(cp.Expression.cast_to_const(whole), np.clip(value, -size, size), size)
+        return Argument(as_expression(whole), np.clip(value, -size, size), size)
 
     def _inputs(self, separable: Separable, weights: dict[Node, Any]) -> Inputs:
         """Every total is a sum over nodes, each entry of which is brought near 1."""

@@ -17,7 +17,7 @@ from geocache_cvx.proofs.formulas import (
     at,
     plus,
 )
-from geocache_cvx.proofs.functions import Exp, Shape, Supplied
+from geocache_cvx.proofs.functions import Exp, Shape, Share, Supplied
 from geocache_cvx.proofs.problem import Decomposed
 from geocache_cvx.proofs.separable import Separable
 
@@ -54,7 +54,7 @@ def likely_placement(problem: Separable, worth: Array, room: Array, even: Array)
     may be undefined for a file that is not stored, so then every file gets the `even` share.
     """
     spread = np.repeat(even[:, None], len(room), axis=1)
-    curves = all(isinstance(node.function, Exp | Shape) for node in problem.applied)
+    curves = all(type(node.function) in (Exp, Shape) for node in problem.applied)
     if not (curves and problem.applied and worth.any()):
         return spread
     empty = Evaluation(
@@ -82,6 +82,7 @@ def completed(problem: Separable, placement: Array, members: Integers) -> Guess:
     shared, sizes = np.zeros(len(problem.shared_low)), dict[Node, float]()
     sizes |= {Coordinate(row): 1.0 for row in range(tiers)}
     beside = {id(arg): node.args[0] for node in problem.applied for arg in node.args}
+    in_shares = {id(node.args[0]) for node in problem.applied if node.function == Share()}
     for formula in problem.formulas:
         unknown = [
             node for node in formula.terms if not (isinstance(node, Applied) or node in sizes)
@@ -101,7 +102,8 @@ def completed(problem: Separable, placement: Array, members: Integers) -> Guess:
             if isinstance(node, Coordinate):
                 x[node.index] = np.clip(estimate, problem.low[node.index], problem.high[node.index])
             elif isinstance(node, Shared):
-                shared[node.index] = max(estimate.mean(), problem.shared_low[node.index])
+                level = estimate.max() if id(formula) in in_shares else estimate.mean()
+                shared[node.index] = max(level, problem.shared_low[node.index])
     units = np.array([sizes.get(Coordinate(index), 1.0) for index in range(len(x))])
     shared_units = np.array([sizes.get(Shared(index), 1.0) for index in range(len(shared))])
     return Guess(

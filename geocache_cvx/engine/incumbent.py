@@ -1,71 +1,136 @@
-"""The best answer and the best bound so far, and whether they are close enough."""
+"""The best answer and the best bound so far, and how far the search still has to go."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from geocache_cvx.common.errors import NotConvexError
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.proof import Multipliers, Proof
+from geocache_cvx.engine.conditions import Condition
+from geocache_cvx.engine.coupling import Multipliers
+from geocache_cvx.engine.proof import Proof
 from geocache_cvx.engine.question import Own, Question
+from geocache_cvx.expressions.decomposition import Decomposition
+from geocache_cvx.expressions.values import Values
+from geocache_cvx.proofs.certificate import Certificate
 from geocache_cvx.proofs.problem import Decomposed
+from geocache_cvx.proofs.verdict import Verdict, size_of
 from geocache_cvx.results.records import Attempt
 
+_MARGIN = 0.99  # of the tolerance, so that a proof survives being recomputed in another order
+_CLEAR_GAIN = 1e-2  # of the aim: a new answer must gain this much
+_FAR_FROM_ZERO = 1e-4  # of the typical size: such a loss needs no resolution
+_LEAST_AIM = 1e-3  # of the typical size
+_LAST_DIGITS = 1e-13  # of the loss: no search gets closer
+_WIDE_GAP = 1e-4  # of the size: a solver's "optimal" is not believed past this
 
-@dataclass
-class Incumbent:
-    """`x` has a row for each row of the placement, and then for each per-file variable of a term.
 
-    The answer and the bound may come from different attempts. `answered_by` is None for an answer
-    that owes nothing to a solver.
-    """
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A feasible placement `b`. `attempt` is None if it owes nothing to a solver."""
 
     question: Question
-    tolerance: float
-    x: Array = field(default_factory=lambda: np.empty((0, 0)))
-    shared: Array = field(default_factory=lambda: np.empty(0))
-    own: Own = field(default_factory=dict)
-    loss: float = np.inf
-    answered_by: Attempt | None = None
-    lower: float = -np.inf
-    proof: Proof | None = None
-    _offset: float = 0.0  # the part of the loss that the solver does not see
-    _typical: float = 0.0  # the size of the rest
-    _worth: float = np.inf  # of the constraints, at their prices
+    b: Array
+    own: Own
+    loss: float
+    attempt: Attempt | None
+
+    @property
+    def values(self) -> Values:
+        return self.question.values(self.b, self.own)
+
+    @cached_property
+    def resolution(self) -> float:
+        return self.question.resolution(self.values)
+
+
+class Bound(NamedTuple):
+    """A `proof`, on the `problem` that a `decomposition` had with those `tangent_points`."""
+
+    proof: Proof
+    decomposition: Decomposition
+    problem: Decomposed
+    tangent_points: tuple[Array, ...]
+
+    def price(self, condition: Condition) -> Array:
+        """How much the loss falls per unit by which each entry of `condition` is relaxed."""
+        if not condition.can_give:
+            return np.zeros(condition.written.shape)
+        duals, multipliers = self.proof.duals, self.proof.multipliers
+        return condition.price(self.decomposition.price(condition.written, duals, multipliers))
+
+    def certificate(self) -> Certificate:
+        return Certificate(
+            form=self.decomposition.rewriting.form,
+            multipliers=self.proof.duals.copy(),
+            scales=self.decomposition.rewriting.scales.copy(),
+            tangent_points=self.tangent_points,
+        )
+
+
+class Incumbent:
+    """The best `answer` and the best `bound`, which may come from different attempts.
+
+    What it takes from solvers only steers the search. The last word is `verdict`.
+    """
+
+    def __init__(self, question: Question, tolerance: float) -> None:
+        self.question = question
+        self.tolerance = tolerance
+        self.answer = Answer(question, np.empty((0, 0)), {}, np.inf, None)
+        self.bound: Bound | None = None
+        self._offset = 0.0  # the part of the loss that the solver does not see
+        self._typical = 0.0  # the size of the rest
+        self._worth = np.inf  # of the constraints, at their prices
 
     @property
     def exists(self) -> bool:
         return bool(np.isfinite(self.loss))
 
     @property
-    def b(self) -> Array:
-        return self.x[: len(self.question.capacities)]
+    def loss(self) -> float:
+        return self.answer.loss
+
+    @property
+    def lower(self) -> float:
+        return -np.inf if self.bound is None else self.bound.proof.lower
 
     @property
     def gap(self) -> float:
-        return max(self.loss - self.lower, 0.0)
+        return abs(self.loss - self.lower)
 
     @property
     def size(self) -> float:
-        """What a gap is relative to: the loss without its constant, unless that may be 0."""
-        constant = self.question.constant
-        may_vanish = self.lower <= constant + 1e-12 * self._typical and not self.question.fills
-        return max(abs(self.loss - constant), 1e-3 * self._typical * may_vanish, 1e-300)
+        return self._size_near(self.loss)
+
+    def verdict(self, *, quick: bool = False) -> Verdict:
+        """If `quick`, it may miss a proof near 0, and so save a pass over all files."""
+        return self.question.verdict(
+            self.loss,
+            self.lower,
+            self.tolerance,
+            self._quick_resolution if quick else lambda: self.answer.resolution,
+            lambda: self._priced_breach(self.answer),
+        )
 
     @property
-    def is_proven(self) -> bool:
-        allowed = max(self.tolerance * self.size, self.question.enough)
-        return self.exists and bool(self.gap <= allowed)
+    def is_close_enough(self) -> bool:
+        return self.gap <= self.question.enough or self.verdict(quick=True).proven
 
     @property
     def is_finished(self) -> bool:
-        return self.is_proven and self.gap <= self.aim(self.loss)
+        if self.gap <= self.question.enough:
+            return True
+        verdict = self.verdict(quick=True)
+        return verdict.proven and verdict.gap <= self.aim(self.loss)
 
     @property
     def has_converged(self) -> bool:
-        """Proven; or else solved by a solver's account, and nothing that we know of is better."""
-        solved = self.answered_by is not None and self.answered_by.status == "optimal"
-        return self.is_proven or (solved and not 1e-4 * self.size < self.gap < np.inf)
+        """Solved by a solver's account, and nothing that we know of is better."""
+        attempt = self.answer.attempt
+        is_solved = attempt is not None and attempt.status == "optimal"
+        return is_solved and not _WIDE_GAP * self.size < self.gap < np.inf
 
     def aim(self, loss: float) -> float:
         """The gap to work towards near that `loss`.
@@ -73,46 +138,63 @@ class Incumbent:
         It can be far less than a proof needs: a sum of hits near 1 is within any tolerance of its
         best, however wrong the tiny misses are.
         """
-        size = abs(loss - self.question.constant)
+        size = self._size_near(loss)
         if not self.question.fills:
-            hidden = min(abs(loss), abs(loss - self._offset), max(10 * self._worth, 1e-3 * size))
-            size = max(min(size, hidden), 1e-3 * self._typical, 1e-13 * abs(loss) / self.tolerance)
-        # The margin lets a proof survive being recomputed in another order.
-        return max(0.99 * self.tolerance * size, self.question.enough)
+            seen = min(
+                abs(loss), abs(loss - self._offset), max(10 * self._worth, _LEAST_AIM * size)
+            )
+            least = max(_LEAST_AIM * self._typical, _LAST_DIGITS * abs(loss) / self.tolerance)
+            size = min(size, max(seen, least))
+        return max(_MARGIN * self.tolerance * size, self.question.enough)
 
     def measure(self, problem: Decomposed, found: Multipliers) -> None:
-        """Take the sizes that gaps are judged by from a solver's answer."""
+        """Take the sizes that steer the search from a solver's answer."""
         form = problem.coupling
         typical = np.minimum(found.column_sizes, np.abs(found.unknowns) + 1e-2 * found.column_sizes)
-        self._offset, self._typical = form.offset, float(np.abs(form.costs) @ typical)
+        self._offset = form.offset
+        self._typical = float(np.abs(form.costs) @ typical)
         self._worth = float(np.abs(found.duals) @ np.abs(form.sides))
 
-    def offer(self, x: Array, shared: Array, own: Own, attempt: Attempt | None) -> bool:
-        """Repair `x` in place, and keep it if it is the best so far.
+    def offer(self, b: Array, own: Own, attempt: Attempt | None) -> None:
+        """Repair `b` in place, and keep it if it is the best so far.
 
         Only a clear gain counts, so that of equal answers the first and cleanest stays.
         """
-        b = x[: len(self.question.capacities)]
         self.question.repair(b)
-        loss = self.question.loss_at(b, own)
-        if is_better := loss < self.loss - (1e-2 * self.aim(loss) if np.isfinite(loss) else 0):
-            self.x, self.shared, self.own, self.loss = x, shared, own, loss
-            self.answered_by = attempt
-        return is_better
+        loss = self.question.loss_at(self.question.values(b, own))
+        if np.isfinite(loss):
+            answer = Answer(self.question, b, own, loss, attempt)
+            if self._merit(answer) < self._merit(self.answer) - _CLEAR_GAIN * self.aim(loss):
+                self.answer = answer
 
-    def raise_bound(self, proof: Proof) -> None:
-        """Keep `proof` if it is the best so far. Without a bound, its prices still serve."""
-        if proof.lower > self.lower or np.isinf(self.lower):
-            self.lower, self.proof = proof.lower, proof
+    def raise_bound(self, bound: Bound) -> None:
+        """Keep `bound` if it is the best so far. Without any, the latest prices still serve."""
+        if bound.proof.lower > self.lower or np.isinf(self.lower):
+            self.bound = bound
 
-    def check_bound(self, has_tangents: bool) -> None:
-        """An answer can pass a true bound only by the little that it may break a constraint."""
-        if self.lower - self.loss <= 1e-4 * self.size + self.question.enough:
-            self.lower = min(self.lower, self.loss)
-        elif has_tangents:
-            raise NotConvexError(
-                "the function given to by_tangents is not convex, or its gradient is wrong: "
-                "a placement does better than its tangents allow"
-            )
-        else:
-            self.lower = -np.inf
+    def price(self, condition: Condition) -> Array:
+        return (
+            np.zeros(condition.written.shape) if self.bound is None else self.bound.price(condition)
+        )
+
+    def _merit(self, answer: Answer) -> float:
+        """The loss. An answer that passes the bound by breaking constraints pays that back."""
+        overshoot = self.lower - answer.loss
+        if not overshoot > _CLEAR_GAIN * self.tolerance * abs(answer.loss - self.question.constant):
+            return answer.loss
+        return answer.loss + min(2 * self._priced_breach(answer), 2 * overshoot)
+
+    def _priced_breach(self, answer: Answer) -> float:
+        return self.question.priced_breach(answer.values, self.price)
+
+    def _quick_resolution(self) -> float:
+        if abs(self.loss - self.question.constant) > _FAR_FROM_ZERO * self._typical:
+            return 0.0
+        return self.answer.resolution
+
+    def _size_near(self, loss: float) -> float:
+        resolution = self._quick_resolution() if self.exists else _LEAST_AIM * self._typical
+        size = size_of(
+            loss, self.question.constant, lambda: 0.0 if self.question.fills else resolution
+        )
+        return max(size, np.finfo(float).tiny)

@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.coupling import CoupledModel, Inputs
+from geocache_cvx.engine.coupling import CoupledModel, Inputs, Multipliers
 from geocache_cvx.engine.groups import Groups
-from geocache_cvx.engine.proof import Multipliers, Proof
+from geocache_cvx.engine.proof import Proof
 from geocache_cvx.engine.responses import Responder
 from geocache_cvx.proofs.formulas import Applied, Evaluation
 from geocache_cvx.proofs.problem import Decomposed

@@ -1,8 +1,4 @@
-"""A proven lower bound on a convex problem over files, from a solver's multipliers.
-
-With the totals priced, the objective is at least a constant plus what each file pays at its best
-response. That holds for any prices. The solver's only make it tight.
-"""
+"""Supply the checker with cuts: each file's tangents around its best response to some prices."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,89 +7,95 @@ import numpy as np
 
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.engine.cutting_planes import Search, minimise
-from geocache_cvx.engine.responses import RANGE, Responder, Responses, leans_outwards
+from geocache_cvx.engine.responses import Responder, Responses
+from geocache_cvx.proofs.checker import Block, lower_bound, prices_of, vanishes
+from geocache_cvx.proofs.formulas import Formula
 from geocache_cvx.proofs.problem import Decomposed
 
-_ROUNDING = 64 * np.finfo(float).eps
+_FIRST_SHARED_STEP = 2e-3  # of a shared unknown's unit
+_PASSES_PER_SHARED = 15
 
 
-class Multipliers(NamedTuple):
-    """What a solver left of the coupling: its `duals` and `unknowns`, with their usual sizes."""
+class Start(NamedTuple):
+    """File j is searched from column `label[j]` of `x`. `shared_units` are those unknowns' sizes."""
 
-    duals: Array
-    unknowns: Array
-    row_sizes: Array
-    column_sizes: Array
+    x: Array
+    label: Integers
+    shared: Array
+    shared_units: Array
 
 
 class Proof(NamedTuple):
-    """`lower` is -inf if these multipliers prove nothing. The best `responses` come first."""
+    """`lower` is the checker's bound for `duals`, or -inf. The best `responses` come first.
+
+    `prices` are those of the totals, and `multipliers` those of each rule at each file.
+    """
 
     lower: float
     duals: Array
     prices: Array
+    multipliers: Array
     responses: Sequence[Responses]
 
 
-def prove(
-    problem: Decomposed, found: Multipliers, responder: Responder, start: Array, label: Integers
-) -> Proof:
-    """The bound that `found` gives. File j is searched from column `label[j]` of `start`."""
-    coupling, signs = problem.coupling, problem.separable.signs
-    vanishing = np.ones(len(coupling.costs), bool)
-    vanishing[problem.totals] = vanishing[problem.shared] = False
-    for _ in range(4):
-        duals = coupling.corrected(found.duals, vanishing, found.row_sizes)
-        reduced = coupling.reduced_costs(duals)
-        wrong = problem.totals[(reduced[problem.totals] * signs < 0) & ~vanishing[problem.totals]]
-        vanishing[wrong] = True
-        if not len(wrong):
-            break
-    prices = np.where(vanishing, 0, reduced)[problem.totals]
-    sizes = np.maximum(np.abs(found.unknowns), found.column_sizes)
-    least, responses = _least_over_shared(
-        problem, responder, prices, reduced[problem.shared], found, start, label
-    )
-    magnitude = float(np.abs(responses[0].least).sum() + np.abs(coupling.sides) @ np.abs(duals))
-    left_over = float(np.abs(reduced[vanishing]) @ sizes[vanishing])
-    if not left_over <= max(responder.precision / RANGE, 1e3 * _ROUNDING * magnitude):
-        return Proof(-np.inf, duals, prices, responses)
-    lower = least - float(coupling.sides @ duals) - _ROUNDING * magnitude - 10 * left_over
-    return Proof(
-        coupling.offset + lower if np.isfinite(lower) else -np.inf, duals, prices, responses
-    )
+def prove(problem: Decomposed, duals: Array, responder: Responder, start: Start) -> Proof:
+    """The bound that `duals` give, with the best cuts that the `responder` finds."""
+    with np.errstate(all="ignore"):
+        prices = prices_of(problem, problem.coupling.in_dual_cones(duals))
+        cost = problem.separable.cost(prices[problem.totals])
+        if len(problem.shared):
+            mix, responses = _best_shared(problem, responder, cost, prices[problem.shared], start)
+        else:
+            responses = [responder.respond(cost, start.shared, start.x, start.label)]
+            mix = [(1.0, responses[0])]
+        multipliers = sum(weight * each.multipliers for weight, each in mix)
+        lower = lower_bound(problem, duals, _mixed_blocks(mix))
+    light = [each._replace(blocks=()) for each in responses]
+    return Proof(lower, duals, prices[problem.totals], np.asarray(multipliers), light)
 
 
-def _least_over_shared(
-    problem: Decomposed,
-    responder: Responder,
-    prices: Array,
-    shared_costs: Array,
-    found: Multipliers,
-    start: Array,
-    label: Integers,
-) -> tuple[float, list[Responses]]:
-    """The least that the files and the shared unknowns can pay together."""
-    cost, first = problem.separable.cost(prices), found.unknowns[problem.shared]
-    if not len(first):
-        responses = responder.respond(cost, first, start, label)
-        return float(responses.least.sum()), [responses]
+def _best_shared(
+    problem: Decomposed, responder: Responder, cost: Formula, shared_costs: Array, start: Start
+) -> tuple[list[tuple[float, Responses]], list[Responses]]:
+    """Search the shared unknowns: the weighted responses whose slopes cancel, and the best ones."""
+    units = start.shared_units
+    met: list[Responses] = []
+    paid: list[float] = []
 
-    units = np.maximum(np.abs(first), 1e-2 * found.column_sizes[problem.shared])
-    met: list[tuple[float, Responses]] = []
-
-    def cut(scaled: Array, _: Integers) -> tuple[Array, Array]:
+    def probe(scaled: Array, _: Integers) -> tuple[Array, Array]:
         shared = scaled[:, 0] * units
-        near = (met[0][1].x, np.arange(len(label))) if met else (start, label)
-        responses = responder.respond(cost, shared, *near)
-        value = float(shared_costs @ shared + responses.least.sum())
-        met[:] = sorted([*met, (value, responses)], key=lambda each: each[0])[: 2 * len(units) + 1]
-        return np.array([value]), ((shared_costs + responses.slopes) * units)[:, None]
+        if met:
+            near = met[int(np.argmin(paid))].x
+            met.append(responder.respond(cost, shared, near, np.arange(len(start.label))))
+        else:
+            met.append(responder.respond(cost, shared, start.x, start.label))
+        paid.append(float(shared_costs @ shared + met[-1].least.sum()))
+        slopes = shared_costs + met[-1].slopes
+        slopes[vanishes(slopes, np.abs(shared_costs))] = 0
+        return np.array(paid[-1:]), np.append(slopes * units, len(met) - 1)[:, None]
 
-    low, high = problem.separable.shared_low / units, np.full(len(units), np.inf)
-    box = np.maximum(low, -RANGE), np.minimum(high, RANGE)
-    precision = 2 * responder.precision
-    search = Search(*box, 2e-3, precision, responder.deadline, 10 + 15 * len(units))
-    best = minimise(cut, (first / units)[:, None], search)
-    escapes = leans_outwards(best.gradient[:, 0], low, high, precision)
-    return -np.inf if escapes else float(best.lower[0]), [responses for _, responses in met]
+    search = Search(
+        low=problem.separable.shared_low / units,
+        high=np.full(len(units), np.inf),
+        step=_FIRST_SHARED_STEP,
+        precision=2 * responder.precision,
+        deadline=responder.deadline,
+        most_cuts=_PASSES_PER_SHARED * (len(units) + 1),
+    )
+    cuts = minimise(probe, (start.shared / units)[:, None], search).cuts[..., 0]
+    mix = [(float(weight), met[int(number)]) for weight, *_, number in cuts if weight > 0]
+    best = [met[number] for number in np.argsort(paid)[: 2 * len(units) + 1]]
+    return mix or [(1.0, best[0])], best
+
+
+def _mixed_blocks(mix: Sequence[tuple[float, Responses]]) -> Sequence[Block]:
+    if len(mix) == 1:
+        return mix[0][1].blocks
+    return [
+        [
+            cut._replace(weights=weight * cut.weights)
+            for weight, responses in mix
+            for cut in responses.blocks[number]
+        ]
+        for number in range(len(mix[0][1].blocks))
+    ]

@@ -1,24 +1,27 @@
 """What the engine is asked: a convex problem in a placement, and how to judge an answer to it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.conditions import BREACH, Condition
-from geocache_cvx.engine.coupling import CoupledModel, Inputs
+from geocache_cvx.engine.conditions import BREACH, STEP, Condition
 from geocache_cvx.engine.feasibility import refill
-from geocache_cvx.expressions.decomposition import Decomposition
-from geocache_cvx.expressions.values import Values
-from geocache_cvx.solvers.settings import SolverSettings
+from geocache_cvx.expressions.atoms import ByTangents
+from geocache_cvx.expressions.decomposition import BY_FILE, Decomposition, Rewriting
+from geocache_cvx.expressions.units import Units
+from geocache_cvx.expressions.values import Values, nodes, summands
+from geocache_cvx.proofs.verdict import Verdict, judge
 
 Own = Mapping[int, Array]  # the values of the terms' own variables, by id
+
+_RESOLUTION = 0.1  # of what a STEP changes
+_LIKELY_SHARES = 1e-6, 0.5  # of the library in one cache, at the least and at the most
+_SHARE_WITHOUT_CAPACITY = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +31,7 @@ class Question:
     `conditions` are listed by the place that they come from. Among them is that each row stores at
     most its entry of `capacities`, where a file takes its entry of `room`. With `fills`, the loss
     is a miss probability, and an answer uses all of every capacity. A gap of `enough` is too small
-    to matter. `advice` ends the message if the model is too large.
+    to search on for. `advice` ends the message if the model is too large.
     """
 
     placement: cp.Variable
@@ -41,38 +44,94 @@ class Question:
     advice: str = ""
 
     @property
+    def every_condition(self) -> list[Condition]:
+        return [each for listed in self.conditions.values() for each in listed]
+
+    @property
     def constraints(self) -> list[cp.Constraint]:
-        return [each.written for listed in self.conditions.values() for each in listed]
+        return [each.written for each in self.every_condition]
 
     @cached_property
     def own(self) -> list[cp.Variable]:
-        """The variables that terms brought."""
+        """The variables that terms brought, in the order of their first use."""
         every = {each.id: each for x in (self.loss, *self.constraints) for each in x.variables()}
         return [each for each in every.values() if each.id != self.placement.id]
 
-    @property
+    @cached_property
+    def units(self) -> Units:
+        shares = np.clip(self.capacities / self.room.sum(), *_LIKELY_SHARES)
+        shares[np.isinf(self.capacities)] = _SHARE_WITHOUT_CAPACITY
+        return Units([self.loss, *self.constraints], self.placement, self.own, shares)
+
+    @cached_property
     def constant(self) -> float:
         """The terms of the loss's sum that no variable moves. They say nothing about precision."""
-        return 0.0 if self.fills else _constant(self.loss)
+        if self.fills:
+            return 0.0
+        constants = ((factor, part) for factor, part in self._summands if part.is_constant())
+        return float(sum(factor * Values({}).of(part).item() for factor, part in constants))
 
-    def decomposition(self, fixed: Array | None = None) -> Decomposition:
-        return Decomposition(self.loss, self.constraints, self.placement, fixed)
+    def decomposition(
+        self, rewriting: Rewriting | None = None, fixed: Array | None = None
+    ) -> Decomposition:
+        """By default by file, and with the likeliest scales."""
+        rewriting = rewriting or Rewriting(BY_FILE, self.units.guesses[0])
+        return Decomposition(self.loss, self.constraints, self.units, rewriting, fixed)
 
     def values(self, b: Array, own: Own) -> Values:
         return Values({**own, self.placement.id: b})
 
     def broken(self, values: Values, breach: float = BREACH) -> list[str]:
         """The places of the conditions that do not hold."""
-        listed = self.conditions.items()
+        changes = self.units.changes(values, STEP)
         return [
-            place for place, all_of in listed if not all(c.holds(values, breach) for c in all_of)
+            place
+            for place, listed in self.conditions.items()
+            if not all(each.holds(values, changes, breach) for each in listed)
         ]
 
-    def loss_at(self, b: Array, own: Own) -> float:
+    def loss_at(self, values: Values) -> float:
         """The loss, or infinity where it has no value or a condition is broken."""
-        values = self.values(b, own)
         loss = np.inf if self.broken(values) else float(values.of(self.loss).item())
         return loss if np.isfinite(loss) else np.inf
+
+    def resolution(self, values: Values) -> float:
+        """The size of a loss near 0: a share of the least that a small step changes any term."""
+        if self.fills:
+            return 0.0
+        changes = self.units.changes(values, STEP)
+        steps = [abs(factor) * changes.of(part).item() for factor, part in self._summands]
+        return _RESOLUTION * min(filter(None, steps), default=0.0)
+
+    def priced_breach(self, values: Values, price: Callable[[Condition], Array]) -> float:
+        """What the loss gains by the little that `values` break the constraints."""
+        gain = 0.0
+        for condition in self.every_condition:
+            if not condition.can_give:  # a cone has no one price
+                gain += BREACH * abs(values.of(self.loss).item() - self.constant)
+            elif (excess := np.maximum(condition.excess(values), 0)).any():
+                gain += float(np.sum(np.abs(price(condition)) * excess))
+        return gain
+
+    def verdict(
+        self,
+        loss: float,
+        lower: float,
+        tolerance: float,
+        resolution: Callable[[], float],
+        priced_breach: Callable[[], float],
+    ) -> Verdict:
+        """`judge`, for an answer to this question."""
+        if loss == self.constant and self._never_falls_below_constant:
+            lower = max(lower, self.constant)
+        return judge(
+            loss,
+            lower,
+            tolerance,
+            constant=self.constant,
+            resolution=resolution,
+            priced_breach=priced_breach,
+        )
 
     def repair(self, b: Array) -> None:
         """Bring `b` inside [0, 1] and the capacities, in place."""
@@ -81,31 +140,20 @@ class Question:
             if self.fills or used > capacity:
                 refill(row, self.room, capacity)
 
-    def best_own(self, b: Array, settings: SolverSettings) -> Own | None:
-        """The best values of the terms' own variables at the placement `b`, if any are allowed."""
-        if not self.own:
-            return {}
-        decomposition = self.decomposition(fixed=b)
-        problem, nothing = decomposition.compiled(self.advice), np.zeros(0)
-        model = CoupledModel(
-            problem, Inputs(cp.Variable(1), np.zeros((0, 1)), nothing, nothing, [])
-        )
-        for backend, tuning in settings.ladder():
-            run = settings.run(model.problem(tuning.scale), backend, tuning, b.shape[1])
-            if run.has_values and run.attempt.status == cp.OPTIMAL:
-                return decomposition.values(b, model.multipliers().unknowns)
-        return None
+    @cached_property
+    def _summands(self) -> list[tuple[float, cp.Expression]]:
+        return list(summands(self.loss))
+
+    @property
+    def _never_falls_below_constant(self) -> bool:
+        """By cvxpy's rules of signs. The sign of a user's own function is only sampled."""
+        if any(isinstance(node, ByTangents) for node in nodes(self.loss)):
+            return False
+        moving = (factor * part for factor, part in self._summands if not part.is_constant())
+        return all(part.is_nonneg() for part in moving)
 
 
 def stored(b: Any, room: Array) -> Any:
     """b @ room for an array or an expression, without a copy where every file takes 1."""
     is_one = not room.strides[0] and room[0] == 1
     return b.sum(axis=b.ndim - 1) if is_one else b @ room
-
-
-def _constant(loss: cp.Expression) -> float:
-    if loss.is_constant():
-        return float(np.sum(loss.value))
-    if isinstance(loss, NegExpression):
-        return -_constant(loss.args[0])
-    return sum(map(_constant, loss.args)) if isinstance(loss, AddExpression) else 0.0

@@ -1,10 +1,11 @@
-"""Each file's best response to prices, and a proven limit on what it then pays.
+"""Each file's best response to prices, and the cuts that show it to be the best.
 
 Most formulas see a file's placement only through one weighted sum of it, its *dose*: the intensity
 of Poisson tiers, say. A dose is then bought from the cheapest tier first, and the search has one
 dimension, or none at all for a plain exponential.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.engine.cutting_planes import Search, minimise
+from geocache_cvx.engine.cutting_planes import Minimum, Search, minimise
+from geocache_cvx.proofs.checker import Block, Cut
 from geocache_cvx.proofs.formulas import (
     Coordinate,
     Evaluation,
@@ -24,7 +26,6 @@ from geocache_cvx.proofs.functions import Exp, Files
 from geocache_cvx.proofs.separable import Separable
 
 BLOCK = 2**15  # files whose temporary arrays stay in the processor's cache
-RANGE = 1e3  # how many times its usual size an unknown without limits is searched over
 _CORNER = 1e-4
 _PENALTY = 1e3  # how much steeper than the cost a broken rule is made
 
@@ -32,8 +33,9 @@ _PENALTY = 1e3  # how much steeper than the cost a broken rule is made
 class Responses(NamedTuple):
     """Every file's best `x` at these values of the `shared` unknowns.
 
-    No file can pay less than its entry of `least`. At other shared values, the sum of `least` moves
-    by at least `slopes`. `multipliers` is the price of each rule at each file.
+    `least` estimates from below what each file pays, and `slopes` how the sum of that moves with
+    the shared unknowns. `multipliers` is the price of each rule at each file. `blocks` has the cuts
+    behind all that, for the checker.
     """
 
     x: Array
@@ -41,6 +43,7 @@ class Responses(NamedTuple):
     least: Array
     slopes: Array
     multipliers: Array
+    blocks: Sequence[Block]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,19 +58,29 @@ class Responder:
 
     def respond(self, cost: Formula, shared: Array, start: Array, label: Integers) -> Responses:
         """Minimise `cost` for every file j, searching from column `label[j]` of `start`."""
-        problem, unknowns = self.problem, len(shared)
-        x, least = np.empty((len(start), problem.files)), np.empty(problem.files)
-        slopes, multipliers = np.zeros(unknowns), np.empty((len(problem.rules), problem.files))
+        problem, coordinates = self.problem, len(start)
+        x, least = np.empty((coordinates, problem.files)), np.empty(problem.files)
+        carried = np.zeros((len(shared) + len(problem.rules), problem.files))
+        blocks = []
         for first in range(0, problem.files, BLOCK):
             block = slice(first, min(first + BLOCK, problem.files))
             if self._has_closed_form:
                 x[:, block], least[block] = self._in_closed_form(cost, block)
+                ones = np.broadcast_to(1.0, block.stop - first)
+                blocks.append([Cut(ones, x[:, block], shared, carried[:, block])])
                 continue
             search = self._by_coordinates if self.reach is None else self._by_dose
-            x[:, block], least[block], carried = search(cost, shared, start[:, label[block]], block)
-            slopes += carried[:unknowns].sum(axis=1)
-            multipliers[:, block] = carried[unknowns:]
-        return Responses(x, shared, least, slopes, multipliers)
+            x[:, block], found = search(cost, shared, start[:, label[block]], block)
+            least[block] = found.lower
+            cuts = []
+            for cut in found.cuts[found.cuts[:, 0].any(axis=1)]:
+                weights, point, rest = cut[0], cut[1 : 1 + len(found.x)], cut[1 + len(found.x) :]
+                point = np.broadcast_to(point, (coordinates, len(weights)))
+                cuts.append(Cut(weights, point, shared, rest[len(shared) :]))
+                carried[:, block] += weights * rest
+            blocks.append(cuts)
+        slopes = carried[: len(shared)].sum(axis=1)
+        return Responses(x, shared, least, slopes, carried[len(shared) :], blocks)
 
     @cached_property
     def reach(self) -> Array | None:
@@ -119,49 +132,44 @@ class Responder:
 
     def _by_dose(
         self, cost: Formula, shared: Array, start: Array, block: slice
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, Minimum]:
+        """Any placement of a dose has the same tangent, such as the one with it in every tier."""
         assert self.reach is not None
         supply = _Supply.of(self.reach, self._linear_part(cost, block))
         terms = cost.terms.items()
         curved = Formula({node: each for node, each in terms if not isinstance(node, Coordinate)})
-        carrier = int(self.reach.argmax())  # any one tier can stand for the whole dose
-        unit = 1 / float(self.reach[carrier])
+        carrier = int(self.reach.argmax())  # the slope along any one tier gives that along the dose
+        along = {carrier: 1 / float(self.reach[carrier])}
 
-        def cut(dose: Array, which: Integers) -> tuple[Array, Array]:
-            x = [unit * dose[0] if index == carrier else 0.0 for index in range(len(start))]
-            point = Evaluation(x, shared, block.start + which)
-            value, gradient = self._tangent(point, curved, {carrier: unit}, len(which))
+        def probe(dose: Array, which: Integers) -> tuple[Array, Array]:
+            point = Evaluation([dose[0]] * len(start), shared, block.start + which)
+            value, gradient = self._tangent(point, curved, along, len(which))
             rent, price = supply.rent(dose[0], which)
             gradient[0] += price
             is_cornered = np.abs(dose[0] - 0.5) >= 0.5 - _CORNER
-            return self._with_rules(point, value + rent, gradient, {carrier: unit}, is_cornered)
+            return self._with_rules(point, value + rent, gradient, along, is_cornered)
 
         search = Search(np.zeros(1), np.ones(1), 0.1, self._each_precision, self.deadline)
-        found = minimise(cut, (self.reach @ start)[None], search)
-        return supply.placement(found.x), found.lower, found.gradient[1:]
+        found = minimise(probe, (self.reach @ start)[None], search)
+        return supply.placement(found.x), found
 
     def _by_coordinates(
         self, cost: Formula, shared: Array, start: Array, block: slice
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, Minimum]:
         units, along = self.units[:, None], dict(enumerate(self.units.tolist()))
+        low, high = self.problem.low / self.units, self.problem.high / self.units
 
-        def cut(scaled: Array, which: Integers) -> tuple[Array, Array]:
+        def probe(scaled: Array, which: Integers) -> tuple[Array, Array]:
             point = Evaluation(scaled * units, shared, block.start + which)
             value, gradient = self._tangent(point, cost, along, len(which))
-            is_cornered = (np.minimum(scaled.T - box[0], box[1] - scaled.T) <= _CORNER).all(axis=1)
+            is_cornered = (np.minimum(scaled.T - low, high - scaled.T) <= _CORNER).all(axis=1)
             return self._with_rules(point, value, gradient, along, is_cornered)
 
-        low, high = self.problem.low / self.units, self.problem.high / self.units
-        box = np.maximum(low, -RANGE), np.minimum(high, RANGE)
-        search = Search(*box, 0.03, self._each_precision, self.deadline)
-        found = minimise(cut, start / units, search)
-        slopes = found.gradient[: len(start)]
-        escapes = leans_outwards(slopes, low[:, None], high[:, None], self._each_precision)
-        return (
-            found.x * units,
-            np.where(escapes, -np.inf, found.lower),
-            found.gradient[len(start) :],
+        found = minimise(
+            probe, start / units, Search(low, high, 0.03, self._each_precision, self.deadline)
         )
+        found.cuts[:, 1 : 1 + len(units)] *= units
+        return found.x * units, found
 
     @property
     def _each_precision(self) -> float:
@@ -208,12 +216,6 @@ class Responder:
                 penalty *= rule.files[point.files]
             value, gradient = value + penalty * excess, gradient + penalty * slopes
         return value, gradient
-
-
-def leans_outwards(slopes: Array, low: Array, high: Array, precision: float) -> Any:
-    """Whether a bound with these `slopes` owes anything to the limits that RANGE made up."""
-    leaning = np.maximum(slopes, 0) * np.isinf(low) + np.maximum(-slopes, 0) * np.isinf(high)
-    return RANGE * leaning.sum(axis=0) > 10 * precision
 
 
 class _Supply(NamedTuple):

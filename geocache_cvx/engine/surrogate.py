@@ -47,7 +47,7 @@ class Surrogate:
         placement = likely_placement(
             separable, groups.total(gain) / room_by_group, room_by_group, even
         )
-        return cls(problem, groups, completed(separable, placement, groups.members([])), room)
+        return cls(problem, groups, _first_guess(problem, placement, groups), room)
 
     @property
     def has_tangents(self) -> bool:
@@ -70,9 +70,7 @@ class Surrogate:
     def evenly(self, shares: Array) -> "Surrogate":
         """Scaled around a placement that stores those `shares` of every file."""
         placement = np.repeat(shares[:, None], self.groups.count, axis=1)
-        return replace(
-            self, guess=completed(self.problem.separable, placement, self.groups.members([]))
-        )
+        return replace(self, guess=_first_guess(self.problem, placement, self.groups))
 
     def split(self, proof: Proof, reach: Array | None) -> "Surrogate":
         """With those groups split whose files would rather not be placed as the guess has them.
@@ -104,3 +102,11 @@ class Surrogate:
         visited = [x[:, parents] for x in self.guess.visited]
         guess = self.guess._replace(x=self.guess.x[:, parents], visited=visited)
         return replace(self, groups=groups, guess=guess)
+
+
+def _first_guess(problem: Decomposed, placement: Array, groups: Groups) -> Guess:
+    guess = completed(problem.separable, placement, groups.members([]))
+    if not problem.sizes.any():
+        return guess
+    hints = problem.sizes[problem.shared]
+    return guess._replace(shared_units=np.where(hints > 0, hints, guess.shared_units))

@@ -4,19 +4,20 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.atom import Atom
 
 from geocache_cvx.common.errors import InputError, NotConvexError
 from geocache_cvx.common.values import Array
-from geocache_cvx.expressions.values import Values
+from geocache_cvx.expressions.internals import Atom
+from geocache_cvx.expressions.values import Values, largest
 from geocache_cvx.network.curves import Curve, Exponential
 from geocache_cvx.proofs.functions import Tangents
 
 _PROBED_COLUMNS = 40
+_INWARDS = (1e-12, 1e-6, 1e-2, 1)  # shares of the way from a point without a tangent to a sample
 
 
 class _Convex(Atom):  # type: ignore[misc]
-    """A convex function that is never negative, of one affine argument."""
+    """A convex function, by default never negative, of one affine argument."""
 
     def shape_from_args(self) -> tuple[int, ...]:
         return tuple(self.args[0].shape[-1:])
@@ -68,33 +69,62 @@ class ByTangents(_Convex):
     """A user's function of each column of `x`, known by its values and gradients.
 
     `samples` are values that `x` can take. The function is refused if it is not convex on them.
-    Without any, it is taken on trust, and to treat all columns alike.
+    Without any, it is taken on trust, and to treat all columns alike. It has the sign of its
+    values there.
     """
 
     def __init__(self, x: cp.Expression, tangents: Tangents, samples: list[Array]) -> None:
         self.given, self.samples = tangents, samples
-        super().__init__(x)
         self.is_uniform = True
+        self._is_nonneg = True
+        super().__init__(x)
         if not samples:
             return
         columns = np.linspace(0, x.shape[1] - 1, _PROBED_COLUMNS).astype(int)
         narrow = np.hstack([sample[:, columns] for sample in samples])
         self.is_uniform = self._treats_columns_alike(narrow)
         if self.is_uniform:
-            values, slopes = self.tangents(narrow)
+            values, slopes = self._as_given(narrow)
             _require_convex(narrow.T[..., None], values[:, None], slopes.T[..., None])
         else:
-            found = [self.tangents(sample) for sample in samples]
-            _require_convex(np.array(samples), *map(np.array, zip(*found, strict=True)))
+            values, slopes = map(np.array, zip(*map(self._as_given, samples), strict=True))
+            _require_convex(np.array(samples), values, slopes)
+        self._is_nonneg = not (values < 0).any()
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return self._is_nonneg, False
 
     def get_data(self) -> list[Any]:
         return [self.given, self.samples]
 
     def numeric(self, values: list[Array]) -> Array:
-        return self.tangents(np.asarray(values[0]))[0]
+        x = np.asarray(values[0])
+        given = self._as_given(x)[0]
+        return (
+            np.where(np.isnan(given), self.tangents(x)[0], given)
+            if np.isnan(given).any()
+            else given
+        )
 
     def tangents(self, x: Array) -> tuple[Array, Array]:
-        """The user's values and gradients, checked, with a negative value counted as 0."""
+        """The user's values and gradients. At the edge of a domain, a tangent from just inside."""
+        values, slopes = self._as_given(x)
+        for share in _INWARDS if self.samples else ():
+            known = np.isfinite(values) & np.isfinite(slopes).all(axis=0)
+            if known.all():
+                break
+            sample = self.samples[-1]
+            inside = sample.mean(axis=1, keepdims=True) if self.is_uniform else sample
+            near = x + share * (inside - x)
+            near_values, near_slopes = self._as_given(near)
+            with np.errstate(all="ignore"):
+                values = np.where(
+                    known, values, near_values + (near_slopes * (x - near)).sum(axis=0)
+                )
+            slopes = np.where(known, slopes, near_slopes)
+        return values, slopes
+
+    def _as_given(self, x: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             values, slopes = (np.asarray(part, float) for part in self.given(x))
         if values.shape != x.shape[1:] or slopes.shape != x.shape:
@@ -103,29 +133,29 @@ class ByTangents(_Convex):
                 f"{x.shape[1:]} and gradients of shape {x.shape}, "
                 f"not {values.shape} and {slopes.shape}"
             )
-        known = (values >= 0) & np.isfinite(values + slopes.sum(axis=0))
-        return (
-            (values, slopes)
-            if known.all()
-            else (np.where(known, values, 0), np.where(known, slopes, 0))
-        )
+        return values, slopes
 
     def _treats_columns_alike(self, narrow: Array) -> bool:
         chosen = np.random.default_rng(0).integers(narrow.shape[1], size=self.size)
-        whole = self.tangents(narrow[:, chosen])
+        whole = self._as_given(narrow[:, chosen])
         try:
-            part = self.tangents(narrow)
+            part = self._as_given(narrow)
         except (ValueError, IndexError):  # it has data of its own for each column
             return False
         pairs = zip(whole, part, strict=True)
-        return all(np.allclose(wide, few[..., chosen], 1e-11, 1e-14) for wide, few in pairs)
+        return all(
+            np.allclose(wide, few[..., chosen], 1e-11, 1e-14 * largest(few).max(), equal_nan=True)
+            for wide, few in pairs
+        )
 
 
 def _require_convex(points: Array, values: Array, slopes: Array) -> None:
     """No tangent may pass above the function. Axes: sample, then coordinate, then column."""
+    size = largest(values).max(axis=0)
     for point, value, slope in zip(points, values, slopes, strict=True):
-        rise = (slope * (points - point)).sum(axis=1)
-        excess = value + rise - values - 1e-7 * (np.abs(values).max(axis=0) + np.abs(rise))
+        with np.errstate(all="ignore"):
+            rise = (slope * (points - point)).sum(axis=1)
+            excess = np.nan_to_num(value + rise - values - 1e-7 * (size + np.abs(rise)), posinf=0)
         if excess.max() > 0:
             sample, column = np.unravel_index(excess.argmax(), excess.shape)
             here, there = (np.round(x[:, column], 4).tolist() for x in (point, points[sample]))

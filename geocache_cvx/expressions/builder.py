@@ -1,6 +1,6 @@
 """Collect the per-file side of a problem: its unknowns, formulas, rules and totals."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -9,9 +9,22 @@ from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, compact, is_every_file
-from geocache_cvx.proofs.formulas import Applied, Coordinate, Data, Formula, Shared, at, times
+from geocache_cvx.expressions.values import Values
+from geocache_cvx.proofs.formulas import (
+    Applied,
+    Coordinate,
+    Data,
+    Evaluation,
+    Formula,
+    Shared,
+    at,
+    times,
+)
 from geocache_cvx.proofs.functions import Function
 from geocache_cvx.proofs.separable import DenseSum, Rule, Separable, SparseSum
+
+# The value at which a shared unknown stands for what the user wrote, from the earlier unknowns.
+Best = Callable[[Evaluation, Values], float]
 
 
 class RuleEntries(NamedTuple):
@@ -33,27 +46,31 @@ class SeparableBuilder:
         self.totals: list[cp.Variable] = []
         self.shared: list[cp.Variable] = []
         self.links: list[cp.Constraint] = []
-        self._box: list[tuple[float, float]] = []
+        self.box: list[tuple[float, float]] = []
+        self.best_shared: list[Best] = []
         self._shared_low: list[float] = []
         self._sums: list[DenseSum | SparseSum] = []
         self._rules: list[Rule] = []
         self._applied: dict[Hashable, Applied] = {}
 
     def separable(self) -> Separable:
-        low, high = np.array(self._box, float).reshape(-1, 2).T
+        low, high = np.array(self.box, float).reshape(-1, 2).T
         shared_low, rows = np.array(self._shared_low), sum(total.size for total in self.totals)
         return Separable(self.files, low, high, shared_low, rows, self._sums, self._rules)
 
-    def coordinates(self, shape: tuple[int, ...], axis: int, low: float, high: float) -> Filewise:
-        """An array of new unknowns between `low` and `high`, whose `axis` runs over the files."""
-        first = len(self._box)
-        self._box += [(low, high)] * (int(np.prod(shape)) // self.files)
-        unknowns = [Formula({Coordinate(index): 1.0}) for index in range(first, len(self._box))]
+    def coordinates(
+        self, shape: tuple[int, ...], axis: int, low: float, high: float, scale: float = 1.0
+    ) -> Filewise:
+        """`scale` times new unknowns between `low` and `high`, with `axis` running over files."""
+        first = len(self.box)
+        self.box += [(low, high)] * (int(np.prod(shape)) // self.files)
+        unknowns = [Formula({Coordinate(index): scale}) for index in range(first, len(self.box))]
         return Filewise.of(unknowns, shape, axis)
 
-    def new_shared(self, low: float = -np.inf) -> tuple[Formula, cp.Variable]:
+    def new_shared(self, best: Best, low: float = -np.inf) -> tuple[Formula, cp.Variable]:
         """An unknown that all files share, as they see it and as the rest of the problem does."""
         self.shared.append(cp.Variable())
+        self.best_shared.append(best)
         self._shared_low.append(low)
         if np.isfinite(low):
             self.links.append(self.shared[-1] >= low)

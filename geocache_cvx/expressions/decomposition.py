@@ -1,7 +1,8 @@
 """A cvxpy problem over files, split into per-file formulas and a conic problem in their totals."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -11,15 +12,36 @@ from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.builder import SeparableBuilder
 from geocache_cvx.expressions.compiling import compiled
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise
+from geocache_cvx.expressions.internals import attributes
 from geocache_cvx.expressions.tracer import Tracer
+from geocache_cvx.expressions.units import Units, allowed
+from geocache_cvx.expressions.values import Values, largest
+from geocache_cvx.proofs.formulas import Evaluation
 from geocache_cvx.proofs.problem import Decomposed
+
+BY_FILE = "by file"  # each part is kept per-file for as long as that is possible
+WHOLE = "whole"  # cvxpy compiles everything, with the arguments of atoms brought near 1
+AS_WRITTEN = "as written"  # cvxpy compiles the user's own expressions
+FORMS = (BY_FILE, WHOLE, AS_WRITTEN)
 
 _LONG = 200  # a term's variable with fewer entries than this is cheap enough as it is
 _ENTRIES_PER_TOTAL = 8
+_LEVELS = (0.3, 1, 3)  # times the likely share: the points at which usual sizes are read
+
+
+class Rewriting(NamedTuple):
+    """One of `FORMS`, with the terms' own variables measured in `scales`.
+
+    If `insists`, solvers take those for the variables' sizes, whatever the rows suggest.
+    """
+
+    form: str
+    scales: Array
+    insists: bool = False
 
 
 class Decomposition:
-    """Minimise `loss` under `constraints`, over `placement` (tiers x files) and other variables.
+    """Minimise `loss` under `constraints`, over the placement and the own variables of `units`.
 
     If `fixed` gives the placement a value, only the other variables are left to decide.
     `obstacles` lists the expressions that keep files from being grouped, each with the constraint
@@ -30,102 +52,157 @@ class Decomposition:
         self,
         loss: cp.Expression,
         constraints: Sequence[cp.Constraint],
-        placement: cp.Variable,
+        units: Units,
+        rewriting: Rewriting,
         fixed: Array | None = None,
     ) -> None:
-        every = {each.id: each for part in (loss, *constraints) for each in part.variables()}
-        self.variables = [each for each in every.values() if each.id != placement.id]
-        long = [each for each in self.variables if _is_per_file(each, placement.shape[1])]
-        self._trace(loss, constraints, placement, fixed, long if fixed is None else [])
-        if self.obstacles and long:  # in the full model they are better off as they were written
-            self._trace(loss, constraints, placement, fixed, [])
-        self._twins = {
-            each.id: cp.Variable(each.shape) for each in self.variables if each.id not in self._long
+        self.units = units
+        self.rewriting = rewriting
+        self.fixed = fixed
+        self._scales = {
+            each.id: float(scale) for each, scale in zip(units.own, rewriting.scales, strict=True)
         }
+        long = []
+        if fixed is None and rewriting.form == BY_FILE:
+            long = [each for each in units.own if _is_per_file(each, units.placement.shape[1])]
+        self._trace(loss, constraints, long)
+        if self.obstacles and long:  # in the full model they are better off as they were written
+            self._trace(loss, constraints, [])
 
     def compiled(self, advice: str = "") -> Decomposed:
         """The two parts. `advice` ends the message if the problem is too large."""
-        builder, envelopes = self._tracer.builder, self._tracer.envelopes
+        builder = self.tracer.builder
         limits.MODEL.check(_ENTRIES_PER_TOTAL * sum(total.size for total in builder.totals), advice)
-        # cvxpy replaces a variable that has attributes, so a plain twin is what can be found again.
-        twins = [self._twins[each.id] == each for each in self.variables if each.id in self._twins]
-        coupled = [each for each in self._constraints.values() if isinstance(each, cp.Constraint)]
-        cuts = [cut for envelope in envelopes for cut in envelope.constraints()]
-        everything, unknowns = (
-            [*coupled, *builder.links, *twins, *cuts],
-            [*builder.totals, *builder.shared],
-        )
-        form, self._columns, self._rows = compiled(self._loss, everything, unknowns)
-        totals, shared = (
-            np.concatenate([np.zeros(0, int), *map(self._positions, variables)], axis=None)
-            for variables in (builder.totals, builder.shared)
-        )
-        return Decomposed(builder.separable(), form, totals, shared)
+        rows = [each for each in self.constraints.values() if isinstance(each, cp.Constraint)]
+        rows += builder.links
+        for each in self.units.own:
+            if each.id in self._twins:
+                rows.append(self._twins[each.id] == each / self._scales[each.id])
+        rows += [cut for envelope in self.tracer.envelopes for cut in envelope.constraints()]
+        unknowns = [*builder.totals, *builder.shared]
+        form, self._columns, self._rows = compiled(self._loss, rows, unknowns)
+        totals, shared = self._all_positions(builder.totals), self._all_positions(builder.shared)
+        sizes = np.zeros(len(form.costs))
+        if self.rewriting.insists:
+            sizes[self._all_positions(list(self._twins.values()))] = 1
+            sizes[shared] = np.abs(self.point(self._samples[1]).shared)
+        return Decomposed(builder.separable(), form, totals, shared, sizes)
 
-    def values(self, x: Array, unknowns: Array) -> dict[int, Array]:
+    def own_values(self, x: Array, unknowns: Array) -> dict[int, Array]:
         """The terms' own variables by id, from the files' `x` and the coupling's `unknowns`."""
-        values = {key: unknowns[self._positions(twin)] for key, twin in self._twins.items()}
-        for key, array in self._long.items():
-            rows = np.array([next(iter(each.terms)).index for each in array.formulas])  # type: ignore[union-attr]
-            values[key] = x[rows[array.formula], array.file]
-        return {each.id: np.asarray(each.project(values[each.id])) for each in self.variables}
+        scaled = {key: unknowns[self._positions(twin)] for key, twin in self._twins.items()}
+        for key, (first, array) in self._long.items():
+            scaled[key] = x[first + array.formula, array.file]
+        own = self.units.own
+        return {each.id: allowed(each, self._scales[each.id] * scaled[each.id]) for each in own}
+
+    def point(self, values: Values) -> Evaluation:
+        """The formulas at the user's `values`, with each shared unknown at its best."""
+        builder = self.tracer.builder
+        x = values.given[self.units.placement.id]
+        if self.fixed is not None:
+            x = x[:0]
+        for key, (first, array) in self._long.items():
+            x = np.vstack([x, np.empty((len(array.formulas), builder.files))])
+            x[first + array.formula, array.file] = values.given[key] / self._scales[key]
+        point = Evaluation(x, np.zeros(len(builder.shared)), slice(None))
+        with np.errstate(all="ignore"):
+            for index, best in enumerate(builder.best_shared):
+                point.shared[index] = best(point, values)
+        return point
+
+    def coupled_values(self, values: Values, point: Evaluation) -> Values:
+        """The coupling's expressions at the user's `values`, which give that `point`."""
+        builder = self.tracer.builder
+        given = dict(values.given)
+        totals = builder.separable().totals_at(point)
+        for variable in builder.totals:
+            given[variable.id], totals = totals[: variable.size], totals[variable.size :]
+        for variable, value in zip(builder.shared, point.shared, strict=True):
+            given[variable.id] = value
+        for key, twin in self._twins.items():
+            given[twin.id] = values.given[key] / self._scales[key]
+        for envelope in self.tracer.envelopes:
+            given[envelope.height.id] = values.of(envelope.atom)
+        return Values(given)
 
     def price(self, written: cp.Constraint, duals: Array, multipliers: Array) -> Array:
         """The multiplier of each entry of a constraint, from the coupling's and the rules'."""
-        traced, price = self._constraints.get(written.id, []), np.zeros(written.shape)
+        traced = self.constraints.get(written.id, [])
         if isinstance(traced, cp.Constraint):
             first = self._rows[traced.id]
             return duals[first : first + written.size].reshape(written.shape, order="F")
+        price = np.zeros(written.shape)
         for rule, where, files in traced:
-            price[where] = (multipliers[rule, files] / np.bincount(files)[files]).reshape(
-                price[where].shape
-            )
+            shares = multipliers[rule, files] / np.bincount(files)[files]
+            price[where] = shares.reshape(price[where].shape)
         return price
 
     def tighten(self, unknowns: Array) -> bool:
         """Add the tangents that a solver's `unknowns` show to be missing. False if none is."""
         added = [
             each.tighten(unknowns[self._positions(each.x)], unknowns[self._positions(each.height)])
-            for each in self._tracer.envelopes
+            for each in self.tracer.envelopes
         ]
         return any(added)
 
     def _trace(
-        self,
-        loss: cp.Expression,
-        constraints: Sequence[cp.Constraint],
-        placement: cp.Variable,
-        fixed: Array | None,
-        long: list[cp.Variable],
+        self, loss: cp.Expression, constraints: Sequence[cp.Constraint], long: list[cp.Variable]
     ) -> None:
-        builder, per_file = SeparableBuilder(placement.shape[1]), dict[int, Filewise]()
-        if fixed is None:
-            per_file[placement.id] = builder.coordinates(placement.shape, 1, 0, 1)
-        self._long = {}
-        for each in long:
-            box = 0 if each.is_nonneg() else -np.inf, 0 if each.is_nonpos() else np.inf
-            self._long[each.id] = builder.coordinates(
-                each.shape, each.shape.index(builder.files), *box
-            )
-        known: Mapping[int, Array] = {} if fixed is None else {placement.id: fixed}
-        self._tracer = tracer = Tracer(builder, per_file | self._long, known)
-        self._loss, self._constraints = tracer.coupled(loss), dict[int, Any]()
-        self.obstacles: list[tuple[Any, cp.Constraint | None]] = [
-            (each, None) for each in tracer.obstacles
-        ]
+        placement = self.units.placement
+        builder = SeparableBuilder(placement.shape[1])
+        stand_ins: dict[int, Any] = {}
+        if self.fixed is None:
+            stand_ins[placement.id] = builder.coordinates(placement.shape, 1, 0, 1)
+        self._long: dict[int, tuple[int, Filewise]] = {}
+        self._twins: dict[int, cp.Variable] = {}
+        for each in self.units.own:
+            scale = self._scales[each.id]
+            if any(each is other for other in long):
+                low = 0 if each.is_nonneg() else -np.inf
+                high = 0 if each.is_nonpos() else np.inf
+                first, axis = len(builder.box), each.shape.index(builder.files)
+                stand_ins[each.id] = builder.coordinates(each.shape, axis, low, high, scale)
+                self._long[each.id] = first, stand_ins[each.id]
+            else:
+                # cvxpy replaces a variable that has attributes, but a plain twin can be found again.
+                self._twins[each.id] = cp.Variable(each.shape)
+                if scale != 1:
+                    stand_ins[each.id] = scale * self._twins[each.id]
+
+        form = self.rewriting.form
+        self.tracer = tracer = Tracer(
+            builder,
+            stand_ins,
+            {} if self.fixed is None else {placement.id: self.fixed},
+            size_of=None if form == AS_WRITTEN else self._usual_size,
+            splits=form == BY_FILE,
+        )
+        self._loss = tracer.checked(loss)
+        self.constraints: dict[int, Any] = {}
+        self.obstacles: list[tuple[Any, cp.Constraint | None]] = []
+        self.obstacles += [(each, None) for each in tracer.obstacles]
         for written in constraints:
-            if fixed is None or not tracer.is_fixed(written):
-                self._constraints[written.id] = tracer.constraint(written)
-                self.obstacles += [
-                    (each, written) for each in tracer.obstacles[len(self.obstacles) :]
-                ]
+            if self.fixed is None or not tracer.is_fixed(written):
+                self.constraints[written.id] = tracer.constraint(written)
+                fresh = tracer.obstacles[len(self.obstacles) :]
+                self.obstacles += [(each, written) for each in fresh]
+
+    @cached_property
+    def _samples(self) -> list[Values]:
+        return [self.units.sample(level, self.rewriting.scales) for level in _LEVELS]
+
+    def _usual_size(self, expression: cp.Expression) -> Array:
+        return largest(*(sample.of(expression) for sample in self._samples))
 
     def _positions(self, variable: cp.Variable) -> Integers:
         first = self._columns[variable.id]
         return np.arange(first, first + variable.size).reshape(variable.shape, order="F")
 
+    def _all_positions(self, variables: Sequence[cp.Variable]) -> Integers:
+        return np.concatenate([np.zeros(0, int), *map(self._positions, variables)], axis=None)
+
 
 def _is_per_file(variable: cp.Variable, files: int) -> bool:
-    given = {name for name, value in variable.attributes.items() if value not in (None, False)}
     shaped = files in variable.shape and variable.size <= MOST_ROWS * files
-    return shaped and files > _LONG and given <= {"nonneg", "nonpos"}
+    return shaped and files > _LONG and attributes(variable).keys() <= {"nonneg", "nonpos"}

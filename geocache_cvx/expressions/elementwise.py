@@ -6,13 +6,17 @@ from functools import reduce
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.elementwise.power import Power
 
 from geocache_cvx.expressions.atoms import CurveShape
 from geocache_cvx.expressions.builder import SeparableBuilder
+from geocache_cvx.expressions.internals import (
+    AddExpression,
+    DivExpression,
+    Huber,
+    NegExpression,
+    Power,
+    exponent,
+)
 from geocache_cvx.expressions.values import is_even
 from geocache_cvx.proofs import functions
 from geocache_cvx.proofs.formulas import Formula
@@ -26,6 +30,7 @@ LINEAR: dict[type, Rewrite] = {
     DivExpression: lambda x, y: x * (1 / np.where(y.offset == 0, 1, y.offset)[()]),
 }
 _ONE = Formula(offset=1.0)
+_HUGE = 1e100
 
 
 class Rewrites:
@@ -37,14 +42,14 @@ class Rewrites:
     def of(self, atom: cp.Expression) -> Rewrite | None:
         """How to rewrite `atom`, or None if it is not elementwise."""
         if isinstance(atom, Power):
-            return lambda x: self.power(x, float(atom.p.value))
+            return lambda x: self.power(x, exponent(atom))
         if isinstance(atom, CurveShape):
             return lambda b: self.applied(functions.Shape(atom.curve), b)
-        if isinstance(atom, cp.huber):
+        if isinstance(atom, Huber):
             return lambda x: self.applied(functions.Huber(float(atom.M.value)), x)
         known: dict[type, Rewrite] = {
             **LINEAR,
-            cp.abs: self.abs,
+            cp.abs: self.size_of(atom.args[0]),
             cp.entr: lambda x: -self.rel_entr(x, _ONE),
             cp.exp: self.exp,
             cp.kl_div: lambda x, y: self.rel_entr(x, y) - x + y,
@@ -75,7 +80,14 @@ class Rewrites:
     def abs(self, x: Formula) -> Formula:
         return self.maximum(x, -x)
 
+    def size_of(self, written: cp.Expression) -> Rewrite:
+        """abs, for an argument that was `written` so. With a known sign it needs no kink."""
+        if written.is_nonneg():
+            return lambda x: x
+        return operator.neg if written.is_nonpos() else self.abs
+
     def maximum(self, *args: Formula) -> Formula:
+        args = tuple(map(_finite_below, args))
         return args[0] if len(args) == 1 else self.applied(functions.Maximum(), *args)
 
     def minimum(self, *args: Formula) -> Formula:
@@ -91,10 +103,17 @@ class Rewrites:
         return -self.applied(functions.Perspective(functions.Log()), y, x)
 
 
+def _finite_below(x: Formula) -> Formula:
+    """An argument of -inf never is the maximum, and a huge number is easier to reckon with."""
+    if not np.isneginf(x.offset).any():
+        return x
+    return Formula(x.terms, np.maximum(x.offset, -_HUGE))
+
+
 def has_unspoken_domain(atom: cp.Expression) -> bool:
     """Whether cvxpy forbids a negative argument of `atom`, while its formula allows one."""
     if isinstance(atom, Power):
-        limited = atom.p.value > 1 and not is_even(float(atom.p.value))
+        limited = exponent(atom) > 1 and not is_even(exponent(atom))
     else:
         limited = isinstance(atom, cp.xexp | cp.entr | cp.rel_entr | cp.kl_div)
     return bool(limited and atom.args[0].is_affine() and not atom.args[0].is_nonneg())

@@ -6,32 +6,66 @@ import numpy as np
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.atoms import ByTangents
 
+_ALIKE = 11  # tangents that agree to so many digits are kept once
+_ABOVE = 1e-7  # of its size: a tangent that passes further above a sample is not one
+_CLOSE = 1e-12  # of the largest value: a height this near to the function needs no new tangent
+
 
 class Envelope:
-    """`height[j]` lies above 0, and above the tangents found so far for column j of `x`."""
+    """`height[j]` lies above the tangents at `points`, for column j of `x`.
 
-    def __init__(self, atom: ByTangents, x: cp.Expression) -> None:
-        self.tangents, self.x, self.height = (
-            atom.tangents,
-            cp.Variable(x.shape),
-            cp.Variable(atom.size),
-        )
+    With a `floor` it also lies above 0. That is only a guess, which keeps a solver from running off
+    before it has tangents on every side. No bound may be taken while it stands.
+    """
+
+    def __init__(self, atom: ByTangents, x: cp.Expression, *, floor: bool = False) -> None:
+        self.atom = atom
+        self.x = cp.Variable(x.shape)
+        self.height = cp.Variable(atom.size)
+        self.floor = floor
+        self.points: list[Array] = []
         self._link = self.x == x
+        self._heights = [atom.tangents(sample)[0] for sample in atom.samples]
         self._found = np.zeros((0, 2 + x.shape[0]))  # a row each: column, intercept, slopes
-        for sample in atom.samples:
-            self.tighten(sample, np.full(atom.size, -np.inf))
+        for sample in atom.samples or [np.zeros(x.shape)]:
+            self._include(sample)
 
     def constraints(self) -> list[cp.Constraint]:
         column, intercept, *slopes = self._found.T
         column = column.astype(int)
         rise = cp.sum(cp.multiply(np.array(slopes), self.x[:, column]), axis=0)
-        return [self._link, self.height >= 0, self.height[column] >= intercept + rise]
+        above = [self.height[column] >= intercept + rise]
+        return [self._link, *above, *[self.height >= 0] * self.floor]
+
+    def add(self, x: Array) -> bool:
+        """Add the tangents at `x`. False if none is new."""
+        self.points.append(x)
+        return self._include(x)
 
     def tighten(self, x: Array, height: Array) -> bool:
-        """Add a tangent wherever a solver's `height` at `x` is too low. False if none is new."""
-        values, slopes = self.tangents(x)
-        low = np.flatnonzero(values > height + 1e-12)
-        fresh = np.column_stack([low, (values - (slopes * x).sum(axis=0))[low], slopes.T[low]])
-        known, found = len(self._found), np.vstack([self._found, fresh])
-        self._found = found[np.unique(found.round(11), axis=0, return_index=True)[1]]
+        """Add tangents if a solver's `height` at `x` is too low. False if nothing has changed."""
+        values = self.atom.tangents(x)[0]
+        if (values > height + _CLOSE * np.abs(values).max()).any() and self.add(x):
+            return True
+        if self.floor:
+            self.add(x)
+            self.floor = False
+            return True
+        return False
+
+    def _include(self, x: Array) -> bool:
+        values, slopes = self.atom.tangents(x)
+        intercepts = values - (slopes * x).sum(axis=0)
+        fresh = np.column_stack([np.arange(len(values)), intercepts, slopes.T])
+        is_sound = np.isfinite(fresh).all(axis=1)
+        for sample, height in zip(self.atom.samples, self._heights, strict=True):
+            # Far outside its domain, a function may have tangents that pass above it inside.
+            rises = slopes * sample
+            size = np.abs(intercepts) + np.abs(rises).sum(axis=0)
+            is_sound &= ~(intercepts + rises.sum(axis=0) > height + _ABOVE * size)
+        known = len(self._found)
+        found = np.vstack([self._found, fresh[is_sound]])
+        fractions, exponents = np.frexp(found)
+        alike = np.ldexp(fractions.round(_ALIKE), exponents)
+        self._found = found[np.sort(np.unique(alike, axis=0, return_index=True)[1])]
         return len(self._found) > known

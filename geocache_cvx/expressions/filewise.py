@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.proofs.formulas import Data, Formula
+from geocache_cvx.proofs.formulas import Data, Evaluation, Formula
 
 MOST_ROWS = 64  # of an array that is handled row by row
 _FEW = 32
@@ -60,6 +60,14 @@ class Filewise:
     def rows(self) -> list["Filewise"]:
         pairs = zip(self.formula, self.file, strict=True)
         return [Filewise(self.formulas, formula, file, self.files) for formula, file in pairs]
+
+    def values(self, point: Evaluation) -> Array:
+        """The entries, at a `point` that has every file."""
+        entries = np.empty(self.shape)
+        for formula, where, files in self.lines():
+            by_file = np.broadcast_to(point.of(formula), self.files)
+            entries[where] = by_file[files].reshape(entries[where].shape)
+        return entries
 
     def lines(self) -> Iterator[tuple[Formula, Any, Integers]]:
         """Sets of entries with one formula: the formula, an index to them, and their files."""

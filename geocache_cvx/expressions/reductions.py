@@ -11,14 +11,16 @@ from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.pnorm import Pnorm
 from scipy import sparse
+from scipy.special import logsumexp
 
+from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.builder import SeparableBuilder
 from geocache_cvx.expressions.elementwise import Rewrite, Rewrites
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, NotSeparable, joined, mapped
+from geocache_cvx.expressions.internals import GeoMean, Pnorm, Sum, exponent, mean_weights
 from geocache_cvx.proofs.formulas import Formula
+from geocache_cvx.proofs.functions import Share
 
 Traced: TypeAlias = Filewise | cp.Expression
 OverFiles = Callable[[Filewise], cp.Expression]
@@ -62,24 +64,27 @@ class Reductions:
 
     def _within_file(self, atom: cp.Expression) -> Rewrite:
         rewrites = self.rewrites
-        if isinstance(atom, Pnorm) and atom.original_p == 2:
+        size = rewrites.size_of(atom.args[0])
+        if isinstance(atom, Pnorm) and exponent(atom) == 2:
             return rewrites.norm
         known: dict[type, Rewrite] = {
             cp.max: rewrites.maximum,
             cp.min: rewrites.minimum,
             cp.log_sum_exp: rewrites.log_sum_exp,
-            cp.norm1: lambda *row: reduce(operator.add, map(rewrites.abs, row)),
-            cp.norm_inf: lambda *row: rewrites.maximum(*row, *map(operator.neg, row)),
+            cp.norm1: lambda *row: reduce(operator.add, map(size, row)),
+            cp.norm_inf: lambda *row: rewrites.maximum(*map(size, row)),
         }
         if type(atom) not in known:
             raise NotSeparable
         return known[type(atom)]
 
     def _over_files(self, atom: cp.Expression) -> OverFiles:
-        rewrites, is_nonneg = self.rewrites, atom.args[0].is_nonneg()
-        size: Rewrite = (lambda x: x) if is_nonneg else rewrites.abs
+        rewrites = self.rewrites
+        size = rewrites.size_of(atom.args[0])
         if isinstance(atom, Pnorm):
-            return lambda x: self._norm(x, float(atom.original_p))
+            return lambda x: self._norm(x, exponent(atom))
+        if isinstance(atom, GeoMean) and atom.args[0].ndim == 1:
+            return lambda x: self._geometric_mean(x, mean_weights(atom))
         if isinstance(atom, cp.quad_over_lin) and atom.args[1].is_constant():
             below = float(np.sum(atom.args[1].value))
             return lambda x: self._total(mapped(lambda each: rewrites.power(each, 2), [x])) / below
@@ -102,9 +107,15 @@ class Reductions:
         flat = x.arranged(lambda each: each.reshape(-1))
         return self.builder.summed(np.broadcast_to(1.0, (1, flat.file.size)), flat)[0]
 
+    def _shared(
+        self, x: Filewise, best: Callable[[Array], Any], low: float = -np.inf
+    ) -> tuple[Formula, cp.Variable]:
+        """A new shared unknown, whose `best` value follows from the entries of `x`."""
+        return self.builder.new_shared(lambda point, _: float(best(x.values(point).ravel())), low)
+
     def _largest(self, x: Filewise) -> cp.Expression:
         """The least z with every x <= z."""
-        z, variable = self.builder.new_shared()
+        z, variable = self._shared(x, np.max)
         self.builder.require(mapped(lambda each: each - z, [x]))
         return variable
 
@@ -112,21 +123,37 @@ class Reductions:
         """The least count * z + sum (x - z)^+."""
         if count >= x.file.size:
             return self._total(x)
-        z, variable = self.builder.new_shared()
+        rank = x.file.size - int(np.ceil(count))
+        z, variable = self._shared(x, lambda entries: np.partition(entries, rank)[rank])
         above = mapped(lambda each: self.rewrites.maximum(each - z, Formula()), [x])
         return count * variable + self._total(above)
 
     def _log_sum_exp(self, x: Filewise) -> cp.Expression:
         """The least z - 1 + log n + mean exp(x - z), over n entries."""
-        (z, variable), n = self.builder.new_shared(), x.file.size
-        total = self._total(mapped(lambda each: self.rewrites.exp(each - z), [x]))
+        n = x.file.size
+        z, variable = self._shared(x, lambda entries: logsumexp(entries) - np.log(n))
+        total = self._total(mapped(lambda each: self.builder.applied(Share(), each - z), [x]))
         return variable - 1 + np.log(n) + total / n
 
     def _norm(self, x: Filewise, p: float) -> cp.Expression:
         """A power mean is the best z (1 - 1/p) + mean |x| ** p / (p z ** (p - 1)), by Young."""
-        (z, variable), n = self.builder.new_shared(low=0), x.file.size
+        n = x.file.size
+        z, variable = self._shared(x, lambda entries: _power_mean(entries, p), low=0)
         powers = mapped(lambda each: self.rewrites.power_over(each, z, p), [x])
         return n ** (1 / p) * ((1 - 1 / p) * variable + self._total(powers) / (p * n))
+
+    def _geometric_mean(self, x: Filewise, weights: Array) -> cp.Expression:
+        """The largest z + sum weight * z log(x / z)."""
+        used = np.flatnonzero(weights)
+        x, weights = x.arranged(lambda each: each[used]), weights[used]
+        z, variable = self._shared(x, lambda entries: np.exp(weights @ np.log(entries)), low=0)
+        logs = mapped(lambda each: -self.rewrites.rel_entr(z, each), [x])
+        return variable + self.builder.summed(weights[None], logs)[0]
+
+
+def _power_mean(entries: Array, p: float) -> float:
+    logs = p * np.log(np.abs(entries))
+    return float(np.exp((logsumexp(logs) - np.log(len(entries))) / p))
 
 
 def _weighted(weights: Any) -> Rewrite:

@@ -11,17 +11,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine import wraps
-from cvxpy.atoms.affine.binary_operators import MulExpression
-from cvxpy.atoms.affine.concatenate import Concatenate
-from cvxpy.atoms.affine.conj import conj
-from cvxpy.atoms.affine.hstack import Hstack
-from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.transpose import transpose
-from cvxpy.atoms.affine.vstack import Vstack
-from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.elementwise.power import Power
 from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers
@@ -30,62 +19,107 @@ from geocache_cvx.expressions.builder import RuleEntries, SeparableBuilder
 from geocache_cvx.expressions.elementwise import LINEAR, Rewrites, has_unspoken_domain
 from geocache_cvx.expressions.envelope import Envelope
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, NotSeparable, joined, mapped
+from geocache_cvx.expressions.internals import (
+    REARRANGING,
+    SPREADING,
+    Atom,
+    MulExpression,
+    Sum,
+    exact,
+    with_sign_of,
+)
 from geocache_cvx.expressions.reductions import Reductions, Traced
-from geocache_cvx.expressions.values import SPREADING, Values, exact
+from geocache_cvx.expressions.rescaling import SizeOf, rescaled
+from geocache_cvx.expressions.values import Values
 from geocache_cvx.proofs.formulas import Formula
 from geocache_cvx.proofs.functions import Supplied
 
-_REARRANGING = (index, special_index, cp.reshape, transpose, Hstack, Vstack, Concatenate, conj)
 _MOST_SHARED = 4  # in one operand
 
 
 class Tracer:
-    """`per_file` has the variables that are per-file unknowns, and `fixed` those with a value.
+    """By id, `stand_ins` replaces some variables, and `fixed` gives others a value.
 
-    `obstacles` gathers the expressions that forced many files to stay apart.
+    `size_of` gives the usual sizes by which atoms are rescaled, if they are to be. Unless the
+    tracer `splits`, only the atoms that cvxpy lacks are kept per-file.
+
+    `obstacles` gathers the expressions that forced many files to stay apart. `roots` pairs each
+    expression that the problem rests on with what it has become, for checking.
     """
 
     def __init__(
         self,
         builder: SeparableBuilder,
-        per_file: Mapping[int, Filewise],
+        stand_ins: Mapping[int, Traced],
         fixed: Mapping[int, Array],
+        *,
+        size_of: SizeOf | None,
+        splits: bool,
     ) -> None:
-        self.builder, self.per_file, self.constants = builder, per_file, Values(fixed)
+        self.builder = builder
+        self.stand_ins = stand_ins
+        self.constants = Values(fixed)
         self.obstacles: list[cp.Expression] = []
+        self.roots: list[tuple[cp.Expression, Traced]] = []
         self.envelopes: list[Envelope] = []
-        self._rewrites, self._reductions = Rewrites(builder), Reductions(builder)
+        self._size_of = size_of
+        self._splits = splits
+        self._rewrites = Rewrites(builder)
+        self._reductions = Reductions(builder)
         self._traced: dict[int, tuple[cp.Expression, Traced]] = {}
         self._coupled: dict[int, cp.Expression] = {}
         self._shared: dict[int, list[Formula]] = {}
+        self._linked: set[int] = set()
 
     def constraint(self, written: cp.Constraint) -> cp.Constraint | list[RuleEntries]:
         """The constraint in terms of totals, or else the rules that it has become."""
         equality = isinstance(written, cp.constraints.Equality)
         if not (equality or isinstance(written, cp.constraints.Inequality)):
-            return written.copy([self.coupled(arg, written) for arg in written.args])
-        excess = self._trace(written.expr)
+            return written.copy([self.checked(arg, written) for arg in written.args])
+        excess = self._trace(written.expr) if self._splits else None
         if isinstance(excess, Filewise) and not excess.is_small:
             with suppress(NotSeparable):
-                return self.builder.require(excess, equality=equality)
-        coupled = self.coupled(written.expr, written)
+                rules = self.builder.require(excess, equality=equality)
+                self.roots.append((written.expr, excess))
+                return rules
+        coupled = self.checked(written.expr, written)
         return coupled == 0 if equality else coupled <= 0
+
+    def checked(self, expression: cp.Expression, user: Any = None) -> cp.Expression:
+        """`coupled`, for one of the `roots`."""
+        self.roots.append((expression, self.coupled(expression, user)))
+        return self.roots[-1][1]
 
     def coupled(self, expression: cp.Expression, user: Any = None) -> cp.Expression:
         """`expression` in terms of totals. `user` is what it goes into."""
         if id(expression) not in self._coupled:
-            traced = self._trace(expression)
-            if isinstance(traced, Filewise):
-                if not traced.is_small and traced.file.size > 1:
-                    self.obstacles.append(expression if user is None else user)
-                traced = self.builder.picked(traced)
-            # cvxpy needs to know the signs that totals have lost, to see that a square is convex.
-            if expression.is_nonneg() and not traced.is_nonneg():
-                traced = wraps.nonneg_wrap(traced)
-            elif expression.is_nonpos() and not traced.is_nonpos():
-                traced = wraps.nonpos_wrap(traced)
-            self._coupled[id(expression)] = traced
+            traced = self._trace(expression) if self._splits else self._whole(expression)
+            self._coupled[id(expression)] = self._in_totals(expression, traced, user)
         return self._coupled[id(expression)]
+
+    def _in_totals(self, expression: cp.Expression, traced: Traced, user: Any) -> cp.Expression:
+        if isinstance(traced, Filewise):
+            if not traced.is_small and traced.file.size > 1:
+                self.obstacles.append(expression if user is None else user)
+            traced = self.builder.picked(traced)
+        return with_sign_of(expression, traced)
+
+    def _whole(self, expression: cp.Expression) -> Traced:
+        """`expression` itself, changed only where it has to be."""
+        if self.is_fixed(expression):
+            is_plain = not expression.variables()
+            return expression if is_plain else cp.Constant(self.constants.raw(expression))
+        if isinstance(expression, CurveShape | ByTangents):
+            return self._trace(expression)
+        stand_in = self.stand_ins.get(getattr(expression, "id", -1))
+        if isinstance(expression, cp.Variable) and isinstance(stand_in, cp.Expression):
+            return stand_in
+        if not isinstance(expression, Atom):
+            return self._linked_in(expression)
+        return self._rebuilt(expression, list(map(self.coupled, expression.args)))
+
+    def _rebuilt(self, atom: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
+        return exact(atom, args) if self._size_of is None else rescaled(atom, args, self._size_of)
 
     def is_fixed(self, expression: Any) -> bool:
         """Whether an expression or a constraint has nothing left to decide."""
@@ -103,40 +137,29 @@ class Tracer:
         if self.is_fixed(expression):
             return cp.Constant(self.constants.raw(expression))
         if isinstance(expression, cp.Variable):
-            return self.per_file.get(expression.id, expression)
+            return self.stand_ins.get(expression.id, expression)
         if not isinstance(expression, Atom):
-            return self._transform(expression)
+            return self._linked_in(expression)
         moving = [self._trace(arg) for arg in expression.args if not self.is_fixed(arg)]
         if any(isinstance(arg, Filewise) for arg in moving):
             with suppress(NotSeparable):
                 return self._per_file(expression, moving)
-        args = [self.coupled(arg, expression) for arg in expression.args]
         if isinstance(expression, ByTangents):
-            self.envelopes.append(Envelope(expression, args[0]))
-            return self.envelopes[-1].height
-        if (unit := self._unit(expression)) is not None:
-            degree = float(expression.p.value) if isinstance(expression, Power) else 2
-            return unit**degree * exact(expression, [args[0] / unit, *args[1:]])
-        return exact(expression, args)
+            return self._enveloped(expression)
+        return self._rebuilt(expression, [self.coupled(arg, expression) for arg in expression.args])
 
-    def _unit(self, atom: cp.Expression) -> float | None:
-        """The usual size of what a power is taken of, if it is far from 1, as bytes are.
-
-        The cone of a power holds a constant 1, which no later scaling can move.
-        """
-        base = atom.args[0]
-        is_power = isinstance(atom, Power | cp.quad_over_lin) and base.is_affine()
-        if not is_power or any(each.id not in self.per_file for each in base.variables()):
-            return None
-        point = {each.id: np.full(each.shape, 0.1) for each in base.variables()}
-        size = float(np.abs(Values(point).of(base)).max())
-        return size if 1e3 < size < 1e30 else None
+    def _enveloped(self, atom: ByTangents) -> cp.Expression:
+        (x,) = atom.args
+        is_boxed = all(isinstance(self.stand_ins.get(each.id), Filewise) for each in x.variables())
+        floor = atom.is_nonneg() and not is_boxed
+        self.envelopes.append(Envelope(atom, self.checked(x, atom), floor=floor))
+        return self.envelopes[-1].height
 
     def _per_file(self, atom: cp.Expression, moving: list[Traced]) -> Traced:
         x = next(arg for arg in moving if isinstance(arg, Filewise))
         if isinstance(atom, SPREADING):
             return x.arranged(lambda each: np.broadcast_to(each, atom.shape))
-        if isinstance(atom, (*_REARRANGING, wraps.Wrap)):
+        if isinstance(atom, REARRANGING):
             arrays = [arg for arg in moving if isinstance(arg, Filewise)]
             if len(arrays) < len(atom.args):
                 raise NotSeparable
@@ -174,14 +197,14 @@ class Tracer:
         if arg.size > _MOST_SHARED or arg.size == file.size > 1:
             return self._elementwise(arg, file)
         if id(arg) not in self._shared:
-            self._shared[id(arg)] = [
-                *map(self._share, cp.vec(self.coupled(arg), order="C"), [arg] * arg.size)
-            ]
+            entries = cp.vec(self.checked(arg), order="C")
+            self._shared[id(arg)] = [self._share(arg, at, entries[at]) for at in range(arg.size)]
         numbers = np.broadcast_to(np.arange(arg.size).reshape(arg.shape), file.shape)
         return Filewise(tuple(self._shared[id(arg)]), numbers, file, self.builder.files)
 
-    def _share(self, value: cp.Expression, written: cp.Expression) -> Formula:
-        formula, z = self.builder.new_shared()
+    def _share(self, written: cp.Expression, entry: int, value: cp.Expression) -> Formula:
+        """That `entry` of an expression, which has `value`, as an unknown that all files see."""
+        formula, z = self.builder.new_shared(lambda _, values: values.of(written).flat[entry])
         if written.is_affine():
             self.builder.links.append(z == value)
         else:
@@ -224,11 +247,17 @@ class Tracer:
         function = Supplied(atom.tangents, columns)
         return mapped(lambda *column: self.builder.applied(function, *column), x.rows())
 
-    def _transform(self, expression: cp.Expression) -> cp.Expression:
-        """Something like cvxpy's `indicator`, which cannot be looked into."""
+    def _linked_in(self, expression: cp.Expression) -> cp.Expression:
+        """`expression` as it is, with its variables tied to what stands for them.
+
+        It is a variable, or something like cvxpy's `indicator`, which cannot be looked into.
+        """
         for variable in expression.variables():
-            if variable.id in self.per_file or variable.id in self.constants.given:
-                self.builder.links.append(variable == self.coupled(variable, expression))
+            is_replaced = isinstance(self.stand_ins.get(variable.id), Filewise)
+            if variable.id not in self._linked and (is_replaced or self.is_fixed(variable)):
+                self._linked.add(variable.id)
+                value = self._in_totals(variable, self._trace(variable), expression)
+                self.builder.links.append(variable == value)
         return expression
 
 

@@ -5,18 +5,25 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import MulExpression
-from cvxpy.atoms.affine.broadcast_to import broadcast_to
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.pnorm import Pnorm
 from scipy import sparse
 
 from geocache_cvx.common.values import Array
+from geocache_cvx.expressions.internals import (
+    SPREADING,
+    AddExpression,
+    Atom,
+    DivExpression,
+    GeoMean,
+    MulExpression,
+    NegExpression,
+    Pnorm,
+    Power,
+    assign,
+    exact,
+    exponent,
+)
 
-SPREADING = (Promote, broadcast_to)
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # of an array's largest entry: how far below 0 still counts as 0
 
 
 class Values:
@@ -30,53 +37,56 @@ class Values:
         self._known: dict[int, tuple[cp.Expression, Any]] = {}
 
     def of(self, expression: cp.Expression) -> Array:
-        value = self.raw(expression)
-        return np.asarray(value.toarray() if sparse.issparse(value) else value, float)
+        return dense(self.raw(expression))
 
     def raw(self, expression: cp.Expression) -> Any:
         """`of`, except that a sparse matrix stays sparse."""
-        if id(expression) not in self._known:
-            with np.errstate(all="ignore"):
-                self._known[id(expression)] = expression, self._computed(expression)
+        waiting = [expression]  # no recursion: users nest expressions in long loops
+        with np.errstate(all="ignore"):
+            while waiting:
+                last = waiting[-1]
+                if missing := [arg for arg in _operands(last) if id(arg) not in self._known]:
+                    waiting += missing
+                elif id(waiting.pop()) not in self._known:
+                    self._known[id(last)] = last, self._computed(last)
         return self._known[id(expression)][1]
 
     def _computed(self, expression: cp.Expression) -> Any:
         if isinstance(expression, cp.Variable):
             return self.given[expression.id]
-        if not isinstance(expression, Atom) or not expression.size:
+        if isinstance(expression, Power) and exponent(expression) == 0:
+            return np.ones(expression.shape)
+        if not _operands(expression):
             for variable in expression.variables():  # a transform, which only cvxpy can evaluate
                 if variable.id in self.given:
-                    variable.save_value(self.given[variable.id])
+                    assign(variable, self.given[variable.id])
             return expression.value
+        args = [self._known[id(arg)][1] for arg in expression.args]
         if isinstance(expression, SPREADING):
-            return np.broadcast_to(self.of(expression.args[0]), expression.shape)
+            return np.broadcast_to(dense(args[0]), expression.shape)
         if isinstance(expression, Power):
-            return _power(self.of(expression.args[0]), expression)
-        if isinstance(expression, Pnorm):
-            expression = exact(expression, expression.args)
-        args = [self.raw(arg) for arg in expression.args]
-        value = expression.numeric(args)
-        if (
-            isinstance(expression, MulExpression)
-            and not sparse.issparse(value)
-            and np.isnan(value).any()
-        ):
+            return _power(dense(args[0]), expression)
+        atom = expression
+        if isinstance(expression, Pnorm | GeoMean):
+            atom = exact(expression, expression.args)
+            atom = atom.args[0] if isinstance(atom, cp.reshape) else atom
+        try:
+            value = atom.numeric(args)
+        except np.linalg.LinAlgError:
+            return np.full(expression.shape, np.nan)
+        if sparse.issparse(value):
+            return value
+        if isinstance(expression, MulExpression) and np.isnan(value).any():
             # A file without weight counts for nothing, even if its term is infinite.
-            value = expression.numeric(
+            value = atom.numeric(
                 [x if sparse.issparse(x) else np.clip(x, -1e300, 1e300) for x in args]
             )
             value = np.where(np.abs(value) > 1e200, value * np.inf, value)
-        return value if sparse.issparse(value) else np.reshape(value, expression.shape)
+        return np.reshape(value, expression.shape)
 
 
-def exact(atom: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
-    """A copy of `atom` on `args`, with its exponent as written where cvxpy would round it."""
-    if isinstance(atom, Power) and atom.approx_error > 1e-14:
-        return cp.power(args[0], float(atom.p.value), approx=False)
-    if isinstance(atom, Pnorm):
-        is_rounded = abs(atom.p - atom.original_p) > 1e-14
-        return cp.pnorm(args[0], atom.original_p, atom.axis, atom.keepdims, approx=not is_rounded)
-    return atom.copy(args)
+def dense(value: Any) -> Array:
+    return np.asarray(value.toarray() if sparse.issparse(value) else value, float)
 
 
 def is_even(exponent: float) -> bool:
@@ -84,19 +94,57 @@ def is_even(exponent: float) -> bool:
     return bool(exponent > 1 and np.log2(exponent) % 1 == 0)
 
 
-def nodes(root: Any, seen: set[int]) -> Iterator[Any]:
-    """Every part of an expression not `seen` before, the innermost first."""
-    if id(root) not in seen:
-        seen.add(id(root))
-        for child in getattr(root, "args", ()):
-            yield from nodes(child, seen)
-        yield root
+def nodes(*roots: Any) -> Iterator[Any]:
+    """Every part of some expressions or constraints, each once, the innermost first."""
+    seen: set[int] = set()
+    waiting = [(root, False) for root in reversed(roots)]
+    while waiting:
+        node, is_opened = waiting.pop()
+        if is_opened:
+            yield node
+        elif id(node) not in seen:
+            seen.add(id(node))
+            waiting.append((node, True))
+            waiting += [(arg, False) for arg in reversed(getattr(node, "args", ()))]
+
+
+def summands(number: cp.Expression, factor: float = 1.0) -> Iterator[tuple[float, cp.Expression]]:
+    """An expression of one entry as a sum of factor * part, with the brackets multiplied out."""
+    if number.is_constant() or any(arg.size != 1 for arg in number.args):
+        yield factor, number
+    elif isinstance(number, AddExpression):
+        for arg in number.args:
+            yield from summands(arg, factor)
+    elif isinstance(number, NegExpression):
+        yield from summands(number.args[0], -factor)
+    elif isinstance(number, DivExpression):
+        yield from summands(number.args[0], factor / Values({}).of(number.args[1]).item())
+    elif isinstance(number, MulExpression):
+        weight, part = number.args if number.args[0].is_constant() else reversed(number.args)
+        yield from summands(part, factor * Values({}).of(weight).item())
+    else:
+        yield factor, number
+
+
+def largest(*arrays: Array) -> Array:
+    """Entry by entry, the largest finite magnitude among `arrays`."""
+    found = np.zeros(())
+    for array in arrays:
+        found = np.maximum(found, np.nan_to_num(np.abs(array), posinf=0))
+    return found
+
+
+def _operands(expression: cp.Expression) -> list[cp.Expression]:
+    """The arguments whose values give that of `expression`."""
+    is_one = isinstance(expression, Power) and exponent(expression) == 0
+    is_plain = isinstance(expression, Atom) and expression.size and not is_one
+    return expression.args if is_plain else []
 
 
 def _power(x: Array, atom: Power) -> Array:
-    exponent = float(atom.p.value)
-    if exponent in (0, 1) or is_even(exponent) or atom.args[0].is_constant():
-        return np.asarray(x**exponent)
-    may_be_negative = exponent > 1 and not atom.args[0].is_affine()
-    inside = may_be_negative | (x >= -_ROUNDING * max(np.abs(x).max(), 1))
-    return np.where(inside, np.maximum(x, 0) ** exponent, np.nan)
+    p = exponent(atom)
+    if p == 1 or is_even(p) or atom.args[0].is_constant():
+        return np.asarray(x**p)
+    may_be_negative = p > 1 and not atom.args[0].is_affine()
+    inside = may_be_negative | (x >= -_ROUNDING * max(largest(x).max(), 1))
+    return np.where(inside, np.maximum(x, 0) ** p, np.nan)

@@ -12,6 +12,7 @@ from geocache_cvx.engine.question import Question
 from geocache_cvx.engine.surrogate import Surrogate
 from geocache_cvx.expressions.atoms import ByTangents, CurveShape
 from geocache_cvx.expressions.envelope import Envelope
+from geocache_cvx.expressions.internals import substituted, with_sign_of
 from geocache_cvx.expressions.values import nodes
 from geocache_cvx.proofs.functions import Shape
 
@@ -53,9 +54,7 @@ def as_written(question: Question, *, exact: bool = False) -> cp.Problem:
     tangents is stood in for by a few of them.
     """
     written, b = [question.loss, *question.constraints], question.placement
-    if exact and any(
-        isinstance(node, ByTangents) for part in written for node in nodes(part, set())
-    ):
+    if exact and any(isinstance(node, ByTangents) for node in nodes(*written)):
         raise InputError("a function that is known by its tangents has no plain cvxpy form")
     loss, *constraints = _in_plain_cvxpy(written)
     return cp.Problem(cp.Minimize(loss), [*constraints, b >= 0, b <= 1])
@@ -65,15 +64,14 @@ def _in_plain_cvxpy(written: list[Any]) -> list[Any]:
     """Copies without the atoms that cvxpy lacks, followed by the constraints that replace those."""
     added: list[cp.Constraint] = []
     replaced: dict[int, cp.Expression] = {}
-    seen: set[int] = set()
-    for node in (node for part in written for node in nodes(part, seen)):
+    for node in nodes(*written):
         if isinstance(node, CurveShape):
             ones = np.ones(node.size)
             epigraphs = Epigraphs(ones, np.arange(node.size), added)
             shape = epigraphs.of(Shape(node.curve), Argument(node.args[0], 0 * ones, ones))
             replaced[id(node)] = cp.pos(shape)
         elif isinstance(node, ByTangents):
-            envelope = Envelope(node, node.args[0])
+            envelope = Envelope(node, node.args[0], floor=node.is_nonneg())
             added += envelope.constraints()
-            replaced[id(node)] = cp.pos(envelope.height)
-    return [*(part.tree_copy(replaced) if replaced else part for part in written), *added]
+            replaced[id(node)] = with_sign_of(node, envelope.height)
+    return [*(substituted(part, replaced) for part in written), *added]

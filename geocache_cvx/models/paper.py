@@ -16,15 +16,16 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.engine.conditions import Condition
 from geocache_cvx.engine.engine import Engine
 from geocache_cvx.engine.feasibility import resplit
+from geocache_cvx.engine.prices import price_bound
 from geocache_cvx.engine.question import Question
 from geocache_cvx.expressions.atoms import shape_of
 from geocache_cvx.models.held import HeldProblem
 from geocache_cvx.network.curves import Curve, Exponential
 from geocache_cvx.network.deployment import Deployment, joint_dose, poisson_means, slots, tier_curve
-from geocache_cvx.proofs.convex import lower_bound
+from geocache_cvx.proofs.certificate import PriceBound
 from geocache_cvx.proofs.majorisation import is_attainable, made_attainable
-from geocache_cvx.results.records import ReducedSolution, judged
-from geocache_cvx.results.solution import Solution, proven
+from geocache_cvx.results.records import ReducedSolution
+from geocache_cvx.results.solution import Solution, outcome, proven
 from geocache_cvx.solvers.settings import SolverSettings
 
 
@@ -52,7 +53,7 @@ class PaperProblem:
         return Question(
             b,
             curve.weight @ shape_of(curve, self.reach[self.free], b) + floor,
-            {"capacity": [Condition(cp.sum(b, axis=1) <= capacities, b)]},
+            {"capacity": [Condition(cp.sum(b, axis=1) <= capacities)]},
             np.broadcast_to(1.0, len(curve)),
             capacities,
             fills=True,
@@ -87,20 +88,21 @@ class PaperProblem:
         b[self.free] = 0 if free is None else free
         return b
 
-    def solved(self, settings: SolverSettings) -> tuple[Array, Array, float, dict[str, Any]]:
-        """The rows, their prices, a lower bound on the miss, and how they were found."""
-        prices, question = np.zeros(len(self.reach)), self.question
+    def solved(self, settings: SolverSettings) -> tuple[Array, Array, PriceBound, dict[str, Any]]:
+        """The rows, their prices, a bound on the miss, and how they were found."""
+        multipliers, question = np.zeros(len(self.reach)), self.question
         if question is None:
-            b, details = self.rows(None), dict[str, Any](solver=None)
-            lower = float(self.curve.miss(self.reach @ b).sum())
+            b, prices = self.rows(None), multipliers.copy()
+            details: dict[str, Any] = {"solver": None}
         else:
             engine = Engine(question, self.curve.weight, settings, grouping=self.grouping).run()
-            best, attempt = engine.best, engine.best.answered_by or engine.attempts[-1]
-            if len(best.b) > 1:
-                resplit(best.b, question.room, self.reach[self.free], question.capacities)
-            b, lower = self.rows(best.b), max(best.lower, 0)
-            prices[self.free] = engine.price(question.conditions["capacity"][0])
-            prices = self._sharpened(prices, b)
+            answer = engine.best.answer
+            if len(answer.b) > 1:
+                resplit(answer.b, question.room, self.reach[self.free], question.capacities)
+            b, lower = self.rows(answer.b), engine.best.lower
+            multipliers[self.free] = engine.best.price(question.conditions["capacity"][0])
+            prices = self._sharpened(multipliers.copy(), b)
+            attempt = answer.attempt or engine.attempts[-1]
             details = {
                 "solver": attempt.solver,
                 "groups": attempt.groups,
@@ -108,7 +110,10 @@ class PaperProblem:
             }
         if (empty := self.capacities == 0).any():
             prices[empty] = self.reach[empty] * self.curve.gain(self.reach @ b).max()
-        return b, prices, lower_bound(lower, np.zeros(1), np.zeros(1)), details
+            multipliers[empty] = 2 * prices[empty]  # no file must want them, and they cost nothing
+        if question is None:
+            lower = price_bound(self.curve, self.reach, self.capacities, multipliers, b)
+        return b, prices, PriceBound(lower, multipliers), details
 
     def _sharpened(self, prices: Array, b: Array) -> Array:
         """A file that is partly stored gains just the price. Their mean is finer than a dual."""
@@ -136,9 +141,9 @@ class Joint(PaperProblem):
         return self.current_rows()
 
     def solve(self, settings: SolverSettings) -> Solution:
-        b, prices, lower, details = self.solved(settings)
+        b, prices, bound, details = self.solved(settings)
         return proven(
-            self.deployment, b, prices, lower, settings.tolerance, method="conic", **details
+            self.deployment, b, prices, bound, settings.tolerance, method="conic", **details
         )
 
 
@@ -170,7 +175,7 @@ class Reduced(PaperProblem):
                 limits.append(cp.sum(cp.pos(b - shares[~small].sum())) <= alpha)
             else:
                 limits.append(b <= shares[~small].sum())
-        conditions = {**printed.conditions, "ceiling": [Condition(each, b) for each in limits]}
+        conditions = {**printed.conditions, "ceiling": [Condition(each) for each in limits]}
         fields = {name: getattr(printed, name) for name in Question.__dataclass_fields__}
         fields["conditions"] = conditions
         return _Attainable(**fields, shares=shares, slots=self.usable)
@@ -180,16 +185,14 @@ class Reduced(PaperProblem):
         return np.asarray(self.reach @ b + spare * ~self.useful)
 
     def solve(self, settings: SolverSettings) -> ReducedSolution:
-        b, _, lower, details = self.solved(settings)
+        b, _, bound, details = self.solved(settings)
         details.pop("groups", None)
         d = self.intensity(b)
         miss = float(self.curve.miss(d).sum())
-        status, gap = judged(miss, lower, settings.tolerance)
         attainable = is_attainable(d, self.means, self.slots, slack=1e-9)
         return ReducedSolution(
-            status=status,
+            **outcome(bound.verdict(miss, settings.tolerance)),
             miss_probability=miss,
-            gap=gap,
             intensity=d,
             attainable=attainable,
             **details,
@@ -228,13 +231,13 @@ class OneTier(PaperProblem):
         return placement
 
     def solve(self, settings: SolverSettings) -> Solution:
-        b, price, lower, details = self.solved(settings)
-        prices = np.where(np.arange(len(self.placement)) == self.tier, price, 0)
+        b, price, bound, details = self.solved(settings)
+        is_placed = np.arange(len(self.placement)) == self.tier
         return proven(
             self.deployment,
             self.whole(b),
-            prices,
-            lower,
+            price * is_placed,
+            bound._replace(multipliers=bound.multipliers * is_placed),
             settings.tolerance,
             method="conic",
             **details,

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from geocache_cvx.common.errors import GeocacheError, InputError, NotConvexError, located
 from geocache_cvx.common.values import Array
+from geocache_cvx.expressions.internals import DivExpression, attributes
 from geocache_cvx.expressions.values import nodes
 from geocache_cvx.models.variables import Variables
 from geocache_cvx.network.deployment import Deployment
@@ -25,6 +26,10 @@ OBJECTIVES = (cp.Minimize, cp.Maximize)
 _NUMPY_ADVICE = (
     "NumPy, math and Python's min, max and if work on numbers, but the variables of a model have "
     "no values yet. Use cvxpy's functions: cp.log, cp.sum, cp.minimum, @ for np.dot, and <= for <."
+)
+_NESTING_ADVICE = (
+    "is nested too deeply for cvxpy. Instead of cp.maximum or cp.minimum in a loop over files, "
+    "apply cp.max or cp.min to the whole vector."
 )
 _NUMPY_SIGNS = re.compile(
     r"NumPy function|ufunc|truth value|array element with a sequence|must be real number, not"
@@ -58,9 +63,6 @@ class FromFile:
     def __call__(self, m: Variables) -> Any:
         return self.term(m)
 
-    def tells_apart(self, deployment: Deployment) -> list[Array] | None:
-        return told_apart(self.term, deployment)
-
     def blamed(self, error: GeocacheError) -> GeocacheError:
         """`error`, with the file's line that it came from."""
         line, cause = self.line, cast(BaseException | None, error)
@@ -92,6 +94,8 @@ def called(term: Term, m: Variables, place: str) -> tuple[list[Any], list[cp.Con
         raise NotConvexError(f"{place}: {error}") from None
     except GeocacheError:
         raise
+    except RecursionError:
+        raise InputError(f"{place} calls itself without end, or {_NESTING_ADVICE}") from None
     except Exception as error:
         if _NUMPY_SIGNS.search(str(error)):
             raise InputError(
@@ -109,7 +113,10 @@ def called(term: Term, m: Variables, place: str) -> tuple[list[Any], list[cp.Con
                 f"{place} returned a {type(part).__name__}. An objective is cp.Minimize(...) or "
                 "cp.Maximize(...), and a constraint compares expressions with <=, >= or ==."
             )
-        _check(part, m, place)
+        try:
+            _check(part, m, place)
+        except RecursionError:
+            raise InputError(f"{place} {_NESTING_ADVICE}") from None
     objectives = [part for part in parts if isinstance(part, OBJECTIVES)]
     return objectives, [part for part in parts if isinstance(part, cp.Constraint)]
 
@@ -122,13 +129,20 @@ def _check(part: Any, m: Variables, place: str) -> None:
         if np.isnan(leaf.value.data if sparse.issparse(leaf.value) else leaf.value).any():
             raise InputError(f"{place} holds a NaN, in data of shape {leaf.shape}")
     for variable in part.variables():
-        if variable.attributes["boolean"] or variable.attributes["integer"]:
+        if attributes(variable).keys() & {"boolean", "integer"}:
             raise NotConvexError(
                 f"{place} is not convex: {variable.name()} takes whole values only"
             )
+    if any(
+        leaf.is_complex() for leaf in (*part.constants(), *part.parameters(), *part.variables())
+    ):
+        raise InputError(
+            f"{place} has complex numbers, which are not supported. Write it in real and imaginary "
+            "parts: abs(x + 1j * y) is cp.norm(cp.vstack([x, y]), axis=0)"
+        )
     if part.is_dcp():
         return
-    culprit = next(node for node in nodes(part, set()) if not node.is_dcp())
+    culprit = next(node for node in nodes(part) if not node.is_dcp())
     arguments = " and ".join(
         f"{shown(argument, m)} is {argument.curvature.lower()}" for argument in culprit.args
     )
@@ -136,6 +150,8 @@ def _check(part: Any, m: Variables, place: str) -> None:
         rule = "only a convex expression can be minimised, and only a concave one maximised"
     elif isinstance(culprit, cp.Constraint):
         rule = "a constraint must be convex <= concave, or affine == affine"
+    elif isinstance(culprit, DivExpression) and culprit.args[0].is_constant():
+        rule = "cvxpy only divides by constants. For a / x with x > 0, write a * cp.inv_pos(x)"
     else:
         rule = "cvxpy's rules give this combination no known curvature"
     raise NotConvexError(f"{place} is not convex: in {shown(culprit, m)}, {arguments}; {rule}")
@@ -143,7 +159,10 @@ def _check(part: Any, m: Variables, place: str) -> None:
 
 def shown(node: Any, m: Variables) -> str:
     """`node` as the user wrote it, as near as can be told."""
-    text = str(node)
+    try:
+        text = str(node)
+    except RecursionError:
+        return "a deeply nested expression"
     for name in ("hit", "total_miss", "miss", "intensity", "storage", "placement"):
         if name in vars(m):
             text = text.replace(str(vars(m)[name]), f"m.{name}")

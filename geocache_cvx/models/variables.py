@@ -35,7 +35,6 @@ class Requests:
 
     measures: dict[str, cp.Expression] = field(default_factory=dict)
     hit: OwnHit | None = None
-    distinct: bool = False
     uses_miss: bool = False
     is_convex: bool = True  # in all the rows together
 
@@ -60,7 +59,7 @@ class Variables:
     @cached_property
     def placement(self) -> cp.Expression:
         """b: the probability that a station stores a file, tiers x files."""
-        return self._scope.by_file(self._all_rows)
+        return self._all_rows
 
     @cached_property
     def storage(self) -> cp.Expression:
@@ -74,12 +73,12 @@ class Variables:
             raise NotConvexError(
                 "m.intensity needs independent Poisson tiers; use m.hit or m.placement"
             )
-        return self._scope.by_file(means @ self._all_rows)
+        return means @ self._all_rows
 
     @cached_property
     def miss(self) -> cp.Expression:
         """The probability that no station in reach stores each file. Convex."""
-        return self._scope.by_file(self._miss)
+        return self._miss_under(self.deployment, np.ones(len(self.deployment.tiers)))
 
     @cached_property
     def hit(self) -> cp.Expression:
@@ -89,7 +88,7 @@ class Variables:
     @cached_property
     def total_miss(self) -> cp.Expression:
         """popularity @ miss: the paper's objective."""
-        return self._scope.popularity @ self._miss
+        return self.popularity @ self.miss
 
     def file(self, file: int | str) -> int:
         """The position of a file.
@@ -136,20 +135,16 @@ class Variables:
         if tiers is not None:
             serving = np.isin(np.arange(len(serving)), [*map(self.tier, tiers)]).astype(float)
         is_usual = seen is self.deployment and serving.all()
-        miss = self.miss if is_usual else self._scope.by_file(self._miss_under(seen, serving))
+        miss = self.miss if is_usual else self._miss_under(seen, serving)
         return miss if files is None else miss[self.deployment.library.files(files)]
 
     def distinct(self) -> tuple[Integers, Array]:
-        """One file from each set that no term's `tells_apart` separates, and the set's popularity.
-
-        Sets that nobody asks for are left out. Files are grouped without this call too.
-        """
-        self._requests.distinct, scope = True, self._scope
-        asked = np.flatnonzero(scope.popularity)
-        return asked if scope.column_of is None else scope.members[asked], scope.popularity[asked]
+        """The files that anyone asks for, and their popularity."""
+        asked = np.flatnonzero(self.popularity)
+        return asked, self.popularity[asked]
 
     def by_tangents(self, x: cp.Expression, tangents: Tangents) -> cp.Expression:
-        """A convex function f >= 0 of each column of `x`, for one that cvxpy cannot express.
+        """A convex function f of each column of `x`, for one that cvxpy cannot express.
 
         Parameters
         ----------
@@ -212,13 +207,7 @@ class Variables:
         scope = self._scope
         if len(scope.rows) == len(scope.fixed):
             return self._decided
-        return np.eye(len(scope.fixed))[:, scope.rows] @ self._decided + scope.by_column(
-            scope.fixed
-        )
-
-    @cached_property
-    def _miss(self) -> cp.Expression:
-        return self._miss_under(self.deployment, np.ones(len(self.deployment.tiers)))
+        return np.eye(len(scope.fixed))[:, scope.rows] @ self._decided + scope.fixed
 
     def _miss_under(self, seen: Deployment, serving: Array) -> cp.Expression:
         key = id(seen), serving.tobytes()

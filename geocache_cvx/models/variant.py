@@ -14,12 +14,17 @@ from geocache_cvx.engine.conditions import Condition, plain, report
 from geocache_cvx.engine.conflicts import Conflicts
 from geocache_cvx.engine.engine import Engine
 from geocache_cvx.engine.question import Own, Question, stored
+from geocache_cvx.engine.rewritings import best_own
+from geocache_cvx.expressions.decomposition import BY_FILE
+from geocache_cvx.expressions.internals import as_expression, assign
 from geocache_cvx.expressions.values import Values
 from geocache_cvx.models.held import HeldProblem
 from geocache_cvx.models.scope import Scope
-from geocache_cvx.models.term_errors import Term, called, shown, told_apart
+from geocache_cvx.models.term_errors import Term, called, shown
 from geocache_cvx.models.variables import Requests, Variables
 from geocache_cvx.network.deployment import ROUNDING, miss_probability
+from geocache_cvx.proofs.certificate import Certificate
+from geocache_cvx.proofs.verdict import Verdict
 from geocache_cvx.results.solution import Solution, described
 from geocache_cvx.solvers.settings import SolverSettings
 
@@ -32,19 +37,6 @@ class Variant:
     ) -> None:
         self.objective, self.constraints, self.grouping = objective, constraints, grouping
         self._write(scope)
-        if grouping and self.requests.distinct:  # a sum over the sets needs their files tied
-            terms = [*([] if objective is None else [objective]), *constraints.values()]
-            data = [told_apart(term, scope.deployment) for term in terms]
-            if all(rows is not None for rows in data):
-                self._write(scope.merged(row for rows in data for row in rows or ()))
-
-    @property
-    def unmerged(self) -> "Variant":
-        """The same variant, able to judge a placement that tells equal files apart."""
-        if self.scope.column_of is None:
-            return self
-        scope = replace(self.scope, column_of=None, members=None)
-        return Variant(scope, self.objective, self.constraints, grouping=False)
 
     @cached_property
     def held(self) -> HeldProblem:
@@ -74,14 +66,15 @@ class Variant:
 
     def solve(self, settings: SolverSettings) -> Solution:
         engine = self.solved(settings)
-        best, attempt = engine.best, engine.best.answered_by or engine.attempts[-1]
+        best, verdict = engine.best, engine.verdict
+        attempt = best.answer.attempt or engine.attempts[-1]
         return self.solution(
-            best.b,
-            best.own,
+            best.answer.b,
+            best.answer.own,
             [(self, engine)],
-            best.lower,
-            status="converged" if best.has_converged else "feasible",
-            proven=best.is_proven,
+            verdict,
+            best.bound and best.bound.certificate(),
+            status="converged" if verdict.proven or best.has_converged else "feasible",
             solver=attempt.solver,
             groups=attempt.groups,
             attempts=tuple(engine.attempts),
@@ -92,8 +85,8 @@ class Variant:
         self, placement: Array, settings: SolverSettings
     ) -> tuple[float | None, list[str], float]:
         """At a placement: the objective if it is finite, the constraints it breaks, and the hit."""
-        b = self.scope.by_column(placement[self.scope.rows])
-        if (own := self.question.best_own(b, settings)) is None:
+        b = placement[self.scope.rows]
+        if (own := best_own(self.question, b, settings)) is None:
             guess = {each.id: np.full(each.shape, np.nan) for each in self.question.own}
             return None, ["the constraints on the terms' own variables"], self.hit_at(b, guess)
         values = self.question.values(b, own)
@@ -133,7 +126,7 @@ class Variant:
         self.question = Question(
             b,
             goals[0].expr if self.sense > 0 else -goals[0].expr,
-            {place: [Condition(each, b) for each in listed] for place, listed in written.items()},
+            {place: [Condition(each) for each in listed] for place, listed in written.items()},
             scope.room,
             scope.capacities,
             advice="leave out the rarest files, or whatever ties all files together"
@@ -146,13 +139,14 @@ class Variant:
         b: Array,
         own: Own,
         priced: Sequence[tuple["Variant", Engine]],
-        lower: float,
+        verdict: Verdict,
+        certificate: Certificate | None,
         **details: Any,
     ) -> Solution:
-        """The answer `b` with a `lower` bound on its loss. Prices come from the solves `priced`."""
+        """The answer `b` with the `verdict` on it. Prices come from the solves `priced`."""
         question, values = self.question, self.question.values(b, own)
         for variable in question.own:
-            variable.save_value(own[variable.id])
+            assign(variable, own[variable.id])
         prices = sum(
             (each.capacity_prices(engine) for each, engine in priced),
             np.zeros(len(self.scope.fixed)),
@@ -161,11 +155,17 @@ class Variant:
         if hit := self.requests.hit:
             facts |= {"hit_measure": hit.name, "whole_files": hit.whole_files}
             facts["miss_probability"] = 1 - self.hit_at(b, own)
-        loss, has_bound = float(values.of(question.loss).item()), np.isfinite(lower)
+        if np.isfinite(verdict.lower):
+            facts |= {"bound": self.sense * verdict.lower, "objective_gap": verdict.gap}
+            if certificate is not None:
+                variables = tuple(np.array(own[variable.id]) for variable in question.own)
+                facts["certificate"] = replace(certificate, variables=variables)
 
         def price(place: str, at: int) -> Array:
             """The largest price found: a tier that cannot move a constraint sees none."""
-            found = [engine.price(each.question.conditions[place][at]) for each, engine in priced]
+            found = [
+                engine.best.price(each.question.conditions[place][at]) for each, engine in priced
+            ]
             listed = np.array([np.zeros(question.conditions[place][at].written.shape), *found])
             return np.take_along_axis(listed, np.abs(listed).argmax(axis=0)[None], 0)[0]  # type: ignore[no-any-return]
 
@@ -173,9 +173,8 @@ class Variant:
         return Solution(
             gap=None,
             method="conic",
-            objective=self.sense * loss,
-            bound=self.sense * lower if has_bound else None,
-            objective_gap=max(loss - lower, 0) if has_bound else None,
+            objective=self.sense * float(values.of(question.loss).item()),
+            proven=verdict.proven,
             uses_hit=self.requests.uses_miss or hit is not None,
             constraints={
                 name: report(listed, values, [price(_place(name), at) for at in range(len(listed))])
@@ -197,7 +196,7 @@ class Variant:
     def capacity_prices(self, engine: Engine) -> Array:
         scope, prices = self.scope, np.zeros(len(self.scope.fixed))
         for row in np.flatnonzero(scope.capacities < scope.room.sum()):
-            price = float(engine.price(self.question.conditions[self.capacity_places[row]][0]))
+            price = float(engine.best.price(self.question.conditions[self.capacity_places[row]][0]))
             surplus = 0 if scope.capacities[row] else engine.surplus(int(row))
             prices[scope.rows[row]] = max(price - surplus, 0)
         return prices
@@ -205,20 +204,27 @@ class Variant:
     def _notes(self, engine: Engine) -> Iterator[str]:
         listed = self.question.conditions.items()
         places = {each.written.id: place for place, all_of in listed for each in all_of}
-        for part, constraint in engine.decomposition.obstacles[: self.grouping]:
+        decomposition, verdict = engine.refinements[0].decomposition, engine.verdict
+        if decomposition.rewriting.form != BY_FILE:
+            yield f"The model was not split by file, because {engine.refusals[0]}."
+        elif self.grouping and decomposition.obstacles:
+            part, constraint = decomposition.obstacles[0]
             place = "the objective" if constraint is None else places[constraint.id]
             yield f"Files were not grouped, because {place} ties them in {shown(part, self.m)}."
-        if engine.best.answered_by is None:
+        if engine.best.answer.attempt is None:
             yield "A simple policy, or a step from one, did better than any solver's answer."
-        if engine.settings.expired and not engine.best.is_proven:
+        yield from verdict.notes
+        if verdict.proven or verdict.overshoot:
+            return
+        if engine.settings.expired:
             yield "The time limit came before a proof."
-        elif np.isinf(engine.best.lower):
+        elif np.isinf(verdict.lower):
             yield (
                 "No bound is known: the solvers' prices prove nothing. If a term has variables of "
                 "its own, give them limits; and check that the objective can be finite."
             )
-        elif not engine.best.is_proven:
-            yield "No solver closed the gap. Units that bring the terms near 1 may help."
+        else:
+            yield "No solver closed the gap. The bound holds all the same."
 
 
 def _place(name: str) -> str:
@@ -226,7 +232,7 @@ def _place(name: str) -> str:
 
 
 def _measured(name: str, value: Any, values: Values) -> float:
-    value = cp.Expression.cast_to_const(value)
+    value = as_expression(value)
     if value.size != 1 or any(each.id not in values.given for each in value.variables()):
         raise InputError(
             f"measure {name!r} must be one number, made of variables that the model uses"

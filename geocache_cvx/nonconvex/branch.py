@@ -1,7 +1,7 @@
 """A proven lower bound on the miss probability where the problem is not convex.
 
-The price bound of `convex` still holds, but its inner minimum, min_b a G(1 - b) + nu . b, is not
-convex. Branch and bound proves it from below at a few hundred values of a. It is concave in a,
+For any prices nu >= 0, the best miss is at least sum_j min_b (a_j G(1 - b) + nu . b) - nu . K. The
+inner minimum is not convex. Branch and bound proves it from below at a few hundred values of a. It is concave in a,
 so the chords between those values bound every file at once.
 """
 
@@ -12,13 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
+from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.nonconvex.boxes import lowest
-from geocache_cvx.proofs.convex import lower_bound
+from geocache_cvx.proofs.checker import ROUNDING
 
 LEVELS = 300  # for two tiers; fewer for more
 POOL = 6_000
+_KNOWN_COLUMNS = 300  # of a placement, which a check starts from
 
 
 class Bound(NamedTuple):
@@ -78,7 +80,7 @@ class Relaxed:
             prices, hope = self.tuned_prices(pool, miss)
             precision = max(allowed, 0.05 * (miss - hope), 1e-12 * miss) / 2
             minima, choices = self._minima(prices, pool, precision, deadline)
-            lower = lower_bound(self.files @ minima, prices, self.capacities)
+            lower = _less_rounding(self.files @ minima, prices @ self.capacities)
             if lower >= best.lower:
                 best = Bound(lower, prices, self.levels, choices)
             stalled = self.files @ self._values(choices, prices) - prices @ self.capacities
@@ -86,6 +88,11 @@ class Relaxed:
                 break
             pool = np.hstack([pool, choices])
         return best
+
+    def at_prices(self, prices: Array, known: Array, precision: float) -> float:
+        """The bound at given `prices`, to about that `precision`."""
+        minima, _ = self._minima(prices, first_pool(known, self.top), precision, np.inf)
+        return _less_rounding(self.files @ minima, prices @ self.capacities)
 
     def _values(self, columns: Array, prices: Array) -> Array:
         return np.asarray(self.levels * self.law.miss(columns) + prices @ columns)
@@ -132,7 +139,26 @@ def first_pool(known: Array, top: Array) -> Array:
 
 def free_bound(law: Coverage, popularity: Array, capacities: Array) -> float:
     """A user sees at most sum_l N_l K_l different files, and at best the most popular ones."""
-    counts, chances = law.table
+    try:
+        counts, chances = law.table
+    except InputError:  # the table of counts is too long to list
+        return 0.0
     tails = np.append(np.cumsum(np.sort(popularity))[::-1], 0)
     least = chances @ np.interp(counts @ capacities, np.arange(len(tails)), tails)
-    return lower_bound(least, np.zeros(1), np.zeros(1))
+    return _less_rounding(least, 0.0)
+
+
+def bound_at_prices(
+    law: Coverage, popularity: Array, capacities: Array, prices: Array, near: Array, gap: float
+) -> float:
+    """The bound that saved `prices` give, finely enough to show that `gap` for a placement `near`."""
+    ranks = np.unique(np.geomspace(1, len(popularity), _KNOWN_COLUMNS).round().astype(int)) - 1
+    relaxed = Relaxed.of(law, popularity, capacities)
+    known = np.minimum(near[:, np.argsort(-popularity)[ranks]], relaxed.top[:, None])
+    with np.errstate(all="ignore"):
+        lower = relaxed.at_prices(prices, known, gap / 8)
+    return max(lower if np.isfinite(lower) else 0.0, free_bound(law, popularity, capacities))
+
+
+def _less_rounding(minima: float, rent: float) -> float:
+    return max(0.0, float(minima - rent - 4 * ROUNDING * (minima + rent)))

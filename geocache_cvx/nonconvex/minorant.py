@@ -12,6 +12,8 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.nonconvex.boxes import Tangent, lowest
 from geocache_cvx.nonconvex.branch import first_pool
 
+_ROUNDING = 1e-14  # of a plane's height, which is at most 1
+
 
 class Minorant(NamedTuple):
     """The highest of the planes `heights[k] - slopes[:, k] . b`."""
@@ -32,7 +34,7 @@ class Minorant(NamedTuple):
         slopes = np.unique(np.column_stack([slopes, own, 0 * top]).round(12), axis=1)
         slacks = np.full(slopes.shape[1], slack)
         heights, _ = lowest(tangent, slopes, top, first_pool(columns, top), slacks, deadline)
-        return cls(heights - 1e-14, slopes)
+        return cls(np.maximum(heights - _ROUNDING, 0), slopes)
 
     def tangents(self, b: Array) -> tuple[Array, Array]:
         """The value and the gradient at each column of `b`."""

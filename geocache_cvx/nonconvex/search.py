@@ -2,18 +2,17 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice, permutations
 from typing import NamedTuple
 
 import numpy as np
 
-from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.deployment import Deployment, slots
 from geocache_cvx.nonconvex.branch import Bound, Relaxed, free_bound
 from geocache_cvx.oracles import water_filling
+from geocache_cvx.proofs.certificate import PriceBound
 from geocache_cvx.results.records import Step
 
 HEAD = 100  # so many top files stay on their own in a sketch
@@ -109,10 +108,10 @@ class Sketch:
 
 
 class Found(NamedTuple):
-    """The best `start` for LOA, a `lower` bound on the miss, and the `history` of the search."""
+    """The best `start` for LOA, a `bound` on the miss, and the `history` of the search."""
 
     start: Start
-    lower: float
+    bound: PriceBound
     history: list[Step]
 
 
@@ -145,11 +144,10 @@ def search(deployment: Deployment, tolerance: float, deadline: float) -> Found:
         _, start = min(
             (miss, start), best_of(sketch.priced_starts(bound), after(0.6)), key=lambda f: f[0]
         )
-        with suppress(InputError):  # the table of counts may be too long to list
-            lower = max(lower, free_bound(deployment.law, popularity, capacities))
+        lower = max(lower, free_bound(deployment.law, popularity, capacities))
     names = deployment.tier_names
     history = [
         Step(-(-at // len(names)), None if tier is None else names[tier], 1 - reached)
         for at, (tier, reached) in enumerate(sketch.record)
     ]
-    return Found((sketch.expanded(start[0]), start[1]), lower, history)
+    return Found((sketch.expanded(start[0]), start[1]), PriceBound(lower, bound.prices), history)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.engine.conflicts import give_up, softened
 from geocache_cvx.engine.engine import Engine
 from geocache_cvx.engine.question import Own
+from geocache_cvx.engine.rewritings import best_own
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.nonconvex.relaxation import Relaxation, relaxed
 from geocache_cvx.nonconvex.starts import variant_starts
+from geocache_cvx.proofs.verdict import Verdict
 from geocache_cvx.results.records import Attempt, Step
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.settings import SolverSettings
@@ -54,9 +57,9 @@ class TierByTier:
                 break
         best = self._descended(min(walks, key=lambda walk: walk.loss), _MOST_ROUNDS, searching)
         bound = relaxed(self.whole, best.b, best.steps, self.settings)  # or else it is infeasible
-        if bound.placement is not None and not self._is_close(best.loss, bound.lower):
+        if bound.placement is not None and not self._verdict(best, bound).proven:
             rival = self._descended(self._walk(bound.placement), rounds=2)
-            if rival.loss < best.loss and not self._is_close(best.loss, rival.loss):
+            if rival.loss < best.loss and not self._gains_little(best.loss, rival.loss):
                 best = self._descended(rival, _MOST_ROUNDS)
         if np.isinf(best.loss):
             advice = "Raise time_limit" if searching.expired else "Loosen the constraints a little"
@@ -68,8 +71,10 @@ class TierByTier:
 
     def _walk(self, b: Array) -> Walk:
         self.question.repair(b := b.copy())
-        own = self.question.best_own(b, self.settings.afresh())
-        return Walk(b, np.inf if own is None else self.question.loss_at(b, own), own or {}, {})
+        own = best_own(self.question, b, self.settings.afresh())
+        if own is None:
+            return Walk(b, np.inf, {}, {})
+        return Walk(b, self.question.loss_at(self.question.values(b, own)), own, {})
 
     def _descended(self, walk: Walk, rounds: int, settings: SolverSettings | None = None) -> Walk:
         settings = settings or self.settings
@@ -83,7 +88,7 @@ class TierByTier:
             for tier in self._tiers:
                 walk = self._stepped(walk, tier, settings)
                 self._note(walk, tier)
-            walk.has_settled = self._is_close(before, walk.loss) and not settings.expired
+            walk.has_settled = self._gains_little(before, walk.loss) and not settings.expired
         return walk
 
     def _stepped(self, walk: Walk, tier: int, settings: SolverSettings) -> Walk:
@@ -91,7 +96,10 @@ class TierByTier:
         variant = self.whole.for_tier(tier, walk.b)
         if (engine := self._solved(variant, variant.question, settings)) is None:
             return walk
-        moved, steps = self._walk(variant.scope.placement(engine.best.b)), {tier: (variant, engine)}
+        moved, steps = (
+            self._walk(variant.scope.placement(engine.best.answer.b)),
+            {tier: (variant, engine)},
+        )
         return replace(moved if moved.loss <= walk.loss else walk, steps=walk.steps | steps)
 
     def _made_feasible(self, walk: Walk, settings: SolverSettings) -> Walk:
@@ -114,7 +122,7 @@ class TierByTier:
                 question = softened(variant.question, soft, variant.capacity_places)[0]
                 if soft and (engine := self._solved(variant, question, settings)) is not None:
                     walk, breach = (
-                        self._walk(variant.scope.placement(engine.best.b)),
+                        self._walk(variant.scope.placement(engine.best.answer.b)),
                         engine.best.loss,
                     )
             if not breach < 0.98 * before:
@@ -129,9 +137,16 @@ class TierByTier:
         self.attempts += engine.attempts
         return engine if engine.best.exists else None
 
-    def _is_close(self, loss: float, lower: float) -> bool:
-        size = abs(loss - self.question.constant)
-        return bool(np.isfinite(loss) and loss - lower <= self.settings.tolerance * size)
+    def _gains_little(self, before: float, after: float) -> bool:
+        size = abs(before - self.question.constant)
+        return bool(np.isfinite(before) and before - after <= self.settings.tolerance * size)
+
+    def _verdict(self, walk: Walk, bound: Relaxation) -> Verdict:
+        question, values = self.question, self.question.values(walk.b, walk.own)
+        resolution = partial(question.resolution, values)
+        priced_breach = partial(question.priced_breach, values, bound.price)
+        tolerance = self.settings.tolerance
+        return question.verdict(walk.loss, bound.lower, tolerance, resolution, priced_breach)
 
     def _note(self, walk: Walk, tier: int | None) -> None:
         """Add to the history a step that is the best so far."""
@@ -143,20 +158,19 @@ class TierByTier:
             self._best_loss = walk.loss
 
     def _solution(self, best: Walk, bound: Relaxation) -> Solution:
-        lower = min(bound.lower, best.loss)
-        is_proven, last = self._is_close(best.loss, lower), self.attempts[-1:]
+        verdict, last = self._verdict(best, bound), self.attempts[-1:]
         return self.whole.solution(
             best.b,
             best.own,
             list(best.steps.values()),
-            lower,
-            status="converged" if best.has_settled or is_proven else "feasible",
-            proven=is_proven,
+            verdict,
+            bound.certificate,
+            status="converged" if best.has_settled or verdict.proven else "feasible",
             solver=last[0].solver if last else None,
             groups=last[0].groups if last else None,
             attempts=tuple(self.attempts),
             history=tuple(self.history),
-            notes=() if is_proven else tuple(self._notes()),
+            notes=() if verdict.proven else (*verdict.notes, *self._notes()),
         )
 
     def _notes(self) -> Iterator[str]:

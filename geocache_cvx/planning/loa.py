@@ -23,8 +23,9 @@ from geocache_cvx.network.deployment import (
 from geocache_cvx.nonconvex.search import search
 from geocache_cvx.oracles import water_filling
 from geocache_cvx.oracles.one_tier import price_range
+from geocache_cvx.planning.bounds import is_convex, least_miss, open_tiers, top_files
 from geocache_cvx.planning.description import Subject, as_description
-from geocache_cvx.proofs import convex
+from geocache_cvx.proofs.certificate import PriceBound
 from geocache_cvx.results.records import Attempt, Step
 from geocache_cvx.results.solution import Solution, proven
 from geocache_cvx.solvers.settings import SolverSettings
@@ -82,10 +83,9 @@ def loa(
         raise InputError(f"order must name every tier once: {', '.join(deployment.tier_names)}")
     descent = Descent(deployment, _start(deployment, start), tiers, settings, grouping)
     descent.run(one_of("method", method, METHODS), checks.whole("max_rounds", max_rounds, least=1))
-    lower = convex_bound(deployment, descent.placement)
-    if lower is None:
-        lower = search(deployment, tolerance, settings.deadline).lower
-    return descent.solution(method, lower)
+    if is_convex(deployment):
+        return descent.solution(method, convex_bound(deployment, descent.placement))
+    return descent.solution(method, search(deployment, tolerance, settings.deadline).bound)
 
 
 def paper_problem(subject: Subject, command: str) -> Deployment:
@@ -98,26 +98,15 @@ def paper_problem(subject: Subject, command: str) -> Deployment:
     return description.deployment
 
 
-def open_tiers(deployment: Deployment) -> list[int]:
-    """The tiers with something to decide: some room, but not enough for everything."""
-    capacities, asked = slots(deployment), np.count_nonzero(deployment.library.popularity)
-    return [int(tier) for tier in np.flatnonzero((capacities > 0) & (capacities < asked))]
-
-
-def convex_bound(deployment: Deployment, placement: Array) -> float | None:
-    """A bound on the best miss, if the problem is convex: Poisson, or with one open tier."""
-    popularity, capacities = deployment.library.popularity, slots(deployment)
-    if (dose := deployment.law.dose) is not None:
+def convex_bound(deployment: Deployment, placement: Array) -> PriceBound:
+    """The bound at the closed forms' prices, for Poisson tiers or with one open tier."""
+    if deployment.law.dose is not None:
         prices = np.asarray(oracles.exact(deployment).prices)
-        minima = convex.dose_minima(dose, popularity, prices)
-        return convex.lower_bound(minima.sum(), prices, capacities)
-    if len(undecided := open_tiers(deployment)) > 1:
-        return None
-    (tier,) = undecided or [0]
-    curve = tier_curve(deployment, tier, placement)
-    price, _ = price_range(curve, water_filling.fill(curve, capacities[tier], np.ones(len(curve))))
-    minima = convex.curve_minima(curve, price)
-    return convex.lower_bound(minima.sum(), np.array([price]), capacities[[tier]])
+    else:
+        (tier,) = open_tiers(deployment) or [0]
+        prices = np.zeros(len(placement))
+        prices[tier] = marginal_price(deployment, tier, top_files(deployment))
+    return PriceBound(least_miss(deployment, prices, placement, tolerance=0), prices)
 
 
 @dataclass
@@ -165,7 +154,7 @@ class Descent:
         self.placement[tier] = row
         self.miss = min(miss_probability(self.deployment, self.placement), self.miss * (1 + leeway))
 
-    def solution(self, method: str, lower: float) -> Solution:
+    def solution(self, method: str, bound: PriceBound) -> Solution:
         deployment, placement, last = self.deployment, self.placement, self.attempts[-1:]
         prices = [
             marginal_price(deployment, tier, placement) for tier in range(len(deployment.tiers))
@@ -174,7 +163,7 @@ class Descent:
             deployment,
             placement,
             np.array(prices),
-            lower,
+            bound,
             self.settings.tolerance,
             method=method,
             solver=last[0].solver if last else None,

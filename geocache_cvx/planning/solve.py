@@ -15,13 +15,12 @@ from geocache_cvx.network.deployment import (
     Deployment,
     by_tier,
     miss_probability,
-    slots,
-    top_row,
 )
 from geocache_cvx.network.laws import Poisson
 from geocache_cvx.nonconvex.search import search
 from geocache_cvx.nonconvex.tier_by_tier import TierByTier
 from geocache_cvx.oracles.one_tier import best_row
+from geocache_cvx.planning.bounds import is_convex, open_tiers, top_files
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.loa import (
     METHODS,
@@ -29,7 +28,6 @@ from geocache_cvx.planning.loa import (
     Method,
     convex_bound,
     marginal_price,
-    open_tiers,
 )
 from geocache_cvx.results.solution import Solution, proven
 from geocache_cvx.solvers.settings import SolverSettings
@@ -108,7 +106,7 @@ def solve(
             if analytic
             else Joint(deployment, grouping).solve(settings)
         )
-    route = _one_open_tier if len(open_tiers(deployment)) <= 1 else _searched
+    route = _one_open_tier if is_convex(deployment) else _searched
     best = route(deployment, settings, analytic, grouping)
     return replace(best, measures=_on_poisson(deployment)) if deployment.law.layout else best
 
@@ -124,22 +122,18 @@ def variant_of(question: Description, grouping: bool) -> Variant:
 
 
 def solved_variant(variant: Variant, settings: SolverSettings) -> Solution:
-    return (
-        variant.solve(settings)
-        if variant.is_convex
-        else TierByTier(variant.unmerged, settings).solve()
-    )
+    return variant.solve(settings) if variant.is_convex else TierByTier(variant, settings).solve()
 
 
 def _searched(
     deployment: Deployment, settings: SolverSettings, analytic: bool, grouping: bool
 ) -> Solution:
-    (start, order), lower, history = search(deployment, settings.tolerance, settings.deadline)
+    (start, order), bound, history = search(deployment, settings.tolerance, settings.deadline)
     descent = Descent(deployment, start, order, settings, grouping, history)
     descent.run("analytic", 30)
     if not (analytic or settings.expired):
         descent.run("conic", 1, insist=True)
-    return descent.solution("analytic" if analytic else "conic", lower)
+    return descent.solution("analytic" if analytic else "conic", bound)
 
 
 def _on_poisson(deployment: Deployment) -> dict[str, float]:
@@ -163,7 +157,7 @@ def _one_open_tier(
 ) -> Solution:
     """Problem 4 is the whole problem: every other tier stores nothing, or everything."""
     (tier,) = open_tiers(deployment) or [0]
-    rows = np.array([top_row(deployment.library.popularity, room) for room in slots(deployment)])
+    rows = top_files(deployment)
     if analytic:
         placement = best_row(deployment, tier, rows).placement
         prices = [marginal_price(deployment, row, placement) for row in range(len(rows))]
@@ -181,7 +175,7 @@ def _one_open_tier(
 def _analytic(
     deployment: Deployment, placement: Array, prices: Array, settings: SolverSettings
 ) -> Solution:
-    lower = convex_bound(deployment, placement) or 0.0
+    bound = convex_bound(deployment, placement)
     return proven(
-        deployment, placement, prices, lower, settings.tolerance, method="analytic", solver=None
+        deployment, placement, prices, bound, settings.tolerance, method="analytic", solver=None
     )

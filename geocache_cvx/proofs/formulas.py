@@ -101,6 +101,7 @@ class Evaluation:
 
     def __init__(self, x: Array | Sequence[Data], shared: Array, files: Files) -> None:
         self.x, self.shared, self.files = x, shared, files
+        self._arguments: dict[Applied, list[Array]] = {}
         self._tangents: dict[Applied, Tangent] = {}
 
     def of_node(self, node: Node) -> Any:
@@ -108,7 +109,7 @@ class Evaluation:
             return self.x[node.index]
         if isinstance(node, Shared):
             return float(self.shared[node.index])
-        return self._tangent(node)[0]
+        return self.tangent(node)[0]
 
     def of(self, formula: Formula) -> Array:
         total = at(formula.offset, self.files)
@@ -123,15 +124,19 @@ class Evaluation:
         }
         for node in reversed(list(applied_in(formula.terms))):
             outer = slopes.pop(node)
-            for arg, slope in zip(node.args, self._tangent(node)[1], strict=True):
+            for arg, slope in zip(node.args, self.tangent(node)[1], strict=True):
                 carried = times(outer, slope) if arg.terms else 0.0
                 for inner, factor in arg.terms.items():
                     share = times(carried, at(factor, self.files))
                     slopes[inner] = plus(slopes.get(inner, 0.0), share)
         return slopes
 
-    def _tangent(self, node: Applied) -> Tangent:
+    def arguments(self, node: Applied) -> list[Array]:
+        if node not in self._arguments:
+            self._arguments[node] = [self.of(arg) for arg in node.args]
+        return self._arguments[node]
+
+    def tangent(self, node: Applied) -> Tangent:
         if node not in self._tangents:
-            args = [self.of(arg) for arg in node.args]
-            self._tangents[node] = node.function.tangent(args, self.files)
+            self._tangents[node] = node.function.tangent(self.arguments(node), self.files)
         return self._tangents[node]

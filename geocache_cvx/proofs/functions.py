@@ -20,6 +20,7 @@ Tangents = Callable[[Array], tuple[Array, Array]]
 
 _TINY = 1e-100
 _LARGEST_EXPONENT = 230.0
+_LARGEST_RATIO = 1e30
 
 
 class Function(ABC):
@@ -44,6 +45,11 @@ class Exp(Function):
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         value = np.exp(np.minimum(args[0], _LARGEST_EXPONENT))
         return value, [value]
+
+
+@dataclass(frozen=True)
+class Share(Exp):
+    """exp, where it is known to average 1 over the files at the optimum."""
 
 
 @dataclass(frozen=True)
@@ -91,7 +97,10 @@ class Perspective(Function):
 
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         x, scale = args
-        ratio = np.clip(x / np.maximum(scale, _TINY), -1e30, 1e30)
+        # Outside the inner function's domain, its intercept would be lost in rounding.
+        has_negatives = isinstance(self.inner, Power) and self.inner.exponent > 1
+        least = -_LARGEST_RATIO if has_negatives else 0
+        ratio = np.clip(x / np.maximum(scale, _TINY), least, _LARGEST_RATIO)
         value, (slope,) = self.inner.tangent([ratio], files)
         intercept = value - ratio * slope
         return slope * x + intercept * scale, [slope, intercept]
@@ -121,7 +130,7 @@ class Norm(Function):
 
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         value = reduce(np.hypot, args, np.zeros(1))
-        return value, [arg / np.maximum(value, _TINY) for arg in args]
+        return value, [arg / np.where(value > 0, value, 1) for arg in args]
 
 
 @dataclass(frozen=True)

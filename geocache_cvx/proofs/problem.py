@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geocache_cvx.common.values import Integers
+from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.proofs.conic import ConicForm
 from geocache_cvx.proofs.separable import Separable
 
@@ -13,13 +13,15 @@ from geocache_cvx.proofs.separable import Separable
 class Decomposed:
     """A problem as its `separable` part and the conic `coupling` between the files.
 
-    `totals` and `shared` are the positions of those among the coupling's unknowns.
+    `totals` and `shared` are the positions of those among the coupling's unknowns. Any other
+    unknown is *auxiliary*. `sizes` is a hint for solvers, where it is not 0; no bound depends on it.
     """
 
     separable: Separable
     coupling: ConicForm
     totals: Integers
     shared: Integers
+    sizes: Array
 
     @property
     def inputs(self) -> Integers:

@@ -15,7 +15,16 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.proofs.formulas import Applied, Data, Formula, Node, applied_in, plus, times
+from geocache_cvx.proofs.formulas import (
+    Applied,
+    Data,
+    Evaluation,
+    Formula,
+    Node,
+    applied_in,
+    plus,
+    times,
+)
 
 
 class DenseSum(NamedTuple):
@@ -98,6 +107,17 @@ class Separable:
                 weights = np.sum(each.weights) if isinstance(each, DenseSum) else each.weights
                 np.add.at(bend, each.row, weights if each.node.function.is_convex else -weights)
         return np.sign(bend)
+
+    def totals_at(self, point: Evaluation) -> Array:
+        """The totals, at a `point` that has every file."""
+        totals = np.zeros(self.totals)
+        for each in self.sums:
+            values = np.broadcast_to(point.of_node(each.node), self.files)
+            if isinstance(each, DenseSum):
+                totals[each.row] += np.sum(each.weights * values)
+            else:
+                totals += np.bincount(each.row, each.weights * values[each.files], self.totals)
+        return totals
 
     def inner_data(self) -> Iterator[Array]:
         """The per-file data inside formulas, which a group of files cannot simply add up."""

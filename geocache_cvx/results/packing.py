@@ -17,6 +17,8 @@ def plain(value: Any, *, pack: bool) -> Any:
     """`value` in the types that JSON has."""
     if isinstance(value, Mapping):
         return {key: plain(entry, pack=pack) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [plain(entry, pack=pack) for entry in value]
     if isinstance(value, float) and np.isnan(value):
         return None
     if isinstance(value, np.ndarray | np.generic):

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 from geocache_cvx.common.values import Array, Report, Value
-from geocache_cvx.proofs.convex import relative_gap
 
 Status = Literal["optimal", "converged", "feasible"]
 
@@ -67,7 +66,9 @@ class Answer(Report):
 
     @property
     def relative_gap(self) -> float | None:
-        return None if self.gap is None else relative_gap(self.gap, self.miss_probability)
+        if self.gap is None:
+            return None
+        return self.gap / self.miss_probability if self.miss_probability > 0 else 0.0
 
     def __repr__(self) -> str:
         gap = "None" if self.gap is None else f"{self.gap:.1e}"
@@ -102,9 +103,3 @@ class ReducedSolution(Answer):
 
     intensity: Array
     attainable: bool
-
-
-def judged(miss: float, lower: float, tolerance: float) -> tuple[Status, float]:
-    """The status and gap of an answer whose optimum is proven to be at least `lower`."""
-    gap = max(miss - lower, 0.0)
-    return "optimal" if relative_gap(gap, miss) <= tolerance else "feasible", gap

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,9 +14,10 @@ from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array, ByTier
 from geocache_cvx.network.deployment import Deployment, by_tier, miss_probability, storage
 from geocache_cvx.network.library import numbered
+from geocache_cvx.proofs.certificate import PRICES, Certificate, PriceBound
+from geocache_cvx.proofs.verdict import Verdict
 from geocache_cvx.results import packing
-from geocache_cvx.results.fields import SolutionFields
-from geocache_cvx.results.records import Attempt, ConstraintReport, Step, judged
+from geocache_cvx.results.records import Answer, Attempt, ConstraintReport, Step
 from geocache_cvx.results.summary import summary
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ _CLAIMS = (
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Solution(SolutionFields):
+class Solution(Answer):
     """A feasible placement, and everything that is known about it.
 
     Attributes
@@ -89,7 +90,34 @@ class Solution(SolutionFields):
     uses_hit : bool
         False if no term used the hit probability. It is then only a by-product, and NaN where no
         coverage was given.
+    certificate : Certificate or None
+        What `check_proof` needs to confirm the bound. None where there is no bound.
     """
+
+    placement: Array
+    prices: ByTier
+    storage: ByTier
+    names: tuple[str, ...] | None
+    poisson_means: ByTier | None
+    method: str
+    groups: int | None = None
+    history: tuple[Step, ...] = ()
+    objective: float | None = None
+    constraints: Mapping[str, ConstraintReport] = field(default_factory=dict)
+    measures: Mapping[str, float] = field(default_factory=dict)
+    variables: Mapping[str, float | Array] = field(default_factory=dict)
+    hit_measure: str | None = None
+    whole_files: bool = True
+    bound: float | None = None
+    objective_gap: float | None = None
+    proven: bool = False
+    notes: tuple[str, ...] = ()
+    uses_hit: bool = True
+    certificate: Certificate | None = None
+
+    @property
+    def tier_names(self) -> tuple[str, ...]:
+        return tuple(self.prices)
 
     @property
     def intensity(self) -> Array | None:
@@ -172,7 +200,7 @@ class Solution(SolutionFields):
         try:
             record = (
                 _BEFORE_PROOFS
-                | {"proven": record["status"] == "optimal", "uses_hit": True}
+                | {"proven": record["status"] == "optimal", "uses_hit": True, "certificate": None}
                 | record
             )
             saved = {entry.name: record[entry.name] for entry in fields(cls)}
@@ -199,6 +227,7 @@ class Solution(SolutionFields):
             "attempts": [asdict(attempt) for attempt in self.attempts],
             "history": [packing.plain(asdict(step), pack=False) for step in self.history],
             "constraints": {name: vars(report) for name, report in self.constraints.items()},
+            "certificate": self.certificate and _listed(self.certificate),
         }
         return content | {"checksum": packing.checksum([content[key] for key in _CLAIMS])}
 
@@ -223,15 +252,44 @@ def proven(
     deployment: Deployment,
     placement: Array,
     prices: Array,
-    lower: float,
+    bound: PriceBound,
     tolerance: float,
     **details: Any,
 ) -> Solution:
-    """A solution of the paper's problem, whose best miss probability is at least `lower`."""
+    """A solution of the paper's problem, with the verdict that `bound` allows."""
     facts = described(deployment, placement, prices)
-    status, gap = judged(facts["miss_probability"], lower, tolerance)
-    facts |= {"bound": facts["miss_probability"] - gap, "objective_gap": gap}
-    return Solution(status=status, gap=gap, proven=status == "optimal", **facts, **details)
+    verdict = bound.verdict(facts["miss_probability"], tolerance)
+    if np.isfinite(verdict.lower):
+        certificate = Certificate(form=PRICES, multipliers=bound.multipliers.copy())
+        facts |= {"bound": verdict.lower, "objective_gap": verdict.gap, "certificate": certificate}
+    return Solution(
+        **outcome(verdict), proven=verdict.proven, notes=verdict.notes, **facts, **details
+    )
+
+
+def outcome(verdict: Verdict) -> dict[str, Any]:
+    """The status and the gap of an answer to one of the paper's problems."""
+    gap = verdict.gap if np.isfinite(verdict.gap) else None
+    return {"status": "optimal" if verdict.proven else "feasible", "gap": gap}
+
+
+def _listed(certificate: Certificate) -> dict[str, Any]:
+    parts = {entry.name: getattr(certificate, entry.name) for entry in fields(certificate)}
+    return {name: list(part) if isinstance(part, tuple) else part for name, part in parts.items()}
+
+
+def _certificate(saved: dict[str, Any]) -> Certificate:
+    def array(listed: Any) -> Array:
+        return np.asarray(packing.array(listed), float)
+
+    return Certificate(
+        form=str(saved["form"]),
+        multipliers=array(saved["multipliers"]),
+        scales=array(saved["scales"]),
+        variables=tuple(map(array, saved["variables"])),
+        tangent_points=tuple(map(array, saved["tangent_points"])),
+        planes=tuple(map(array, saved["planes"])),
+    )
 
 
 def _restored(saved: dict[str, Any]) -> dict[str, Any]:
@@ -248,6 +306,7 @@ def _restored(saved: dict[str, Any]) -> dict[str, Any]:
         ),
         "placement": placement,
         "names": names,
+        "certificate": None if saved["certificate"] is None else _certificate(saved["certificate"]),
         "prices": per_tier("prices"),
         "storage": per_tier("storage"),
         "poisson_means": saved["poisson_means"] and per_tier("poisson_means"),

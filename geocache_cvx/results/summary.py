@@ -1,16 +1,19 @@
 """A solution in a few lines that a person can read."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from geocache_cvx.common.text import columns, counted, figure, printable
-from geocache_cvx.results.fields import SolutionFields
+
+if TYPE_CHECKING:
+    from geocache_cvx.results.solution import Solution
 
 _CERTAIN = 1e-6  # a probability this close to 0 or 1 is counted as never or always
 
 
-def summary(solution: SolutionFields, extra: Sequence[tuple[str, str]] = ()) -> str:
+def summary(solution: "Solution", extra: Sequence[tuple[str, str]] = ()) -> str:
     """The headline figures, with `extra` ones, then tables of the tiers and the constraints."""
     hit = f"{solution.hit_probability:.6f}"
     if solution.miss_probability < 1e-4:
@@ -35,7 +38,7 @@ def summary(solution: SolutionFields, extra: Sequence[tuple[str, str]] = ()) -> 
     return "\n\n".join([*parts, *map(printable, solution.notes)])
 
 
-def _route(solution: SolutionFields) -> str:
+def _route(solution: "Solution") -> str:
     words = [solution.solver or "closed form"]
     if solution.history:
         words.append(f"LOA, {counted(solution.history[-1].round, 'round')}")
@@ -45,7 +48,7 @@ def _route(solution: SolutionFields) -> str:
     return ", ".join(words)
 
 
-def _tiers(solution: SolutionFields) -> str:
+def _tiers(solution: "Solution") -> str:
     rows: list[Sequence[str]] = [("tier", "stores", "price", "always", "sometimes", "never")]
     for name, row in zip(solution.tier_names, solution.placement, strict=True):
         always, never = int((row >= 1 - _CERTAIN).sum()), int((row <= _CERTAIN * row.max()).sum())
@@ -55,7 +58,7 @@ def _tiers(solution: SolutionFields) -> str:
     return columns(rows, "<>>>>>")
 
 
-def _constraints(solution: SolutionFields) -> str:
+def _constraints(solution: "Solution") -> str:
     rows = [("constraint", "least slack", "total price")]
     for name, report in solution.constraints.items():
         slack = None if report.slack is None else float(np.min(report.slack))

@@ -1,5 +1,6 @@
 """Keep Ctrl-C and time limits working while a solver is busy in compiled code."""
 
+import atexit
 import signal
 import threading
 import time
@@ -9,6 +10,7 @@ from typing import TypeVar
 
 Result = TypeVar("Result")
 _POLL = 0.02  # seconds
+_NAME = "geocache solver"
 
 
 def patiently(work: Callable[[], Result], deadline: float) -> Result:
@@ -26,10 +28,18 @@ def patiently(work: Callable[[], Result], deadline: float) -> Result:
         except BaseException as error:  # a panic in Clarabel is no Exception
             future.set_exception(error)
 
-    threading.Thread(target=run, name="geocache solver", daemon=True).start()
+    threading.Thread(target=run, name=_NAME, daemon=True).start()
     while not wait([future], _POLL).done:
         if can_listen:  # SCS installs a handler of its own, which forgets Ctrl-C during set-up
             signal.signal(signal.SIGINT, handler)
         if time.monotonic() > deadline:
             raise TimeoutError
     return future.result()
+
+
+@atexit.register
+def _wait_for_solvers() -> None:
+    """A solver that returns into an interpreter that is shutting down aborts the process."""
+    for thread in threading.enumerate():
+        if thread.name == _NAME:
+            thread.join()

@@ -92,7 +92,7 @@ class SolverSettings:
             try:
                 solve = partial(chain.solve_via_data, problem, data, False, False, options)
                 with redirect_stdout(io.StringIO()):  # SCS prints some warnings whatever it is told
-                    is_small = getattr(data.get("A"), "nnz", 0) < _QUICK
+                    is_small = sum(getattr(each, "nnz", 0) for each in data.values()) < _QUICK
                     raw = solve() if is_small else patiently(solve, self._last_moment)
                 if backend.interrupted(raw):
                     raise KeyboardInterrupt

@@ -19,7 +19,7 @@ from geocache_cvx.stations import diving
 from geocache_cvx.stations.greedy import greedy
 from geocache_cvx.stations.lists import as_lists, as_matrix, lists_in, without
 from geocache_cvx.stations.plan import Plan
-from geocache_cvx.stations.relaxation import relaxed
+from geocache_cvx.stations.relaxation import checked_limit, relaxed
 from geocache_cvx.stations.responses import Lists
 from geocache_cvx.stations.task import PINNED, Task
 
@@ -110,7 +110,7 @@ def plan(
     return Plan(
         lists=lists,
         hit_probability=hit,
-        bound=max(bound, hit),
+        bound=checked_limit(hit, bound),
         added=None if before is None else without(lists, before, lists),
         dropped=None if before is None else without(before, lists, lists),
         user_hits=np.append(by_region, 0)[task.regions.of_user],

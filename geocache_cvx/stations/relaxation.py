@@ -6,12 +6,14 @@ chord. And min(1, t) <= 1 - y + y t for any y in [0, 1], so each y bounds phi, h
 """
 
 import time
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers, distinct_rows
+from geocache_cvx.proofs.verdict import judge
 from geocache_cvx.stations.task import BARRED, PINNED, Task
 
 LEVELS = 36
@@ -149,3 +151,11 @@ def relaxed(task: Task, deadline: float, steps: int = 500) -> tuple[float, Colum
         state = method.advanced(state, int(share * steps), deadline)
         bound = min(bound, upper_bound(task, columns, state.unserved))
     return bound, columns, state
+
+
+def checked_limit(hit: float, bound: float) -> float:
+    """`bound`, beside feasible lists with that `hit`. If they pass it, all that is known is 1."""
+    verdict = judge(-hit, -bound, tolerance=0)
+    for note in verdict.notes:
+        warnings.warn(note, RuntimeWarning, stacklevel=3)
+    return 1.0 if verdict.overshoot else -verdict.lower

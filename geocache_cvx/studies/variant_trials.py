@@ -9,10 +9,12 @@ import numpy as np
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.feasibility import violation
+from geocache_cvx.engine.rewritings import best_own
 from geocache_cvx.models.held import as_written
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.solve import solve, variant_of
+from geocache_cvx.proofs.verdict import size_of
 from geocache_cvx.solvers.settings import SolverSettings
 
 
@@ -49,11 +51,11 @@ class VariantJudge:
         rows = self.variant.scope.rows
         b = b if len(b) > len(rows) else self.variant.scope.placement(b)
         question, inside = self.variant.question, np.clip(b[rows], 0, 1)
-        if (own := question.best_own(inside, SolverSettings(None, 1e-6, None))) is None:
+        if (own := best_own(question, inside, SolverSettings(None, 1e-6, None))) is None:
             return np.inf, np.inf
         values = question.values(inside, own)
         breaches = (each for each in 10.0 ** np.arange(-9, 1) if not question.broken(values, each))
         breach = max(violation(self.question.deployment, b), next(breaches, np.inf))
         error = abs(float(values.of(question.loss).item()) - self.lower)
-        size = max(abs(self.lower - question.constant), 1e-300)
+        size = size_of(self.lower, question.constant, lambda: question.resolution(values)) or 1e-300
         return breach, error / size if np.isfinite(error) else np.inf

@@ -1,0 +1,197 @@
+"""Turn a solver's multipliers into ones that the checker accepts.
+
+The reduced cost of every auxiliary unknown must vanish, which a solver's multipliers do only
+roughly. Newton's method mends that, in coordinates that keep each multiplier in its dual cone.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.engine.coupling import Multipliers, cone_of_each_row
+from geocache_cvx.proofs.checker import prices_of
+from geocache_cvx.proofs.conic import Cones, ConicForm, spectrum, triangle
+from geocache_cvx.proofs.problem import Decomposed
+
+Mask = NDArray[np.bool_]
+
+_TINY = 1e-150
+_IDLE = 1e-7  # a multiplier with under this share of the largest effect may be a solver's noise
+_NEARLY_VANISHING = 1e-5  # a price under this share of its parts may be a solver's noise
+_LEAST_MOVE = 1e-14  # of the largest effect: how far a multiplier at 0 can move in one step
+_CONVERGED = 1e-15
+_DAMPING = 1e-13  # keeps the Newton system solvable where its rows depend on each other
+_MOST_STEPS = 12
+_MOST_PASSES = 6
+
+
+def corrected(problem: Decomposed, found: Multipliers, *, denoised: bool = False) -> Array:
+    """Multipliers near those `found` that leave no cost on an auxiliary unknown, if there are any.
+
+    If `denoised`, multipliers and prices that are nearly 0 become exactly 0. An unknown without
+    limits needs that where the objective is flat along it.
+    """
+    form = problem.coupling
+    effects = np.abs(found.duals * found.row_sizes)
+    is_small = effects <= _IDLE * effects.max()
+    cone_of = cone_of_each_row(form)
+    in_small_cone = np.bincount(cone_of, ~is_small, len(cone_of))[cone_of] == 0
+    floor = _LEAST_MOVE * max(effects.max(), _TINY) / found.row_sizes
+
+    vanishing = np.ones(len(form.costs), bool)
+    vanishing[problem.inputs] = False
+    idle = in_small_cone & denoised
+    if denoised:
+        noise = _NEARLY_VANISHING * form.magnitudes(found.duals)
+        vanishing |= np.abs(form.reduced_costs(found.duals)) <= noise
+
+    for _ in range(_MOST_PASSES):
+        duals = _newton(form, found.duals, vanishing, idle, floor)
+        prices = prices_of(problem, duals)
+        vanishing[problem.totals] |= prices[problem.totals] * problem.separable.signs < 0
+        # A constraint that is idle has a multiplier of exactly 0, which no iteration reaches.
+        while (left := vanishing & (prices != 0)).any():
+            rows = is_small & ~idle & (abs(form.matrix) @ left > 0)
+            if not rows.any():
+                break
+            idle |= rows | (in_small_cone & np.isin(cone_of, cone_of[rows]))
+            duals = form.in_dual_cones(np.where(idle, 0, duals))
+            prices = prices_of(problem, duals)
+        if not left.any():
+            break
+    return duals
+
+
+def _newton(form: ConicForm, duals: Array, vanishing: Mask, idle: Mask, floor: Array) -> Array:
+    """Each multiplier moves in proportion to its size, and the `idle` ones stay at 0."""
+    best = form.in_dual_cones(np.where(idle, 0, duals))
+    if not vanishing.any():
+        return best
+    chart = _Chart(form.cones, np.where(idle, 0, duals), floor)
+    columns = form.matrix[:, vanishing].T.tocsr()
+    least = np.inf
+    for _ in range(_MOST_STEPS):
+        duals, moves = chart.duals()
+        duals[idle] = 0
+        residual = form.costs[vanishing] + columns @ duals
+        steps = (columns @ sparse.diags_array(1.0 - idle) @ moves).tocsr()
+        size = np.maximum(np.sqrt(steps.multiply(steps).sum(axis=1)), _TINY)
+        error = float(np.abs(residual / size).max())
+        if not np.isfinite(error):
+            break
+        if error < least:
+            best, least = form.in_dual_cones(duals), error
+        if error <= _CONVERGED:
+            break
+        steps = sparse.diags_array(1 / size) @ steps
+        damping = -_DAMPING * sparse.eye_array(len(size))
+        system = sparse.block_array([[sparse.eye_array(len(duals)), steps.T], [steps, damping]])
+        wanted = np.concatenate([np.zeros(len(duals)), -residual / size])
+        try:
+            chart.move(splu(system.tocsc()).solve(wanted)[: len(duals)])
+        except RuntimeError:  # singular
+            break
+    return best
+
+
+class _Chart:
+    """Coordinates in which staying inside the dual cones means only keeping some signs.
+
+    In a curved cone, one entry is replaced by its distance from the boundary. A semidefinite
+    matrix L L' moves to L (1 + S) L'.
+    """
+
+    def __init__(self, cones: list[Cones], duals: Array, floor: Array) -> None:
+        self.cones = cones
+        self.floor = floor
+        self.point = duals.copy()
+        self.signs = np.zeros(len(duals))
+        self.flips = np.ones(len(duals))
+        for kind, rows, _ in cones:
+            if kind == "nonneg":
+                self.signs[rows] = 1
+            elif kind == "exp":
+                self.signs[rows[0]] = -1
+                self.signs[rows[2]] = 1
+            elif kind == "power":
+                self.signs[rows[:2]] = 1
+                self.flips[rows[2]] = np.where(duals[rows[2]] < 0, -1, 1)
+        self._keep_signs()
+        for head, _, boundary, _, inward in self._boundaries():
+            self.point[head] = inward * (self.flips[head] * duals[head] - boundary)
+            self.signs[head] = 1
+        self._keep_signs()
+
+    def duals(self) -> tuple[Array, sparse.csr_array]:
+        """The duals at the current point, and how they move with each scaled coordinate."""
+        duals = self.point.copy()
+        self._scales = np.abs(self.point) + self.floor
+        diagonal = self.flips.copy()
+        entries = []
+        for head, tail, boundary, slopes, inward in self._boundaries():
+            duals[head] = self.flips[head] * (boundary + inward * self.point[head])
+            diagonal[head] *= inward
+            if inward < 0:  # |w| <= boundary has a second side
+                duals[head] = np.clip(duals[head], -boundary, boundary)
+            self._scales[tail] += np.abs(duals[head]) * (self.signs[tail] == 0)
+            heads = np.broadcast_to(head, tail.shape)
+            entries.append(((self.flips[head] * slopes).ravel(), heads.ravel(), tail.ravel()))
+        self._blocks = []
+        for listed in (rows[:, 0] for kind, rows, _ in self.cones if kind == "psd"):
+            duals[listed], block = _semidefinite_moves(self.point[listed], self.floor[listed].max())
+            self.point[listed] = duals[listed]
+            self._scales[listed] = 1
+            diagonal[listed] = 0
+            self._blocks.append((listed, block))
+            across, along = np.meshgrid(listed, listed, indexing="ij")
+            entries.append((block.ravel(), across.ravel(), along.ravel()))
+        every = np.arange(len(duals))
+        entries.append((diagonal, every, every))
+        factors, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        moves = factors * self._scales[columns], (rows, columns)
+        return duals, sparse.csr_array(moves, (len(duals), len(duals)))
+
+    def move(self, step: Array) -> None:
+        step = self._scales * step
+        for listed, block in self._blocks:
+            step[listed] = block @ step[listed]
+        self.point += step
+        self._keep_signs()
+
+    def _keep_signs(self) -> None:
+        signed = self.signs * np.maximum(self.signs * self.point, _TINY)
+        self.point = np.where(self.signs == 0, self.point, signed)
+
+    def _boundaries(self) -> Iterator[tuple[Integers, Integers, Array, Array, int]]:
+        """For curved cones: the replaced entry, the others, the boundary as a function of those,
+        its slopes, and the side of it that is inside.
+        """
+        for kind, rows, exponents in self.cones:
+            y = self.point[rows]
+            if kind == "soc":
+                length = np.linalg.norm(y[1:], axis=0)
+                yield rows[0], rows[1:], length, y[1:] / np.maximum(length, _TINY), 1
+            elif kind == "exp":
+                log_ratio = np.log(y[2]) - np.log(-y[0])
+                slopes = np.array([log_ratio, y[0] / y[2]])
+                yield rows[1], rows[::2], y[0] * (1 + log_ratio), slopes, 1
+            elif exponents is not None:
+                shares = np.array([exponents, 1 - exponents])
+                mean = ((y[:2] / shares) ** shares).prod(axis=0)
+                yield rows[2], rows[:2], mean, shares * mean / y[:2], -1
+
+
+def _semidefinite_moves(listed: Array, floor: float) -> tuple[Array, Array]:
+    """The nearest semidefinite matrix L L', and the map from S to L S L', both as cones list them."""
+    values, vectors = spectrum(listed)
+    row, column, factor = triangle(len(listed))
+    nearest = ((vectors * np.maximum(values, 0)) @ vectors.T)[row, column] * factor
+    root = vectors * np.sqrt(np.maximum(values, floor))
+    pairs = (
+        root[row][:, row] * root[column][:, column] + root[row][:, column] * root[column][:, row]
+    )
+    return nearest, pairs * np.outer(factor, factor) / 2

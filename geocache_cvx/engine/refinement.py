@@ -1,0 +1,336 @@
+"""Column generation on groups of files: solve for the groups, prove on every file, and split.
+
+The model on groups is the master problem. Its multipliers are prices, each file's best response to
+them is a subproblem, and the groups whose files would rather be placed otherwise are split.
+"""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.engine.candidates import from_responses, simple_policies
+from geocache_cvx.engine.correction import corrected
+from geocache_cvx.engine.coupling import CoupledModel, Multipliers
+from geocache_cvx.engine.feasibility import cleaned
+from geocache_cvx.engine.incumbent import Bound, Incumbent
+from geocache_cvx.engine.mixing import MOST_TOTALS, Column, MixedModel, varied
+from geocache_cvx.engine.proof import Proof, Start, prove
+from geocache_cvx.engine.responses import Responder
+from geocache_cvx.engine.rewritings import Rewritten, best_own
+from geocache_cvx.engine.surrogate import Surrogate
+from geocache_cvx.engine.within_rules import projected
+from geocache_cvx.results.records import Attempt
+from geocache_cvx.solvers.backends import Backend, Tuning
+from geocache_cvx.solvers.settings import SolverSettings
+
+log = logging.getLogger(__name__)
+Way = tuple[Backend, Tuning]
+
+MOST_ROUNDS = 200  # with one solver and tuning
+MOST_STALLS = 2  # rounds that fail to halve the gap, while the model can still get finer
+AGREEMENT = 1e-3  # of the loss: a stalled solver's answer counts if its own bound is this close
+SETTLED = 0.02  # of the gap: new tangents that raise the model's loss by less have done their work
+WIDE_GAP = 1e-2  # of the size: any wider gap counts as this, where tangents settle
+NARROW_GAP = 1e-3  # of the size: below it, splitting alone may do
+QUICK_PROGRESS = 10  # and it does if each round divides the gap by this much
+SEARCH_SHARE = 0.1  # of the aim, which the search for each file's response may lose
+SPECKS = 10  # times a solver's accuracy: an entry this near to 0 or 1 is put there
+LEAST_SHARED_UNIT = 1e-2  # of a shared unknown's usual size
+
+MOST_MIXES = 12  # in one round
+MIXED_COLUMNS = 5, 12  # whole placements that one mix holds, at the least and at the most
+MIXED_ENTRIES = 3e7  # in all of them together
+MIX_RADII = 1e-5, 0.1  # by how much prices are varied, at the least and at the most
+FIRST_RADIUS = 1e-2  # while there is no answer
+NEAR_THE_MODEL = 10  # times the model's own gap: an answer this near is a good base for a mix
+
+LAST_STEPS = (1, 0.3, 0.1, 0.01, 0.001)  # from the answer towards the files' responses
+QUICK_ENTRIES = 10_000  # of a placement for which the own variables are soon solved again
+
+
+class _Round(NamedTuple):
+    """A solver's answer for the groups, its `loss` there, and what that proves."""
+
+    x: Array
+    loss: float
+    found: Multipliers
+    proof: Proof
+    responder: Responder
+
+
+class Refinement:
+    """The search on one rewriting. It improves `best`, and adds each solver call to `attempts`.
+
+    `popularity` ranks the files where nothing better is known.
+    """
+
+    def __init__(
+        self,
+        rewritten: Rewritten,
+        best: Incumbent,
+        popularity: Array,
+        settings: SolverSettings,
+        attempts: list[Attempt],
+        *,
+        grouping: bool,
+    ) -> None:
+        self.decomposition = rewritten.decomposition
+        self.best = best
+        self.question = question = best.question
+        self.popularity = popularity
+        self.settings = settings
+        self.attempts = attempts
+        self.surrogate = Surrogate.first(
+            rewritten.problem, question.room, question.capacities, grouping=grouping
+        )
+        self._failures = 0
+
+    def run(self, way: Way) -> None:
+        """Go round with one solver and tuning for as long as that pays."""
+        stalls = 0
+        had_second_chance = False
+        model_loss = -np.inf  # in the last round on the same groups
+        for number in range(MOST_ROUNDS):
+            gap_before = self.best.gap
+            solved = self._solve_groups(way)
+            if solved is None or self._is_over():
+                return
+
+            if not self._is_credible(solved):
+                self.surrogate = self._split(solved)
+                if had_second_chance or self.attempts[-1].status != cp.OPTIMAL_INACCURATE:
+                    return
+                had_second_chance = True
+                continue
+
+            if self._tightened_envelopes(solved):
+                continue
+            is_settling = self._tangents_still_pay(solved, model_loss)
+            model_loss = solved.loss
+            if is_settling:
+                continue
+
+            finer = self._split(solved)
+            has_split = finer is not self.surrogate
+            if not has_split or (number > 0 and not self._is_closing_quickly(gap_before)):
+                self._mix(solved, way)
+            self.surrogate = finer
+            model_loss = -np.inf
+
+            if not self.best.gap < gap_before / 2:
+                stalls += 1
+            can_get_finer = has_split or finer.has_tangents
+            if self._is_over() or stalls > (MOST_STALLS if can_get_finer else 0):
+                return
+
+    def try_last_resorts(self) -> None:
+        """Offer simple policies and cheap steps. If one helps, then no solver has converged."""
+        best, question = self.best, self.question
+        before = best.answer
+        for b in simple_policies(question, self.popularity):
+            own = best.answer.own
+            if b.size <= QUICK_ENTRIES or not question.own:
+                own = best_own(question, b, self.settings.afresh()) or {}
+            if len(own) == len(question.own):
+                best.offer(b, own, None)
+        if best.bound is not None and best.exists:
+            start = best.answer
+            towards = best.bound.proof.responses[0].x[: len(start.b)]
+            for step in LAST_STEPS:
+                best.offer(start.b + step * (towards - start.b), start.own, None)
+        if before.loss - best.loss <= best.tolerance * best.size:
+            best.answer = replace(best.answer, attempt=before.attempt)
+
+    def _is_over(self) -> bool:
+        return self.best.is_finished or self.settings.expired
+
+    def _is_credible(self, solved: _Round) -> bool:
+        """A solver that stalls may leave anything. Its answer counts only if its prices agree."""
+        agrees = abs(solved.loss - solved.proof.lower) <= AGREEMENT * abs(solved.loss)
+        return agrees or self.attempts[-1].status == cp.OPTIMAL
+
+    def _tightened_envelopes(self, solved: _Round) -> bool:
+        if not self.decomposition.tighten(solved.found.unknowns):
+            return False
+        problem = self.decomposition.compiled(self.question.advice)
+        self.surrogate = replace(self.surrogate, problem=problem)
+        return True
+
+    def _tangents_still_pay(self, solved: _Round, loss_before: float) -> bool:
+        """Tangents are first left to settle on the groups at hand."""
+        if not self.surrogate.has_tangents:
+            return False
+        gap = min(self.best.gap, WIDE_GAP * self.best.size)
+        return solved.loss - loss_before > max(self.best.aim(solved.loss), SETTLED * gap)
+
+    def _is_closing_quickly(self, gap_before: float) -> bool:
+        return self.best.gap < min(gap_before, NARROW_GAP * self.best.size) / QUICK_PROGRESS
+
+    def _split(self, solved: _Round) -> Surrogate:
+        return self.surrogate.split(solved.proof, solved.responder.reach)
+
+    def _solve_groups(self, way: Way) -> _Round | None:
+        surrogate = self.surrogate
+        model = surrogate.model(self.question.advice)
+        found = self._called(model.coupled, way)
+        if found is None or (x := model.x) is None:
+            self._after_failure()
+            return None
+        self.best.measure(surrogate.problem, found)
+        loss = float(model.coupled.loss.value)
+        responder = self._responder(loss)
+        proof = self._proved(found, responder, x, surrogate.groups.label)
+        solved = _Round(x, loss, found, proof, responder)
+
+        rows = len(self.question.capacities)
+        clean = np.vstack([cleaned(x[:rows], SPECKS * self.attempts[-1].accuracy), x[rows:]])
+        for candidate in self._candidates(solved, clean):
+            self._offer(candidate, found)
+            if self.best.is_finished:
+                break
+        self._record("groups", repair=float(np.abs(clean - x).max()))
+        if not self.best.is_finished:
+            shared = found.unknowns[surrogate.problem.shared]
+            self.surrogate = surrogate.around(x, shared, proof.responses[0].x)
+        return solved
+
+    def _candidates(self, solved: _Round, clean: Array) -> Iterator[Array]:
+        """Coordinates for every file, the most promising first."""
+        groups = self.surrogate.groups
+
+        def responses() -> Array:
+            x = solved.proof.responses[0].x
+            return from_responses(self.question, groups, clean, x, solved.responder.reach)
+
+        if not groups.exact:
+            yield responses()
+        yield clean.take(groups.label, 1)
+        yield solved.x.take(groups.label, 1)
+        if self.surrogate.problem.separable.rules:
+            yield self._within_rules(solved.x.take(groups.label, 1), solved.found)
+        if groups.exact:
+            yield responses()
+
+    def _mix(self, solved: _Round, way: Way) -> None:
+        """Mix the files' responses to several prices, to serve each file and each constraint."""
+        problem, groups, best = self.surrogate.problem, self.surrogate.groups, self.best
+        if problem.separable.totals > MOST_TOTALS:
+            return
+        found, proof = solved.found, solved.proof
+        base = self._base_of_mix(solved)
+        most_columns = int(np.clip(MIXED_ENTRIES / base.x.size, *MIXED_COLUMNS))
+        columns: list[Column] = []
+        stalls = 0
+        for _ in range(MOST_MIXES):
+            gap_before = best.gap
+            responder = self._responder(solved.loss)
+            radius = np.sqrt(gap_before / best.size) if best.exists else FIRST_RADIUS
+            radius = float(np.clip(radius, *MIX_RADII))
+            fresh = [Column.of(problem, groups, each.x, each.shared) for each in proof.responses]
+            fresh += varied(problem, groups, responder, proof, found, radius, self._random)
+            columns = [*fresh, *columns][: max(most_columns, len(fresh))]
+            model = MixedModel(problem, groups, [base, *columns], proof, found, radius)
+            if (mixed := self._called(model.coupled, way)) is None:
+                return
+
+            found, x = mixed, model.mixed()
+            self._offer(x, found)
+            if not self._is_over():
+                proof = self._proved(found, responder, x, np.arange(x.shape[1]))
+            self._record("mix")
+            if not best.gap < gap_before / 2:
+                stalls += 1
+            if self._is_over() or stalls > 1:
+                return
+            base = Column.of(problem, groups, x, found.unknowns[problem.shared])
+
+    def _base_of_mix(self, solved: _Round) -> Column:
+        """The best answer if it will do, and otherwise the solver's."""
+        problem, groups, best = self.surrogate.problem, self.surrogate.groups, self.best
+        is_near = best.loss - solved.loss <= NEAR_THE_MODEL * abs(solved.loss - best.lower)
+        if best.exists and is_near:
+            point = self.decomposition.point(best.answer.values)
+            column = Column.of(problem, groups, np.asarray(point.x), point.shared)
+            if column.usable.all():
+                return column
+        x = solved.x.take(groups.label, 1)
+        if problem.separable.rules:
+            x = self._within_rules(x, solved.found)
+        return Column.of(problem, groups, x, solved.found.unknowns[problem.shared])
+
+    def _within_rules(self, x: Array, found: Multipliers) -> Array:
+        problem, units = self.surrogate.problem, self.surrogate.guess.units
+        return projected(problem.separable, x, found.unknowns[problem.shared], units)
+
+    def _called(self, model: CoupledModel, way: Way) -> Multipliers | None:
+        if not model.is_finite:
+            return None
+        backend, tuning = way
+        groups = self.surrogate.groups.count
+        run = self.settings.run(model.problem(tuning.scale), backend, tuning, groups)
+        self.attempts.append(run.attempt)
+        if not run.has_values:
+            log.info("%s: %s", self._stage("no answer"), run.attempt.status)
+        return model.multipliers() if run.has_values else None
+
+    def _responder(self, loss: float) -> Responder:
+        separable, units = self.surrogate.problem.separable, self.surrogate.guess.units
+        aim = self.best.aim(loss)
+        size = max(abs(loss - self.question.constant), aim / self.settings.tolerance)
+        return Responder(separable, units, size, SEARCH_SHARE * aim, self.settings.deadline)
+
+    def _proved(self, found: Multipliers, responder: Responder, x: Array, label: Integers) -> Proof:
+        problem = self.surrogate.problem
+        shared = found.unknowns[problem.shared]
+        units = np.maximum(np.abs(shared), LEAST_SHARED_UNIT * found.column_sizes[problem.shared])
+        start = Start(x, label, shared, units)
+        proof = prove(problem, corrected(problem, found), responder, start)
+        if np.isinf(proof.lower) and not self.settings.expired:
+            denoised = prove(problem, corrected(problem, found, denoised=True), responder, start)
+            proof = denoised if np.isfinite(denoised.lower) else proof
+        envelopes = self.decomposition.tracer.envelopes
+        if not any(each.floor for each in envelopes):
+            points = tuple(np.reshape(each.points, (-1, *each.x.shape)) for each in envelopes)
+            self.best.raise_bound(Bound(proof, self.decomposition, problem, points))
+        return proof
+
+    def _offer(self, x: Array, found: Multipliers) -> None:
+        own = self.decomposition.own_values(x, found.unknowns)
+        self.best.offer(x[: len(self.question.capacities)], own, self.attempts[-1])
+
+    def _record(self, step: str, repair: float | None = None) -> None:
+        best = self.best
+        gap = best.gap / best.size if np.isfinite(best.gap / best.size) else None
+        self.attempts[-1] = replace(self.attempts[-1], repair=repair, relative_gap=gap)
+        shown = "unknown" if gap is None else f"{gap:.1e}"
+        figures = self.attempts[-1].status, best.loss, best.lower, shown
+        log.info("%s: %s; loss %.9g, bound %.9g, relative gap %s", self._stage(step), *figures)
+
+    def _stage(self, step: str) -> str:
+        attempt, form = self.attempts[-1], self.decomposition.rewriting.form
+        return (
+            f"call {len(self.attempts)} ({form}, {attempt.solver}, {attempt.groups} groups, {step})"
+        )
+
+    def _after_failure(self) -> None:
+        """Without any answer yet, the groups or the guess may have been the trouble."""
+        if self.best.exists:
+            return
+        surrogate = self.surrogate
+        if self.attempts and self.attempts[-1].status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+            scores = [self.popularity / surrogate.room, *surrogate.problem.separable.inner_data()]
+            surrogate = surrogate.split_along(surrogate.groups.copies.astype(float), scores)
+        self._failures += 1
+        if turn := self._failures % 3:  # an even guess, a nearly empty one, and no new one in turn
+            surrogate = surrogate.evenly(self.question.units.shares * (1 if turn == 1 else 1e-3))
+        self.surrogate = surrogate
+
+    @cached_property
+    def _random(self) -> np.random.Generator:
+        return np.random.default_rng(0)

@@ -1,0 +1,53 @@
+"""Check a rewriting against the values that cvxpy gives to the user's own expressions."""
+
+from collections.abc import Iterator
+
+import cvxpy as cp
+import numpy as np
+
+from geocache_cvx.common.values import Array
+from geocache_cvx.expressions.decomposition import Decomposition
+from geocache_cvx.expressions.values import Values, largest, summands
+
+_AGREEMENT = 1e-8  # relative, in the values or in the point that they are taken at
+_LEVELS = (0.5, 4)  # times the likely share: the points at which any rewriting is tried
+
+
+def agrees_at_samples(decomposition: Decomposition) -> bool:
+    units = decomposition.units
+    return all(agrees(decomposition, units.sample(level, units.guesses[0])) for level in _LEVELS)
+
+
+def agrees(decomposition: Decomposition, values: Values) -> bool:
+    """Whether the loss and the constraints have their `values` when rewritten, where finite."""
+    changes = decomposition.units.changes(values, _AGREEMENT)
+    with np.errstate(all="ignore"):
+        for written, rewritten in _rewritten_values(decomposition, values):
+            wanted = values.of(written)
+            if rewritten.shape != wanted.shape:
+                return False
+            error = np.where(np.isfinite(wanted), np.abs(rewritten - wanted), 0)
+            allowed = _AGREEMENT * _parts_size(written, values)
+            if not (error <= allowed).all() and not (error <= allowed + changes.of(written)).all():
+                return False
+    return True
+
+
+def _rewritten_values(
+    decomposition: Decomposition, values: Values
+) -> Iterator[tuple[cp.Expression, Array]]:
+    point = decomposition.point(values)
+    coupled = decomposition.coupled_values(values, point)
+    for written, traced in decomposition.tracer.roots:
+        if isinstance(traced, cp.Expression):
+            yield written, coupled.of(traced)
+        else:
+            yield written, traced.values(point)
+
+
+def _parts_size(written: cp.Expression, values: Values) -> Array:
+    """The size of what is added up, which may cancel."""
+    if written.size == 1:
+        return largest(*(factor * values.of(part) for factor, part in summands(written)))
+    parts = [arg for arg in written.args if arg.shape == written.shape]
+    return largest(*map(values.of, [written, *parts]))

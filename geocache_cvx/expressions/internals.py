@@ -1,0 +1,141 @@
+"""All that we use of cvxpy beyond its documented interface. A new release is adapted to here."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.broadcast_to import broadcast_to
+from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.conj import conj
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.transpose import transpose
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.atoms.affine.wraps import Wrap, nonneg_wrap, nonpos_wrap
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.geo_mean import GeoMean
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.utilities.power_tools import gm_constrs
+
+from geocache_cvx.common.values import Array
+
+__all__ = [
+    "AddExpression",
+    "Atom",
+    "DivExpression",
+    "GeoMean",
+    "MulExpression",
+    "NegExpression",
+    "Pnorm",
+    "Power",
+    "QuadForm",
+    "Sum",
+    "gm_constrs",
+]
+
+Huber: Any = type(cp.huber(cp.Variable()))  # in some releases, cp.huber is a function
+SPREADING = (Promote, broadcast_to)
+STACKING = (Hstack, Vstack, Concatenate)
+REARRANGING = (index, special_index, cp.reshape, transpose, conj, Wrap, *STACKING)
+_EXACT = 1e-14  # an exponent or a weight that cvxpy changed by less was not rounded
+
+
+def as_expression(value: Any) -> cp.Expression:
+    return value if isinstance(value, cp.Expression) else cp.Constant(value)
+
+
+def assign(variable: cp.Variable, value: Array) -> None:
+    """Set a variable's value, without cvxpy's check of its attributes."""
+    variable.save_value(value)
+
+
+def attributes(variable: cp.Variable) -> dict[str, Any]:
+    """Those that were given, such as nonneg or bounds."""
+    listed = variable.attributes.items()
+    return {name: value for name, value in listed if value is not None and value is not False}
+
+
+def substituted(part: Any, by_id: Mapping[int, cp.Expression]) -> Any:
+    """A copy of an expression or a constraint, with some nodes replaced."""
+    return part.tree_copy(by_id) if by_id else part
+
+
+def with_sign_of(written: cp.Expression, rewritten: cp.Expression) -> cp.Expression:
+    """cvxpy needs the signs that a rewriting has lost, to see that a square is convex."""
+    if written.is_nonneg() and not rewritten.is_nonneg():
+        return nonneg_wrap(rewritten)
+    if written.is_nonpos() and not rewritten.is_nonpos():
+        return nonpos_wrap(rewritten)
+    return rewritten
+
+
+def exponent(atom: cp.Expression) -> float:
+    """Of a power or a p-norm, as it was written."""
+    return float(atom.p.value if isinstance(atom, Power) else atom.original_p)
+
+
+def mean_weights(atom: GeoMean) -> Array:
+    """The weights of a geometric mean as they were written, adding up to 1."""
+    used = np.asarray(getattr(atom, "_keep", np.ones(len(atom.p), bool)))
+    weights = np.zeros(len(used))
+    weights[used] = np.array(atom.p, float)
+    return np.asarray(weights / weights.sum())
+
+
+def exact(atom: cp.Expression, args: Sequence[cp.Expression]) -> cp.Expression:
+    """`atom` on `args`, with its exponents as written where cvxpy would round them."""
+    if isinstance(atom, Power) and atom.approx_error > _EXACT:
+        return cp.power(args[0], exponent(atom), approx=False)
+    if isinstance(atom, Pnorm):
+        is_rounded = abs(atom.p - atom.original_p) > _EXACT
+        return cp.pnorm(args[0], atom.original_p, atom.axis, atom.keepdims, approx=not is_rounded)
+    if isinstance(atom, GeoMean) and atom.approx_error > _EXACT:
+        along = {} if getattr(atom, "axis", None) is None else {"axis": atom.axis}
+        copy = cp.geo_mean(args[0], mean_weights(atom), approx=False, **along)
+    elif all(new is old for new, old in zip(args, atom.args, strict=True)):
+        return atom
+    else:
+        copy = atom.copy(list(args))
+    # Some atoms forget `keepdims` when they are copied.
+    return copy if copy.shape == atom.shape else cp.reshape(copy, atom.shape, order="C")
+
+
+class ConicData(NamedTuple):
+    """A problem as SCS takes it. By id, each variable's first column and constraint's first row."""
+
+    costs: Array
+    offset: float
+    matrix: Any
+    sides: Array
+    zero: int
+    nonneg: int
+    soc: list[int]
+    psd: list[int]
+    exp: int
+    power: list[float]
+    columns: dict[int, int]
+    rows: dict[int, int]
+
+
+def conic_data(problem: cp.Problem) -> ConicData:
+    with warnings.catch_warnings(action="ignore"):  # advice on cones and speed, not for our users
+        options = {"use_quad_obj": False}
+        data, _, inverse = problem.get_problem_data(cp.SCS, ignore_dpp=True, solver_opts=options)
+    program, dims = data["param_prob"], data["dims"]
+    linear = [each for each in program.constraints if isinstance(each, cp.Zero | cp.NonNeg)]
+    firsts = np.cumsum([0, *(each.size for each in linear)]).tolist()
+    return ConicData(
+        *(data["c"], float(inverse[-1]["offset"]), data["A"], data["b"]),
+        *(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d),
+        columns=dict(program.var_id_to_col),
+        rows={each.id: first for each, first in zip(linear, firsts, strict=False)},
+    )

@@ -1,0 +1,66 @@
+"""Bring an atom's arguments near 1 before cvxpy turns it into cones.
+
+Many cones hold a constant 1, which no later scaling can move. An argument in bit/s beside it leaves
+solvers confidently wrong.
+"""
+
+from collections.abc import Callable, Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from geocache_cvx.common.values import Array
+from geocache_cvx.expressions.internals import (
+    GeoMean,
+    Huber,
+    Pnorm,
+    Power,
+    QuadForm,
+    exact,
+    exponent,
+)
+from geocache_cvx.expressions.units import rounded
+
+SizeOf = Callable[[cp.Expression], Array]  # the usual size of each entry
+
+
+def rescaled(atom: cp.Expression, args: Sequence[cp.Expression], size_of: SizeOf) -> cp.Expression:
+    """An expression that equals `atom` on `args`, which stand for its own arguments."""
+    x = args[0]
+    if isinstance(atom, Power):
+        unit = _entrywise(size_of(atom.args[0]))
+        return _times(unit ** exponent(atom), exact(atom, [_times(1 / unit, x)]))
+    if isinstance(atom, cp.log):  # log1p too
+        written, x = (atom.args[0] + 1, x + 1) if isinstance(atom, cp.log1p) else (atom.args[0], x)
+        unit = _entrywise(size_of(written))
+        if (unit != 1).any():
+            return cp.log(_times(1 / unit, x)) + np.log(unit)
+    elif isinstance(atom, cp.entr):
+        unit = _entrywise(size_of(atom.args[0]))
+        if (unit != 1).any():
+            return _times(unit, cp.entr(_times(1 / unit, x))) - _times(np.log(unit), x)
+    elif isinstance(atom, cp.rel_entr | cp.kl_div):
+        unit = _entrywise(np.maximum(*map(size_of, atom.args)))
+        return _times(unit, exact(atom, [_times(1 / unit, arg) for arg in args]))
+    elif isinstance(atom, Huber):
+        threshold = float(atom.M.value)
+        unit = rounded(np.minimum(size_of(atom.args[0]).max(), threshold))
+        if unit != 1:
+            return _times(unit**2, cp.huber(_times(1 / unit, x), threshold / unit))
+    elif isinstance(atom, Pnorm | GeoMean | QuadForm):
+        unit = rounded(size_of(atom.args[0]).max())
+        degree = 2 if isinstance(atom, QuadForm) else 1
+        return _times(unit**degree, exact(atom, [_times(1 / unit, x), *args[1:]]))
+    elif isinstance(atom, cp.quad_over_lin):
+        above, below = (rounded(size_of(arg).max()) for arg in atom.args)
+        scaled = [_times(1 / above, x), _times(1 / below, args[1])]
+        return _times(above**2 / below, exact(atom, scaled))
+    return exact(atom, args)
+
+
+def _entrywise(sizes: Array) -> Array:
+    return rounded(np.where(sizes > 0, sizes, sizes.max()))
+
+
+def _times(factor: Array, x: cp.Expression) -> cp.Expression:
+    return x if (factor == 1).all() else cp.multiply(factor, x)

@@ -1,0 +1,200 @@
+"""The sizes of things, read from the problem's data and never from a solver's answer.
+
+A variable has no size of its own. It gets one wherever it meets something that has: in a sum, a
+comparison or a maximum, or inside a function such as exp, whose argument is a pure number.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from geocache_cvx.common.values import Array
+from geocache_cvx.expressions.atoms import ByTangents
+from geocache_cvx.expressions.internals import STACKING, AddExpression, Huber, attributes
+from geocache_cvx.expressions.values import Values, dense, largest, nodes
+
+NEAR_ONE = 64  # a size within this factor of 1 is left as it is
+_MEETINGS = (
+    cp.Constraint,
+    AddExpression,
+    cp.maximum,
+    cp.minimum,
+    cp.kl_div,
+    cp.rel_entr,
+    *STACKING,
+)
+_OF_PURE_NUMBERS = (cp.exp, cp.log1p, cp.logistic, cp.log_sum_exp, cp.xexp, ByTangents)
+_LEAST_DEGREE = 0.1  # a flatter expression says too little about its variable
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+class Units:
+    """For `parts`, a loss and its constraints, over `placement` and the terms' `own` variables.
+
+    `shares` is the part of the library that each row of the placement is likely to store.
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[Any],
+        placement: cp.Variable,
+        own: Sequence[cp.Variable],
+        shares: Array,
+    ) -> None:
+        self.parts = parts
+        self.placement = placement
+        self.own = own
+        self.shares = shares
+
+    @cached_property
+    def guesses(self) -> list[Array]:
+        """Scales for the own variables, the likeliest first: the middle, largest and least sizes."""
+        found: list[Array] = []
+        for choose in (_middle, max, min):
+            scales = rounded(np.array([choose(sizes) for sizes in self._sizes]))
+            if all((rounded(scales / other) != 1).any() for other in found):
+                found.append(scales)
+        return found
+
+    def sample(self, level: float, scales: Array) -> Values:
+        """An uneven point, with so many times the likely share stored and the variables' `scales`."""
+        b = np.minimum(level * self.shares[:, None], 1) * self._unevenness
+        given = {self.placement.id: b}
+        for variable, scale in zip(self.own, scales, strict=True):
+            given[variable.id] = allowed(variable, level * scale * _uneven(variable.shape))
+        return Values(given)
+
+    def changes(self, values: Values, step: float) -> "Changes":
+        """What a `step` does, towards empty caches or full ones and along each own variable."""
+        return Changes(values, self._nudged(values, step))
+
+    def _nudged(self, values: Values, step: float) -> Iterator[Values]:
+        b = values.given[self.placement.id]
+        for end, sign in ((0, -1), (1, 1)):
+            given = {self.placement.id: b + step * self._unevenness * (end - b)}
+            for variable, sizes in zip(self.own, self._sizes, strict=True):
+                move = sign * step * min(sizes) * _uneven(variable.shape)
+                given[variable.id] = allowed(variable, values.given[variable.id] + move)
+            yield Values(given)
+
+    @property
+    def _unevenness(self) -> Array:
+        return _uneven(self.placement.shape)
+
+    @cached_property
+    def _sizes(self) -> list[list[float]]:
+        """For each own variable, the size that it has at each place where it is used."""
+        sizes: dict[int, list[float]] = {}
+        known = {self.placement.id: self.shares[:, None] * self._unevenness} if self.own else {}
+        while len(sizes) < len(self.own) and (found := self._sizes_beside(known)):
+            sizes |= found
+            for variable in self.own:
+                if variable.id in found:
+                    value = _middle(found[variable.id]) * _uneven(variable.shape)
+                    known[variable.id] = allowed(variable, value)
+        return [sizes.get(variable.id, [1.0]) for variable in self.own]
+
+    def _sizes_beside(self, known: Mapping[int, Array]) -> dict[int, list[float]]:
+        """By id, the sizes that further variables get from those whose values are `known`."""
+        values = Values(known)
+        unknown = {variable.id: variable for variable in self.own if variable.id not in known}
+        found: dict[int, list[float]] = defaultdict(list)
+        for key, variable in unknown.items():
+            limits = attributes(variable).get("bounds", ())
+            numbers = [getattr(limit, "value", limit) for limit in limits if limit is not None]
+            if size := _usual(*map(dense, numbers)):
+                found[key].append(size)
+
+        inside: dict[int, frozenset[int]] = {}
+        for node in nodes(*self.parts):
+            below = (inside[id(arg)] for arg in node.args)
+            is_variable = isinstance(node, cp.Variable)
+            inside[id(node)] = frozenset([node.id] if is_variable else ()).union(*below)
+            alone = [arg for arg in node.args if frozenset() < inside[id(arg)] <= unknown.keys()]
+            if not alone:
+                continue
+            beside = [arg for arg in node.args if inside[id(arg)] <= known.keys()]
+            target = _expected_size(node, beside, values)
+            for arg in alone if target else ():
+                variables = [unknown[key] for key in inside[id(arg)]]
+                if size := _size_that_gives(target, arg, variables):
+                    for variable in variables:
+                        found[variable.id].append(size)
+        return found
+
+
+class Changes:
+    """How far expressions move from their `values` to those at some `nearby` points."""
+
+    def __init__(self, values: Values, nearby: Iterator[Values]) -> None:
+        self._values = values
+        self._coming = nearby
+
+    @cached_property
+    def _nearby(self) -> list[Values]:
+        return list(self._coming)
+
+    def of(self, *expressions: cp.Expression) -> Array:
+        """Entry by entry, the largest finite change in any of `expressions`."""
+        with np.errstate(all="ignore"):
+            moving = [each for each in expressions if not each.is_constant()]
+            here = self._values
+            return largest(*(near.of(x) - here.of(x) for x in moving for near in self._nearby))
+
+
+def allowed(variable: cp.Variable, value: Array) -> Array:
+    """The nearest value that the variable's attributes allow."""
+    return dense(variable.project(value))
+
+
+def rounded(sizes: Array) -> Array:
+    """Powers of 2, by which scaling is exact, and 1 for a size that is near enough to that."""
+    is_plain = (sizes == 0) | ((sizes >= 1 / NEAR_ONE) & (sizes <= NEAR_ONE))
+    return np.asarray(np.exp2(np.round(np.log2(np.where(is_plain, 1, sizes)))))
+
+
+def _expected_size(node: Any, beside: Sequence[cp.Expression], values: Values) -> float:
+    """The size of an argument of `node`, given the arguments `beside` it; 0 if there is none."""
+    if isinstance(node, _OF_PURE_NUMBERS):
+        return 1.0
+    if isinstance(node, Huber):
+        return float(node.M.value)
+    if isinstance(node, _MEETINGS):
+        return _usual(*map(values.of, beside))
+    return 0.0
+
+
+def _size_that_gives(target: float, part: cp.Expression, variables: list[cp.Variable]) -> float:
+    """The size of `variables` at which `part` has the size `target`; 0 unless it is homogeneous."""
+    points = ({each.id: level * _uneven(each.shape) for each in variables} for level in (1, 2, 4))
+    try:
+        once, twice, four_times = (_usual(Values(point).of(part)) for point in points)
+    except ValueError:  # such as an eigenvalue of a matrix that is not symmetric
+        return 0.0
+    if not (once and twice and np.isclose(four_times / twice, twice / once)):
+        return 0.0
+    degree = np.log2(twice / once)
+    if abs(degree) < _LEAST_DEGREE:
+        return 0.0
+    return float(np.exp(np.clip((np.log(target) - np.log(once)) / degree, -230, 230)))
+
+
+def _usual(*arrays: Array) -> float:
+    """The largest, over `arrays`, of the mean size of the entries that are finite and not 0."""
+    sizes = [largest(array) for array in arrays]
+    return max((float(each.sum()) / max(np.count_nonzero(each), 1) for each in sizes), default=0.0)
+
+
+def _middle(sizes: Sequence[float]) -> float:
+    return sorted(sizes)[(len(sizes) - 1) // 2]
+
+
+def _uneven(shape: tuple[int, ...]) -> Array:
+    """Numbers between 1/2 and 1, so that differences of entries do not cancel."""
+    steps = np.arange(1, 1 + int(np.prod(shape))) * _GOLDEN_RATIO
+    steps -= np.floor(steps)
+    return (0.5 + steps / 2).reshape(shape)

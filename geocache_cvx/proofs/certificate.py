@@ -1,0 +1,58 @@
+"""What is saved with a solution, so that its bound can be checked without a solver."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from geocache_cvx.common.values import Array, Value
+from geocache_cvx.proofs.verdict import Verdict, judge
+
+PRICES = "prices"
+
+
+def _nothing() -> Array:
+    return np.zeros(0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Certificate(Value):
+    """The numbers from which `check_proof` works out a bound. None of them is trusted.
+
+    Attributes
+    ----------
+    form : str
+        What the multipliers belong to: "prices" for the paper's problem, or else the way in which
+        a variant was rewritten.
+    multipliers : array
+        With "prices", one for each tier's capacity. Otherwise one for each row of the conic form.
+    scales : array
+        The unit that each of the terms' own variables was measured in.
+    variables : tuple of array
+        The values of those variables, named or not, in the order in which the terms use them.
+    tangent_points : tuple of array
+        Where the tangents were taken of each `by_tangents` function that ties files together.
+    planes : tuple of array
+        Where the miss is not convex, it is replaced by planes below it: the slopes of some, and
+        the placements whose slopes the others take.
+    """
+
+    form: str
+    multipliers: Array
+    scales: Array = field(default_factory=_nothing)
+    variables: tuple[Array, ...] = ()
+    tangent_points: tuple[Array, ...] = ()
+    planes: tuple[Array, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"Certificate(form={self.form!r}, multipliers={np.size(self.multipliers)})"
+
+
+class PriceBound(NamedTuple):
+    """No miss probability is below `lower`, as `multipliers` on the tiers' capacities show."""
+
+    lower: float
+    multipliers: Array
+
+    def verdict(self, miss: float, tolerance: float) -> Verdict:
+        return judge(miss, max(self.lower, 0.0), tolerance)  # a miss is a probability
