@@ -89,7 +89,8 @@ class CrossCheck:
                 measured["error"] = _relative(claimed, miss)
             rounding = 1e-9 * best + 1e-300
             honest = (
-                miss - answer.gap - rounding <= best <= miss + rounding
+                answer.gap is not None  # a bound is only withdrawn if it was false
+                and miss - answer.gap - rounding <= best <= miss + rounding
                 and measured.pop("error", 0) <= FEASIBLE
                 and measured.get("violation", 0) <= FEASIBLE
             )

@@ -20,13 +20,22 @@ from geocache_cvx.proofs.problem import Decomposed
 Mask = NDArray[np.bool_]
 
 _TINY = 1e-150
-_IDLE = 1e-7  # a multiplier with under this share of the largest effect may be a solver's noise
+_IDLE_SHARES = 1e-13, 1e-11, 1e-9, 1e-7, 1e-7  # of the largest effect: what may be idle, in turn
+_NOISE = 1e-7  # a multiplier with under this share of the largest effect may be a solver's noise
 _NEARLY_VANISHING = 1e-5  # a price under this share of its parts may be a solver's noise
 _LEAST_MOVE = 1e-14  # of the largest effect: how far a multiplier at 0 can move in one step
-_CONVERGED = 1e-15
-_DAMPING = 1e-13  # keeps the Newton system solvable where its rows depend on each other
+_CONVERGED = 1e-13  # of the parts of a reduced cost
+_NEGLIGIBLE = 1e-40  # of a step: what is left belongs to multipliers that should be 0
+_DAMPING = 1e-12  # keeps the Newton system solvable where its rows depend on each other
+# Such a system needs no pivoting, which would fill it in wherever a row has an entry for each file.
+_QUASI_DEFINITE = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0,
+    "options": {"SymmetricMode": True},
+}
 _MOST_STEPS = 12
-_MOST_PASSES = 6
+_PROGRESS = 0.8
+_MOST_STALLS = 1  # steps that leave more than that share of the error
 
 
 def corrected(problem: Decomposed, found: Multipliers, *, denoised: bool = False) -> Array:
@@ -36,30 +45,33 @@ def corrected(problem: Decomposed, found: Multipliers, *, denoised: bool = False
     limits needs that where the objective is flat along it.
     """
     form = problem.coupling
-    effects = np.abs(found.duals * found.row_sizes)
-    is_small = effects <= _IDLE * effects.max()
+    duals = found.duals
+    most = max(np.abs(duals * found.row_sizes).max(), _TINY) / found.row_sizes
     cone_of = cone_of_each_row(form)
-    in_small_cone = np.bincount(cone_of, ~is_small, len(cone_of))[cone_of] == 0
-    floor = _LEAST_MOVE * max(effects.max(), _TINY) / found.row_sizes
+
+    def whole_cones(rows: Mask) -> Mask:
+        return np.asarray(np.bincount(cone_of, ~rows, len(rows))[cone_of] == 0)
 
     vanishing = np.ones(len(form.costs), bool)
     vanishing[problem.inputs] = False
-    idle = in_small_cone & denoised
+    idle = np.zeros(len(duals), bool)
     if denoised:
-        noise = _NEARLY_VANISHING * form.magnitudes(found.duals)
-        vanishing |= np.abs(form.reduced_costs(found.duals)) <= noise
+        idle = whole_cones(np.abs(duals) <= _NOISE * most)
+        vanishing |= np.abs(form.reduced_costs(duals)) <= _NEARLY_VANISHING * form.magnitudes(duals)
 
-    for _ in range(_MOST_PASSES):
-        duals = _newton(form, found.duals, vanishing, idle, floor)
+    for share in _IDLE_SHARES:
+        duals = _newton(form, duals, vanishing, idle, _LEAST_MOVE * most)
         prices = prices_of(problem, duals)
         vanishing[problem.totals] |= prices[problem.totals] * problem.separable.signs < 0
         # A constraint that is idle has a multiplier of exactly 0, which no iteration reaches.
+        is_small = np.abs(duals) <= share * most
         while (left := vanishing & (prices != 0)).any():
             rows = is_small & ~idle & (abs(form.matrix) @ left > 0)
             if not rows.any():
                 break
-            idle |= rows | (in_small_cone & np.isin(cone_of, cone_of[rows]))
+            idle |= rows | (whole_cones(is_small) & np.isin(cone_of, cone_of[rows]))
             duals = form.in_dual_cones(np.where(idle, 0, duals))
+            idle |= duals == 0
             prices = prices_of(problem, duals)
         if not left.any():
             break
@@ -74,25 +86,30 @@ def _newton(form: ConicForm, duals: Array, vanishing: Mask, idle: Mask, floor: A
     chart = _Chart(form.cones, np.where(idle, 0, duals), floor)
     columns = form.matrix[:, vanishing].T.tocsr()
     least = np.inf
+    stalls = 0
     for _ in range(_MOST_STEPS):
         duals, moves = chart.duals()
         duals[idle] = 0
         residual = form.costs[vanishing] + columns @ duals
+        magnitudes = np.abs(form.costs[vanishing]) + abs(columns) @ np.abs(duals)
+        residual[np.abs(residual) <= _CONVERGED * magnitudes] = 0
         steps = (columns @ sparse.diags_array(1.0 - idle) @ moves).tocsr()
         size = np.maximum(np.sqrt(steps.multiply(steps).sum(axis=1)), _TINY)
         error = float(np.abs(residual / size).max())
         if not np.isfinite(error):
             break
+        if not error < _PROGRESS * least:
+            stalls += 1
         if error < least:
             best, least = form.in_dual_cones(duals), error
-        if error <= _CONVERGED:
+        if error < _NEGLIGIBLE or stalls > _MOST_STALLS:
             break
         steps = sparse.diags_array(1 / size) @ steps
         damping = -_DAMPING * sparse.eye_array(len(size))
         system = sparse.block_array([[sparse.eye_array(len(duals)), steps.T], [steps, damping]])
         wanted = np.concatenate([np.zeros(len(duals)), -residual / size])
         try:
-            chart.move(splu(system.tocsc()).solve(wanted)[: len(duals)])
+            chart.move(splu(system.tocsc(), **_QUASI_DEFINITE).solve(wanted)[: len(duals)])
         except RuntimeError:  # singular
             break
     return best

@@ -113,7 +113,7 @@ def _on_interval(cut: Probe, x: Array, search: Search) -> Minimum:
             ended, going = np.flatnonzero(done), np.flatnonzero(~done)
             sides = (of_left, left), (of_right, right)
             cuts = [[weight[ended], *side[:1, ended], *side[3:, ended]] for weight, side in sides]
-            results = best[ended], upper[ended], lower[ended], cuts
+            results = best[ended], upper[ended], lower[ended], np.array(cuts)
             for array, result in zip(found, results, strict=True):
                 array[..., which[ended]] = result
             if not len(going):

@@ -22,7 +22,8 @@ from geocache_cvx.solvers.settings import SolverSettings, failure
 log = logging.getLogger(__name__)
 
 FIRST_WAYS = 2  # tunings that the first rewriting gets before the others have a turn
-MOST_WHOLE = 5_000  # entries of a placement for which a model that is not split is worth a try
+FEW_ENTRIES = 1_000  # of a placement, for which a model that is not split may be the quickest
+MOST_WHOLE = 5_000  # and for which it is still worth a try
 
 
 class Engine:
@@ -103,20 +104,33 @@ class Engine:
     def _turns(self) -> Iterator[tuple[Refinement, Way]]:
         """Every rewriting gets an early turn, since a poor one is a likelier fault than a solver."""
         ways = list(self.settings.ladder())
-        for rewriting in rewritings(self.question):
-            if self.refinements and self.best.is_close_enough:
+        taken: list[Refinement] = []
+        for refinement in self._in_order():
+            for way in ways[: FIRST_WAYS if refinement is self.refinements[0] else 1]:
+                yield refinement, way
+            taken.append(refinement)
+            if self.best.is_close_enough:
                 break
-            if (refinement := self._started(rewriting)) is not None:
-                is_first = len(self.refinements) == 1
-                for way in ways[: FIRST_WAYS if is_first else 1]:
-                    yield refinement, way
         if self._seems_unbounded:
             return
         for number, way in enumerate(ways[1:], start=1):
             is_first_backend = way[0] is ways[0][0]
-            for position, refinement in enumerate(self.refinements):
-                if number >= FIRST_WAYS if position == 0 else is_first_backend:
+            for refinement in taken:
+                if number >= FIRST_WAYS if refinement is self.refinements[0] else is_first_backend:
                     yield refinement, way
+
+    def _in_order(self) -> Iterator[Refinement]:
+        """In a small library, a costly search for each file waits until the other forms have failed."""
+        is_small = self.question.placement.size <= FEW_ENTRIES and not self.question.fills
+        waiting: list[Refinement] = []
+        for rewriting in rewritings(self.question):
+            if (refinement := self._started(rewriting)) is None:
+                continue
+            if rewriting.form == BY_FILE and is_small and refinement.is_costly:
+                waiting.append(refinement)
+                continue
+            yield refinement
+        yield from waiting
 
     def _started(self, rewriting: Rewriting) -> Refinement | None:
         is_large = self.question.placement.size > MOST_WHOLE

@@ -15,11 +15,12 @@ from geocache_cvx.expressions.atoms import ByTangents
 from geocache_cvx.expressions.decomposition import BY_FILE, Decomposition, Rewriting
 from geocache_cvx.expressions.units import Units
 from geocache_cvx.expressions.values import Values, nodes, summands
-from geocache_cvx.proofs.verdict import Verdict, judge
+from geocache_cvx.proofs.verdict import NEAR_ZERO, Verdict, judge
 
 Own = Mapping[int, Array]  # the values of the terms' own variables, by id
 
 _RESOLUTION = 0.1  # of what a STEP changes
+_FLAT = 1e-100  # stands in for that where nothing changes
 _LIKELY_SHARES = 1e-6, 0.5  # of the library in one cache, at the least and at the most
 _SHARE_WITHOUT_CAPACITY = 0.1
 
@@ -101,7 +102,7 @@ class Question:
             return 0.0
         changes = self.units.changes(values, STEP)
         steps = [abs(factor) * changes.of(part).item() for factor, part in self._summands]
-        return _RESOLUTION * min(filter(None, steps), default=0.0)
+        return _RESOLUTION * min(filter(None, steps), default=_FLAT)
 
     def priced_breach(self, values: Values, price: Callable[[Condition], Array]) -> float:
         """What the loss gains by the little that `values` break the constraints."""
@@ -122,8 +123,9 @@ class Question:
         priced_breach: Callable[[], float],
     ) -> Verdict:
         """`judge`, for an answer to this question."""
-        if loss == self.constant and self._never_falls_below_constant:
-            lower = max(lower, self.constant)
+        if lower < self.constant <= loss and self._never_falls_below_constant:
+            is_zero = loss == self.constant or loss - self.constant <= NEAR_ZERO * resolution()
+            lower = self.constant if is_zero else lower
         return judge(
             loss,
             lower,
@@ -144,7 +146,7 @@ class Question:
     def _summands(self) -> list[tuple[float, cp.Expression]]:
         return list(summands(self.loss))
 
-    @property
+    @cached_property
     def _never_falls_below_constant(self) -> bool:
         """By cvxpy's rules of signs. The sign of a user's own function is only sampled."""
         if any(isinstance(node, ByTangents) for node in nodes(self.loss)):

@@ -51,7 +51,7 @@ def rechecked(
     here = decomposition.point(answer)
     usual = decomposition.point(question.units.sample(1, scales))
     x, shared = np.asarray(here.x), np.nan_to_num(here.shared, posinf=0, neginf=0)
-    units = largest(np.abs(x).mean(axis=1), _LEAST_UNIT * np.abs(usual.x).mean(axis=1))
+    units = largest(np.abs(x).mean(axis=1), _LEAST_UNIT * np.abs(np.asarray(usual.x)).mean(axis=1))
     units[np.isfinite(separable.high - separable.low)] = 1
     shared_units = largest(shared, _LEAST_UNIT * usual.shared)
     shared_units[shared_units == 0] = 1

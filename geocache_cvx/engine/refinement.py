@@ -25,6 +25,7 @@ from geocache_cvx.engine.responses import Responder
 from geocache_cvx.engine.rewritings import Rewritten, best_own
 from geocache_cvx.engine.surrogate import Surrogate
 from geocache_cvx.engine.within_rules import projected
+from geocache_cvx.expressions.decomposition import BY_FILE
 from geocache_cvx.results.records import Attempt
 from geocache_cvx.solvers.backends import Backend, Tuning
 from geocache_cvx.solvers.settings import SolverSettings
@@ -90,6 +91,15 @@ class Refinement:
             rewritten.problem, question.room, question.capacities, grouping=grouping
         )
         self._failures = 0
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether the search for the files' responses has several dimensions."""
+        problem = self.surrogate.problem
+        has_dose = (
+            Responder(problem.separable, self.surrogate.guess.units, 0, 0, 0).reach is not None
+        )
+        return len(problem.shared) > 1 or not has_dose
 
     def run(self, way: Way) -> None:
         """Go round with one solver and tuning for as long as that pays."""
@@ -194,7 +204,7 @@ class Refinement:
             self._offer(candidate, found)
             if self.best.is_finished:
                 break
-        self._record("groups", repair=float(np.abs(clean - x).max()))
+        self._record("solve", repair=float(np.abs(clean - x).max()))
         if not self.best.is_finished:
             shared = found.unknowns[surrogate.problem.shared]
             self.surrogate = surrogate.around(x, shared, proof.responses[0].x)
@@ -220,7 +230,7 @@ class Refinement:
     def _mix(self, solved: _Round, way: Way) -> None:
         """Mix the files' responses to several prices, to serve each file and each constraint."""
         problem, groups, best = self.surrogate.problem, self.surrogate.groups, self.best
-        if problem.separable.totals > MOST_TOTALS:
+        if problem.separable.totals > MOST_TOTALS or self.decomposition.rewriting.form != BY_FILE:
             return
         found, proof = solved.found, solved.proof
         base = self._base_of_mix(solved)

@@ -44,7 +44,7 @@ def rewritings(question: Question) -> Iterator[Rewriting]:
         yield Rewriting(BY_FILE, scales, insists=True)
     yield Rewriting(WHOLE, likeliest)
     for scales in others:
-        yield Rewriting(WHOLE, scales, insists=True)
+        yield Rewriting(WHOLE, scales)
     yield Rewriting(AS_WRITTEN, np.ones(len(likeliest)))
 
 

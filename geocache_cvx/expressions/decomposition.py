@@ -12,7 +12,7 @@ from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.builder import SeparableBuilder
 from geocache_cvx.expressions.compiling import compiled
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise
-from geocache_cvx.expressions.internals import attributes
+from geocache_cvx.expressions.internals import attributes, in_unit
 from geocache_cvx.expressions.tracer import Tracer
 from geocache_cvx.expressions.units import Units, allowed
 from geocache_cvx.expressions.values import Values, largest
@@ -32,7 +32,7 @@ _LEVELS = (0.3, 1, 3)  # times the likely share: the points at which usual sizes
 class Rewriting(NamedTuple):
     """One of `FORMS`, with the terms' own variables measured in `scales`.
 
-    If `insists`, solvers take those for the variables' sizes, whatever the rows suggest.
+    By file, solvers take a variable's size from the rows that it is in, unless this `insists`.
     """
 
     form: str
@@ -77,12 +77,12 @@ class Decomposition:
         rows += builder.links
         for each in self.units.own:
             if each.id in self._twins:
-                rows.append(self._twins[each.id] == each / self._scales[each.id])
+                rows.append(self._twins[each.id] == in_unit(each, self._scales[each.id]))
         rows += [cut for envelope in self.tracer.envelopes for cut in envelope.constraints()]
         unknowns = [*builder.totals, *builder.shared]
         form, self._columns, self._rows = compiled(self._loss, rows, unknowns)
         totals, shared = self._all_positions(builder.totals), self._all_positions(builder.shared)
-        sizes = np.zeros(len(form.costs))
+        sizes = np.full(len(form.costs), float(self.rewriting.form != BY_FILE))
         if self.rewriting.insists:
             sizes[self._all_positions(list(self._twins.values()))] = 1
             sizes[shared] = np.abs(self.point(self._samples[1]).shared)

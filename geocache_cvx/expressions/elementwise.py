@@ -49,7 +49,7 @@ class Rewrites:
             return lambda x: self.applied(functions.Huber(float(atom.M.value)), x)
         known: dict[type, Rewrite] = {
             **LINEAR,
-            cp.abs: self.size_of(atom.args[0]),
+            cp.abs: lambda x: self.size_of(atom.args[0])(x),
             cp.entr: lambda x: -self.rel_entr(x, _ONE),
             cp.exp: self.exp,
             cp.kl_div: lambda x, y: self.rel_entr(x, y) - x + y,

@@ -64,6 +64,16 @@ def attributes(variable: cp.Variable) -> dict[str, Any]:
     return {name: value for name, value in listed if value is not None and value is not False}
 
 
+def in_unit(variable: cp.Variable, unit: float) -> cp.Variable:
+    """A variable that may take the values of `variable` / `unit`."""
+    if unit == 1:
+        return variable
+    given = attributes(variable)
+    if "bounds" in given:
+        given["bounds"] = [None if limit is None else limit / unit for limit in given["bounds"]]
+    return cp.Variable(variable.shape, **given)
+
+
 def substituted(part: Any, by_id: Mapping[int, cp.Expression]) -> Any:
     """A copy of an expression or a constraint, with some nodes replaced."""
     return part.tree_copy(by_id) if by_id else part

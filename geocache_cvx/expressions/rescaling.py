@@ -1,7 +1,7 @@
 """Bring an atom's arguments near 1 before cvxpy turns it into cones.
 
 Many cones hold a constant 1, which no later scaling can move. An argument in bit/s beside it leaves
-solvers confidently wrong.
+solvers confidently wrong. The unknowns that cvxpy adds for the cones then come out near 1 too.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,6 +20,14 @@ from geocache_cvx.expressions.internals import (
     exponent,
 )
 from geocache_cvx.expressions.units import rounded
+from geocache_cvx.expressions.values import largest
+
+# f(c x) = c f(x), in all arguments together or in the first.
+_HOMOGENEOUS_ENTRYWISE = cp.abs, cp.maximum, cp.minimum, cp.rel_entr, cp.kl_div
+_HOMOGENEOUS = (
+    *(Pnorm, GeoMean, cp.max, cp.min, cp.norm1, cp.norm_inf, cp.sum_largest, cp.dotsort, cp.cummax),
+    *(cp.lambda_max, cp.sigma_max, cp.normNuc),
+)
 
 SizeOf = Callable[[cp.Expression], Array]  # the usual size of each entry
 
@@ -39,15 +47,15 @@ def rescaled(atom: cp.Expression, args: Sequence[cp.Expression], size_of: SizeOf
         unit = _entrywise(size_of(atom.args[0]))
         if (unit != 1).any():
             return _times(unit, cp.entr(_times(1 / unit, x))) - _times(np.log(unit), x)
-    elif isinstance(atom, cp.rel_entr | cp.kl_div):
-        unit = _entrywise(np.maximum(*map(size_of, atom.args)))
+    elif isinstance(atom, _HOMOGENEOUS_ENTRYWISE):
+        unit = _entrywise(largest(*map(size_of, atom.args)))
         return _times(unit, exact(atom, [_times(1 / unit, arg) for arg in args]))
     elif isinstance(atom, Huber):
         threshold = float(atom.M.value)
         unit = rounded(np.minimum(size_of(atom.args[0]).max(), threshold))
         if unit != 1:
             return _times(unit**2, cp.huber(_times(1 / unit, x), threshold / unit))
-    elif isinstance(atom, Pnorm | GeoMean | QuadForm):
+    elif isinstance(atom, (*_HOMOGENEOUS, QuadForm)):
         unit = rounded(size_of(atom.args[0]).max())
         degree = 2 if isinstance(atom, QuadForm) else 1
         return _times(unit**degree, exact(atom, [_times(1 / unit, x), *args[1:]]))

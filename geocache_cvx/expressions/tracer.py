@@ -119,7 +119,9 @@ class Tracer:
         return self._rebuilt(expression, list(map(self.coupled, expression.args)))
 
     def _rebuilt(self, atom: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
-        return exact(atom, args) if self._size_of is None else rescaled(atom, args, self._size_of)
+        if self._size_of is None or atom.is_affine():
+            return exact(atom, args)
+        return rescaled(atom, args, self._size_of)
 
     def is_fixed(self, expression: Any) -> bool:
         """Whether an expression or a constraint has nothing left to decide."""
@@ -253,7 +255,7 @@ class Tracer:
         It is a variable, or something like cvxpy's `indicator`, which cannot be looked into.
         """
         for variable in expression.variables():
-            is_replaced = isinstance(self.stand_ins.get(variable.id), Filewise)
+            is_replaced = variable.id in self.stand_ins
             if variable.id not in self._linked and (is_replaced or self.is_fixed(variable)):
                 self._linked.add(variable.id)
                 value = self._in_totals(variable, self._trace(variable), expression)

@@ -185,8 +185,8 @@ def _size_that_gives(target: float, part: cp.Expression, variables: list[cp.Vari
 
 def _usual(*arrays: Array) -> float:
     """The largest, over `arrays`, of the mean size of the entries that are finite and not 0."""
-    sizes = [largest(array) for array in arrays]
-    return max((float(each.sum()) / max(np.count_nonzero(each), 1) for each in sizes), default=0.0)
+    sizes = (largest(array) for array in arrays)
+    return max((float(each[each > 0].mean()) for each in sizes if each.any()), default=0.0)
 
 
 def _middle(sizes: Sequence[float]) -> float:

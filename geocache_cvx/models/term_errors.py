@@ -161,8 +161,8 @@ def shown(node: Any, m: Variables) -> str:
     """`node` as the user wrote it, as near as can be told."""
     try:
         text = str(node)
-    except RecursionError:
-        return "a deeply nested expression"
+    except (RecursionError, TypeError):  # cvxpy cannot print every expression, such as x[None]
+        return f"a use of {type(node).__name__}"
     for name in ("hit", "total_miss", "miss", "intensity", "storage", "placement"):
         if name in vars(m):
             text = text.replace(str(vars(m)[name]), f"m.{name}")

@@ -160,5 +160,5 @@ def bound_at_prices(
     return max(lower if np.isfinite(lower) else 0.0, free_bound(law, popularity, capacities))
 
 
-def _less_rounding(minima: float, rent: float) -> float:
+def _less_rounding(minima: Array | float, rent: Array | float) -> float:
     return max(0.0, float(minima - rent - 4 * ROUNDING * (minima + rent)))

@@ -111,7 +111,9 @@ def convergence(solution: Solution, *, ax: Axes | None = None) -> Axes:
     style = next(styles())
     style["markevery"] = len(values) // 30 + 1
     ax.plot(rounds[shown], values[shown], label="best so far, after each tier", **style)
-    bound = solution.bound if is_variant else solution.hit_probability + (solution.gap or 0)
+    bound = solution.bound
+    if not is_variant and solution.gap is not None:
+        bound = solution.hit_probability + solution.gap
     if bound is not None:
         ax.axhline(bound, color="black", linestyle="--", label=f"proven bound, {bound:.6f}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
