@@ -7,7 +7,7 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.decomposition import Decomposition
-from geocache_cvx.expressions.values import Values, largest, summands
+from geocache_cvx.expressions.values import Values, arguments, largest, summands
 
 _AGREEMENT = 1e-8  # relative, in the values or in the point that they are taken at
 _LEVELS = (0.5, 4)  # times the likely share: the points at which any rewriting is tried
@@ -49,5 +49,5 @@ def _parts_size(written: cp.Expression, values: Values) -> Array:
     """The size of what is added up, which may cancel."""
     if written.size == 1:
         return largest(*(factor * values.of(part) for factor, part in summands(written)))
-    parts = [arg for arg in written.args if arg.shape == written.shape]
+    parts = [arg for arg in arguments(written) if arg.shape == written.shape]
     return largest(*map(values.of, [written, *parts]))

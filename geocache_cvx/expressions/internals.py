@@ -24,6 +24,7 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.utilities.power_tools import gm_constrs
 
 from geocache_cvx.common.values import Array
@@ -51,6 +52,12 @@ _EXACT = 1e-14  # an exponent or a weight that cvxpy changed by less was not rou
 
 def as_expression(value: Any) -> cp.Expression:
     return value if isinstance(value, cp.Expression) else cp.Constant(value)
+
+
+def is_opaque(node: Any) -> bool:
+    """Whether an expression is more than a function of its arguments' values, as `indicator` is."""
+    is_special = isinstance(node, cp.perspective | SuppFuncAtom)
+    return is_special or (isinstance(node, cp.Expression) and not isinstance(node, Atom))
 
 
 def assign(variable: cp.Variable, value: Array) -> None:
@@ -107,8 +114,14 @@ def exact(atom: cp.Expression, args: Sequence[cp.Expression]) -> cp.Expression:
         return cp.power(args[0], exponent(atom), approx=False)
     if isinstance(atom, Pnorm):
         is_rounded = abs(atom.p - atom.original_p) > _EXACT
-        return cp.pnorm(args[0], atom.original_p, atom.axis, atom.keepdims, approx=not is_rounded)
-    if isinstance(atom, GeoMean) and atom.approx_error > _EXACT:
+        # cvxpy cannot compile a norm that keeps its dimensions and has one entry.
+        axis = None if atom.size == 1 else atom.axis
+        x = cp.vec(args[0], order="F") if axis is None and args[0].ndim != 1 else args[0]
+        copy = cp.pnorm(x, atom.original_p, axis, approx=not is_rounded)
+    elif isinstance(atom, cp.rel_entr | cp.kl_div):  # nor these, where they broadcast
+        spread = [x if x.shape == atom.shape else x + np.zeros(atom.shape) for x in args]
+        copy = type(atom)(*spread)
+    elif isinstance(atom, GeoMean) and atom.approx_error > _EXACT:
         along = {} if getattr(atom, "axis", None) is None else {"axis": atom.axis}
         copy = cp.geo_mean(args[0], mean_weights(atom), approx=False, **along)
     elif all(new is old for new, old in zip(args, atom.args, strict=True)):

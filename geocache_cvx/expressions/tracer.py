@@ -22,10 +22,10 @@ from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, NotSeparable,
 from geocache_cvx.expressions.internals import (
     REARRANGING,
     SPREADING,
-    Atom,
     MulExpression,
     Sum,
     exact,
+    is_opaque,
     with_sign_of,
 )
 from geocache_cvx.expressions.reductions import Reductions, Traced
@@ -114,7 +114,7 @@ class Tracer:
         stand_in = self.stand_ins.get(getattr(expression, "id", -1))
         if isinstance(expression, cp.Variable) and isinstance(stand_in, cp.Expression):
             return stand_in
-        if not isinstance(expression, Atom):
+        if is_opaque(expression):
             return self._linked_in(expression)
         return self._rebuilt(expression, list(map(self.coupled, expression.args)))
 
@@ -140,7 +140,7 @@ class Tracer:
             return cp.Constant(self.constants.raw(expression))
         if isinstance(expression, cp.Variable):
             return self.stand_ins.get(expression.id, expression)
-        if not isinstance(expression, Atom):
+        if is_opaque(expression):
             return self._linked_in(expression)
         moving = [self._trace(arg) for arg in expression.args if not self.is_fixed(arg)]
         if any(isinstance(arg, Filewise) for arg in moving):

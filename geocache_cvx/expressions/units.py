@@ -15,7 +15,7 @@ import numpy as np
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.atoms import ByTangents
 from geocache_cvx.expressions.internals import STACKING, AddExpression, Huber, attributes
-from geocache_cvx.expressions.values import Values, dense, largest, nodes
+from geocache_cvx.expressions.values import Values, arguments, dense, largest, nodes
 
 NEAR_ONE = 64  # a size within this factor of 1 is left as it is
 _MEETINGS = (
@@ -111,13 +111,14 @@ class Units:
 
         inside: dict[int, frozenset[int]] = {}
         for node in nodes(*self.parts):
-            below = (inside[id(arg)] for arg in node.args)
+            args = arguments(node)
+            below = (inside[id(arg)] for arg in args)
             is_variable = isinstance(node, cp.Variable)
             inside[id(node)] = frozenset([node.id] if is_variable else ()).union(*below)
-            alone = [arg for arg in node.args if frozenset() < inside[id(arg)] <= unknown.keys()]
+            alone = [arg for arg in args if frozenset() < inside[id(arg)] <= unknown.keys()]
             if not alone:
                 continue
-            beside = [arg for arg in node.args if inside[id(arg)] <= known.keys()]
+            beside = [arg for arg in args if inside[id(arg)] <= known.keys()]
             target = _expected_size(node, beside, values)
             for arg in alone if target else ():
                 variables = [unknown[key] for key in inside[id(arg)]]

@@ -11,7 +11,6 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.internals import (
     SPREADING,
     AddExpression,
-    Atom,
     DivExpression,
     GeoMean,
     MulExpression,
@@ -21,6 +20,7 @@ from geocache_cvx.expressions.internals import (
     assign,
     exact,
     exponent,
+    is_opaque,
 )
 
 _ROUNDING = 1e-9  # of an array's largest entry: how far below 0 still counts as 0
@@ -60,7 +60,12 @@ class Values:
             for variable in expression.variables():  # a transform, which only cvxpy can evaluate
                 if variable.id in self.given:
                     assign(variable, self.given[variable.id])
-            return expression.value
+            value = expression.value
+            return (
+                np.reshape(np.nan if value is None else value, expression.shape)
+                if expression.variables()
+                else value
+            )
         args = [self._known[id(arg)][1] for arg in expression.args]
         if isinstance(expression, SPREADING):
             return np.broadcast_to(dense(args[0]), expression.shape)
@@ -105,12 +110,19 @@ def nodes(*roots: Any) -> Iterator[Any]:
         elif id(node) not in seen:
             seen.add(id(node))
             waiting.append((node, True))
-            waiting += [(arg, False) for arg in reversed(getattr(node, "args", ()))]
+            waiting += [(arg, False) for arg in reversed(arguments(node))]
+
+
+def arguments(node: Any) -> list[Any]:
+    """The parts of an expression or a constraint; of one that is opaque, its variables."""
+    if isinstance(node, cp.Variable):
+        return []
+    return list(node.variables() if is_opaque(node) else node.args)
 
 
 def summands(number: cp.Expression, factor: float = 1.0) -> Iterator[tuple[float, cp.Expression]]:
     """An expression of one entry as a sum of factor * part, with the brackets multiplied out."""
-    if number.is_constant() or any(arg.size != 1 for arg in number.args):
+    if number.is_constant() or is_opaque(number) or any(arg.size != 1 for arg in number.args):
         yield factor, number
     elif isinstance(number, AddExpression):
         for arg in number.args:
@@ -137,7 +149,7 @@ def largest(*arrays: Array) -> Array:
 def _operands(expression: cp.Expression) -> list[cp.Expression]:
     """The arguments whose values give that of `expression`."""
     is_one = isinstance(expression, Power) and exponent(expression) == 0
-    is_plain = isinstance(expression, Atom) and expression.size and not is_one
+    is_plain = not is_opaque(expression) and expression.size and not is_one
     return expression.args if is_plain else []
 
 
