@@ -13,7 +13,8 @@ CASES += [
     accuracy.high_degrees,
 ]
 CASES += [accuracy.interference, solving.interference_at_scale]
-CASES += [variants.plain_functions, variants.built_in_terms, variants.bounds, stations.plans]
+CASES += [variants.plain_functions, variants.built_in_terms, variants.bounds]
+CASES += [variants.random_units, stations.plans]
 
 
 def main(names: list[str]) -> None:

@@ -1,5 +1,6 @@
 """Plain functions and built-in terms at scale beside plain cvxpy, and the bound's truth."""
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 
@@ -10,6 +11,7 @@ import geocache_cvx as geo
 from benchmarks import by_hand
 from benchmarks.forms import FORMS, random_variant
 from benchmarks.measuring import Result, faster, peak_megabytes, shown, timed, within
+from benchmarks.units import Model
 from geocache_cvx import terms
 
 _TIERS = ("macro", 1, 3), ("small", 3, 1)  # name, room in percent, mean
@@ -176,3 +178,15 @@ def bounds() -> Iterator[Result]:
         least = 0.98 * len(variants) if time_limit > 1 else 0
         target = "98% proven, none false" if least else "none false"
         yield Result(case, baseline, measured, target, proven >= least and not passed)
+
+
+def random_units(seeds: int = 1000) -> Iterator[Result]:
+    """Random variants with a random unit on every number, each solved and then checked."""
+    faults = Counter(fault for seed in range(seeds) for fault in Model(seed).faults(time_limit=3))
+    unproven = faults.pop("unproven", 0) + faults.pop("unanswered", 0)
+    unconfirmed = faults.pop("not confirmed", 0)
+    measured = f"{seeds - unproven} proven in 3 s, {seeds - unproven - unconfirmed} confirmed by "
+    measured += f"`check_proof`, {faults.total()} false claims"
+    met = unproven + unconfirmed <= 0.03 * seeds and not faults
+    case = f"{seeds:,} random variants in units from 1e-9 to 1e9"
+    yield Result(case, "plain cvxpy, in units of 1", measured, "97% proven, none false", met)

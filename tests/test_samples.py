@@ -93,3 +93,15 @@ def test_a_sweep_of_a_variant_resumes_and_keeps_its_rows(tmp_path):
     geo.sweep(unpickled("description"), vary, policies=["OPT", "H1"], out=out, jobs=1)
     after = out.read_text().splitlines()
     assert after[:5] == before and len(after) == 7
+
+
+@pytest.mark.parametrize("name", ["paper", "fair"])
+def test_a_saved_certificate_still_checks(name):
+    saved = geo.Solution.load(V1.parent / "certificate" / f"{name}.json")
+    assert geo.check_proof(geo.example(name), saved).proven
+
+
+def test_a_solution_from_before_certificates_is_checked_by_its_prices_or_not_at_all():
+    assert geo.check_proof(unpickled("deployment"), unpickled("solution")).proven
+    found = geo.check_proof(unpickled("description"), unpickled("variant"))
+    assert found.feasible and not found.proven and "no certificate" in found.notes[0]

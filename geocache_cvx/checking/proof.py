@@ -88,8 +88,8 @@ class ProofCheck(Report):
     def __str__(self) -> str:
         lines = [
             ("feasible", "yes" if self.feasible else "no"),
-            ("objective", figure(self.objective, ".9g")),
-            ("bound", figure(self.bound, ".9g")),
+            ("objective", figure(self.objective)),
+            ("bound", figure(self.bound)),
             ("gap", figure(self.gap, ".1e")),
         ]
         notes = [*(f"The placement breaks {each}." for each in self.broken), *self.notes]
@@ -155,7 +155,7 @@ def check_proof(
 
 
 class Finding(NamedTuple):
-    """The `loss` of a placement, what it breaks, and the verdict. `price` is that of a condition."""
+    """A placement's `loss`, what it breaks, and the verdict. `price` is that of a condition."""
 
     loss: float
     broken: list[str]

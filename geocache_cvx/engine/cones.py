@@ -156,8 +156,8 @@ class Epigraphs:
             for each, size, arg in zip(rises, sizes, args, strict=True)
         )
         self.constraints.append(y[column] >= intercept * self.one[column] + rise)
-        if (values >= 0).all():  # a guess, which keeps the solver from running off
-            self.constraints.append(y >= 0)
+        # A guess, which keeps the solver from running off before it has tangents on every side.
+        self.constraints.append(y >= -3 * self.one * (values < 0).any())
         return times(unit, y)
 
     @of.register

@@ -203,7 +203,7 @@ class _Chart:
 
 
 def _semidefinite_moves(listed: Array, floor: float) -> tuple[Array, Array]:
-    """The nearest semidefinite matrix L L', and the map from S to L S L', both as cones list them."""
+    """The nearest semidefinite L L', and the map from S to L S L', both as cones list them."""
     values, vectors = spectrum(listed)
     row, column, factor = triangle(len(listed))
     nearest = ((vectors * np.maximum(values, 0)) @ vectors.T)[row, column] * factor

@@ -1,8 +1,8 @@
 """Minimise many small convex functions at once, each over a box, and keep the cuts that show it.
 
 A convex function lies above each of its tangent planes, or *cuts*, and so above any mix of them.
-The search ends when the least value of a mix is close to the best value seen. The last axis of every
-array runs over the functions.
+The search ends when the least value of a mix is close to the best value seen. The last axis of
+every array runs over the functions.
 """
 
 import time

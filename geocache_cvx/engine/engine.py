@@ -102,7 +102,7 @@ class Engine:
                 self._diagnose()
 
     def _turns(self) -> Iterator[tuple[Refinement, Way]]:
-        """Every rewriting gets an early turn, since a poor one is a likelier fault than a solver."""
+        """Every rewriting gets an early turn, since a poor one fails on every solver."""
         ways = list(self.settings.ladder())
         taken: list[Refinement] = []
         for refinement in self._in_order():
@@ -120,7 +120,7 @@ class Engine:
                     yield refinement, way
 
     def _in_order(self) -> Iterator[Refinement]:
-        """In a small library, a costly search for each file waits until the other forms have failed."""
+        """In a small library, a costly search by file waits until the other forms have failed."""
         is_small = self.question.placement.size <= FEW_ENTRIES and not self.question.fills
         waiting: list[Refinement] = []
         for rewriting in rewritings(self.question):

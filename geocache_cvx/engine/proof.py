@@ -17,7 +17,7 @@ _PASSES_PER_SHARED = 15
 
 
 class Start(NamedTuple):
-    """File j is searched from column `label[j]` of `x`. `shared_units` are those unknowns' sizes."""
+    """File j is searched from column `label[j]` of `x`. `shared_units` size those unknowns."""
 
     x: Array
     label: Integers

@@ -94,8 +94,10 @@ class Refinement:
 
     @property
     def is_costly(self) -> bool:
-        """Whether the search for the files' responses has several dimensions."""
-        problem = self.surrogate.problem
+        """Whether no files are equal, and the search for their responses has several dimensions."""
+        problem, groups = self.surrogate.problem, self.surrogate.groups
+        if groups.exact and groups.count < problem.separable.files:
+            return False
         has_dose = (
             Responder(problem.separable, self.surrogate.guess.units, 0, 0, 0).reach is not None
         )

@@ -165,7 +165,7 @@ class Decomposition:
                 stand_ins[each.id] = builder.coordinates(each.shape, axis, low, high, scale)
                 self._long[each.id] = first, stand_ins[each.id]
             else:
-                # cvxpy replaces a variable that has attributes, but a plain twin can be found again.
+                # cvxpy replaces a variable that has attributes, but never a plain twin.
                 self._twins[each.id] = cp.Variable(each.shape)
                 if scale != 1:
                     stand_ins[each.id] = scale * self._twins[each.id]

@@ -8,14 +8,16 @@ from geocache_cvx.expressions.atoms import ByTangents
 
 _ALIKE = 11  # tangents that agree to so many digits are kept once
 _ABOVE = 1e-7  # of its size: a tangent that passes further above a sample is not one
+_DEPTH = 3  # times the lowest value seen, if that is negative
 _CLOSE = 1e-12  # of the largest value: a height this near to the function needs no new tangent
 
 
 class Envelope:
     """`height[j]` lies above the tangents at `points`, for column j of `x`.
 
-    With a `floor` it also lies above 0. That is only a guess, which keeps a solver from running off
-    before it has tangents on every side. No bound may be taken while it stands.
+    With a `floor` it also lies above a level below all values seen. That is only a guess, which
+    keeps a solver from running off before it has tangents on every side. No bound may be taken
+    while it stands.
     """
 
     def __init__(self, atom: ByTangents, x: cp.Expression, *, floor: bool = False) -> None:
@@ -26,6 +28,7 @@ class Envelope:
         self.points: list[Array] = []
         self._link = self.x == x
         self._heights = [atom.tangents(sample)[0] for sample in atom.samples]
+        self._level = 0.0
         self._found = np.zeros((0, 2 + x.shape[0]))  # a row each: column, intercept, slopes
         for sample in atom.samples or [np.zeros(x.shape)]:
             self._include(sample)
@@ -35,7 +38,7 @@ class Envelope:
         column = column.astype(int)
         rise = cp.sum(cp.multiply(np.array(slopes), self.x[:, column]), axis=0)
         above = [self.height[column] >= intercept + rise]
-        return [self._link, *above, *[self.height >= 0] * self.floor]
+        return [self._link, *above, *[self.height >= self._level] * self.floor]
 
     def add(self, x: Array) -> bool:
         """Add the tangents at `x`. False if none is new."""
@@ -45,16 +48,19 @@ class Envelope:
     def tighten(self, x: Array, height: Array) -> bool:
         """Add tangents if a solver's `height` at `x` is too low. False if nothing has changed."""
         values = self.atom.tangents(x)[0]
-        if (values > height + _CLOSE * np.abs(values).max()).any() and self.add(x):
+        is_too_low = (values > height + _CLOSE * np.abs(values).max()).any()
+        level = self._level
+        if is_too_low and self.add(x):
             return True
         if self.floor:
             self.add(x)
-            self.floor = False
+            self.floor = self._level < level  # a floor that had to sink is still needed
             return True
         return False
 
     def _include(self, x: Array) -> bool:
         values, slopes = self.atom.tangents(x)
+        self._level = min(self._level, _DEPTH * float(np.nanmin(values, initial=0)))
         intercepts = values - (slopes * x).sum(axis=0)
         fresh = np.column_stack([np.arange(len(values)), intercepts, slopes.T])
         is_sound = np.isfinite(fresh).all(axis=1)

@@ -26,7 +26,7 @@ from geocache_cvx.expressions.values import largest
 _HOMOGENEOUS_ENTRYWISE = cp.abs, cp.maximum, cp.minimum, cp.rel_entr, cp.kl_div
 _HOMOGENEOUS = (
     *(Pnorm, GeoMean, cp.max, cp.min, cp.norm1, cp.norm_inf, cp.sum_largest, cp.dotsort, cp.cummax),
-    *(cp.lambda_max, cp.sigma_max, cp.normNuc),
+    *(cp.lambda_max, cp.sigma_max, cp.normNuc, cp.cumsum),
 )
 
 SizeOf = Callable[[cp.Expression], Array]  # the usual size of each entry
@@ -38,7 +38,11 @@ def rescaled(atom: cp.Expression, args: Sequence[cp.Expression], size_of: SizeOf
     if isinstance(atom, Power):
         unit = _entrywise(size_of(atom.args[0]))
         return _times(unit ** exponent(atom), exact(atom, [_times(1 / unit, x)]))
-    if isinstance(atom, cp.log):  # log1p too
+    if isinstance(atom, cp.exp):
+        unit = _entrywise(size_of(atom))
+        if (unit != 1).any():
+            return _times(unit, cp.exp(x - np.log(unit)))
+    elif isinstance(atom, cp.log):  # log1p too
         written, x = (atom.args[0] + 1, x + 1) if isinstance(atom, cp.log1p) else (atom.args[0], x)
         unit = _entrywise(size_of(written))
         if (unit != 1).any():

@@ -119,7 +119,7 @@ class Tracer:
         return self._rebuilt(expression, list(map(self.coupled, expression.args)))
 
     def _rebuilt(self, atom: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
-        if self._size_of is None or atom.is_affine():
+        if self._size_of is None:
             return exact(atom, args)
         return rescaled(atom, args, self._size_of)
 
@@ -153,8 +153,7 @@ class Tracer:
     def _enveloped(self, atom: ByTangents) -> cp.Expression:
         (x,) = atom.args
         is_boxed = all(isinstance(self.stand_ins.get(each.id), Filewise) for each in x.variables())
-        floor = atom.is_nonneg() and not is_boxed
-        self.envelopes.append(Envelope(atom, self.checked(x, atom), floor=floor))
+        self.envelopes.append(Envelope(atom, self.checked(x, atom), floor=not is_boxed))
         return self.envelopes[-1].height
 
     def _per_file(self, atom: cp.Expression, moving: list[Traced]) -> Traced:

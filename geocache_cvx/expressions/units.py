@@ -52,7 +52,7 @@ class Units:
 
     @cached_property
     def guesses(self) -> list[Array]:
-        """Scales for the own variables, the likeliest first: the middle, largest and least sizes."""
+        """Scales for the own variables, likeliest first: the middle, largest and least sizes."""
         found: list[Array] = []
         for choose in (_middle, max, min):
             scales = rounded(np.array([choose(sizes) for sizes in self._sizes]))
@@ -61,7 +61,7 @@ class Units:
         return found
 
     def sample(self, level: float, scales: Array) -> Values:
-        """An uneven point, with so many times the likely share stored and the variables' `scales`."""
+        """An uneven point, at so many times the likely shares and the variables' `scales`."""
         b = np.minimum(level * self.shares[:, None], 1) * self._unevenness
         given = {self.placement.id: b}
         for variable, scale in zip(self.own, scales, strict=True):

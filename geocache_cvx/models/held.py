@@ -71,7 +71,7 @@ def _in_plain_cvxpy(written: list[Any]) -> list[Any]:
             shape = epigraphs.of(Shape(node.curve), Argument(node.args[0], 0 * ones, ones))
             replaced[id(node)] = cp.pos(shape)
         elif isinstance(node, ByTangents):
-            envelope = Envelope(node, node.args[0], floor=node.is_nonneg())
+            envelope = Envelope(node, node.args[0], floor=True)
             added += envelope.constraints()
             replaced[id(node)] = with_sign_of(node, envelope.height)
     return [*(substituted(part, replaced) for part in written), *added]

@@ -1,8 +1,8 @@
 """A proven lower bound on the miss probability where the problem is not convex.
 
 For any prices nu >= 0, the best miss is at least sum_j min_b (a_j G(1 - b) + nu . b) - nu . K. The
-inner minimum is not convex. Branch and bound proves it from below at a few hundred values of a. It is concave in a,
-so the chords between those values bound every file at once.
+inner minimum is not convex. Branch and bound proves it from below at a few hundred values of a. It
+is concave in a, so the chords between those values bound every file at once.
 """
 
 import time
@@ -151,7 +151,7 @@ def free_bound(law: Coverage, popularity: Array, capacities: Array) -> float:
 def bound_at_prices(
     law: Coverage, popularity: Array, capacities: Array, prices: Array, near: Array, gap: float
 ) -> float:
-    """The bound that saved `prices` give, finely enough to show that `gap` for a placement `near`."""
+    """The bound at saved `prices`, fine enough to show that `gap` for a placement `near`."""
     ranks = np.unique(np.geomspace(1, len(popularity), _KNOWN_COLUMNS).round().astype(int)) - 1
     relaxed = Relaxed.of(law, popularity, capacities)
     known = np.minimum(near[:, np.argsort(-popularity)[ranks]], relaxed.top[:, None])

@@ -121,7 +121,9 @@ class Maximum(Function):
 class LogSumExp(Function):
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         value = reduce(np.logaddexp, args)
-        return value, [np.exp(arg - value) for arg in args]
+        shares = [np.exp(arg - value) for arg in args]
+        total = reduce(np.add, shares)  # 1, but for the rounding of a large value
+        return value, [share / total for share in shares]
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ class Decomposed:
     """A problem as its `separable` part and the conic `coupling` between the files.
 
     `totals` and `shared` are the positions of those among the coupling's unknowns. Any other
-    unknown is *auxiliary*. `sizes` is a hint for solvers, where it is not 0; no bound depends on it.
+    unknown is *auxiliary*. `sizes` is a hint for solvers, where not 0; no bound depends on it.
     """
 
     separable: Separable

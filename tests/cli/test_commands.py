@@ -135,3 +135,18 @@ def test_an_infeasible_placement_exits_with_1(geocache, write):
     write("item,macro,small\n1,1,0\n2,1,0\n", "plan.csv")
     ran = geocache("verify --example paper --placement plan.csv --solver clarabel")
     assert ran.status == 1 and "not feasible" in ran.out
+
+
+def test_verbose_shows_the_rounds_beside_clean_json():
+    command = [
+        sys.executable,
+        "-m",
+        "geocache_cvx",
+        "solve",
+        "--example",
+        "fair",
+        "--json",
+        "--verbose",
+    ]
+    ran = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert ran.stderr.count("relative gap") == len(json.loads(ran.stdout)["attempts"])

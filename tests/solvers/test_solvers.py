@@ -1,12 +1,15 @@
 """Nothing that a solver says is taken on trust."""
 
+import subprocess
+import sys
 from dataclasses import replace
 
+import cvxpy as cp
 import pytest
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 import geocache_cvx as geo
-from geocache_cvx.solvers import backends
+from geocache_cvx.solvers import backends, settings
 from tests.cases import KNOWN_MISSES, PAPER, SOLVERS, assert_fills
 
 CITY, BEST_MISS = KNOWN_MISSES["hard for Clarabel"]
@@ -79,3 +82,30 @@ def test_ctrl_c_inside_a_solver_is_not_swallowed(monkeypatch):
 def test_bad_options(options, message):
     with pytest.raises(geo.InputError, match=message):
         geo.solve(PAPER, **options)
+
+
+def test_python_waits_for_an_abandoned_solver_before_it_exits():
+    """One that returned during the shutdown would abort the process."""
+    program = """
+import time
+from geocache_cvx.solvers.interrupting import patiently
+try:
+    patiently(lambda: time.sleep(0.5) or print("returned"), deadline=0)
+except TimeoutError:
+    print("abandoned")
+"""
+    ran = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    )
+    assert ran.stdout.split() == ["abandoned", "returned"]
+
+
+def test_a_large_quadratic_model_can_be_abandoned_too(monkeypatch):
+    def never(work, deadline):
+        raise TimeoutError
+
+    monkeypatch.setattr(settings, "patiently", never)
+    x = cp.Variable(20_000)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [x >= 1])
+    limited = settings.SolverSettings("osqp", 1e-6, 1)
+    assert limited.run(problem, *next(limited.ladder()), 1).attempt.status == "abandoned"

@@ -1,0 +1,155 @@
+"""Bits or gigabits: the same placement and the same proof."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+import geocache_cvx as geo
+from benchmarks import by_hand
+from benchmarks.units import Model
+from tests.cases import deployment, zipf
+
+TOWN = deployment(zipf(0.7, 40), [2.2, 0.9], [3, 6])
+
+
+def backhaul_bought(m, unit):
+    rate = cp.Variable(nonneg=True)
+    return [
+        cp.Minimize(m.total_miss + 0.2 * cp.pos(2 - rate / unit)),
+        rate >= 3e-8 * unit * m.total_miss,
+    ]
+
+
+def spare_rate_sold(m, unit):
+    rate = cp.Variable()
+    return [
+        cp.Minimize(m.total_miss - 0.03 * rate / unit),
+        1e-8 * unit * m.miss <= rate,
+        rate <= 4 * unit,
+    ]
+
+
+def bounded_rate(m, unit):
+    rate = cp.Variable(bounds=[0, 0.6 * unit])
+    return [cp.Minimize(m.total_miss - 0.2 * rate / unit), rate <= 2 * unit * m.hit[30]]
+
+
+def rate_for_each_file(m, unit):
+    rate = cp.Variable(len(m.popularity), nonneg=True)
+    return [cp.Maximize(m.popularity @ cp.log(rate / unit + 0.01)), rate <= unit * m.hit]
+
+
+def queue(m, unit):
+    return cp.Minimize(unit * cp.inv_pos(0.9 * unit - unit * m.total_miss))
+
+
+def log_of_rate(m, unit):
+    return cp.Maximize(cp.log(unit * (1 - m.total_miss)) - np.log(unit) - 0.05 * m.storage[1])
+
+
+def floor_at_zero(m, unit):
+    return [
+        cp.Minimize(m.total_miss),
+        unit * (0.2 - m.hit) <= 0,
+        cp.norm(unit * m.storage) <= 6 * unit,
+    ]
+
+
+def cone(m, unit):
+    return [cp.Minimize(m.total_miss), cp.SOC(cp.Constant(2.5 * unit), unit * m.intensity)]
+
+
+TERMS = [backhaul_bought, spare_rate_sold, bounded_rate, rate_for_each_file, queue, log_of_rate]
+TERMS += [floor_at_zero, cone]
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e10])
+@pytest.mark.parametrize("term", TERMS)
+def test_a_unit_changes_nothing(term, unit):
+    typed = by_hand.problem(TOWN, lambda m: term(m, 1), [])
+    optimum = by_hand.solved(typed)
+    (placement,) = (each.value for each in typed.variables() if each.shape == TOWN.shape)
+    best = geo.solve(TOWN, objective=lambda m: term(m, unit))
+    assert best.proven and geo.check_proof(TOWN, best, objective=lambda m: term(m, unit))
+    assert best.objective == pytest.approx(optimum, rel=2e-6)
+    np.testing.assert_allclose(best.intensity, [2.2, 0.9] @ placement, atol=5e-3)
+
+
+@pytest.mark.parametrize("term", [spare_rate_sold, rate_for_each_file, queue])
+def test_nor_in_a_large_library(term):
+    city = deployment(zipf(0.7, 4000), [2.2, 0.9], [300, 600])
+    plain, in_bits = (geo.solve(city, objective=lambda m, u=u: term(m, u)) for u in (1, 1e10))
+    assert plain.proven and in_bits.proven
+    assert in_bits.objective == pytest.approx(plain.objective, rel=2e-6)
+
+
+@pytest.mark.parametrize("files", [60, 6000])
+def test_a_sharp_soft_maximum(files):
+    city = deployment(zipf(1.1, files), [2.5], [files / 30])
+    weights = 700 * city.library.popularity
+
+    def objective(m):
+        return cp.Minimize(cp.log_sum_exp(cp.multiply(weights, m.miss)))
+
+    best = geo.solve(city, objective=objective)
+    exponents = weights * np.exp(-best.intensity)
+    assert best.proven and best.objective == pytest.approx(logsumexp(exponents))
+    if files == 60:
+        assert best.objective == pytest.approx(
+            by_hand.solved(by_hand.problem(city, objective, [])), rel=2e-6
+        )
+
+
+@pytest.mark.parametrize("slope", [1e-3, 1e-15])
+def test_an_objective_without_a_least_value_gets_no_bound(slope):
+    try:
+        best = geo.solve(
+            TOWN,
+            objective=lambda m: cp.Maximize(slope * cp.Variable(nonneg=True) - m.total_miss),
+            solver="clarabel",
+        )
+    except geo.InputError as error:
+        assert "unbounded" in str(error)
+    else:
+        assert best.bound is None and not best.proven
+
+
+@pytest.mark.parametrize("unit", [1, 1e9])
+def test_an_objective_that_is_nowhere_finite_is_proven_so(unit):
+    least = geo.oracles.exact(TOWN).miss_probability
+    with pytest.raises(geo.InfeasibleError) as raised:
+        geo.solve(TOWN, objective=lambda m: cp.Maximize(cp.log(0.3 * unit - unit * m.total_miss)))
+    give = raised.value.conflicts["the domain of the objective"]
+    assert give == pytest.approx(unit * (least - 0.3), rel=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda m: cp.sum(m.placement),
+        lambda m: cp.sum_squares(m.placement - 0.05),
+        lambda m: cp.pos(m.total_miss - 0.9),
+        lambda m: cp.max(m.intensity) - cp.min(m.intensity),
+    ],
+)
+def test_an_optimum_of_zero_is_proven(loss, unit):
+    best = geo.solve(TOWN, objective=lambda m: cp.Minimize(unit * loss(m)))
+    assert best.proven and abs(best.objective) < 1e-8 * unit
+
+
+def test_a_variable_that_nothing_prices():
+    def objective(m):
+        idle = cp.Variable((3, 250), nonneg=True)
+        return [cp.Minimize(m.total_miss), idle <= 7, cp.Variable() >= m.miss]
+
+    city = deployment(zipf(0.7, 250), [2], [20])
+    best = geo.solve(city, objective=objective)
+    assert best.proven and best.objective == pytest.approx(geo.oracles.exact(city).miss_probability)
+
+
+@pytest.mark.parametrize("seeds", [range(25), pytest.param(range(25, 225), marks=pytest.mark.slow)])
+def test_random_terms_in_random_units(seeds):
+    faults = [fault for seed in seeds for fault in Model(seed).faults(time_limit=20)]
+    assert set(faults) <= {"unproven"} and len(faults) <= 0.04 * len(seeds)
