@@ -86,7 +86,7 @@ def _lower_bound(problem: Decomposed, duals: Array, blocks: Sequence[Block]) -> 
     duals = form.in_dual_cones(duals)
     prices = prices_of(problem, duals)
     magnitudes = form.magnitudes(duals)
-    if np.delete(prices, problem.inputs).any() or not np.isfinite(magnitudes).all():
+    if np.delete(prices, problem.inputs).any():
         raise _NoBound
 
     total = _Sum()

@@ -97,10 +97,7 @@ class Perspective(Function):
 
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         x, scale = args
-        # Outside the inner function's domain, its intercept would be lost in rounding.
-        has_negatives = isinstance(self.inner, Power) and self.inner.exponent > 1
-        least = -_LARGEST_RATIO if has_negatives else 0
-        ratio = np.clip(x / np.maximum(scale, _TINY), least, _LARGEST_RATIO)
+        ratio = np.clip(x / np.maximum(scale, _TINY), -_LARGEST_RATIO, _LARGEST_RATIO)
         value, (slope,) = self.inner.tangent([ratio], files)
         intercept = value - ratio * slope
         return slope * x + intercept * scale, [slope, intercept]
