@@ -52,14 +52,8 @@ def under(constraint):
     return lambda m: [cp.Minimize(m.total_miss), constraint(m)]
 
 
-def columns(m, p):
-    return cp.norm(cp.cumsum(m.placement, axis=1), p, axis=0, keepdims=True)
-
-
 CAPS = np.array([0.4, np.inf, 0.6, np.inf, np.inf, 0.1, np.inf])
 OBJECTIVES = {
-    "1-norm keeps its axis": under(lambda m: cp.sum(columns(m, 1), axis=0) <= 3),
-    "max-norm keeps its axis": under(lambda m: cp.sum(columns(m, "inf"), axis=0) <= 1.5),
     "negative norm": under(
         lambda m: cp.pnorm(cp.min(m.hit, keepdims=True) + m.intensity + 0.2, -2) >= 0.3
     ),
@@ -73,7 +67,6 @@ OBJECTIVES = {
     "running maximum": plus(lambda m: cp.sum(cp.cummax(m.miss))),
     "indicator": plus(lambda m: indicator([m.placement[0, 0] <= 0.3])),
     "partial optimum": plus(nearest),
-    "support function": plus(support),
     "perspective": perspective,
     "a long loop": plus(lambda m: functools.reduce(cp.maximum, [m.miss[n % 7] for n in range(60)])),
     "semidefinite": under(lambda m: square(m) << 1.4 * np.eye(2)),
@@ -97,6 +90,20 @@ def assert_solves(objective, typed=None):
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_the_optimum_is_plain_cvxpys(name):
     assert_solves(OBJECTIVES[name])
+
+
+@pytest.mark.parametrize(("p", "limit"), [(1, 3), ("inf", 1.5)])
+def test_a_norm_keeps_its_axis(p, limit):
+    def norms(m, keepdims):
+        return cp.norm(cp.cumsum(m.placement, axis=1), p, axis=0, keepdims=keepdims)
+
+    kept = under(lambda m: cp.sum(norms(m, True), axis=0) <= limit)
+    assert_solves(kept, under(lambda m: norms(m, False) <= limit))
+
+
+def test_a_support_function_is_solved_as_closely_as_cvxpy_evaluates_it():
+    optimum = by_hand.solved(by_hand.problem(TOWN, plus(lambda m: cp.norm(m.placement[:, 0])), []))
+    assert geo.solve(TOWN, objective=plus(support)).objective == pytest.approx(optimum, rel=2e-6)
 
 
 def test_caps_may_be_infinite():
