@@ -37,6 +37,7 @@ from geocache_cvx.proofs.certificate import PRICES
 from geocache_cvx.proofs.verdict import Verdict, judge, size_of
 from geocache_cvx.results.solution import Solution
 
+_UNKNOWN_OWN = "constraints perhaps: the values of the terms' unnamed variables were not saved"
 _NO_CERTIFICATE = "The solution has no certificate. Solve the question again to get one."
 _NO_BOUND = (
     "The certificate gives no bound for this question. Are these the terms that were solved?"
@@ -215,7 +216,7 @@ def of_variant(variant: Variant, solution: Solution, tolerance: float) -> Findin
     b = placement[variant.scope.rows]
     own = _own_values(question, solution)
     if own is None:
-        missing = "the limits of the terms' own variables, or does not give their values"
+        missing = "the limits on the terms' own variables" if solution.certificate else _UNKNOWN_OWN
         notes = (_NO_BOUND if solution.certificate else _NO_CERTIFICATE,)
         return Finding(np.inf, [*broken, missing], judge(np.inf, -np.inf, tolerance), notes)
 

@@ -9,12 +9,14 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.values import Array
-from geocache_cvx.expressions.units import Changes
+from geocache_cvx.expressions.changes import Changes
 from geocache_cvx.expressions.values import Values, largest
 from geocache_cvx.results.records import ConstraintReport
 
 BREACH = 1e-7  # a constraint holds if it is broken by at most this share of its size
 STEP = 1e-2  # over which the slope of a constraint or an objective is measured
+_TINY = 1e-150
+_ROUNDING = 1e-13  # of an eigenvalue, where the diagonal is 1
 _SLOPE_BESIDE_CONSTANT = 1e-3  # no solver places b more finely than this times BREACH
 
 
@@ -52,17 +54,17 @@ class Condition:
         """
         sides = [values.of(side) for side in self.written.args]
         if not self.can_give:
-            slopes = (changes.of(side) / STEP for side in self.written.args)
-            size = max(largest(each).max() for each in (*sides, *slopes))
+            slopes = (changes.least(side) / STEP for side in self.written.args)
+            margins = [breach * largest(*pair) for pair in zip(sides, slopes, strict=True)]
             is_finite = all(np.isfinite(side).all() for side in sides)
-            return is_finite and _is_near_cone(self.written, sides, breach * size)
+            return is_finite and _is_near_cone(self.written, sides, margins)
         excess = self.excess(values)
         if np.all(excess <= 0):
             return True
         size = largest(*sides)
         if np.all(excess <= breach * size):
             return True
-        slope = changes.of(*self.written.args) / STEP
+        slope = largest(*map(changes.least, self.written.args)) / STEP
         slope = np.where(self._constant > 0, _SLOPE_BESIDE_CONSTANT * slope, slope)
         return bool(np.all(excess <= breach * np.maximum(size, slope)))
 
@@ -106,21 +108,30 @@ def plain(value: Any) -> float | Array:
     return array if array.ndim else float(array)
 
 
-def _is_near_cone(cone: cp.Constraint, sides: Sequence[Array], distance: float) -> bool:
-    """For the cones written out here, cvxpy would call a solver to measure the distance."""
+def _is_near_cone(cone: cp.Constraint, sides: Sequence[Array], margins: Sequence[Array]) -> bool:
+    """Whether moving each entry of `sides` by its margin can bring them inside the cone.
+
+    Each entry has a margin of its own, since it may have a unit of its own.
+    """
+    above = [side + margin for side, margin in zip(sides, margins, strict=True)]
+    last = np.maximum(np.abs(sides[-1]) - margins[-1], 0)
     with np.errstate(all="ignore"):
         if isinstance(cone, cp.ExpCone):
-            x, y, z = sides
-            least = np.fmin(*(s * np.exp((x - distance) / s) for s in (y.clip(0), y + distance)))
-            return bool(np.all((y >= -distance) & (least <= z + distance)))
-        if isinstance(cone, cp.PowCone3D):
-            x, y, z = sides
-            alpha = cone.alpha.value
-            mean = (x + distance) ** alpha * (y + distance) ** (1 - alpha)
-            return bool(np.all(np.abs(z) <= mean + distance))
-        if isinstance(cone, cp.PowConeND):
-            bases, z = sides
-            mean = np.prod((bases + distance) ** cone.alpha.value, axis=cone.axis)
-            return bool(np.all(np.abs(z) <= mean + distance))
-        residual = cone.copy([*map(cp.Constant, sides)]).violation()
-        return bool(np.all(np.abs(residual) <= distance))
+            x = sides[0] - margins[0]
+            least = np.fmin(*(y * np.exp(x / y) for y in (sides[1].clip(0), above[1])))
+            is_inside = (above[1] >= 0) & (np.nan_to_num(least) <= above[2])
+        elif isinstance(cone, cp.PowCone3D):
+            is_inside = last <= above[0] ** cone.alpha.value * above[1] ** (1 - cone.alpha.value)
+        elif isinstance(cone, cp.PowConeND):
+            is_inside = last <= np.prod(above[0] ** cone.alpha.value, axis=cone.axis)
+        elif isinstance(cone, cp.SOC):
+            is_inside = np.linalg.norm(np.atleast_1d(last), axis=cone.axis) <= above[0]
+        elif isinstance(cone, cp.PSD) and sides[0].ndim == 2:
+            matrix = (sides[0] + sides[0].T) / 2 + len(last) * np.diag(np.diag(margins[0]))
+            units = np.sqrt(np.maximum(np.abs(np.diag(matrix)), _TINY))
+            is_inside = np.linalg.eigvalsh(matrix / np.outer(units, units)) >= -_ROUNDING
+        else:
+            residual = np.abs(cone.copy([*map(cp.Constant, sides)]).residual)
+            margin = margins[0] if residual.shape == margins[0].shape else min(map(np.max, margins))
+            is_inside = residual <= margin
+    return bool(np.all(is_inside))

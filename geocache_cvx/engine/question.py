@@ -101,7 +101,7 @@ class Question:
         if self.fills:
             return 0.0
         changes = self.units.changes(values, STEP)
-        steps = [abs(factor) * changes.of(part).item() for factor, part in self._summands]
+        steps = [abs(factor) * changes.least(part).item() for factor, part in self._summands]
         return _RESOLUTION * min(filter(None, steps), default=_FLAT)
 
     def priced_breach(self, values: Values, price: Callable[[Condition], Array]) -> float:

@@ -28,7 +28,10 @@ def agrees(decomposition: Decomposition, values: Values) -> bool:
                 return False
             error = np.where(np.isfinite(wanted), np.abs(rewritten - wanted), 0)
             allowed = _AGREEMENT * _parts_size(written, values)
-            if not (error <= allowed).all() and not (error <= allowed + changes.of(written)).all():
+            if (
+                not (error <= allowed).all()
+                and not (error <= allowed + changes.largest(written)).all()
+            ):
                 return False
     return True
 

@@ -18,6 +18,7 @@ from geocache_cvx.expressions.internals import (
     QuadForm,
     exact,
     exponent,
+    mean_weights,
 )
 from geocache_cvx.expressions.units import rounded
 from geocache_cvx.expressions.values import largest
@@ -59,6 +60,9 @@ def rescaled(atom: cp.Expression, args: Sequence[cp.Expression], size_of: SizeOf
         unit = rounded(np.minimum(size_of(atom.args[0]).max(), threshold))
         if unit != 1:
             return _times(unit**2, cp.huber(_times(1 / unit, x), threshold / unit))
+    elif isinstance(atom, GeoMean) and x.ndim == 1 and x.size == len(mean_weights(atom)):
+        unit = _entrywise(size_of(atom.args[0]))
+        return _times(np.prod(unit ** mean_weights(atom)), exact(atom, [_times(1 / unit, x)]))
     elif isinstance(atom, (*_HOMOGENEOUS, QuadForm)):
         unit = rounded(size_of(atom.args[0]).max())
         degree = 2 if isinstance(atom, QuadForm) else 1
@@ -68,6 +72,26 @@ def rescaled(atom: cp.Expression, args: Sequence[cp.Expression], size_of: SizeOf
         scaled = [_times(1 / above, x), _times(1 / below, args[1])]
         return _times(above**2 / below, exact(atom, scaled))
     return exact(atom, args)
+
+
+def balanced(cone: cp.Constraint, args: Sequence[cp.Expression], size_of: SizeOf) -> cp.Constraint:
+    """A constraint that says the same as `cone` on `args`, with their entries near 1."""
+    if isinstance(cone, cp.PowCone3D):
+        x, y = (_entrywise(size_of(arg)) for arg in cone.args[:2])
+        alpha = np.reshape(cone.alpha.value, args[0].shape)
+        z = x**alpha * y ** (1 - alpha)
+        args = [_times(1 / unit, arg) for unit, arg in zip((x, y, z), args, strict=True)]
+    elif isinstance(cone, cp.ExpCone):
+        y, z = (_entrywise(size_of(arg)) for arg in cone.args[1:])
+        shifted = args[0] - cp.multiply(np.log(z / y), args[1])
+        args = [_times(1 / y, shifted), _times(1 / y, args[1]), _times(1 / z, args[2])]
+    elif isinstance(cone, cp.PSD) and args[0].ndim == 2:
+        roots = np.sqrt(_entrywise(np.diag(size_of(cone.args[0]))))
+        args = [_times(1 / np.outer(roots, roots), args[0])]
+    elif isinstance(cone, cp.SOC):
+        unit = rounded(size_of(cone.args[0]).max())
+        args = [_times(1 / unit, arg) for arg in args]
+    return cone.copy(list(args))
 
 
 def _entrywise(sizes: Array) -> Array:

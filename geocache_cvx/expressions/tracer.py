@@ -29,7 +29,7 @@ from geocache_cvx.expressions.internals import (
     with_sign_of,
 )
 from geocache_cvx.expressions.reductions import Reductions, Traced
-from geocache_cvx.expressions.rescaling import SizeOf, rescaled
+from geocache_cvx.expressions.rescaling import SizeOf, balanced, rescaled
 from geocache_cvx.expressions.values import Values
 from geocache_cvx.proofs.formulas import Formula
 from geocache_cvx.proofs.functions import Supplied
@@ -75,7 +75,12 @@ class Tracer:
         """The constraint in terms of totals, or else the rules that it has become."""
         equality = isinstance(written, cp.constraints.Equality)
         if not (equality or isinstance(written, cp.constraints.Inequality)):
-            return written.copy([self.checked(arg, written) for arg in written.args])
+            args = [self.checked(arg, written) for arg in written.args]
+            return (
+                written.copy(args)
+                if self._size_of is None
+                else balanced(written, args, self._size_of)
+            )
         excess = self._trace(written.expr) if self._splits else None
         if isinstance(excess, Filewise) and not excess.is_small:
             with suppress(NotSeparable):

@@ -14,7 +14,15 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.atoms import ByTangents
-from geocache_cvx.expressions.internals import STACKING, AddExpression, Huber, attributes
+from geocache_cvx.expressions.changes import Changes
+from geocache_cvx.expressions.internals import (
+    SPREADING,
+    STACKING,
+    AddExpression,
+    Huber,
+    NegExpression,
+    attributes,
+)
 from geocache_cvx.expressions.values import Values, arguments, dense, largest, nodes
 
 NEAR_ONE = 64  # a size within this factor of 1 is left as it is
@@ -68,14 +76,14 @@ class Units:
             given[variable.id] = allowed(variable, level * scale * _uneven(variable.shape))
         return Values(given)
 
-    def changes(self, values: Values, step: float) -> "Changes":
+    def changes(self, values: Values, step: float) -> Changes:
         """What a `step` does, towards empty caches or full ones and along each own variable."""
         return Changes(values, self._nudged(values, step))
 
     def _nudged(self, values: Values, step: float) -> Iterator[Values]:
         b = values.given[self.placement.id]
-        for end, sign in ((0, -1), (1, 1)):
-            given = {self.placement.id: b + step * self._unevenness * (end - b)}
+        for sign in (-1, 1):
+            given = {self.placement.id: np.clip(b + sign * step * self._unevenness, 0, 1)}
             for variable, sizes in zip(self.own, self._sizes, strict=True):
                 move = sign * step * min(sizes) * _uneven(variable.shape)
                 given[variable.id] = allowed(variable, values.given[variable.id] + move)
@@ -90,20 +98,23 @@ class Units:
         """For each own variable, the size that it has at each place where it is used."""
         sizes: dict[int, list[float]] = {}
         known = {self.placement.id: self.shares[:, None] * self._unevenness} if self.own else {}
-        while len(sizes) < len(self.own) and (found := self._sizes_beside(known)):
-            sizes |= found
+        # Sizes pass from variable to variable. The least one counts, as a loose limit says little.
+        for _ in range(len(self.own)):
+            before, sizes = sizes, self._sizes_beside(known)
+            if all(key in before and min(before[key]) < 2 * min(sizes[key]) for key in sizes):
+                break
             for variable in self.own:
-                if variable.id in found:
-                    value = _middle(found[variable.id]) * _uneven(variable.shape)
+                if variable.id in sizes:
+                    value = min(sizes[variable.id]) * _uneven(variable.shape)
                     known[variable.id] = allowed(variable, value)
         return [sizes.get(variable.id, [1.0]) for variable in self.own]
 
     def _sizes_beside(self, known: Mapping[int, Array]) -> dict[int, list[float]]:
-        """By id, the sizes that further variables get from those whose values are `known`."""
+        """By id, the sizes that variables get from other things, whose values are `known`."""
         values = Values(known)
-        unknown = {variable.id: variable for variable in self.own if variable.id not in known}
+        own = {variable.id: variable for variable in self.own}
         found: dict[int, list[float]] = defaultdict(list)
-        for key, variable in unknown.items():
+        for key, variable in own.items():
             limits = attributes(variable).get("bounds", ())
             numbers = [getattr(limit, "value", limit) for limit in limits if limit is not None]
             if size := _usual(*map(dense, numbers)):
@@ -115,36 +126,18 @@ class Units:
             below = (inside[id(arg)] for arg in args)
             is_variable = isinstance(node, cp.Variable)
             inside[id(node)] = frozenset([node.id] if is_variable else ()).union(*below)
-            alone = [arg for arg in args if frozenset() < inside[id(arg)] <= unknown.keys()]
-            if not alone:
-                continue
-            beside = [arg for arg in args if inside[id(arg)] <= known.keys()]
-            target = _expected_size(node, beside, values)
-            for arg in alone if target else ():
-                variables = [unknown[key] for key in inside[id(arg)]]
-                if size := _size_that_gives(target, arg, variables):
+            for arg in args:
+                if not frozenset() < inside[id(arg)] <= own.keys():
+                    continue
+                others = known.keys() - inside[id(arg)]
+                targets = _expected_sizes(
+                    node, [x for x in args if inside[id(x)] <= others], values
+                )
+                variables = [own[key] for key in inside[id(arg)]]
+                for size in _sizes_that_give(targets, arg, variables):
                     for variable in variables:
                         found[variable.id].append(size)
         return found
-
-
-class Changes:
-    """How far expressions move from their `values` to those at some `nearby` points."""
-
-    def __init__(self, values: Values, nearby: Iterator[Values]) -> None:
-        self._values = values
-        self._coming = nearby
-
-    @cached_property
-    def _nearby(self) -> list[Values]:
-        return list(self._coming)
-
-    def of(self, *expressions: cp.Expression) -> Array:
-        """Entry by entry, the largest finite change in any of `expressions`."""
-        with np.errstate(all="ignore"):
-            moving = [each for each in expressions if not each.is_constant()]
-            here = self._values
-            return largest(*(near.of(x) - here.of(x) for x in moving for near in self._nearby))
 
 
 def allowed(variable: cp.Variable, value: Array) -> Array:
@@ -158,30 +151,43 @@ def rounded(sizes: Array) -> Array:
     return np.asarray(np.exp2(np.round(np.log2(np.where(is_plain, 1, sizes)))))
 
 
-def _expected_size(node: Any, beside: Sequence[cp.Expression], values: Values) -> float:
-    """The size of an argument of `node`, given the arguments `beside` it; 0 if there is none."""
+def _expected_sizes(node: Any, beside: Sequence[cp.Expression], values: Values) -> list[float]:
+    """The sizes that an argument of `node` may have, given the arguments `beside` it."""
     if isinstance(node, _OF_PURE_NUMBERS):
-        return 1.0
+        return [1.0]
     if isinstance(node, Huber):
-        return float(node.M.value)
-    if isinstance(node, _MEETINGS):
-        return _usual(*map(values.of, beside))
-    return 0.0
+        return list(filter(None, [float(node.M.value)]))
+    if not isinstance(node, _MEETINGS):
+        return []
+    parts = [part for arg in beside for part in _added(arg)]
+    sizes = list(filter(None, (_usual(values.of(part)) for part in parts)))
+    return sorted({min(sizes), max(sizes)}) if sizes else []
 
 
-def _size_that_gives(target: float, part: cp.Expression, variables: list[cp.Variable]) -> float:
-    """The size of `variables` at which `part` has the size `target`; 0 unless it is homogeneous."""
+def _added(expression: cp.Expression) -> list[cp.Expression]:
+    if not isinstance(expression, (AddExpression, NegExpression, *SPREADING)):
+        return [expression]
+    return [part for arg in expression.args for part in _added(arg)]
+
+
+def _sizes_that_give(
+    targets: list[float], part: cp.Expression, variables: list[cp.Variable]
+) -> list[float]:
+    """The sizes of `variables` at which `part` has the sizes `targets`, if it is homogeneous."""
+    if not targets:
+        return []
     points = ({each.id: level * _uneven(each.shape) for each in variables} for level in (1, 2, 4))
     try:
         once, twice, four_times = (_usual(Values(point).of(part)) for point in points)
     except ValueError:  # such as an eigenvalue of a matrix that is not symmetric
-        return 0.0
+        return []
     if not (once and twice and np.isclose(four_times / twice, twice / once)):
-        return 0.0
+        return []
     degree = np.log2(twice / once)
     if abs(degree) < _LEAST_DEGREE:
-        return 0.0
-    return float(np.exp(np.clip((np.log(target) - np.log(once)) / degree, -230, 230)))
+        return []
+    exponents = (np.log(targets) - np.log(once)) / degree
+    return np.exp(np.clip(exponents, -230, 230)).tolist()  # type: ignore[no-any-return]
 
 
 def _usual(*arrays: Array) -> float:

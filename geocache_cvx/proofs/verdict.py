@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 NEAR_ZERO = 1e-6  # a loss under this share of its resolution counts as 0
+_IN_DOUBT = 10  # gaps: how far from 0 such a loss may be
 ROUNDING = 1e-9  # of the size: how far two ways of computing a loss may differ
 LAST_DIGITS = 1e-14  # of the whole loss, constant included
 
@@ -59,7 +60,8 @@ def judge(
     size = abs(loss - constant)
     if not (math.isfinite(loss) and math.isfinite(lower)):
         return Verdict(-math.inf, math.inf, size, proven=False)
-    if not -ROUNDING * size <= loss - lower <= tolerance * size:
+    # The optimum may be 0 only if the bound leaves that open.
+    if size <= _IN_DOUBT * abs(loss - lower):
         size = size_of(loss, constant, resolution)
     if lower <= loss:
         return Verdict(lower, loss - lower, size, proven=loss - lower <= tolerance * size)

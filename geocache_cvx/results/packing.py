@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 LONG = 10_000
-DAMAGE = (KeyError, TypeError, ValueError, AttributeError, zlib.error)
+DAMAGE = (KeyError, TypeError, ValueError, AttributeError, OverflowError, zlib.error)
 
 
 def plain(value: Any, *, pack: bool) -> Any:
@@ -48,7 +48,9 @@ def array(saved: Any) -> Any:
     """The array, number or None that `plain` was given."""
     if isinstance(saved, dict):
         return np.frombuffer(_unpacked(saved["float64"]), "<f8").reshape(saved["shape"])
-    return np.array(saved, dtype=float) if isinstance(saved, list) else saved
+    if isinstance(saved, list):
+        return np.array(saved, dtype=float)
+    return None if saved is None else float(saved)
 
 
 def texts(saved: Any) -> tuple[str, ...]:

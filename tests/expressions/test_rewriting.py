@@ -69,6 +69,7 @@ OBJECTIVES = {
     "partial optimum": plus(nearest),
     "perspective": perspective,
     "a long loop": plus(lambda m: functools.reduce(cp.maximum, [m.miss[n % 7] for n in range(60)])),
+    "nonnegative cone": under(lambda m: cp.NonNeg(m.hit - 0.5)),
     "semidefinite": under(lambda m: square(m) << 1.4 * np.eye(2)),
     "exponential cone": under(
         lambda m: cp.ExpCone(m.placement[0, 0], cp.Constant(1), cp.Constant(1.2))

@@ -1,5 +1,8 @@
 """Bits or gigabits: the same placement and the same proof."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -153,3 +156,55 @@ def test_a_variable_that_nothing_prices():
 def test_random_terms_in_random_units(seeds):
     faults = [fault for seed in seeds for fault in Model(seed).faults(time_limit=20)]
     assert set(faults) <= {"unproven"} and len(faults) <= 0.04 * len(seeds)
+
+
+def through_another_variable(m, big):
+    top, each = cp.Variable(bounds=[0, big]), cp.Variable(len(m.popularity), nonneg=True)
+    return [cp.Minimize(top), top >= m.popularity @ each, each >= m.miss, m.storage[0] <= 2]
+
+
+def penalty_in_a_constraint(m, big):
+    top = cp.Variable()
+    return [cp.Minimize(top), top >= m.total_miss + big * cp.abs(m.storage[0] - 2)]
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        through_another_variable,
+        penalty_in_a_constraint,
+        lambda m, big: cp.Minimize(cp.maximum(m.total_miss, big * (m.storage[0] - 2))),
+        lambda m, big: cp.Minimize(
+            cp.sum(cp.hstack([m.total_miss, big * cp.abs(m.storage[0] - 2)]))
+        ),
+    ],
+)
+@pytest.mark.parametrize("big", [1e9, 1e13])
+def test_a_huge_limit_or_penalty_does_not_make_the_rest_count_as_zero(term, big):
+    least = geo.oracles.exact(deployment(zipf(0.7, 220), [2.2, 0.9], [2, 6])).miss_probability
+    city = deployment(zipf(0.7, 220), [2.2, 0.9], [3, 6])
+    with suppress(geo.SolverFailure):
+        best = geo.solve(city, objective=lambda m: term(m, big), time_limit=0.7)
+        assert best.objective >= least - 1e-6
+        assert not best.proven or best.objective == pytest.approx(least, rel=2e-6)
+
+
+@pytest.mark.parametrize("unit", [1e4, 1e8])
+@pytest.mark.parametrize(
+    "cone",
+    [
+        lambda x, y, u: cp.PowCone3D(u * x, y / u, cp.Constant(0.8), 0.5),
+        lambda x, y, u: cp.bmat([[u * x, 0.8], [0.8, y / u]]) >> 0,
+        lambda x, y, u: cp.ExpCone(0.8 - y + np.log(u), cp.Constant(1), cp.Constant(u)),
+        lambda x, y, u: cp.geo_mean(cp.hstack([u * x, y / u])) >= 0.8,
+    ],
+)
+def test_each_entry_of_a_cone_may_have_its_own_unit(cone, unit):
+    def under(u):
+        return [lambda m: cone(m.intensity[35], m.intensity[39], u)]
+
+    best = geo.solve(TOWN, constraints=under(unit))
+    optimum = by_hand.solved(by_hand.problem(TOWN, None, under(1)))
+    assert best.proven and best.objective == pytest.approx(optimum, rel=2e-6)
+    free = replace(best, placement=geo.solve(TOWN).placement)
+    assert not geo.check_proof(TOWN, free, constraints=under(unit)).feasible

@@ -22,6 +22,8 @@ def test_a_gap_is_relative_to_the_loss_without_its_constant():
 def test_only_a_loss_near_zero_is_judged_by_its_resolution():
     assert judge(0.0, -1e-149, 1e-6, resolution=lambda: 1e-3).proven
     assert not judge(0.0, -1e-8, 1e-6, resolution=lambda: 1e-3).proven
+    assert not judge(1e-10, 0.99e-10, 1e-6, resolution=lambda: 1e-3).proven
+    assert not judge(1e-7, 0.0, 1e-3, resolution=lambda: 1e-3).proven
     assert not judge(1e-7, 1e-7 - 1e-10, 1e-6, resolution=lambda: 1e-3).proven
 
 
