@@ -1,14 +1,20 @@
 """Placements that are worth trying beside a solver's own."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.feasibility import refill, resplit
 from geocache_cvx.engine.groups import Groups
+from geocache_cvx.engine.method import Progress
 from geocache_cvx.engine.question import Question, stored
+from geocache_cvx.engine.rewritings import best_own
 from geocache_cvx.network.deployment import top_row
+
+LAST_STEPS = (1, 0.3, 0.1, 0.01, 0.001)  # from the answer towards the files' responses
+QUICK_ENTRIES = 2_000  # of a placement for which the own variables are soon solved again
 
 
 def from_responses(
@@ -35,6 +41,25 @@ def from_responses(
         refill(row, room, target)
     x[:, kept] = by_group[:, groups.label[kept]]  # they may be under constraints of their own
     return x
+
+
+def try_last_resorts(progress: Progress) -> None:
+    """Offer simple policies and cheap steps. If one helps, then no solver has converged."""
+    best, question = progress.best, progress.best.question
+    before = best.answer
+    for b in simple_policies(question, progress.popularity):
+        own = best.answer.own
+        if b.size <= QUICK_ENTRIES or not question.own:
+            own = best_own(question, b, progress.settings.afresh()) or {}
+        if len(own) == len(question.own):
+            best.offer(b, own, None)
+    if best.bound is not None and best.exists:
+        start = best.answer
+        towards = best.bound.proof.responses[0].x[: len(start.b)]
+        for step in LAST_STEPS:
+            best.offer(start.b + step * (towards - start.b), start.own, None)
+    if before.loss - best.loss <= best.tolerance * best.size:
+        best.answer = replace(best.answer, attempt=before.attempt)
 
 
 def simple_policies(question: Question, popularity: Array) -> Iterator[Array]:

@@ -4,7 +4,9 @@ The reduced cost of every auxiliary unknown must vanish, which a solver's multip
 roughly. Newton's method mends that, in coordinates that keep each multiplier in its dual cone.
 """
 
+import time
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +18,7 @@ from geocache_cvx.engine.coupling import Multipliers, cone_of_each_row
 from geocache_cvx.proofs.checker import prices_of
 from geocache_cvx.proofs.conic import Cones, ConicForm, spectrum, triangle
 from geocache_cvx.proofs.problem import Decomposed
+from geocache_cvx.solvers.interrupting import patiently
 
 Mask = NDArray[np.bool_]
 
@@ -33,12 +36,15 @@ _QUASI_DEFINITE = {
     "diag_pivot_thresh": 0,
     "options": {"SymmetricMode": True},
 }
+_QUICK = 10_000  # a matrix with fewer entries is not worth a thread
 _MOST_STEPS = 12
 _PROGRESS = 0.8
 _MOST_STALLS = 1  # steps that leave more than that share of the error
 
 
-def corrected(problem: Decomposed, found: Multipliers, *, denoised: bool = False) -> Array:
+def corrected(
+    problem: Decomposed, found: Multipliers, deadline: float, *, denoised: bool = False
+) -> Array:
     """Multipliers near those `found` that leave no cost on an auxiliary unknown, if there are any.
 
     If `denoised`, multipliers and prices that are nearly 0 become exactly 0. An unknown without
@@ -60,7 +66,11 @@ def corrected(problem: Decomposed, found: Multipliers, *, denoised: bool = False
         vanishing |= np.abs(form.reduced_costs(duals)) <= _NEARLY_VANISHING * form.magnitudes(duals)
 
     for share in _IDLE_SHARES:
-        duals = _newton(form, duals, vanishing, idle, _LEAST_MOVE * most)
+        newton = partial(_newton, form, duals, vanishing, idle, _LEAST_MOVE * most, deadline)
+        try:
+            duals = newton() if form.matrix.nnz < _QUICK else patiently(newton, deadline)
+        except TimeoutError:
+            break
         prices = prices_of(problem, duals)
         vanishing[problem.totals] |= prices[problem.totals] * problem.separable.signs < 0
         # A constraint that is idle has a multiplier of exactly 0, which no iteration reaches.
@@ -78,7 +88,10 @@ def corrected(problem: Decomposed, found: Multipliers, *, denoised: bool = False
     return duals
 
 
-def _newton(form: ConicForm, duals: Array, vanishing: Mask, idle: Mask, floor: Array) -> Array:
+@np.errstate(all="ignore")
+def _newton(
+    form: ConicForm, duals: Array, vanishing: Mask, idle: Mask, floor: Array, deadline: float
+) -> Array:
     """Each multiplier moves in proportion to its size, and the `idle` ones stay at 0."""
     best = form.in_dual_cones(np.where(idle, 0, duals))
     if not vanishing.any():
@@ -102,7 +115,7 @@ def _newton(form: ConicForm, duals: Array, vanishing: Mask, idle: Mask, floor: A
             stalls += 1
         if error < least:
             best, least = form.in_dual_cones(duals), error
-        if error < _NEGLIGIBLE or stalls > _MOST_STALLS:
+        if error < _NEGLIGIBLE or stalls > _MOST_STALLS or time.monotonic() > deadline:
             break
         steps = sparse.diags_array(1 / size) @ steps
         damping = -_DAMPING * sparse.eye_array(len(size))

@@ -28,7 +28,7 @@ class Multipliers(NamedTuple):
 class Inputs(NamedTuple):
     """The totals, and then the shared unknowns, are `base + matrix @ v`, and about of `sizes`.
 
-    `v` is held by `constraints`, and may have `costs` of its own.
+    `v` is held by `constraints`, and may have `costs` of its own, and a convex `penalty`.
     """
 
     v: cp.Expression
@@ -37,6 +37,7 @@ class Inputs(NamedTuple):
     sizes: Array
     constraints: list[cp.Constraint]
     costs: Array | float = 0.0
+    penalty: cp.Expression | None = None
 
 
 class CoupledModel:
@@ -58,6 +59,7 @@ class CoupledModel:
         self._base[given] = inputs.base
         self._v = cp.hstack([inputs.v, cp.Variable(len(others))]) if len(others) else inputs.v
 
+        self._penalty = inputs.penalty
         self._costs = form.costs @ self._lift
         self._costs[: inputs.v.size] += inputs.costs
         self._offset, self._unit = form.offset + float(form.costs @ self._base), 1.0
@@ -83,13 +85,17 @@ class CoupledModel:
     @property
     def loss(self) -> cp.Expression:
         """What is minimised, in the user's units."""
-        return self._costs @ self._v + self._offset
+        return self._objective(1) + self._offset
 
     def problem(self, scale: float) -> cp.Problem:
         """The problem for a solver, with costs that average `scale`."""
         used = np.abs(self._costs[self._costs != 0])
         self._unit = float(used.mean()) / scale if len(used) else 1.0
-        return cp.Problem(cp.Minimize(self._costs / self._unit @ self._v), self.constraints)
+        return cp.Problem(cp.Minimize(self._objective(self._unit)), self.constraints)
+
+    def _objective(self, unit: float) -> cp.Expression:
+        linear = self._costs / unit @ self._v
+        return linear if self._penalty is None else linear + self._penalty / unit
 
     def multipliers(self) -> Multipliers:
         """What a solver left in the problem, in the coupling's own units."""

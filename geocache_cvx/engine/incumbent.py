@@ -161,6 +161,7 @@ class Incumbent:
         Only a clear gain counts, so that of equal answers the first and cleanest stays.
         """
         self.question.repair(b)
+        own = self.question.with_names(b, own)
         loss = self.question.loss_at(self.question.values(b, own))
         if np.isfinite(loss):
             answer = Answer(self.question, b, own, loss, attempt)

@@ -8,6 +8,7 @@ from scipy import sparse
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.proof import Start, prove
 from geocache_cvx.engine.responses import Responder
+from geocache_cvx.engine.subproblems import subproblems_of
 from geocache_cvx.network.curves import Curve, Exponential
 from geocache_cvx.proofs.conic import Cones, ConicForm
 from geocache_cvx.proofs.formulas import Applied, Coordinate, Formula
@@ -25,7 +26,14 @@ def price_bound(curve: Curve, reach: Array, capacities: Array, prices: Array, ne
     """
     problem = _decomposed(curve, reach, capacities)
     miss = float(curve.miss(reach @ near).sum())
-    responder = Responder(problem.separable, np.ones(len(reach)), miss, _PRECISION * miss, math.inf)
+    responder = Responder(
+        problem.separable,
+        subproblems_of(problem.separable),
+        np.ones(len(reach)),
+        miss,
+        _PRECISION * miss,
+        math.inf,
+    )
     start = Start(near, np.arange(len(curve)), np.zeros(0), np.zeros(0))
     return prove(problem, prices, responder, start).lower
 

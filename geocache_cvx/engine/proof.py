@@ -9,7 +9,6 @@ from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.engine.cutting_planes import Search, minimise
 from geocache_cvx.engine.responses import Responder, Responses
 from geocache_cvx.proofs.checker import Block, lower_bound, prices_of, vanishes
-from geocache_cvx.proofs.formulas import Formula
 from geocache_cvx.proofs.problem import Decomposed
 
 _FIRST_SHARED_STEP = 2e-3  # of a shared unknown's unit
@@ -42,22 +41,23 @@ def prove(problem: Decomposed, duals: Array, responder: Responder, start: Start)
     """The bound that `duals` give, with the best cuts that the `responder` finds."""
     with np.errstate(all="ignore"):
         prices = prices_of(problem, problem.coupling.in_dual_cones(duals))
-        cost = problem.separable.cost(prices[problem.totals])
-        if len(problem.shared):
-            mix, responses = _best_shared(problem, responder, cost, prices[problem.shared], start)
-        else:
-            responses = [responder.respond(cost, start.shared, start.x, start.label)]
-            mix = [(1.0, responses[0])]
+        mix, responses = best_mix(
+            problem, prices[problem.totals], prices[problem.shared], responder, start
+        )
         multipliers = sum(weight * each.multipliers for weight, each in mix)
         lower = lower_bound(problem, duals, _mixed_blocks(mix))
     light = [each._replace(blocks=()) for each in responses]
     return Proof(lower, duals, prices[problem.totals], np.asarray(multipliers), light)
 
 
-def _best_shared(
-    problem: Decomposed, responder: Responder, cost: Formula, shared_costs: Array, start: Start
+def best_mix(
+    problem: Decomposed, prices: Array, shared_costs: Array, responder: Responder, start: Start
 ) -> tuple[list[tuple[float, Responses]], list[Responses]]:
     """Search the shared unknowns: the weighted responses whose slopes cancel, and the best ones."""
+    cost = problem.separable.cost(prices)
+    if not len(problem.shared):
+        responses = responder.respond(cost, start.shared, start.x, start.label)
+        return [(1.0, responses)], [responses]
     units = start.shared_units
     met: list[Responses] = []
     paid: list[float] = []

@@ -1,6 +1,6 @@
 """What the engine is asked: a convex problem in a placement, and how to judge an answer to it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,7 @@ from geocache_cvx.engine.conditions import BREACH, STEP, Condition
 from geocache_cvx.engine.feasibility import refill
 from geocache_cvx.expressions.atoms import ByTangents
 from geocache_cvx.expressions.decomposition import BY_FILE, Decomposition, Rewriting
+from geocache_cvx.expressions.internals import attributes
 from geocache_cvx.expressions.units import Units
 from geocache_cvx.expressions.values import Values, nodes, summands
 from geocache_cvx.proofs.verdict import NEAR_ZERO, Verdict, judge
@@ -32,7 +33,8 @@ class Question:
     `conditions` are listed by the place that they come from. Among them is that each row stores at
     most its entry of `capacities`, where a file takes its entry of `room`. With `fills`, the loss
     is a miss probability, and an answer uses all of every capacity. A gap of `enough` is too small
-    to search on for. `advice` ends the message if the model is too large.
+    to search on for. `advice` ends the message if the model is too large. Nobody asks
+    for the prices of the conditions at the places `unreported`.
     """
 
     placement: cp.Variable
@@ -43,6 +45,7 @@ class Question:
     fills: bool = False
     enough: float = 0.0
     advice: str = ""
+    unreported: Collection[str] = ()
 
     @property
     def every_condition(self) -> list[Condition]:
@@ -77,7 +80,38 @@ class Question:
     ) -> Decomposition:
         """By default by file, and with the likeliest scales."""
         rewriting = rewriting or Rewriting(BY_FILE, self.units.guesses[0])
-        return Decomposition(self.loss, self.constraints, self.units, rewriting, fixed)
+        if rewriting.form != BY_FILE or fixed is not None:
+            return Decomposition(self.loss, self.constraints, self.units, rewriting, fixed)
+        naming = {each.id for each, _ in self._namings.values()}
+        others = [each for each in self.constraints if each.id not in naming]
+        return Decomposition(self.loss, others, self.units, rewriting, names=self.names)
+
+    @property
+    def names(self) -> dict[int, cp.Expression]:
+        """By id, the variables that only name an expression in the placement, and that one."""
+        return {key: expression for key, (_, expression) in self._namings.items()}
+
+    def with_names(self, b: Array, own: Own) -> Own:
+        """`own`, with each of `names` at the value that it has for the placement `b`."""
+        values = self.values(b, {})
+        return {**own, **{key: values.of(expression) for key, expression in self.names.items()}}
+
+    @cached_property
+    def _namings(self) -> dict[int, tuple[cp.Constraint, cp.Expression]]:
+        found: dict[int, tuple[cp.Constraint, cp.Expression]] = {}
+        for place in self.unreported:
+            for written in (each.written for each in self.conditions[place] if each.is_equality):
+                for name, expression in (written.args, written.args[::-1]):
+                    is_plain = isinstance(name, cp.Variable) and not attributes(name)
+                    is_given = [each.id for each in expression.variables()] == [self.placement.id]
+                    if (
+                        is_plain
+                        and is_given
+                        and name is not self.placement
+                        and name.shape == expression.shape
+                    ):
+                        found.setdefault(name.id, (written, expression))
+        return found
 
     def values(self, b: Array, own: Own) -> Values:
         return Values({**own, self.placement.id: b})

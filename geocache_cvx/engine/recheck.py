@@ -8,7 +8,7 @@ from geocache_cvx.engine.incumbent import Bound
 from geocache_cvx.engine.proof import Start, prove
 from geocache_cvx.engine.question import Question
 from geocache_cvx.engine.responses import Responder
-from geocache_cvx.engine.rewritings import Unfaithful, rewritten
+from geocache_cvx.engine.rewritings import Rewritten, Unfaithful
 from geocache_cvx.expressions.agreement import agrees
 from geocache_cvx.expressions.decomposition import FORMS, Rewriting
 from geocache_cvx.expressions.values import Values, largest
@@ -28,10 +28,11 @@ def rechecked(
     if not (fits and np.all((scales >= _SCALES[0]) & (scales <= _SCALES[1]))):
         return None
     try:
-        decomposition, problem = rewritten(question, Rewriting(certificate.form, scales))
+        rewritten = Rewritten(question, Rewriting(certificate.form, scales)).check()
     except Unfaithful:
         return None
 
+    decomposition = rewritten.decomposition
     envelopes = decomposition.tracer.envelopes
     if len(envelopes) != len(certificate.tangent_points):
         return None
@@ -42,7 +43,8 @@ def rechecked(
         for point in points:
             envelope.add(point)
     if envelopes:
-        problem = decomposition.compiled(question.advice)
+        rewritten.compile()
+    problem = rewritten.problem
     duals = certificate.multipliers
     if duals.shape != problem.coupling.sides.shape or not agrees(decomposition, answer):
         return None
@@ -52,10 +54,12 @@ def rechecked(
     usual = decomposition.point(question.units.sample(1, scales))
     x, shared = np.asarray(here.x), np.nan_to_num(here.shared, posinf=0, neginf=0)
     units = largest(np.abs(x).mean(axis=1), _LEAST_UNIT * np.abs(np.asarray(usual.x)).mean(axis=1))
-    units[np.isfinite(separable.high - separable.low)] = 1
+    units[np.isfinite(separable.high - separable.low) | (units == 0)] = 1
     shared_units = largest(shared, _LEAST_UNIT * usual.shared)
     shared_units[shared_units == 0] = 1
-    responder = Responder(separable, units, size, _SEARCH_SHARE * allowed_gap, math.inf)
+    responder = Responder(
+        separable, rewritten.subproblems, units, size, _SEARCH_SHARE * allowed_gap, math.inf
+    )
     start = Start(x, np.arange(separable.files), shared, shared_units)
     duals = problem.coupling.in_dual_cones(np.nan_to_num(duals))
     proof = prove(problem, duals, responder, start)

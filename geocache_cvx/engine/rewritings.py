@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Iterator
-from typing import NamedTuple
+from contextlib import contextmanager
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -10,13 +11,14 @@ import numpy as np
 from geocache_cvx.common.errors import GeocacheError, SolverFailure
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.coupling import CoupledModel, Inputs
+from geocache_cvx.engine.groups import FEW, Groups
 from geocache_cvx.engine.question import Own, Question
+from geocache_cvx.engine.subproblems import Subproblem, subproblems_of
 from geocache_cvx.expressions.agreement import agrees, agrees_at_samples
 from geocache_cvx.expressions.decomposition import (
     AS_WRITTEN,
     BY_FILE,
     WHOLE,
-    Decomposition,
     Rewriting,
 )
 from geocache_cvx.proofs.problem import Decomposed
@@ -29,9 +31,68 @@ class Unfaithful(SolverFailure):
     """A rewriting failed, or has other values than the user's expressions."""
 
 
-class Rewritten(NamedTuple):
-    decomposition: Decomposition
+class Rewritten:
+    """A `question` in one form. Its `problem` is there once it has passed `check`.
+
+    With a `fixed` placement, the caller has to compare the values itself.
+    """
+
     problem: Decomposed
+
+    def __init__(
+        self, question: Question, rewriting: Rewriting, fixed: Array | None = None
+    ) -> None:
+        self.question = question
+        with _unfaithful_on_error():
+            self.decomposition = question.decomposition(rewriting, fixed)
+
+    def check(self) -> "Rewritten":
+        is_ours = self.question.fills or self.decomposition.fixed is not None
+        with _unfaithful_on_error():
+            self.compile()
+            is_faithful = is_ours or agrees_at_samples(self.decomposition)
+        if not is_faithful:
+            raise Unfaithful("its rewriting has other values than cvxpy gives it")
+        return self
+
+    def compile(self) -> None:
+        self.problem = self.decomposition.compiled(self.question.advice)
+        vars(self).pop("subproblems", None)
+
+    def tighten(self, unknowns: Array) -> bool:
+        """Add the tangents that a solver's `unknowns` show to be missing. False if none is."""
+        if has_changed := self.decomposition.tighten(unknowns):
+            self.compile()
+        return has_changed
+
+    @cached_property
+    def subproblems(self) -> list[Subproblem]:
+        return subproblems_of(self.problem.separable)
+
+    @property
+    def dimensions(self) -> int:
+        """Of the search for one file's response."""
+        return max(each.dimensions for each in self.subproblems)
+
+    @property
+    def has_equal_files(self) -> bool:
+        """Whether so many files are equal that a few groups stand for them exactly."""
+        groups = Groups.of_equals(self.problem.separable, FEW)
+        return groups is not None and groups.count < self.problem.separable.files
+
+
+@contextmanager
+def _unfaithful_on_error() -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except SolverFailure as error:
+        raise Unfaithful(str(error)) from None
+    except (GeocacheError, MemoryError):
+        raise
+    except Exception as error:  # users' expressions reach corners of cvxpy that we do not know
+        log.debug("a rewriting failed", exc_info=True)
+        raise Unfaithful(f"cvxpy could not compile it ({type(error).__name__}: {error})") from error
 
 
 def rewritings(question: Question) -> Iterator[Rewriting]:
@@ -48,25 +109,6 @@ def rewritings(question: Question) -> Iterator[Rewriting]:
     yield Rewriting(AS_WRITTEN, np.ones(len(likeliest)))
 
 
-def rewritten(question: Question, rewriting: Rewriting, fixed: Array | None = None) -> Rewritten:
-    """The question in that form. With a `fixed` placement, the caller has to check it."""
-    try:
-        with np.errstate(all="ignore"):
-            decomposition = question.decomposition(rewriting, fixed)
-            problem = decomposition.compiled(question.advice)
-            is_faithful = question.fills or fixed is not None or agrees_at_samples(decomposition)
-    except SolverFailure as error:
-        raise Unfaithful(str(error)) from None
-    except (GeocacheError, MemoryError):
-        raise
-    except Exception as error:  # users' expressions reach corners of cvxpy that we do not know
-        log.debug("the rewriting %r failed", rewriting.form, exc_info=True)
-        raise Unfaithful(f"cvxpy could not compile it ({type(error).__name__}: {error})") from error
-    if not is_faithful:
-        raise Unfaithful("its rewriting has other values than cvxpy gives it")
-    return Rewritten(decomposition, problem)
-
-
 def best_own(question: Question, b: Array, settings: SolverSettings) -> Own | None:
     """The best values of the terms' own variables at the placement `b`, if any are allowed."""
     if not question.own:
@@ -74,9 +116,10 @@ def best_own(question: Question, b: Array, settings: SolverSettings) -> Own | No
     nothing = np.zeros(0)
     for rewriting in rewritings(question):
         try:
-            decomposition, problem = rewritten(question, rewriting, fixed=b)
+            rewritten = Rewritten(question, rewriting, fixed=b).check()
         except Unfaithful:
             continue
+        decomposition, problem = rewritten.decomposition, rewritten.problem
         inputs = Inputs(cp.Variable(1), np.zeros((0, 1)), nothing, nothing, [])
         model = CoupledModel(problem, inputs)
         for backend, tuning in settings.ladder():

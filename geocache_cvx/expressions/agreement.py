@@ -15,7 +15,12 @@ _LEVELS = (0.5, 4)  # times the likely share: the points at which any rewriting 
 
 def agrees_at_samples(decomposition: Decomposition) -> bool:
     units = decomposition.units
-    return all(agrees(decomposition, units.sample(level, units.guesses[0])) for level in _LEVELS)
+    for level in _LEVELS:
+        sample = units.sample(level, units.guesses[0])
+        named = {key: sample.of(expression) for key, expression in decomposition.names.items()}
+        if not agrees(decomposition, Values({**sample.given, **named})):
+            return False
+    return True
 
 
 def agrees(decomposition: Decomposition, values: Values) -> bool:

@@ -18,6 +18,7 @@ from geocache_cvx.proofs.formulas import (
     Formula,
     Shared,
     at,
+    is_number,
     times,
 )
 from geocache_cvx.proofs.functions import Function
@@ -51,6 +52,7 @@ class SeparableBuilder:
         self._shared_low: list[float] = []
         self._sums: list[DenseSum | SparseSum] = []
         self._rules: list[Rule] = []
+        self._partial_rules: dict[Hashable, list[int]] = {}
         self._applied: dict[Hashable, Applied] = {}
 
     def separable(self) -> Separable:
@@ -85,14 +87,42 @@ class SeparableBuilder:
         """Add the rules that every entry of `excess` is at most 0, or is 0."""
         entries = []
         for formula, where, files in excess.lines():
-            chosen = np.zeros(self.files, bool)
-            chosen[files] = True
-            if np.any(unlimited := np.isneginf(formula.offset)):
-                chosen &= ~unlimited
-                formula = Formula(formula.terms, np.where(chosen, formula.offset, 0))
-            entries.append(RuleEntries(len(self._rules), where, files))
-            self._rules.append(Rule(formula, None if chosen.all() else chosen, equality))
+            limited = files[~np.isneginf(np.broadcast_to(at(formula.offset, files), len(files)))]
+            if len(limited) == self.files and is_every_file(limited, self.files):
+                number = len(self._rules)
+                self._rules.append(Rule(formula, None, equality))
+            else:
+                number = self._rule_with_room(formula, limited, equality)
+            entries.append(RuleEntries(number, where, files))
         return entries
+
+    def _rule_with_room(self, formula: Formula, files: Integers, equality: bool) -> int:
+        """Add `files` to a rule that differs from `formula` only in its offset, and return it.
+
+        Hundreds of constraints on sets of files then cost no more than one on all files.
+        """
+        alike = self._partial_rules.setdefault((_fingerprint(Formula(formula.terms)), equality), [])
+        number = next(
+            (each for each in alike if not self._mask(each)[files].any()), len(self._rules)
+        )
+        if number == len(self._rules):
+            alike.append(number)
+            offset = formula.offset if isinstance(formula.offset, float) else np.zeros(self.files)
+            self._rules.append(
+                Rule(Formula(formula.terms, offset), np.zeros(self.files, bool), equality)
+            )
+        rule = self._rules[number]
+        self._mask(number)[files] = True
+        if isinstance(rule.excess.offset, float):
+            if is_number(formula.offset, rule.excess.offset):
+                return number
+            excess = Formula(rule.excess.terms, np.full(self.files, rule.excess.offset))
+            rule = self._rules[number] = rule._replace(excess=excess)
+        np.put(np.asarray(rule.excess.offset), files, at(formula.offset, files))
+        return number
+
+    def _mask(self, rule: int) -> Any:
+        return self._rules[rule].files
 
     def summed(self, weights: Any, entries: Filewise) -> cp.Expression:
         """`weights @ entries` for a vector of entries, as new totals and a constant."""

@@ -44,7 +44,7 @@ class Changes:
             for there in (near.of(expression) for near in self._nearby):
                 counts = np.isfinite(there) & (there != here) & ((there != 0) | (here == 0))
                 least = np.where(counts, np.fmin(least, np.abs(there - here)), least)
-        return np.nan_to_num(least, posinf=0) / self._imbalance(expression)
+        return np.asarray(np.nan_to_num(least, posinf=0) / self._imbalance(expression))
 
     @cached_property
     def _nearby(self) -> list[Values]:

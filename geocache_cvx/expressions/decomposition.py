@@ -1,6 +1,6 @@
 """A cvxpy problem over files, split into per-file formulas and a conic problem in their totals."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -20,9 +20,10 @@ from geocache_cvx.proofs.formulas import Evaluation
 from geocache_cvx.proofs.problem import Decomposed
 
 BY_FILE = "by file"  # each part is kept per-file for as long as that is possible
+TIED = "tied"  # the same, and each entry of a long expression that ties files is a coordinate too
 WHOLE = "whole"  # cvxpy compiles everything, with the arguments of atoms brought near 1
 AS_WRITTEN = "as written"  # cvxpy compiles the user's own expressions
-FORMS = (BY_FILE, WHOLE, AS_WRITTEN)
+FORMS = (BY_FILE, TIED, WHOLE, AS_WRITTEN)
 
 _LONG = 200  # a term's variable with fewer entries than this is cheap enough as it is
 _ENTRIES_PER_TOTAL = 8
@@ -44,6 +45,7 @@ class Decomposition:
     """Minimise `loss` under `constraints`, over the placement and the own variables of `units`.
 
     If `fixed` gives the placement a value, only the other variables are left to decide.
+    `names` has the variables that only stand for an expression, by id.
     `obstacles` lists the expressions that keep files from being grouped, each with the constraint
     that it is in, or None in the loss.
     """
@@ -55,16 +57,19 @@ class Decomposition:
         units: Units,
         rewriting: Rewriting,
         fixed: Array | None = None,
+        names: Mapping[int, cp.Expression] = {},
     ) -> None:
+        self.names = names
         self.units = units
         self.rewriting = rewriting
         self.fixed = fixed
         self._scales = {
             each.id: float(scale) for each, scale in zip(units.own, rewriting.scales, strict=True)
         }
+        self._unknown = [each for each in units.own if each.id not in names]
         long = []
         if fixed is None and rewriting.form == BY_FILE:
-            long = [each for each in units.own if _is_per_file(each, units.placement.shape[1])]
+            long = [each for each in self._unknown if _is_per_file(each, units.placement.shape[1])]
         self._trace(loss, constraints, long)
         if self.obstacles and long:  # in the full model they are better off as they were written
             self._trace(loss, constraints, [])
@@ -72,7 +77,9 @@ class Decomposition:
     def compiled(self, advice: str = "") -> Decomposed:
         """The two parts. `advice` ends the message if the problem is too large."""
         builder = self.tracer.builder
-        limits.MODEL.check(_ENTRIES_PER_TOTAL * sum(total.size for total in builder.totals), advice)
+        totals = sum(total.size for total in builder.totals)
+        if self.rewriting.form != TIED or not self.tracer.tied:  # which no solver is given
+            limits.MODEL.check(_ENTRIES_PER_TOTAL * totals, advice)
         rows = [each for each in self.constraints.values() if isinstance(each, cp.Constraint)]
         rows += builder.links
         for each in self.units.own:
@@ -81,19 +88,19 @@ class Decomposition:
         rows += [cut for envelope in self.tracer.envelopes for cut in envelope.constraints()]
         unknowns = [*builder.totals, *builder.shared]
         form, self._columns, self._rows = compiled(self._loss, rows, unknowns)
-        totals, shared = self._all_positions(builder.totals), self._all_positions(builder.shared)
+        columns, shared = self._all_positions(builder.totals), self._all_positions(builder.shared)
         sizes = np.full(len(form.costs), float(self.rewriting.form != BY_FILE))
         if self.rewriting.insists:
             sizes[self._all_positions(list(self._twins.values()))] = 1
             sizes[shared] = np.abs(self.point(self._samples[1]).shared)
-        return Decomposed(builder.separable(), form, totals, shared, sizes)
+        return Decomposed(builder.separable(), form, columns, shared, sizes)
 
     def own_values(self, x: Array, unknowns: Array) -> dict[int, Array]:
-        """The terms' own variables by id, from the files' `x` and the coupling's `unknowns`."""
+        """The terms' unknown variables by id, from the files' `x` and the coupling's `unknowns`."""
         scaled = {key: unknowns[self._positions(twin)] for key, twin in self._twins.items()}
         for key, (first, array) in self._long.items():
             scaled[key] = x[first + array.formula, array.file]
-        own = self.units.own
+        own = self._unknown
         return {each.id: allowed(each, self._scales[each.id] * scaled[each.id]) for each in own}
 
     def point(self, values: Values) -> Evaluation:
@@ -105,6 +112,10 @@ class Decomposition:
         for key, (first, array) in self._long.items():
             x = np.vstack([x, np.empty((len(array.formulas), builder.files))])
             x[first + array.formula, array.file] = values.given[key] / self._scales[key]
+        for expression, array in self.tracer.tied:
+            rows = np.zeros((len(array.formulas), builder.files))
+            rows[array.formula, array.file] = values.of(expression)
+            x = np.vstack([x, rows])
         point = Evaluation(x, np.zeros(len(builder.shared)), slice(None))
         with np.errstate(all="ignore"):
             for index, best in enumerate(builder.best_shared):
@@ -126,11 +137,15 @@ class Decomposition:
             given[envelope.height.id] = values.of(envelope.atom)
         return Values(given)
 
+    def first_row(self, written: cp.Constraint) -> int:
+        """In the coupling, for a constraint that did not become rules."""
+        return self._rows[self.constraints[written.id].id]
+
     def price(self, written: cp.Constraint, duals: Array, multipliers: Array) -> Array:
         """The multiplier of each entry of a constraint, from the coupling's and the rules'."""
         traced = self.constraints.get(written.id, [])
         if isinstance(traced, cp.Constraint):
-            first = self._rows[traced.id]
+            first = self.first_row(written)
             return duals[first : first + written.size].reshape(written.shape, order="F")
         price = np.zeros(written.shape)
         for rule, where, files in traced:
@@ -156,7 +171,7 @@ class Decomposition:
             stand_ins[placement.id] = builder.coordinates(placement.shape, 1, 0, 1)
         self._long: dict[int, tuple[int, Filewise]] = {}
         self._twins: dict[int, cp.Variable] = {}
-        for each in self.units.own:
+        for each in self._unknown:
             scale = self._scales[each.id]
             if any(each is other for other in long):
                 low = 0 if each.is_nonneg() else -np.inf
@@ -176,7 +191,9 @@ class Decomposition:
             stand_ins,
             {} if self.fixed is None else {placement.id: self.fixed},
             size_of=None if form == AS_WRITTEN else self._usual_size,
-            splits=form == BY_FILE,
+            splits=form in (BY_FILE, TIED),
+            ties=form == TIED,
+            names=self.names,
         )
         self._loss = tracer.checked(loss)
         self.constraints: dict[int, Any] = {}

@@ -65,8 +65,13 @@ class Filewise:
         """The entries, at a `point` that has every file."""
         entries = np.empty(self.shape)
         for formula, where, files in self.lines():
-            by_file = np.broadcast_to(point.of(formula), self.files)
-            entries[where] = by_file[files].reshape(entries[where].shape)
+            if 4 * len(files) < self.files:  # many small sets must not each cost a whole pass
+                line = Evaluation(
+                    [row[files] for row in np.asarray(point.x)], point.shared, files
+                ).of(formula)
+            else:
+                line = np.broadcast_to(point.of(formula), self.files)[files]
+            entries[where] = np.broadcast_to(line, len(files)).reshape(entries[where].shape)
         return entries
 
     def lines(self) -> Iterator[tuple[Formula, Any, Integers]]:

@@ -62,7 +62,9 @@ def rescaled(atom: cp.Expression, args: Sequence[cp.Expression], size_of: SizeOf
             return _times(unit**2, cp.huber(_times(1 / unit, x), threshold / unit))
     elif isinstance(atom, GeoMean) and x.ndim == 1 and x.size == len(mean_weights(atom)):
         unit = _entrywise(size_of(atom.args[0]))
-        return _times(np.prod(unit ** mean_weights(atom)), exact(atom, [_times(1 / unit, x)]))
+        return _times(
+            np.asarray(np.prod(unit ** mean_weights(atom))), exact(atom, [_times(1 / unit, x)])
+        )
     elif isinstance(atom, (*_HOMOGENEOUS, QuadForm)):
         unit = rounded(size_of(atom.args[0]).max())
         degree = 2 if isinstance(atom, QuadForm) else 1

@@ -34,6 +34,7 @@ from geocache_cvx.expressions.values import Values
 from geocache_cvx.proofs.formulas import Formula
 from geocache_cvx.proofs.functions import Supplied
 
+_MOST_SET_APART = 40  # entries of constraints on a few files each
 _MOST_SHARED = 4  # in one operand
 
 
@@ -41,7 +42,9 @@ class Tracer:
     """By id, `stand_ins` replaces some variables, and `fixed` gives others a value.
 
     `size_of` gives the usual sizes by which atoms are rescaled, if they are to be. Unless the
-    tracer `splits`, only the atoms that cvxpy lacks are kept per-file.
+    tracer `splits`, only the atoms that cvxpy lacks are kept per-file. If it `ties`, a long
+    expression that mixes files gets coordinates of its own, which `tied` lists. `names` has the
+    variables that only stand for an expression.
 
     `obstacles` gathers the expressions that forced many files to stay apart. `roots` pairs each
     expression that the problem rests on with what it has become, for checking.
@@ -55,6 +58,8 @@ class Tracer:
         *,
         size_of: SizeOf | None,
         splits: bool,
+        ties: bool,
+        names: Mapping[int, cp.Expression],
     ) -> None:
         self.builder = builder
         self.stand_ins = stand_ins
@@ -62,6 +67,10 @@ class Tracer:
         self.obstacles: list[cp.Expression] = []
         self.roots: list[tuple[cp.Expression, Traced]] = []
         self.envelopes: list[Envelope] = []
+        self.tied: list[tuple[cp.Expression, Filewise]] = []
+        self._ties = ties
+        self._set_apart = 0
+        self._names = names
         self._size_of = size_of
         self._splits = splits
         self._rewrites = Rewrites(builder)
@@ -82,13 +91,18 @@ class Tracer:
                 else balanced(written, args, self._size_of)
             )
         excess = self._trace(written.expr) if self._splits else None
-        if isinstance(excess, Filewise) and not excess.is_small:
+        if isinstance(excess, Filewise) and not self._is_best_in_totals(excess):
             with suppress(NotSeparable):
                 rules = self.builder.require(excess, equality=equality)
                 self.roots.append((written.expr, excess))
                 return rules
         coupled = self.checked(written.expr, written)
         return coupled == 0 if equality else coupled <= 0
+
+    def _is_best_in_totals(self, excess: Filewise) -> bool:
+        """A few files are set apart, so that the rest stay simple. Many small sets are not few."""
+        self._set_apart += excess.file.size * excess.is_small
+        return excess.is_small and self._set_apart <= _MOST_SET_APART
 
     def checked(self, expression: cp.Expression, user: Any = None) -> cp.Expression:
         """`coupled`, for one of the `roots`."""
@@ -144,16 +158,40 @@ class Tracer:
         if self.is_fixed(expression):
             return cp.Constant(self.constants.raw(expression))
         if isinstance(expression, cp.Variable):
+            if expression.id in self._names:
+                return self._trace(self._names[expression.id])
             return self.stand_ins.get(expression.id, expression)
         if is_opaque(expression):
             return self._linked_in(expression)
-        moving = [self._trace(arg) for arg in expression.args if not self.is_fixed(arg)]
+        moving = [arg for arg in expression.args if not self.is_fixed(arg)]
+        if self._ties and not expression.is_affine():
+            for arg in moving:
+                self._tie(arg)
+        moving = list(map(self._trace, moving))
         if any(isinstance(arg, Filewise) for arg in moving):
             with suppress(NotSeparable):
                 return self._per_file(expression, moving)
         if isinstance(expression, ByTangents):
             return self._enveloped(expression)
         return self._rebuilt(expression, [self.coupled(arg, expression) for arg in expression.args])
+
+    def _tie(self, expression: cp.Expression) -> None:
+        """Give each entry of a long affine expression in totals a coordinate that equals it."""
+        files, shape = self.builder.files, expression.shape
+        is_long = MOST_ROWS < max(shape, default=0) <= files and expression.size <= MOST_ROWS * max(
+            shape
+        )
+        if not (is_long and expression.is_affine()) or isinstance(
+            self._trace(expression), Filewise
+        ):
+            return
+        axis = shape.index(max(shape))
+        padded = (*shape[:axis], files, *shape[axis + 1 :])
+        array = self.builder.coordinates(padded, axis, -np.inf, np.inf)
+        array = array.arranged(lambda each: each[tuple(map(slice, shape))])
+        self.builder.links.append(self.builder.picked(array) == self.checked(expression))
+        self._traced[id(expression)] = expression, array
+        self.tied.append((expression, array))
 
     def _enveloped(self, atom: ByTangents) -> cp.Expression:
         (x,) = atom.args
@@ -259,7 +297,7 @@ class Tracer:
         It is a variable, or something like cvxpy's `indicator`, which cannot be looked into.
         """
         for variable in expression.variables():
-            is_replaced = variable.id in self.stand_ins
+            is_replaced = variable.id in self.stand_ins or variable.id in self._names
             if variable.id not in self._linked and (is_replaced or self.is_fixed(variable)):
                 self._linked.add(variable.id)
                 value = self._in_totals(variable, self._trace(variable), expression)

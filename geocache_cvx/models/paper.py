@@ -102,10 +102,11 @@ class PaperProblem:
             b, lower = self.rows(answer.b), engine.best.lower
             multipliers[self.free] = engine.best.price(question.conditions["capacity"][0])
             prices = self._sharpened(multipliers.copy(), b)
-            attempt = answer.attempt or engine.attempts[-1]
+            attempt = engine.answered_by
             details = {
                 "solver": attempt.solver,
                 "groups": attempt.groups,
+                "strategy": attempt.strategy,
                 "attempts": engine.attempts,
             }
         if (empty := self.capacities == 0).any():
@@ -187,6 +188,7 @@ class Reduced(PaperProblem):
     def solve(self, settings: SolverSettings) -> ReducedSolution:
         b, _, bound, details = self.solved(settings)
         details.pop("groups", None)
+        details.pop("strategy", None)
         d = self.intensity(b)
         miss = float(self.curve.miss(d).sum())
         attainable = is_attainable(d, self.means, self.slots, slack=1e-9)

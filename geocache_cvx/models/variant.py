@@ -15,7 +15,6 @@ from geocache_cvx.engine.conflicts import Conflicts
 from geocache_cvx.engine.engine import Engine
 from geocache_cvx.engine.question import Own, Question, stored
 from geocache_cvx.engine.rewritings import best_own
-from geocache_cvx.expressions.decomposition import BY_FILE
 from geocache_cvx.expressions.internals import as_expression, assign
 from geocache_cvx.expressions.values import Values
 from geocache_cvx.models.held import HeldProblem
@@ -27,6 +26,8 @@ from geocache_cvx.proofs.certificate import Certificate
 from geocache_cvx.proofs.verdict import Verdict
 from geocache_cvx.results.solution import Solution, described
 from geocache_cvx.solvers.settings import SolverSettings
+
+_OF_THE_OBJECTIVE = "a constraint of the objective"
 
 
 class Variant:
@@ -67,7 +68,7 @@ class Variant:
     def solve(self, settings: SolverSettings) -> Solution:
         engine = self.solved(settings)
         best, verdict = engine.best, engine.verdict
-        attempt = best.answer.attempt or engine.attempts[-1]
+        attempt = engine.answered_by
         return self.solution(
             best.answer.b,
             best.answer.own,
@@ -77,6 +78,7 @@ class Variant:
             status="converged" if verdict.proven or best.has_converged else "feasible",
             solver=attempt.solver,
             groups=attempt.groups,
+            strategy=attempt.strategy,
             attempts=tuple(engine.attempts),
             notes=tuple(self._notes(engine)),
         )
@@ -111,7 +113,7 @@ class Variant:
         goals, own = called(objective, m, "the objective")
         if len(goals) != 1:
             raise InputError("the objective must return one cp.Minimize(...) or cp.Maximize(...)")
-        written = {"a constraint of the objective": own} if own else {}
+        written = {_OF_THE_OBJECTIVE: own} if own else {}
         for name, term in self.constraints.items():
             strays, written[_place(name)] = called(term, m, _place(name))
             if strays:
@@ -132,6 +134,7 @@ class Variant:
             advice="leave out the rarest files, or whatever ties all files together"
             if self.grouping
             else "switch grouping on",
+            unreported=[_OF_THE_OBJECTIVE] if own else [],
         )
 
     def solution(
@@ -204,14 +207,19 @@ class Variant:
     def _notes(self, engine: Engine) -> Iterator[str]:
         listed = self.question.conditions.items()
         places = {each.written.id: place for place, all_of in listed for each in all_of}
-        decomposition, verdict = engine.refinements[0].decomposition, engine.verdict
-        if decomposition.rewriting.form != BY_FILE:
-            yield f"The model was not split by file, because {engine.refusals[0]}."
-        elif self.grouping and decomposition.obstacles:
+        decomposition, verdict, attempt = (
+            engine.choice.by_file,
+            engine.verdict,
+            engine.best.answer.attempt,
+        )
+        is_quick = verdict.proven and attempt is not None and attempt.strategy == "gradient"
+        if decomposition is None:
+            yield f"The model was not split by file, because {engine.choice.refusals[0]}."
+        elif self.grouping and decomposition.obstacles and not is_quick:
             part, constraint = decomposition.obstacles[0]
             place = "the objective" if constraint is None else places[constraint.id]
             yield f"Files were not grouped, because {place} ties them in {shown(part, self.m)}."
-        if engine.best.answer.attempt is None:
+        if attempt is None:
             yield "A simple policy, or a step from one, did better than any solver's answer."
         yield from verdict.notes
         if verdict.proven or verdict.overshoot:

@@ -13,7 +13,8 @@ class Attempt:
     """One call of a conic solver.
 
     `status` is the solver's own word. `repair` is how far its answer had to move to be feasible,
-    and `relative_gap` is what was proven afterwards, on the full library.
+    and `relative_gap` is what was proven afterwards, on the full library. `strategy` is as in
+    `Solution`.
     """
 
     solver: str
@@ -25,6 +26,7 @@ class Attempt:
     solve_seconds: float
     repair: float | None = None
     relative_gap: float | None = None
+    strategy: str | None = None
 
 
 @dataclass(frozen=True)

@@ -92,6 +92,9 @@ class Solution(Answer):
         coverage was given.
     certificate : Certificate or None
         What `check_proof` needs to confirm the bound. None where there is no bound.
+    strategy : {"groups", "prices", "gradient", "full"} or None
+        The method that found the answer to a convex model: on groups of files, by a search of
+        prices, by gradients, or with unknowns for every file. None for any other route.
     """
 
     placement: Array
@@ -114,6 +117,7 @@ class Solution(Answer):
     notes: tuple[str, ...] = ()
     uses_hit: bool = True
     certificate: Certificate | None = None
+    strategy: str | None = None
 
     @property
     def tier_names(self) -> tuple[str, ...]:
@@ -200,7 +204,12 @@ class Solution(Answer):
         try:
             record = (
                 _BEFORE_PROOFS
-                | {"proven": record["status"] == "optimal", "uses_hit": True, "certificate": None}
+                | {
+                    "proven": record["status"] == "optimal",
+                    "uses_hit": True,
+                    "certificate": None,
+                    "strategy": None,
+                }
                 | record
             )
             saved = {entry.name: record[entry.name] for entry in fields(cls)}

@@ -40,6 +40,8 @@ def summary(solution: "Solution", extra: Sequence[tuple[str, str]] = ()) -> str:
 
 def _route(solution: "Solution") -> str:
     words = [solution.solver or "closed form"]
+    if solution.strategy == "prices":
+        words.append("price search")
     if solution.history:
         words.append(f"LOA, {counted(solution.history[-1].round, 'round')}")
     files = solution.placement.shape[1]

@@ -29,18 +29,23 @@ class SolverSettings:
     def __init__(self, solver: str | None, tolerance: float, time_limit: float | None) -> None:
         names = installed() if solver is None else [solver]
         self.backends = [backend_named(name) for name in names]
+        self.is_named = solver is not None
         self.tolerance = checks.number("tolerance", checks.positive("tolerance", tolerance), most=1)
         seconds = math.inf if time_limit is None else checks.number("time_limit", time_limit)
         self.deadline = time.monotonic() + seconds
         self._grace = 0.2 + 0.02 * seconds  # for a solver to end its iteration and hand over
 
     @property
-    def _last_moment(self) -> float:
+    def last_moment(self) -> float:
         return max(self.deadline, time.monotonic()) + self._grace
 
     @property
     def expired(self) -> bool:
         return time.monotonic() >= self.deadline
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
 
     def afresh(self) -> "SolverSettings":
         """The same solvers without the deadline, for a small problem that must not be cut short."""
@@ -81,7 +86,7 @@ class SolverSettings:
                 raise SolverFailure(f"{backend.name} cannot take this model: {error}") from None
             refusal = Attempt(backend.name, "unsupported", groups, tuning.scale, accuracy, None, 0)
             return Run(refusal, has_values=False)
-        left = self.deadline - time.monotonic()
+        left = self.seconds_left
         seconds = backend.patience if math.isinf(left) else left
         if backend.time_key and math.isfinite(seconds):
             options[backend.time_key] = max(seconds, 1e-9)  # to SCS, 0 means no limit
@@ -93,7 +98,7 @@ class SolverSettings:
                 solve = partial(chain.solve_via_data, problem, data, False, False, options)
                 with redirect_stdout(io.StringIO()):  # SCS prints some warnings whatever it is told
                     is_small = sum(getattr(each, "nnz", 0) for each in data.values()) < _QUICK
-                    raw = solve() if is_small else patiently(solve, self._last_moment)
+                    raw = solve() if is_small else patiently(solve, self.last_moment)
                 if backend.interrupted(raw):
                     raise KeyboardInterrupt
                 problem.unpack_results(raw, chain, inverse)

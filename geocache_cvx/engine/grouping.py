@@ -2,9 +2,9 @@
 
 The model on groups is the master problem. Its multipliers are prices, each file's best response to
 them is a subproblem, and the groups whose files would rather be placed otherwise are split.
+With a group for every file, this is the full conic model.
 """
 
-import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -13,25 +13,19 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.engine.candidates import from_responses, simple_policies
-from geocache_cvx.engine.correction import corrected
-from geocache_cvx.engine.coupling import CoupledModel, Multipliers
+from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.values import Array
+from geocache_cvx.engine.candidates import from_responses
+from geocache_cvx.engine.coupling import Multipliers
 from geocache_cvx.engine.feasibility import cleaned
-from geocache_cvx.engine.incumbent import Bound, Incumbent
+from geocache_cvx.engine.method import Method, Progress, Way
 from geocache_cvx.engine.mixing import MOST_TOTALS, Column, MixedModel, varied
-from geocache_cvx.engine.proof import Proof, Start, prove
+from geocache_cvx.engine.proof import Proof, Start
 from geocache_cvx.engine.responses import Responder
-from geocache_cvx.engine.rewritings import Rewritten, best_own
+from geocache_cvx.engine.rewritings import Rewritten
 from geocache_cvx.engine.surrogate import Surrogate
 from geocache_cvx.engine.within_rules import projected
 from geocache_cvx.expressions.decomposition import BY_FILE
-from geocache_cvx.results.records import Attempt
-from geocache_cvx.solvers.backends import Backend, Tuning
-from geocache_cvx.solvers.settings import SolverSettings
-
-log = logging.getLogger(__name__)
-Way = tuple[Backend, Tuning]
 
 MOST_ROUNDS = 200  # with one solver and tuning
 MOST_STALLS = 2  # rounds that fail to halve the gap, while the model can still get finer
@@ -40,9 +34,7 @@ SETTLED = 0.02  # of the gap: new tangents that raise the model's loss by less h
 WIDE_GAP = 1e-2  # of the size: any wider gap counts as this, where tangents settle
 NARROW_GAP = 1e-3  # of the size: below it, splitting alone may do
 QUICK_PROGRESS = 10  # and it does if each round divides the gap by this much
-SEARCH_SHARE = 0.1  # of the aim, which the search for each file's response may lose
 SPECKS = 10  # times a solver's accuracy: an entry this near to 0 or 1 is put there
-LEAST_SHARED_UNIT = 1e-2  # of a shared unknown's usual size
 
 MOST_MIXES = 12  # in one round
 MIXED_COLUMNS = 5, 12  # whole placements that one mix holds, at the least and at the most
@@ -50,9 +42,6 @@ MIXED_ENTRIES = 3e7  # in all of them together
 MIX_RADII = 1e-5, 0.1  # by how much prices are varied, at the least and at the most
 FIRST_RADIUS = 1e-2  # while there is no answer
 NEAR_THE_MODEL = 10  # times the model's own gap: an answer this near is a good base for a mix
-
-LAST_STEPS = (1, 0.3, 0.1, 0.01, 0.001)  # from the answer towards the files' responses
-QUICK_ENTRIES = 10_000  # of a placement for which the own variables are soon solved again
 
 
 class _Round(NamedTuple):
@@ -65,43 +54,24 @@ class _Round(NamedTuple):
     responder: Responder
 
 
-class Refinement:
-    """The search on one rewriting. It improves `best`, and adds each solver call to `attempts`.
+class Grouping(Method):
+    """Without `grouping`, every file has unknowns of its own.
 
-    `popularity` ranks the files where nothing better is known.
+    If it `is_optional`, a model that is too large is skipped. While it `hands_over`, it stops as
+    soon as splitting alone will not do, and leaves the start for a search of prices.
     """
 
     def __init__(
-        self,
-        rewritten: Rewritten,
-        best: Incumbent,
-        popularity: Array,
-        settings: SolverSettings,
-        attempts: list[Attempt],
-        *,
-        grouping: bool,
+        self, rewritten: Rewritten, progress: Progress, *, grouping: bool, is_optional: bool = False
     ) -> None:
-        self.decomposition = rewritten.decomposition
-        self.best = best
-        self.question = question = best.question
-        self.popularity = popularity
-        self.settings = settings
-        self.attempts = attempts
-        self.surrogate = Surrogate.first(
-            rewritten.problem, question.room, question.capacities, grouping=grouping
-        )
+        super().__init__(rewritten, progress)
+        room, capacities = self.question.room, self.question.capacities
+        self.surrogate = Surrogate.first(rewritten.problem, room, capacities, grouping=grouping)
+        self.name = "groups" if self.surrogate.groups.count < len(room) else "full"
+        self.is_optional = is_optional
+        self.hands_over = False
+        self.handed_over: tuple[Multipliers, Start, Array] | None = None
         self._failures = 0
-
-    @property
-    def is_costly(self) -> bool:
-        """Whether no files are equal, and the search for their responses has several dimensions."""
-        problem, groups = self.surrogate.problem, self.surrogate.groups
-        if groups.exact and groups.count < problem.separable.files:
-            return False
-        has_dose = (
-            Responder(problem.separable, self.surrogate.guess.units, 0, 0, 0).reach is not None
-        )
-        return len(problem.shared) > 1 or not has_dose
 
     def run(self, way: Way) -> None:
         """Go round with one solver and tuning for as long as that pays."""
@@ -111,12 +81,12 @@ class Refinement:
         for number in range(MOST_ROUNDS):
             gap_before = self.best.gap
             solved = self._solve_groups(way)
-            if solved is None or self._is_over():
+            if solved is None or self.progress.is_over:
                 return
 
             if not self._is_credible(solved):
                 self.surrogate = self._split(solved)
-                if had_second_chance or self.attempts[-1].status != cp.OPTIMAL_INACCURATE:
+                if had_second_chance or self.progress.attempts[-1].status != cp.OPTIMAL_INACCURATE:
                     return
                 had_second_chance = True
                 continue
@@ -128,6 +98,10 @@ class Refinement:
             if is_settling:
                 continue
 
+            if self.hands_over and not self._is_closing_quickly(gap_before):
+                start = self._start(solved.found, solved.x, self.surrogate.groups.label)
+                self.handed_over = solved.found, start, self.surrogate.guess.units
+                return
             finer = self._split(solved)
             has_split = finer is not self.surrogate
             if not has_split or (number > 0 and not self._is_closing_quickly(gap_before)):
@@ -138,40 +112,18 @@ class Refinement:
             if not self.best.gap < gap_before / 2:
                 stalls += 1
             can_get_finer = has_split or finer.has_tangents
-            if self._is_over() or stalls > (MOST_STALLS if can_get_finer else 0):
+            if self.progress.is_over or stalls > (MOST_STALLS if can_get_finer else 0):
                 return
-
-    def try_last_resorts(self) -> None:
-        """Offer simple policies and cheap steps. If one helps, then no solver has converged."""
-        best, question = self.best, self.question
-        before = best.answer
-        for b in simple_policies(question, self.popularity):
-            own = best.answer.own
-            if b.size <= QUICK_ENTRIES or not question.own:
-                own = best_own(question, b, self.settings.afresh()) or {}
-            if len(own) == len(question.own):
-                best.offer(b, own, None)
-        if best.bound is not None and best.exists:
-            start = best.answer
-            towards = best.bound.proof.responses[0].x[: len(start.b)]
-            for step in LAST_STEPS:
-                best.offer(start.b + step * (towards - start.b), start.own, None)
-        if before.loss - best.loss <= best.tolerance * best.size:
-            best.answer = replace(best.answer, attempt=before.attempt)
-
-    def _is_over(self) -> bool:
-        return self.best.is_finished or self.settings.expired
 
     def _is_credible(self, solved: _Round) -> bool:
         """A solver that stalls may leave anything. Its answer counts only if its prices agree."""
         agrees = abs(solved.loss - solved.proof.lower) <= AGREEMENT * abs(solved.loss)
-        return agrees or self.attempts[-1].status == cp.OPTIMAL
+        return agrees or self.progress.attempts[-1].status == cp.OPTIMAL
 
     def _tightened_envelopes(self, solved: _Round) -> bool:
-        if not self.decomposition.tighten(solved.found.unknowns):
+        if not self.rewritten.tighten(solved.found.unknowns):
             return False
-        problem = self.decomposition.compiled(self.question.advice)
-        self.surrogate = replace(self.surrogate, problem=problem)
+        self.surrogate = replace(self.surrogate, problem=self.rewritten.problem)
         return True
 
     def _tangents_still_pay(self, solved: _Round, loss_before: float) -> bool:
@@ -189,24 +141,31 @@ class Refinement:
 
     def _solve_groups(self, way: Way) -> _Round | None:
         surrogate = self.surrogate
-        model = surrogate.model(self.question.advice)
-        found = self._called(model.coupled, way)
+        try:
+            model = surrogate.model(self.question.advice)
+        except InputError:
+            if self.is_optional:
+                return None
+            raise
+        found = self._called(model.coupled, way, self.surrogate.groups.count)
         if found is None or (x := model.x) is None:
             self._after_failure()
             return None
         self.best.measure(surrogate.problem, found)
         loss = float(model.coupled.loss.value)
-        responder = self._responder(loss)
-        proof = self._proved(found, responder, x, surrogate.groups.label)
+        responder = self._responder(loss, surrogate.guess.units)
+        proof = self._proved(found, responder, self._start(found, x, surrogate.groups.label))
         solved = _Round(x, loss, found, proof, responder)
 
         rows = len(self.question.capacities)
-        clean = np.vstack([cleaned(x[:rows], SPECKS * self.attempts[-1].accuracy), x[rows:]])
+        clean = np.vstack(
+            [cleaned(x[:rows], SPECKS * self.progress.attempts[-1].accuracy), x[rows:]]
+        )
         for candidate in self._candidates(solved, clean):
-            self._offer(candidate, found)
+            self._offer(candidate, found.unknowns)
             if self.best.is_finished:
                 break
-        self._record("solve", repair=float(np.abs(clean - x).max()))
+        self._record(repair=float(np.abs(clean - x).max()))
         if not self.best.is_finished:
             shared = found.unknowns[surrogate.problem.shared]
             self.surrogate = surrogate.around(x, shared, proof.responses[0].x)
@@ -232,7 +191,10 @@ class Refinement:
     def _mix(self, solved: _Round, way: Way) -> None:
         """Mix the files' responses to several prices, to serve each file and each constraint."""
         problem, groups, best = self.surrogate.problem, self.surrogate.groups, self.best
-        if problem.separable.totals > MOST_TOTALS or self.decomposition.rewriting.form != BY_FILE:
+        if (
+            problem.separable.totals > MOST_TOTALS
+            or self.rewritten.decomposition.rewriting.form != BY_FILE
+        ):
             return
         found, proof = solved.found, solved.proof
         base = self._base_of_mix(solved)
@@ -241,24 +203,24 @@ class Refinement:
         stalls = 0
         for _ in range(MOST_MIXES):
             gap_before = best.gap
-            responder = self._responder(solved.loss)
+            responder = self._responder(solved.loss, self.surrogate.guess.units)
             radius = np.sqrt(gap_before / best.size) if best.exists else FIRST_RADIUS
             radius = float(np.clip(radius, *MIX_RADII))
             fresh = [Column.of(problem, groups, each.x, each.shared) for each in proof.responses]
             fresh += varied(problem, groups, responder, proof, found, radius, self._random)
             columns = [*fresh, *columns][: max(most_columns, len(fresh))]
             model = MixedModel(problem, groups, [base, *columns], proof, found, radius)
-            if (mixed := self._called(model.coupled, way)) is None:
+            if (mixed := self._called(model.coupled, way, self.surrogate.groups.count)) is None:
                 return
 
             found, x = mixed, model.mixed()
-            self._offer(x, found)
-            if not self._is_over():
-                proof = self._proved(found, responder, x, np.arange(x.shape[1]))
-            self._record("mix")
+            self._offer(x, found.unknowns)
+            if not self.progress.is_over:
+                proof = self._proved(found, responder, self._start(found, x, np.arange(x.shape[1])))
+            self._record()
             if not best.gap < gap_before / 2:
                 stalls += 1
-            if self._is_over() or stalls > 1:
+            if self.progress.is_over or stalls > 1:
                 return
             base = Column.of(problem, groups, x, found.unknowns[problem.shared])
 
@@ -267,7 +229,7 @@ class Refinement:
         problem, groups, best = self.surrogate.problem, self.surrogate.groups, self.best
         is_near = best.loss - solved.loss <= NEAR_THE_MODEL * abs(solved.loss - best.lower)
         if best.exists and is_near:
-            point = self.decomposition.point(best.answer.values)
+            point = self.rewritten.decomposition.point(best.answer.values)
             column = Column.of(problem, groups, np.asarray(point.x), point.shared)
             if column.usable.all():
                 return column
@@ -280,63 +242,19 @@ class Refinement:
         problem, units = self.surrogate.problem, self.surrogate.guess.units
         return projected(problem.separable, x, found.unknowns[problem.shared], units)
 
-    def _called(self, model: CoupledModel, way: Way) -> Multipliers | None:
-        if not model.is_finite:
-            return None
-        backend, tuning = way
-        groups = self.surrogate.groups.count
-        run = self.settings.run(model.problem(tuning.scale), backend, tuning, groups)
-        self.attempts.append(run.attempt)
-        if not run.has_values:
-            log.info("%s: %s", self._stage("no answer"), run.attempt.status)
-        return model.multipliers() if run.has_values else None
-
-    def _responder(self, loss: float) -> Responder:
-        separable, units = self.surrogate.problem.separable, self.surrogate.guess.units
-        aim = self.best.aim(loss)
-        size = max(abs(loss - self.question.constant), aim / self.settings.tolerance)
-        return Responder(separable, units, size, SEARCH_SHARE * aim, self.settings.deadline)
-
-    def _proved(self, found: Multipliers, responder: Responder, x: Array, label: Integers) -> Proof:
-        problem = self.surrogate.problem
-        shared = found.unknowns[problem.shared]
-        units = np.maximum(np.abs(shared), LEAST_SHARED_UNIT * found.column_sizes[problem.shared])
-        start = Start(x, label, shared, units)
-        proof = prove(problem, corrected(problem, found), responder, start)
-        if np.isinf(proof.lower) and not self.settings.expired:
-            denoised = prove(problem, corrected(problem, found, denoised=True), responder, start)
-            proof = denoised if np.isfinite(denoised.lower) else proof
-        envelopes = self.decomposition.tracer.envelopes
-        if not any(each.floor for each in envelopes):
-            points = tuple(np.reshape(each.points, (-1, *each.x.shape)) for each in envelopes)
-            self.best.raise_bound(Bound(proof, self.decomposition, problem, points))
-        return proof
-
-    def _offer(self, x: Array, found: Multipliers) -> None:
-        own = self.decomposition.own_values(x, found.unknowns)
-        self.best.offer(x[: len(self.question.capacities)], own, self.attempts[-1])
-
-    def _record(self, step: str, repair: float | None = None) -> None:
-        best = self.best
-        gap = best.gap / best.size if np.isfinite(best.gap / best.size) else None
-        self.attempts[-1] = replace(self.attempts[-1], repair=repair, relative_gap=gap)
-        shown = "unknown" if gap is None else f"{gap:.1e}"
-        figures = self.attempts[-1].status, best.loss, best.lower, shown
-        log.info("%s: %s; loss %.9g, bound %.9g, relative gap %s", self._stage(step), *figures)
-
-    def _stage(self, step: str) -> str:
-        attempt, form = self.attempts[-1], self.decomposition.rewriting.form
-        return (
-            f"call {len(self.attempts)} ({form}, {attempt.solver}, {attempt.groups} groups, {step})"
-        )
-
     def _after_failure(self) -> None:
         """Without any answer yet, the groups or the guess may have been the trouble."""
         if self.best.exists:
             return
         surrogate = self.surrogate
-        if self.attempts and self.attempts[-1].status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
-            scores = [self.popularity / surrogate.room, *surrogate.problem.separable.inner_data()]
+        if self.progress.attempts and self.progress.attempts[-1].status in (
+            cp.INFEASIBLE,
+            cp.INFEASIBLE_INACCURATE,
+        ):
+            scores = [
+                self.progress.popularity / surrogate.room,
+                *surrogate.problem.separable.inner_data(),
+            ]
             surrogate = surrogate.split_along(surrogate.groups.copies.astype(float), scores)
         self._failures += 1
         if turn := self._failures % 3:  # an even guess, a nearly empty one, and no new one in turn

@@ -1,0 +1,156 @@
+"""Which methods suit a problem, and in what order. Only its structure decides."""
+
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+
+from geocache_cvx.common.errors import InputError, SolverFailure
+from geocache_cvx.engine.first_order import FirstOrder, ties_of
+from geocache_cvx.engine.grouping import Grouping
+from geocache_cvx.engine.guessing import has_tangents
+from geocache_cvx.engine.method import Method, Progress
+from geocache_cvx.engine.price_search import MOST_PRICES, PriceSearch
+from geocache_cvx.engine.rewritings import Rewritten, Unfaithful, rewritings
+from geocache_cvx.expressions.decomposition import BY_FILE, TIED, Decomposition, Rewriting
+from geocache_cvx.proofs.separable import DenseSum, Separable
+
+log = logging.getLogger(__name__)
+
+FEW_FILES = 2_500  # up to which a model with unknowns for every file is solved as quickly as any
+SOME_FILES = 20_000  # the same, where each file's response is a costly search
+FEW_TIED_FILES = 200  # and where ties between files fill the solver's matrices
+MOST_SEARCHED = 2  # dimensions in which each file's response is still found quickly
+FEW_ENTRIES = 1_000  # of a placement, up to which cvxpy's own form may be the quickest
+MOST_WHOLE = 20_000  # and up to which it is worth a try
+ENTRIES_PER_SECOND = 50_000  # of a placement: a full model is set up no more slowly than this
+
+
+class Choice:
+    """`by_file` is the first rewriting, if it can be had. `refusals` says why any were given up."""
+
+    def __init__(self, progress: Progress, *, grouping: bool) -> None:
+        self.progress = progress
+        self.question = progress.best.question
+        self.grouping = grouping
+        self.by_file: Decomposition | None = None
+        self.refusals: list[str] = []
+        self._has_method = False
+
+    def methods(self) -> Iterator[Method]:
+        """The likeliest to be quick first. A full conic model is always the last resort."""
+        files = len(self.question.room)
+        waiting: list[Method] = []
+        for rewriting in rewritings(self.question):
+            if rewriting.form != BY_FILE:
+                if self._is_worth_a_full_model(MOST_WHOLE) and (whole := self._checked(rewriting)):
+                    yield self._full(whole)
+                    yield from waiting
+                    waiting = []
+                continue
+            if (traced := self._traced(rewriting)) is None:
+                continue
+            self.by_file = self.by_file or traced.decomposition
+            if traced.decomposition.obstacles and files > FEW_TIED_FILES:
+                yield from self._for_ties(rewriting)
+            if not self._is_worth_a_full_model(np.inf) and traced.decomposition.obstacles:
+                continue
+            if (split := self._checked(traced)) is None:
+                self.by_file = None if self.by_file is traced.decomposition else self.by_file
+            elif self._is_better_whole(split):
+                waiting += [Grouping(split, self.progress, grouping=self.grouping)]
+            else:
+                yield from self._for_split(split)
+        yield from waiting
+        if not self._has_method:
+            raise SolverFailure(f"this model cannot be solved: {self.refusals[-1]}")
+
+    def _for_ties(self, rewriting: Rewriting) -> Iterator[Method]:
+        """The gradient method uses no solver, so it never stands in for one that was named."""
+        if not self.grouping or self.progress.settings.is_named or self.question.own:
+            return
+        if len(self.question.constraints) > len(self.question.capacities):
+            return
+        tied = self._checked(rewriting._replace(form=TIED), is_optional=True)
+        if tied and (ties := ties_of(tied, self.progress)):
+            self._has_method = True
+            yield FirstOrder(tied, self.progress, ties)
+
+    def _for_split(self, split: Rewritten) -> Iterator[Method]:
+        groups = Grouping(split, self.progress, grouping=self.grouping)
+        separable = split.problem.separable
+        if groups.surrogate.groups.exact:
+            yield groups
+            return
+        is_costly = split.dimensions > MOST_SEARCHED
+        most = SOME_FILES if is_costly else FEW_FILES
+        if separable.files <= most and not _differ_only_in_a_weight(separable):
+            yield self._full(split)
+            yield groups
+            return
+        if len(split.problem.inputs) <= MOST_PRICES and not (is_costly or has_tangents(separable)):
+            groups.hands_over = True
+            yield groups
+            groups.hands_over = False
+            if groups.handed_over is not None:
+                yield PriceSearch(split, self.progress, *groups.handed_over)
+        yield groups
+        if self._is_worth_a_full_model(np.inf):
+            yield self._full(split, is_optional=True)
+
+    def _is_better_whole(self, split: Rewritten) -> bool:
+        """Whether the library is tiny, and each file's response is a search in several dimensions."""
+        if self.question.fills or self.question.placement.size > FEW_ENTRIES:
+            return False
+        is_nested = split.dimensions > 1 or len(split.problem.shared) > 1
+        return is_nested and not (self.grouping and split.has_equal_files)
+
+    def _is_worth_a_full_model(self, most_entries: float) -> bool:
+        """Setting one up cannot be stopped, so it needs enough time, unless nothing else is left."""
+        entries = self.question.placement.size
+        has_time = self.progress.settings.seconds_left > entries / ENTRIES_PER_SECOND
+        return not self._has_method or (entries <= most_entries and has_time)
+
+    def _full(self, rewritten: Rewritten, *, is_optional: bool = False) -> Method:
+        return Grouping(rewritten, self.progress, grouping=False, is_optional=is_optional)
+
+    def _traced(self, rewriting: Rewriting) -> Rewritten | None:
+        try:
+            return Rewritten(self.question, rewriting)
+        except Unfaithful as error:
+            self._refuse(rewriting, error)
+            return None
+
+    def _checked(
+        self, given: Rewriting | Rewritten, *, is_optional: bool = False
+    ) -> Rewritten | None:
+        rewritten = self._traced(given) if isinstance(given, Rewriting) else given
+        try:
+            if rewritten is not None:
+                rewritten.check()
+                self._has_method |= not is_optional
+        except Unfaithful as error:
+            assert rewritten is not None
+            self._refuse(rewritten.decomposition.rewriting, error)
+            return None
+        except InputError:  # too large
+            if not (self._has_method or is_optional):
+                raise
+            return None
+        return rewritten
+
+    def _refuse(self, rewriting: Rewriting, error: Unfaithful) -> None:
+        log.info("the form %r is given up: %s", rewriting.form, error)
+        self.refusals.append(str(error))
+
+
+def _differ_only_in_a_weight(separable: Separable) -> bool:
+    """Whether files have one number each, by which a few groups can stand for them all."""
+    weights = [each.weights for each in separable.sums if isinstance(each, DenseSum)]
+    curved = [each for each in separable.sums if each.node in separable.applied]
+    by_file = {id(each.weights) for each in curved if any(each.weights is x for x in weights)}
+    return (
+        len(by_file) <= 1
+        and not any(True for _ in separable.inner_data())
+        and np.isfinite(separable.high).all()
+    )
