@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import accuracy, reading, solving, stations, variants
+from benchmarks import accuracy, beside_cvxpy, reading, solving, stations, variants
 
 CASES = [solving.poisson, solving.millions, solving.other_laws, solving.sweeps]
 CASES += [
@@ -15,6 +15,7 @@ CASES += [
 CASES += [accuracy.interference, solving.interference_at_scale]
 CASES += [variants.plain_functions, variants.built_in_terms, variants.bounds]
 CASES += [variants.random_units, stations.plans]
+CASES += [beside_cvxpy.literature, beside_cvxpy.literature_millions, beside_cvxpy.never_slower]
 
 
 def main(names: list[str]) -> None:

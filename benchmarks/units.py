@@ -106,9 +106,9 @@ class Chain(NamedTuple):
 class Model:
     """The fewest misses plus a random term, under up to two constraints that can be met."""
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, files: int | None = None) -> None:
         self._random = random = np.random.default_rng(seed)
-        files, tiers = random.choice(FILES), random.integers(1, 3)
+        files, tiers = files or random.choice(FILES), random.integers(1, 3)
         shares = random.uniform(0.1, 0.4, tiers)
         laws = [geo.Poisson(mean=mean) for mean in random.uniform(0.5, 2.5, tiers)]
         self.city = geo.Deployment(

@@ -83,19 +83,20 @@ class Choice:
             yield groups
             return
         is_costly = split.dimensions > MOST_SEARCHED
-        most = SOME_FILES if is_costly else FEW_FILES
-        if separable.files <= most and not _differ_only_in_a_weight(separable):
+        is_small = separable.files <= (SOME_FILES if is_costly else FEW_FILES)
+        has_few_prices = len(split.problem.inputs) <= MOST_PRICES
+        if is_small and not _differ_only_in_a_weight(separable):
             yield self._full(split)
-            yield groups
-            return
-        if len(split.problem.inputs) <= MOST_PRICES and not (is_costly or has_tangents(separable)):
+        elif not has_tangents(separable) and (is_small or (has_few_prices and not is_costly)):
             groups.hands_over = True
             yield groups
             groups.hands_over = False
-            if groups.handed_over is not None:
+            if is_small:
+                yield self._full(split)
+            elif groups.handed_over is not None:
                 yield PriceSearch(split, self.progress, *groups.handed_over)
         yield groups
-        if self._is_worth_a_full_model(np.inf):
+        if not is_small and self._is_worth_a_full_model(np.inf):
             yield self._full(split, is_optional=True)
 
     def _is_better_whole(self, split: Rewritten) -> bool:
@@ -146,11 +147,7 @@ class Choice:
 
 def _differ_only_in_a_weight(separable: Separable) -> bool:
     """Whether files have one number each, by which a few groups can stand for them all."""
-    weights = [each.weights for each in separable.sums if isinstance(each, DenseSum)]
-    curved = [each for each in separable.sums if each.node in separable.applied]
-    by_file = {id(each.weights) for each in curved if any(each.weights is x for x in weights)}
-    return (
-        len(by_file) <= 1
-        and not any(True for _ in separable.inner_data())
-        and np.isfinite(separable.high).all()
-    )
+    dense = [each for each in separable.sums if isinstance(each, DenseSum)]
+    weights = {id(each.weights) for each in dense if each.node in separable.applied}
+    has_inner_data = any(True for _ in separable.inner_data())
+    return len(weights) <= 1 and not has_inner_data and bool(np.isfinite(separable.high).all())

@@ -104,6 +104,7 @@ def softened(
             [place in soft for place in capacity_places], np.inf, question.capacities
         ),
         enough=BREACH / 2,
+        unreported=(),
     )
     return relaxed, gives, units
 

@@ -104,6 +104,9 @@ def completed(problem: Separable, placement: Array, members: Integers) -> Guess:
             elif isinstance(node, Shared):
                 level = estimate.max() if id(formula) in in_shares else estimate.mean()
                 shared[node.index] = max(level, problem.shared_low[node.index])
+    for index in np.flatnonzero(np.isinf(problem.high) & (problem.low == 0)).tolist():
+        if Coordinate(index) not in sizes:  # it is in its own unit, and may have no value at 0
+            x[index] = 1
     units = np.array([sizes.get(Coordinate(index), 1.0) for index in range(len(x))])
     shared_units = np.array([sizes.get(Shared(index), 1.0) for index in range(len(shared))])
     return Guess(

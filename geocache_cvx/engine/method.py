@@ -20,6 +20,7 @@ from geocache_cvx.solvers.settings import SolverSettings
 log = logging.getLogger(__name__)
 Way = tuple[Backend, Tuning]
 
+MANY = 200  # files, each with unknowns of its own
 SEARCH_SHARE = 0.1  # of the aim, which the search for each file's response may lose
 LEAST_SHARED_UNIT = 1e-2  # of a shared unknown's usual size
 
@@ -58,7 +59,8 @@ class Method(ABC):
         if not model.is_finite:
             return None
         backend, tuning = way
-        run = self.progress.settings.run(model.problem(tuning.scale), backend, tuning, groups)
+        scale = tuning.scale * (backend.large_scale if self.name == "full" and groups > MANY else 1)
+        run = self.progress.settings.run(model.problem(scale), backend, tuning, groups)
         self.progress.attempts.append(replace(run.attempt, strategy=self.name))
         if not run.has_values:
             self._record()

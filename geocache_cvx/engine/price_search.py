@@ -23,17 +23,19 @@ from geocache_cvx.engine.rewritings import Rewritten
 from geocache_cvx.engine.within_rules import projected
 from geocache_cvx.proofs.formulas import Evaluation
 
-import os; DBG=os.environ.get("DBG")
 MOST_PRICES = 48  # each costs a pass or two whenever the Hessian is measured
 MOST_STEPS = 80
-MOST_STALLS = 10  # steps in a row that leave the predicted gain above half of its least
+MOST_STALLS = 12  # steps in a row that leave the predicted gain above half of its least
 VARIATION = 1e-2  # of a price: the step over which the Hessian is measured
 KINK = 3  # times more curvature on one side than on the other
-STALE = 0.15  # of a price: once it has moved so far, the Hessian is measured again
+STALE = 0.15  # of the prices: once they have moved so far, the Hessian is measured again
 IDLE_PRICE = 1e-2  # of the largest effect of any price: the size of one that is near 0
 RIDGE = 1e-3  # of the loss's curvature, in every direction, so that every master is feasible
 FINER = 1e-3  # the totals are only as exact as the root of the master's accuracy
-NEAR = 30  # aims: with a smaller predicted gain, each step's answer is worth checking
+CLOSE = 0.3  # of the aim: with a smaller predicted gain, the prices are good enough
+NEAR = 3  # aims: a mix whose totals had to move by less than they are worth is checked
+OVERSHOOT = 8
+LEAST_STIFFNESS = 1e-5
 COLUMNS = 6, 16  # that the master keeps, at the least and at the most
 COLUMN_ENTRIES = 4e7  # in all of them together
 UNUSED = 1e-7  # a column with less weight is dropped first
@@ -72,53 +74,55 @@ class PriceSearch(Method):
         self._sizes = np.maximum(found.column_sizes, np.abs(found.unknowns))[problem.inputs]
 
     def run(self, way: Way) -> None:
-        problem, best = self.rewritten.problem, self.best
+        problem, best, settings = self.rewritten.problem, self.best, self.progress.settings
         loss = problem.coupling.offset + float(problem.coupling.costs @ self._found.unknowns)
         responder = self._responder(loss, self._units)
         centre, value = self._column_and_bound(self._found, responder)
-        if not np.isfinite(value):
-            return
         way = way[0], way[1]._replace(tighten=FINER * way[1].tighten)
         columns = [centre]
-        metric = measured_at = None
-        stalls, least_gain, stiffness = 0, np.inf, 1.0
+        measured_at = np.full(len(centre.prices), np.inf)
+        stiffness = 1.0
+        stalls, least_gain, was_close = 0, np.inf, False
         for _ in range(MOST_STEPS):
-            if metric is None or self._moved(centre.prices, measured_at) > STALE:
-                metric, around = self._root_of_hessian(centre, responder)
+            if np.isfinite(value) and self._moved(centre.prices, measured_at) > STALE:
+                metric, kinks = self._root_of_hessian(centre, responder)
                 measured_at = centre.prices
-                columns += around
-            if self.progress.settings.expired or not np.isfinite(metric).all():
+                columns += kinks
+            if not np.isfinite(value):
                 return
             weights = cp.Variable(len(columns))
             model = self._master(columns, weights, centre, np.sqrt(stiffness) * metric)
             if (found := self._called(model, way, problem.separable.files)) is None:
                 return
             shares = np.maximum(weights.value, 0) / np.maximum(weights.value, 0).sum()
-            gain = float(model.loss.value) - value
-            column, reached = self._column_and_bound(found, responder)
-            if not np.isfinite(reached):
-                return
+            gain, aim = float(model.loss.value) - value, best.aim(value)
+            mixed = shares @ np.array([each.inputs for each in columns])
+            moved = np.abs(centre.prices) @ np.abs(found.unknowns[problem.inputs] - mixed)
 
-            DBG and print(f"gain {gain:.1e} rise {reached-value:.1e} stiff {stiffness} used {(shares>1e-6).sum()} moved {self._moved(centre.prices, measured_at):.2f}")
-            is_stuck = stalls >= MOST_STALLS or self.progress.settings.expired
-            if gain < NEAR * best.aim(value) or is_stuck:
+            is_close = gain < CLOSE * aim
+            is_last = stalls >= MOST_STALLS or settings.expired
+            if is_last or (is_close and (moved < NEAR * aim or not was_close)):
                 self._offer_mix(columns, shares, found)
-                if reached > best.lower + best.aim(value) / 10:
-                    self._proved(found, responder, self._from)
+            if is_last or (is_close and value > best.lower + CLOSE * aim):
+                self._proved(self._found, responder, self._from)
             self._record()
-            if self.progress.is_over or is_stuck:
+            if self.progress.is_over or is_last:
                 return
 
-            # A step that loses far more than it was to gain went past where the metric holds.
-            if reached < value - gain:
+            column, reached = self._column_and_bound(found, responder)
+            if is_close:  # overshoot, until the columns surround the answer and need no moving
+                stiffness = max(stiffness / OVERSHOOT, LEAST_STIFFNESS)
+            elif not reached > value - gain:  # the step went past where the metric holds
                 stiffness *= 2
             elif reached > value + gain / 2:
-                stiffness = max(stiffness / 2, 1)
+                stiffness = min(stiffness, max(stiffness / 2, 1))
             if reached > value:
-                centre, value = column, reached
-            columns = self._kept(columns, shares, column)
-            stalls = stalls + 1 if abs(gain) > least_gain / 2 else 0
-            least_gain = least_gain if stalls else abs(gain)
+                centre, value, self._found = column, reached, found
+            if np.isfinite(reached):
+                columns = self._kept(columns, shares, column)
+            stalls = stalls + 1 if is_close or gain > least_gain / 2 else 0
+            least_gain = least_gain if stalls else gain
+            was_close |= is_close
 
     def _column_and_bound(self, found: Multipliers, responder: Responder) -> tuple[Column, float]:
         """The responses to a solver's multipliers, and about the bound that those give."""
@@ -136,67 +140,43 @@ class PriceSearch(Method):
         prices = prices.copy()
         prices[:totals] *= prices[:totals] * separable.signs >= 0
         mix, _ = best_mix(problem, prices[:totals], prices[totals:], responder, self._from)
-        x = mix[0][1].x if len(mix) == 1 else sum(weight * each.x for weight, each in mix)
+        x = mix[0][1].x if len(mix) == 1 else np.asarray(sum(w * each.x for w, each in mix))
         shared = np.asarray(sum(weight * each.shared for weight, each in mix))
         inputs = np.append(separable.totals_at(Evaluation(x, shared, slice(None))), shared)
-        return Column(prices, np.asarray(x), inputs)
+        return Column(prices, x, inputs)
 
     def _price_sizes(self, prices: Array) -> Array:
         effects = np.abs(prices) * self._sizes
         return np.asarray(np.maximum(effects, IDLE_PRICE * effects.max()) / self._sizes)
 
-    def _moved(self, prices: Array, before: Array | None) -> float:
-        assert before is not None
-        return float((np.abs(prices - before) / self._price_sizes(before)).max())
+    def _moved(self, prices: Array, before: Array) -> float:
+        return float(np.abs(prices - before) @ self._sizes / (np.abs(prices) @ self._sizes))
 
     def _root_of_hessian(self, centre: Column, responder: Responder) -> tuple[Array, list[Column]]:
         """L, where a change of prices moves the inputs by about -L L' times it; and kinks met."""
-        problem = self.rewritten.problem
-        sizes = self._price_sizes(centre.prices)
+        problem, sizes = self.rewritten.problem, self._price_sizes(centre.prices)
         signs = np.append(problem.separable.signs, np.zeros(len(problem.shared)))
-        kinks = []
+        # The price of an input that is only in the objective never changes.
+        free = np.flatnonzero(abs(problem.coupling.matrix).sum(axis=0)[problem.inputs])
         hessian = np.zeros((len(sizes), len(sizes)))  # in units of the prices' sizes
-        for index in np.flatnonzero(self._is_free):
-            slopes, met = [], []
-            # Only a linear total's price can have a kink close by, and then on one side.
-            for side in (signs[index],) if signs[index] else (1, -1):
-                prices = centre.prices.copy()
-                prices[index] += side * VARIATION * sizes[index]
-                met.append(self._column(prices, responder))
-                moved = met[-1].inputs - centre.inputs
-                slopes.append(-moved * sizes / (side * VARIATION))
-            bends = np.abs(np.array(slopes)[:, index])
-            hessian[index] = slopes[bends.argmin()]
-            if bends.max() > KINK * bends.min():
-                kinks.append(met[bends.argmax()])
+        kinks = []
+        for index in free:
             if self.progress.settings.expired:
                 break
-        free = np.flatnonzero(self._is_free)
-        hessian[:, ~self._is_free] = hessian[~self._is_free].T * 0
-        hessian[np.ix_(free, free)] = (hessian + hessian.T)[np.ix_(free, free)] / 2
-        hessian = self._completed(hessian, centre.prices / sizes)
-        values, vectors = np.linalg.eigh(np.nan_to_num(hessian))
-        ridge = RIDGE * np.sqrt(sizes * self._sizes)
-        roots = np.hstack(
-            [vectors * np.sqrt(np.maximum(values, 0)), np.diag(ridge / np.sqrt(RIDGE))]
-        )
+            # Only a linear total's price can have a kink close by, and then on one side.
+            sides = [signs[index]] if signs[index] else [1, -1]
+            steps = np.outer(sides, VARIATION * sizes * (np.arange(len(sizes)) == index))
+            met = [self._column(centre.prices + step, responder) for step in steps]
+            moves = np.array([centre.inputs - each.inputs for each in met])
+            slopes = moves * sizes / (VARIATION * np.array(sides)[:, None])
+            bends = np.abs(slopes[:, index])
+            hessian[index, free] = slopes[bends.argmin(), free]
+            if bends.max() > KINK * bends.min():
+                kinks.append(met[bends.argmax()])
+        values, vectors = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / 2)
+        ridge = np.diag(np.sqrt(RIDGE * sizes * self._sizes))
+        roots = np.hstack([vectors * np.sqrt(np.maximum(values, 0)), ridge[:, free]])
         return roots / sizes[:, None], kinks
-
-    @property
-    def _is_free(self) -> Array:
-        """Whether each input's price can change at all."""
-        problem = self.rewritten.problem
-        return np.asarray(abs(problem.coupling.matrix).sum(axis=0)[problem.inputs] > 0)
-
-    def _completed(self, hessian: Array, prices: Array) -> Array:
-        """With the rows of the fixed prices. Scaling all prices together moves no response."""
-        fixed = np.flatnonzero(~self._is_free & (prices != 0))
-        if len(fixed):
-            shares = np.zeros(len(prices))
-            shares[fixed] = prices[fixed] / (prices[fixed] @ prices[fixed])
-            lift = np.eye(len(prices)) - np.outer(shares, prices)
-            hessian = lift @ hessian @ lift.T
-        return hessian
 
     def _master(
         self, columns: list[Column], weights: cp.Variable, centre: Column, metric: Array

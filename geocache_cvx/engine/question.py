@@ -84,7 +84,8 @@ class Question:
             return Decomposition(self.loss, self.constraints, self.units, rewriting, fixed)
         naming = {each.id for each, _ in self._namings.values()}
         others = [each for each in self.constraints if each.id not in naming]
-        return Decomposition(self.loss, others, self.units, rewriting, names=self.names)
+        unpriced = {each.written.id for place in self.unreported for each in self.conditions[place]}
+        return Decomposition(self.loss, others, self.units, rewriting, None, self.names, unpriced)
 
     @property
     def names(self) -> dict[int, cp.Expression]:

@@ -17,6 +17,7 @@ from geocache_cvx.engine.supply import Supply
 from geocache_cvx.proofs.formulas import (
     Applied,
     Coordinate,
+    Data,
     Evaluation,
     Formula,
     Node,
@@ -146,7 +147,7 @@ class Subproblem:
         cost = Formula({node: each for node, each in cost.terms.items() if self._owns(node)})
         if self._has_closed_form and (found := self._in_closed_form(cost, shared, block)):
             return found
-        start = start[np.ix_(self.coordinates, label)]
+        start = start[np.array(self.coordinates)[:, None], label]
         search = self._by_coordinates if self.reach is None else self._by_dose
         x, minimum = search(cost, shared, start, block, effort)
         cuts = []
@@ -242,7 +243,9 @@ class Subproblem:
         The slope is 0 for a file that the rule leaves free, and the dose NaN if it never holds.
         """
         (node,), terms = self.applied, rule.excess.terms
-        shared_part = {each: factor for each, factor in terms.items() if isinstance(each, Shared)}
+        shared_part: dict[Node, Data] = {
+            each: factor for each, factor in terms.items() if isinstance(each, Shared)
+        }
         rest = Evaluation([], shared, block).of(Formula(shared_part, rule.excess.offset))
         if node in terms:  # factor * exp(-dose) + rest <= 0
             factor = at(terms[node], block) * np.exp(node.args[0].offset)
@@ -255,11 +258,8 @@ class Subproblem:
             is_free = is_free | ~rule.files[block]
         is_hopeless = ~np.isfinite(limit)
         slope = np.where(is_free, 0, np.where(is_hopeless, -1, slope))
-        return np.broadcast_arrays(
-            np.where(is_hopeless, np.nan, limit),
-            slope,
-            rates[:1] * np.ones(block.stop - block.start),
-        )[:2]  # type: ignore[return-value]
+        count = block.stop - block.start
+        return np.where(is_hopeless, np.nan, limit), np.broadcast_to(slope, count)
 
     def _by_dose(
         self, cost: Formula, shared: Array, start: Array, block: slice, effort: Effort

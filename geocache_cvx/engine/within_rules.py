@@ -7,6 +7,7 @@ from geocache_cvx.proofs.formulas import Coordinate, Evaluation
 from geocache_cvx.proofs.separable import Separable
 
 _MOST_STEPS = 30
+_ROUNDING = 1e-13  # of a rule's constant
 
 
 def projected(problem: Separable, x: Array, shared: Array, units: Array) -> Array:
@@ -15,8 +16,16 @@ def projected(problem: Separable, x: Array, shared: Array, units: Array) -> Arra
     Rules that pull against each other may be left broken.
     """
     low, high, units = problem.low[:, None], problem.high[:, None], units[:, None]
-    x, files = np.clip(x, low, high), np.arange(problem.files)
-    for _ in range(_MOST_STEPS):
+    x = np.clip(x, low, high)
+    point, broken = Evaluation(x, shared, slice(None)), np.zeros(problem.files, bool)
+    for rule in problem.rules:
+        excess = point.of(rule.excess)
+        beyond = (np.abs(excess) if rule.equality else excess) > _ROUNDING * np.abs(
+            rule.excess.offset
+        )
+        broken |= beyond if rule.files is None else beyond & rule.files
+    files = np.flatnonzero(broken)
+    for _ in range(_MOST_STEPS if len(files) else 0):
         moved = np.zeros(len(files), bool)
         for rule in problem.rules:
             point = Evaluation(here := x[:, files], shared, files)

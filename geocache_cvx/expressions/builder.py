@@ -96,6 +96,27 @@ class SeparableBuilder:
             entries.append(RuleEntries(number, where, files))
         return entries
 
+    def narrow(self, excess: Filewise) -> bool:
+        """Put `excess` <= 0 into the box, if it only limits unlimited sides, alike for all files."""
+        limits = []
+        for formula, _, files in excess.lines():
+            if len(formula.terms) != 1 or not is_every_file(files, self.files):
+                return False
+            ((node, factor),) = formula.terms.items()
+            if not (
+                isinstance(node, Coordinate) and all(isinstance(x, float) for x in formula.data())
+            ):
+                return False
+            limit, (low, high) = -float(formula.offset) / float(factor), self.box[node.index]
+            if not (np.isinf(high if factor > 0 else low) and low < limit < high):
+                return False
+            limits.append((node.index, (low, limit) if factor > 0 else (limit, high)))
+        if len(dict(limits)) < len(limits):
+            return False
+        for index, box in limits:
+            self.box[index] = box
+        return True
+
     def _rule_with_room(self, formula: Formula, files: Integers, equality: bool) -> int:
         """Add `files` to a rule that differs from `formula` only in its offset, and return it.
 

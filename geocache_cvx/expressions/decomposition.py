@@ -1,6 +1,6 @@
 """A cvxpy problem over files, split into per-file formulas and a conic problem in their totals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -45,7 +45,8 @@ class Decomposition:
     """Minimise `loss` under `constraints`, over the placement and the own variables of `units`.
 
     If `fixed` gives the placement a value, only the other variables are left to decide.
-    `names` has the variables that only stand for an expression, by id.
+    `names` has the variables that only stand for an expression, and `unpriced` the constraints
+    whose prices nobody asks for, both by id.
     `obstacles` lists the expressions that keep files from being grouped, each with the constraint
     that it is in, or None in the loss.
     """
@@ -58,7 +59,9 @@ class Decomposition:
         rewriting: Rewriting,
         fixed: Array | None = None,
         names: Mapping[int, cp.Expression] = {},
+        unpriced: Collection[int] = (),
     ) -> None:
+        self._unpriced = unpriced
         self.names = names
         self.units = units
         self.rewriting = rewriting
@@ -201,7 +204,9 @@ class Decomposition:
         self.obstacles += [(each, None) for each in tracer.obstacles]
         for written in constraints:
             if self.fixed is None or not tracer.is_fixed(written):
-                self.constraints[written.id] = tracer.constraint(written)
+                self.constraints[written.id] = tracer.constraint(
+                    written, is_priced=written.id not in self._unpriced
+                )
                 fresh = tracer.obstacles[len(self.obstacles) :]
                 self.obstacles += [(each, written) for each in fresh]
 

@@ -80,8 +80,13 @@ class Tracer:
         self._shared: dict[int, list[Formula]] = {}
         self._linked: set[int] = set()
 
-    def constraint(self, written: cp.Constraint) -> cp.Constraint | list[RuleEntries]:
-        """The constraint in terms of totals, or else the rules that it has become."""
+    def constraint(
+        self, written: cp.Constraint, *, is_priced: bool
+    ) -> cp.Constraint | list[RuleEntries]:
+        """The constraint in terms of totals, or else the rules that it has become.
+
+        Unless it `is_priced`, it may become a side of the box instead.
+        """
         equality = isinstance(written, cp.constraints.Equality)
         if not (equality or isinstance(written, cp.constraints.Inequality)):
             args = [self.checked(arg, written) for arg in written.args]
@@ -93,7 +98,8 @@ class Tracer:
         excess = self._trace(written.expr) if self._splits else None
         if isinstance(excess, Filewise) and not self._is_best_in_totals(excess):
             with suppress(NotSeparable):
-                rules = self.builder.require(excess, equality=equality)
+                is_side = not (is_priced or equality) and self.builder.narrow(excess)
+                rules = [] if is_side else self.builder.require(excess, equality=equality)
                 self.roots.append((written.expr, excess))
                 return rules
         coupled = self.checked(written.expr, written)

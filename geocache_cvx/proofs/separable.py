@@ -114,7 +114,9 @@ class Separable:
         for each in self.sums:
             values = np.broadcast_to(point.of_node(each.node), self.files)
             if isinstance(each, DenseSum):
-                totals[each.row] += np.sum(each.weights * values)
+                totals[each.row] += np.einsum(
+                    "j,j", np.broadcast_to(each.weights, self.files), values
+                )
             else:
                 totals += np.bincount(each.row, each.weights * values[each.files], self.totals)
         return totals

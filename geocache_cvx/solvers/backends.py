@@ -28,6 +28,7 @@ class Backend:
     time_key: str | None = None
     patience: float = math.inf  # seconds for one attempt when the user sets no limit
     options: Mapping[str, Any] = field(default_factory=dict)
+    large_scale: float = 1.0  # times a tuning's scale, for a model of many files
     ladder: tuple[Tuning, ...] = (Tuning(), Tuning(0.03), Tuning(30))
     interrupted: Callable[[Any], bool] = lambda raw: False
 
@@ -38,6 +39,7 @@ BACKENDS = (
         ("tol_gap_abs", "tol_gap_rel", "tol_feas"),
         "time_limit",
         options={"accept_unknown": True},  # a stalled answer is often good; we recheck it anyway
+        large_scale=0.03,  # it stalls far less often
         ladder=(
             Tuning(),
             Tuning(0.03, 0.1, {"max_step_fraction": 0.8}),

@@ -108,7 +108,7 @@ def test_the_bound_meets_the_model_typed_by_hand(seed):
     best, (optimum, sense) = variant.solved(), variant.by_hand()
     assert best.proven and best.objective == pytest.approx(optimum, rel=2e-6)
     assert sense * (best.bound - optimum) <= 2e-7 * abs(optimum)
-    assert bool(best.notes) == (variant.form == "smoothness")
+    assert not best.notes and (best.strategy == "gradient") == (variant.form == "smoothness")
 
 
 @pytest.mark.parametrize("iterations", [2, 5, 8])

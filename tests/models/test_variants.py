@@ -199,7 +199,7 @@ def test_a_floor_out_of_reach_says_by_how_much(solver):
 
 def test_a_model_too_large_is_refused_with_advice():
     def smooth(m):
-        return cp.Minimize(m.total_miss + cp.sum_squares(cp.diff(m.intensity)))
+        return cp.Minimize(m.total_miss + cp.norm1(cp.diff(m.intensity)))
 
     with pytest.raises(geo.InputError, match=r"past the limit.*ties all files together"):
         geo.solve(deployment(zipf(1, 2_000_000), [1, 1], [1, 2]), objective=smooth)

@@ -1,0 +1,82 @@
+"""Models that are not the paper's, beside plain cvxpy: far faster, and never much slower."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import geocache_cvx as geo
+from benchmarks import by_hand
+from benchmarks.forms import FORMS, random_variant
+from benchmarks.literature import FURTHER, MODELS, network
+from benchmarks.measuring import Result, faster, peak_megabytes, shown, timed
+from benchmarks.units import Model
+
+PATIENCE = 120  # seconds that plain cvxpy's solver is given
+FAR_FASTER = ("secrecy", "tail_risk", "soft_hits")
+SIZES = (100, 1_000, 10_000)
+
+
+def _race(city, objective, constraints=()) -> tuple[str, float, float, bool]:
+    """Plain cvxpy's name and time, ours, and whether our answer is proven and agrees."""
+    typed = partial(by_hand.problem, city, objective, constraints)
+    theirs, optimum = timed(lambda: by_hand.solved(typed(), time_limit=PATIENCE), 1)
+    asked = {"objective": objective, "constraints": list(constraints), "time_limit": PATIENCE}
+    ours, best = timed(partial(geo.solve, city, **asked), 1)
+    agrees = optimum is None or abs(best.objective - optimum) <= 1e-4 * max(abs(optimum), 0.1)
+    name = "plain cvxpy" if optimum is not None else "plain cvxpy, failing"
+    return name, theirs, ours, best.proven and agrees
+
+
+def _is_slow(theirs: float, ours: float) -> bool:
+    return ours > 2 * theirs + 0.1
+
+
+def literature(sizes: tuple[int, ...] = (*SIZES, 100_000)) -> Iterator[Result]:
+    geo.solve(geo.example("fair"))  # so that no row pays for imports
+    for model in (*MODELS, *FURTHER):
+        for files in sizes:
+            case = f"{model.__name__.replace('_', ' ')}, {files:,} files"
+            name, theirs, ours, is_right = _race(network(files), model)
+            if files == 100_000:
+                yield faster(
+                    case, name, theirs, ours, 20 if model.__name__ in FAR_FASTER else 10, is_right
+                )
+            else:
+                measured = f"{shown(ours)}, {ours / theirs:.2f}x its time"
+                is_met = is_right and not _is_slow(theirs, ours)
+                yield Result(case, f"{name}: {shown(theirs)}", measured, "2x and 0.1 s", is_met)
+
+
+def literature_millions() -> Iterator[Result]:
+    for name in FAR_FASTER:
+        program = "from benchmarks.literature import *\n"
+        program += f"assert geo.solve(network(10**6), objective={name}).proven"
+        seconds, peak = timed(partial(peak_megabytes, program), 1)
+        case = f"{name.replace('_', ' ')}, 1,000,000 files"
+        yield Result(case, "", f"{shown(seconds)}, {peak:,.0f} MB", "under 4 GB", peak < 4000)
+
+
+def never_slower() -> Iterator[Result]:
+    """How many models take over twice plain cvxpy's time plus 0.1 s, or are not proven."""
+    geo.solve(geo.example("fair"))
+    for files in SIZES:
+        forms = [random_variant(seed, files, files + 1) for seed in range(len(FORMS))]
+        yield _tally(
+            f"{len(FORMS)} forms, {files:,} files", {each.form: each[1:] for each in forms}
+        )
+    models = {f"seed {seed}": Model(seed, SIZES[seed % 3]) for seed in range(200)}
+    questions = {
+        name: (each.city, partial(each.written, in_units=False)) for name, each in models.items()
+    }
+    yield _tally("200 random variants, of those three sizes", questions)
+
+
+def _tally(case: str, questions: dict[str, tuple]) -> Result:
+    misses, total = [], [0.0, 0.0]
+    for name, question in questions.items():
+        _, theirs, ours, is_right = _race(*question)
+        total = [total[0] + theirs, total[1] + ours]
+        if _is_slow(theirs, ours) or not is_right:
+            misses.append(f"{name} ({ours / theirs:.0f}x{'' if is_right else ', not proven'})")
+    measured = f"{shown(total[1])} in all; {len(misses)} miss: {', '.join(misses)}"
+    baseline = f"plain cvxpy: {shown(total[0])} in all"
+    return Result(case, baseline, measured.rstrip(": "), "2x and 0.1 s", not misses)
