@@ -82,22 +82,25 @@ class Choice:
         if groups.surrogate.groups.exact:
             yield groups
             return
-        is_costly = split.dimensions > MOST_SEARCHED
-        is_small = separable.files <= (SOME_FILES if is_costly else FEW_FILES)
-        has_few_prices = len(split.problem.inputs) <= MOST_PRICES
-        if is_small and not _differ_only_in_a_weight(separable):
+        # A shared unknown is searched around all responses, so those must then be in closed form.
+        is_costly = split.dimensions > (0 if len(split.problem.shared) else MOST_SEARCHED)
+        is_plain = _differ_only_in_a_weight(separable)
+        has_many_dimensions = split.dimensions > MOST_SEARCHED and not is_plain
+        is_small = separable.files <= (SOME_FILES if has_many_dimensions else FEW_FILES)
+        can_search_prices = len(split.problem.inputs) <= MOST_PRICES and not is_costly
+        if is_small and not is_plain:
             yield self._full(split)
-        elif not has_tangents(separable) and (is_small or (has_few_prices and not is_costly)):
+        elif (is_small or can_search_prices) and not has_tangents(separable):
             groups.hands_over = True
             yield groups
             groups.hands_over = False
             if is_small:
-                yield self._full(split)
+                yield groups.ungrouped()
             elif groups.handed_over is not None:
                 yield PriceSearch(split, self.progress, *groups.handed_over)
         yield groups
         if not is_small and self._is_worth_a_full_model(np.inf):
-            yield self._full(split, is_optional=True)
+            yield groups.ungrouped()
 
     def _is_better_whole(self, split: Rewritten) -> bool:
         """Whether the library is tiny, and each file's response is a search in several dimensions."""
@@ -112,8 +115,8 @@ class Choice:
         has_time = self.progress.settings.seconds_left > entries / ENTRIES_PER_SECOND
         return not self._has_method or (entries <= most_entries and has_time)
 
-    def _full(self, rewritten: Rewritten, *, is_optional: bool = False) -> Method:
-        return Grouping(rewritten, self.progress, grouping=False, is_optional=is_optional)
+    def _full(self, rewritten: Rewritten) -> Method:
+        return Grouping(rewritten, self.progress, grouping=False)
 
     def _traced(self, rewriting: Rewriting) -> Rewritten | None:
         try:
@@ -148,6 +151,7 @@ class Choice:
 def _differ_only_in_a_weight(separable: Separable) -> bool:
     """Whether files have one number each, by which a few groups can stand for them all."""
     dense = [each for each in separable.sums if isinstance(each, DenseSum)]
-    weights = {id(each.weights) for each in dense if each.node in separable.applied}
+    curved = [each.weights for each in dense if each.node in separable.applied]
+    weights = {id(each) for each in curved if not isinstance(each, float)}
     has_inner_data = any(True for _ in separable.inner_data())
     return len(weights) <= 1 and not has_inner_data and bool(np.isfinite(separable.high).all())

@@ -104,7 +104,9 @@ def _on_interval(cut: Probe, x: Array, search: Search) -> Minimum:
 
         # Tangents cross near the middle if the function is smooth, and near the kink if not.
         crossing = np.clip((left[1] - right[1] + right[2] * width) / (rise * width), 0, 1)
-        share = np.where(np.abs(crossing - 0.5) < 0.1, of_right, crossing)
+        # So does a kink in the middle, where the secant would creep: hence its turns off.
+        seems_smooth = (np.abs(crossing - 0.5) < 0.1) & (turn % 4 != 0)
+        share = np.where(seems_smooth, of_right, crossing)
         share = np.where(of_left * _WILD < 1, np.maximum(crossing, 0.125), share)
         share = np.where(of_right * _WILD < 1, np.minimum(crossing, 0.875), share)
         x = np.where(no_left, right[0] - step, left[0] + np.where(no_right, step, share * width))

@@ -6,6 +6,7 @@ With a group for every file, this is the full conic model.
 """
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.engine.candidates import from_responses
 from geocache_cvx.engine.coupling import Multipliers
 from geocache_cvx.engine.feasibility import cleaned
+from geocache_cvx.engine.groups import Groups
 from geocache_cvx.engine.method import Method, Progress, Way
 from geocache_cvx.engine.mixing import MOST_TOTALS, Column, MixedModel, varied
 from geocache_cvx.engine.proof import Proof, Start
@@ -57,21 +59,29 @@ class _Round(NamedTuple):
 class Grouping(Method):
     """Without `grouping`, every file has unknowns of its own.
 
-    If it `is_optional`, a model that is too large is skipped. While it `hands_over`, it stops as
-    soon as splitting alone will not do, and leaves the start for a search of prices.
+    While it `hands_over`, it stops as soon as splitting alone will not do, and leaves a start for
+    the next method.
     """
 
     def __init__(
-        self, rewritten: Rewritten, progress: Progress, *, grouping: bool, is_optional: bool = False
+        self, rewritten: Rewritten, progress: Progress, *, grouping: bool
     ) -> None:
         super().__init__(rewritten, progress)
         room, capacities = self.question.room, self.question.capacities
         self.surrogate = Surrogate.first(rewritten.problem, room, capacities, grouping=grouping)
-        self.name = "groups" if self.surrogate.groups.count < len(room) else "full"
-        self.is_optional = is_optional
         self.hands_over = False
         self.handed_over: tuple[Multipliers, Start, Array] | None = None
         self._failures = 0
+
+    @property
+    def name(self) -> str:
+        return "groups" if self.surrogate.groups.count < len(self.question.room) else "full"
+
+    def ungrouped(self) -> "Grouping":
+        """The full model, scaled around the answer that the groups have reached."""
+        full = copy(self)
+        full.surrogate = self.surrogate.regrouped(Groups.singles(len(self.question.room)))
+        return full
 
     def run(self, way: Way) -> None:
         """Go round with one solver and tuning for as long as that pays."""
@@ -144,7 +154,7 @@ class Grouping(Method):
         try:
             model = surrogate.model(self.question.advice)
         except InputError:
-            if self.is_optional:
+            if self.progress.attempts:  # too large, but not the only hope
                 return None
             raise
         found = self._called(model.coupled, way, self.surrogate.groups.count)

@@ -42,13 +42,16 @@ class Progress:
 class Method(ABC):
     """A way to improve `progress`, on one rewriting of its question."""
 
-    name: str
-
     def __init__(self, rewritten: Rewritten, progress: Progress) -> None:
         self.rewritten = rewritten
         self.progress = progress
         self.best = progress.best
         self.question = progress.best.question
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """As in `Solution.strategy`."""
 
     @abstractmethod
     def run(self, way: Way) -> None:
