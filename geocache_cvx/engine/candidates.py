@@ -55,7 +55,7 @@ def try_last_resorts(progress: Progress) -> None:
             best.offer(b, own, None)
     if best.bound is not None and best.exists:
         start = best.answer
-        towards = best.bound.proof.responses[0].x[: len(start.b)]
+        towards = best.bound.decomposition.placement(best.bound.proof.responses[0].x)
         for step in LAST_STEPS:
             best.offer(start.b + step * (towards - start.b), start.own, None)
     if before.loss - best.loss <= best.tolerance * best.size:

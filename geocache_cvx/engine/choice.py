@@ -12,7 +12,15 @@ from geocache_cvx.engine.guessing import has_tangents
 from geocache_cvx.engine.method import Method, Progress
 from geocache_cvx.engine.price_search import MOST_PRICES, PriceSearch
 from geocache_cvx.engine.rewritings import Rewritten, Unfaithful, rewritings
-from geocache_cvx.expressions.decomposition import BY_FILE, TIED, Decomposition, Rewriting
+from geocache_cvx.expressions.blocks import Blocks
+from geocache_cvx.expressions.decomposition import (
+    BY_FILE,
+    IN_BLOCKS,
+    TIED,
+    Decomposition,
+    Rewriting,
+)
+from geocache_cvx.expressions.tracer import Tracer
 from geocache_cvx.proofs.separable import DenseSum, Separable
 
 log = logging.getLogger(__name__)
@@ -24,10 +32,14 @@ MOST_SEARCHED = 2  # dimensions in which each file's response is still found qui
 FEW_ENTRIES = 1_000  # of a placement, up to which cvxpy's own form may be the quickest
 MOST_WHOLE = 20_000  # and up to which it is worth a try
 ENTRIES_PER_SECOND = 50_000  # of a placement: a full model is set up no more slowly than this
+GRACE = 0.5  # seconds past the time limit, by which that may end
 
 
 class Choice:
-    """`by_file` is the first rewriting, if it can be had. `refusals` says why any were given up."""
+    """`by_file` is the first rewriting, if it can be had. `refusals` says why any were given up.
+
+    `lacks_time` is whether a model was left out, because it could not be set up in time.
+    """
 
     def __init__(self, progress: Progress, *, grouping: bool) -> None:
         self.progress = progress
@@ -35,6 +47,7 @@ class Choice:
         self.grouping = grouping
         self.by_file: Decomposition | None = None
         self.refusals: list[str] = []
+        self.lacks_time = False
         self._has_method = False
 
     def methods(self) -> Iterator[Method]:
@@ -52,8 +65,8 @@ class Choice:
                 continue
             self.by_file = self.by_file or traced.decomposition
             if traced.decomposition.obstacles and files > FEW_TIED_FILES:
-                yield from self._for_ties(rewriting)
-            if not self._is_worth_a_full_model(np.inf) and traced.decomposition.obstacles:
+                yield from self._for_ties(rewriting, traced.decomposition.tracer)
+            if traced.decomposition.obstacles and not self._is_worth_a_full_model(np.inf):
                 continue
             if (split := self._checked(traced)) is None:
                 self.by_file = None if self.by_file is traced.decomposition else self.by_file
@@ -62,11 +75,18 @@ class Choice:
             else:
                 yield from self._for_split(split)
         yield from waiting
-        if not self._has_method:
+        if not (self._has_method or self.lacks_time):
             raise SolverFailure(f"this model cannot be solved: {self.refusals[-1]}")
 
-    def _for_ties(self, rewriting: Rewriting) -> Iterator[Method]:
-        """The gradient method uses no solver, so it never stands in for one that was named."""
+    def _for_ties(self, rewriting: Rewriting, tracer: Tracer) -> Iterator[Method]:
+        """Blocks, or gradients. Those use no solver, so they never stand in for a named one."""
+        files = len(self.question.room)
+        if self.grouping and files > FEW_FILES and Blocks.of(tracer.pairs, files):
+            in_blocks = self._traced(rewriting._replace(form=IN_BLOCKS))
+            if in_blocks and not in_blocks.decomposition.obstacles and self._checked(in_blocks):
+                self.by_file = in_blocks.decomposition
+                yield from self._for_split(in_blocks)
+                return
         if not self.grouping or self.progress.settings.is_named or self.question.own:
             return
         if len(self.question.constraints) > len(self.question.capacities):
@@ -103,17 +123,19 @@ class Choice:
             yield groups.ungrouped()
 
     def _is_better_whole(self, split: Rewritten) -> bool:
-        """Whether the library is tiny, and each file's response is a search in several dimensions."""
+        """Whether the library is tiny, and a file's response is a search in many dimensions."""
         if self.question.fills or self.question.placement.size > FEW_ENTRIES:
             return False
         is_nested = split.dimensions > 1 or len(split.problem.shared) > 1
         return is_nested and not (self.grouping and split.has_equal_files)
 
     def _is_worth_a_full_model(self, most_entries: float) -> bool:
-        """Setting one up cannot be stopped, so it needs enough time, unless nothing else is left."""
+        """Setting one up cannot be stopped, so it needs enough time."""
         entries = self.question.placement.size
-        has_time = self.progress.settings.seconds_left > entries / ENTRIES_PER_SECOND
-        return not self._has_method or (entries <= most_entries and has_time)
+        if self.progress.settings.seconds_left + GRACE < entries / ENTRIES_PER_SECOND:
+            self.lacks_time = True
+            return False
+        return entries <= most_entries or not self._has_method
 
     def _full(self, rewritten: Rewritten) -> Method:
         return Grouping(rewritten, self.progress, grouping=False)

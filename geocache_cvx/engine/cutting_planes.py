@@ -19,6 +19,8 @@ from geocache_cvx.proofs.checker import VANISHING
 Probe = Callable[[Array, Integers], tuple[Array, Array]]
 
 _WILD = 1e8  # a slope so many times the usual one comes from the edge of a domain
+_FEW_TURNS = 8  # which give a fair bound, and are taken even past the deadline
+_GRACE = 0.25  # seconds past it, after which not even those are
 _FAR = 1e12  # an interval without a limit is searched up to here
 _WIDE = 1e3  # and a box up to here, since pivots lose precision with its width
 
@@ -76,7 +78,8 @@ def _taken(arrays: tuple[Any, ...], functions: Integers) -> list[Any]:
 
 
 def _stops(turn: int, most: int, search: Search) -> bool:
-    return turn >= min(most, search.most_cuts) or (turn >= 8 and time.monotonic() > search.deadline)
+    late = time.monotonic() - search.deadline
+    return turn >= min(most, search.most_cuts) or late > (0 if turn >= _FEW_TURNS else _GRACE)
 
 
 def _on_interval(cut: Probe, x: Array, search: Search) -> Minimum:

@@ -1,7 +1,7 @@
 """One solve: give the methods their turns, until the verdict is "proven"."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 import cvxpy as cp
 import numpy as np
@@ -16,7 +16,7 @@ from geocache_cvx.engine.incumbent import Incumbent
 from geocache_cvx.engine.method import Method, Progress, Way
 from geocache_cvx.engine.question import Question
 from geocache_cvx.expressions.agreement import agrees
-from geocache_cvx.proofs.formulas import Coordinate
+from geocache_cvx.proofs.formulas import Coordinate, Data, Node
 from geocache_cvx.proofs.verdict import Verdict
 from geocache_cvx.results.records import Attempt
 from geocache_cvx.solvers.settings import SolverSettings, failure
@@ -53,7 +53,7 @@ class Engine:
         best = self.best
         with np.errstate(all="ignore"):  # a search strays outside domains, and all is rechecked
             self._search()
-            if not best.is_close_enough and (best.exists or self.settings.expired):
+            if not best.is_close_enough and (best.exists or self.lacks_time):
                 try_last_resorts(self.progress)
         if not best.exists:
             self._raise_failure()
@@ -64,6 +64,10 @@ class Engine:
                 "a placement does better than its tangents allow"
             )
         return self
+
+    @property
+    def lacks_time(self) -> bool:
+        return self.settings.expired or self.choice.lacks_time
 
     @property
     def answered_by(self) -> Attempt:
@@ -82,10 +86,16 @@ class Engine:
         """At the proof's prices, what each file pays for more of `row`, and what it gains."""
         bound = self.best.bound
         assert bound is not None
-        cost = bound.problem.separable.cost(bound.proof.prices)
-        rent = cost.terms.get(Coordinate(row), 0.0) + np.zeros(len(self.question.room))
-        slopes = bound.decomposition.point(self.best.answer.values).gradient(cost)
-        return rent, rent - slopes.get(Coordinate(row), 0.0)
+        decomposition, cost = bound.decomposition, bound.problem.separable.cost(bound.proof.prices)
+        point = decomposition.point(self.best.answer.values)
+
+        def by_file(factors: Mapping[Node, Data]) -> Array:
+            rows = [factors.get(Coordinate(index), 0.0) for index in range(len(point.x))]
+            full = np.array(np.broadcast_arrays(*rows, point.x[0])[:-1])
+            return np.asarray(decomposition.placement(full)[row])
+
+        rent = by_file(cost.terms)
+        return rent, rent - by_file(point.gradient(cost))
 
     def _search(self) -> None:
         best, was_close_enough = self.best, False
@@ -101,7 +111,7 @@ class Engine:
                 self._diagnose()
 
     def _turns(self) -> Iterator[tuple[Method, Way]]:
-        """Every method with the first solver. Then the conic models with other tunings and solvers."""
+        """Every method with the first solver, and then the conic models in every other way."""
         first, *others = self.settings.ladder()
         conic: list[Method] = []
         for method in self.choice.methods():
@@ -143,6 +153,6 @@ class Engine:
     def _raise_failure(self) -> None:
         if self._seems_unbounded:
             raise InputError("the objective is unbounded: bound the variables that terms bring")
-        if not self.settings.expired:
+        if not self.lacks_time:
             self._diagnose()
-        raise failure(self.attempts, self.settings)
+        raise failure(self.attempts, self.lacks_time)

@@ -1,9 +1,9 @@
 """For a smooth loss of files that a sparse matrix ties: accelerated projected gradient.
 
 A conic solver drowns in the fill of its factorisation there. Each entry of the placement has its
-own step, from the row sums of the Hessian. The rewriting has a coordinate for each entry of the tied
-expressions, so the gradient along those gives the multipliers of their links, and the bound is that
-of the tangent plane.
+own step, from the row sums of the Hessian. The rewriting has a coordinate for each entry of the
+tied expressions, so the gradient along those gives the multipliers of their links, and the bound is
+that of the tangent plane.
 """
 
 import time

@@ -27,7 +27,6 @@ from geocache_cvx.engine.responses import Responder
 from geocache_cvx.engine.rewritings import Rewritten
 from geocache_cvx.engine.surrogate import Surrogate
 from geocache_cvx.engine.within_rules import projected
-from geocache_cvx.expressions.decomposition import BY_FILE
 
 MOST_ROUNDS = 200  # with one solver and tuning
 MOST_STALLS = 2  # rounds that fail to halve the gap, while the model can still get finer
@@ -63,11 +62,13 @@ class Grouping(Method):
     the next method.
     """
 
-    def __init__(
-        self, rewritten: Rewritten, progress: Progress, *, grouping: bool
-    ) -> None:
+    def __init__(self, rewritten: Rewritten, progress: Progress, *, grouping: bool) -> None:
         super().__init__(rewritten, progress)
         room, capacities = self.question.room, self.question.capacities
+        if (blocks := rewritten.decomposition.blocks) is not None:
+            room = np.asarray(np.bincount(blocks.block, room), float)
+            capacities = np.tile(capacities, blocks.width)  # each position is guessed at its share
+        self._rows = len(capacities)
         self.surrogate = Surrogate.first(rewritten.problem, room, capacities, grouping=grouping)
         self.hands_over = False
         self.handed_over: tuple[Multipliers, Start, Array] | None = None
@@ -75,12 +76,12 @@ class Grouping(Method):
 
     @property
     def name(self) -> str:
-        return "groups" if self.surrogate.groups.count < len(self.question.room) else "full"
+        return "groups" if self.surrogate.groups.count < len(self.surrogate.room) else "full"
 
     def ungrouped(self) -> "Grouping":
         """The full model, scaled around the answer that the groups have reached."""
         full = copy(self)
-        full.surrogate = self.surrogate.regrouped(Groups.singles(len(self.question.room)))
+        full.surrogate = self.surrogate.regrouped(Groups.singles(len(self.surrogate.room)))
         return full
 
     def run(self, way: Way) -> None:
@@ -167,13 +168,13 @@ class Grouping(Method):
         proof = self._proved(found, responder, self._start(found, x, surrogate.groups.label))
         solved = _Round(x, loss, found, proof, responder)
 
-        rows = len(self.question.capacities)
+        rows = self._rows
         clean = np.vstack(
             [cleaned(x[:rows], SPECKS * self.progress.attempts[-1].accuracy), x[rows:]]
         )
         for candidate in self._candidates(solved, clean):
             self._offer(candidate, found.unknowns)
-            if self.best.is_finished:
+            if self.best.is_finished or (self.best.exists and self.progress.settings.expired):
                 break
         self._record(repair=float(np.abs(clean - x).max()))
         if not self.best.is_finished:
@@ -187,6 +188,8 @@ class Grouping(Method):
 
         def responses() -> Array:
             x = solved.proof.responses[0].x
+            if self.rewritten.decomposition.blocks is not None:
+                return x.copy()
             return from_responses(self.question, groups, clean, x, solved.responder.reach)
 
         if not groups.exact:
@@ -201,10 +204,7 @@ class Grouping(Method):
     def _mix(self, solved: _Round, way: Way) -> None:
         """Mix the files' responses to several prices, to serve each file and each constraint."""
         problem, groups, best = self.surrogate.problem, self.surrogate.groups, self.best
-        if (
-            problem.separable.totals > MOST_TOTALS
-            or self.rewritten.decomposition.rewriting.form != BY_FILE
-        ):
+        if problem.separable.totals > MOST_TOTALS or not self.rewritten.decomposition.splits:
             return
         found, proof = solved.found, solved.proof
         base = self._base_of_mix(solved)
@@ -261,14 +261,14 @@ class Grouping(Method):
             cp.INFEASIBLE,
             cp.INFEASIBLE_INACCURATE,
         ):
-            scores = [
-                self.progress.popularity / surrogate.room,
-                *surrogate.problem.separable.inner_data(),
-            ]
+            worth = self.progress.popularity / self.question.room
+            scores = [worth[: len(surrogate.room)], *surrogate.problem.separable.inner_data()]
             surrogate = surrogate.split_along(surrogate.groups.copies.astype(float), scores)
         self._failures += 1
         if turn := self._failures % 3:  # an even guess, a nearly empty one, and no new one in turn
-            surrogate = surrogate.evenly(self.question.units.shares * (1 if turn == 1 else 1e-3))
+            surrogate = surrogate.evenly(
+                np.resize(self.question.units.shares, self._rows) * (1 if turn == 1 else 1e-3)
+            )
         self.surrogate = surrogate
 
     @cached_property

@@ -103,7 +103,7 @@ class Method(ABC):
     def _offer(self, x: Array, unknowns: Array) -> None:
         """Offer the files' coordinates `x`, with the coupling's `unknowns`. `x` may be changed."""
         own = self.rewritten.decomposition.own_values(x, unknowns)
-        self.best.offer(x[: len(self.question.capacities)], own, self.progress.attempts[-1])
+        self.best.offer(self.rewritten.decomposition.placement(x), own, self.progress.attempts[-1])
 
     def _record(self, repair: float | None = None) -> None:
         """Note the gap after the latest attempt, and log it."""

@@ -99,7 +99,7 @@ class Surrogate:
         return self if groups is self.groups else self.regrouped(groups)
 
     def regrouped(self, groups: Groups) -> "Surrogate":
-        """On finer `groups`, each of which starts from the guess for the one that it was part of."""
+        """On finer `groups`, each starting from the guess for the one that it was part of."""
         parents = self.groups.label[groups.members([])]
         visited = [x[:, parents] for x in self.guess.visited]
         guess = self.guess._replace(x=self.guess.x[:, parents], visited=visited)

@@ -97,7 +97,7 @@ class SeparableBuilder:
         return entries
 
     def narrow(self, excess: Filewise) -> bool:
-        """Put `excess` <= 0 into the box, if it only limits unlimited sides, alike for all files."""
+        """Put `excess` <= 0 into the box, if it only limits open sides, alike for all files."""
         limits = []
         for formula, _, files in excess.lines():
             if len(formula.terms) != 1 or not is_every_file(files, self.files):

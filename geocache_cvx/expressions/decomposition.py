@@ -9,6 +9,7 @@ import numpy as np
 
 from geocache_cvx.common import limits
 from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.expressions.blocks import Blocks
 from geocache_cvx.expressions.builder import SeparableBuilder
 from geocache_cvx.expressions.compiling import compiled
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise
@@ -20,10 +21,11 @@ from geocache_cvx.proofs.formulas import Evaluation
 from geocache_cvx.proofs.problem import Decomposed
 
 BY_FILE = "by file"  # each part is kept per-file for as long as that is possible
-TIED = "tied"  # the same, and each entry of a long expression that ties files is a coordinate too
+IN_BLOCKS = "in blocks"  # the same, with each small block of tied files as one file
+TIED = "tied"  # by file, with a coordinate for each entry of a long expression that ties files
 WHOLE = "whole"  # cvxpy compiles everything, with the arguments of atoms brought near 1
 AS_WRITTEN = "as written"  # cvxpy compiles the user's own expressions
-FORMS = (BY_FILE, TIED, WHOLE, AS_WRITTEN)
+FORMS = (BY_FILE, IN_BLOCKS, TIED, WHOLE, AS_WRITTEN)
 
 _LONG = 200  # a term's variable with fewer entries than this is cheap enough as it is
 _ENTRIES_PER_TOTAL = 8
@@ -73,9 +75,18 @@ class Decomposition:
         long = []
         if fixed is None and rewriting.form == BY_FILE:
             long = [each for each in self._unknown if _is_per_file(each, units.placement.shape[1])]
+        self.blocks: Blocks | None = None
         self._trace(loss, constraints, long)
+        if rewriting.form == IN_BLOCKS:
+            self.blocks = Blocks.of(self.tracer.pairs, units.placement.shape[1])
+            self._trace(loss, constraints, [])
         if self.obstacles and long:  # in the full model they are better off as they were written
             self._trace(loss, constraints, [])
+
+    @property
+    def splits(self) -> bool:
+        """Whether any of the user's expressions are kept per-file."""
+        return self.rewriting.form not in (WHOLE, AS_WRITTEN)
 
     def compiled(self, advice: str = "") -> Decomposed:
         """The two parts. `advice` ends the message if the problem is too large."""
@@ -92,11 +103,17 @@ class Decomposition:
         unknowns = [*builder.totals, *builder.shared]
         form, self._columns, self._rows = compiled(self._loss, rows, unknowns)
         columns, shared = self._all_positions(builder.totals), self._all_positions(builder.shared)
-        sizes = np.full(len(form.costs), float(self.rewriting.form != BY_FILE))
+        sizes = np.full(len(form.costs), float(not self.splits))
         if self.rewriting.insists:
             sizes[self._all_positions(list(self._twins.values()))] = 1
             sizes[shared] = np.abs(self.point(self._samples[1]).shared)
         return Decomposed(builder.separable(), form, columns, shared, sizes)
+
+    def placement(self, x: Array) -> Array:
+        """The placement among the files' coordinates `x`."""
+        return (
+            x[: self.units.placement.shape[0]] if self.blocks is None else self.blocks.placement(x)
+        )
 
     def own_values(self, x: Array, unknowns: Array) -> dict[int, Array]:
         """The terms' unknown variables by id, from the files' `x` and the coupling's `unknowns`."""
@@ -112,6 +129,8 @@ class Decomposition:
         x = values.given[self.units.placement.id]
         if self.fixed is not None:
             x = x[:0]
+        if self.blocks is not None:
+            x = self.blocks.coordinates(x)
         for key, (first, array) in self._long.items():
             x = np.vstack([x, np.empty((len(array.formulas), builder.files))])
             x[first + array.formula, array.file] = values.given[key] / self._scales[key]
@@ -168,9 +187,13 @@ class Decomposition:
         self, loss: cp.Expression, constraints: Sequence[cp.Constraint], long: list[cp.Variable]
     ) -> None:
         placement = self.units.placement
-        builder = SeparableBuilder(placement.shape[1])
+        tiers, files = placement.shape
+        builder = SeparableBuilder(files if self.blocks is None else self.blocks.number)
         stand_ins: dict[int, Any] = {}
-        if self.fixed is None:
+        if self.blocks is not None:
+            by_block = builder.coordinates((self.blocks.width * tiers, builder.files), 1, 0, 1)
+            stand_ins[placement.id] = by_block.arranged(self.blocks.placement)
+        elif self.fixed is None:
             stand_ins[placement.id] = builder.coordinates(placement.shape, 1, 0, 1)
         self._long: dict[int, tuple[int, Filewise]] = {}
         self._twins: dict[int, cp.Variable] = {}
@@ -194,7 +217,7 @@ class Decomposition:
             stand_ins,
             {} if self.fixed is None else {placement.id: self.fixed},
             size_of=None if form == AS_WRITTEN else self._usual_size,
-            splits=form in (BY_FILE, TIED),
+            splits=self.splits,
             ties=form == TIED,
             names=self.names,
         )

@@ -15,7 +15,13 @@ _FEW = 32
 
 
 class NotSeparable(Exception):
-    """An operation ties files together in a way that formulas and totals cannot express."""
+    """An operation ties files together in a way that formulas and totals cannot express.
+
+    If it only joins them entry by entry, `pairs` has a column for each two files that meet.
+    """
+
+    def __init__(self, pairs: Integers | None = None) -> None:
+        self.pairs = pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +108,7 @@ def mapped(combine: Callable[..., Formula], operands: Sequence[Filewise | Array]
     code = np.zeros((1,) * len(shape), np.int64)
     for array in arrays:
         if array.file is not arrays[0].file and (compact(array.file) != first).any():
-            raise NotSeparable
+            raise NotSeparable(np.hstack([_pairs(arrays[0], other) for other in arrays[1:]]))
         code = code * len(array.formulas) + compact(array.formula)
     file, formulas = np.broadcast_to(first, shape), list[Formula]()
     lines = list(_lines(code, file))
@@ -119,6 +125,10 @@ def mapped(combine: Callable[..., Formula], operands: Sequence[Filewise | Array]
         numbers[where] = len(formulas)
         formulas.append(combine(*parts))
     return Filewise(tuple(formulas), np.broadcast_to(numbers, shape), file, files)
+
+
+def _pairs(one: Filewise, other: Filewise) -> Integers:
+    return np.array([each.ravel() for each in np.broadcast_arrays(one.file, other.file)])
 
 
 def per_file(values: Array, chosen: Integers, files: int) -> Data:

@@ -46,7 +46,8 @@ class Tracer:
     expression that mixes files gets coordinates of its own, which `tied` lists. `names` has the
     variables that only stand for an expression.
 
-    `obstacles` gathers the expressions that forced many files to stay apart. `roots` pairs each
+    `obstacles` gathers the expressions that forced many files to stay apart, and `pairs` the
+    files that met entry by entry. `roots` pairs each
     expression that the problem rests on with what it has become, for checking.
     """
 
@@ -65,6 +66,7 @@ class Tracer:
         self.stand_ins = stand_ins
         self.constants = Values(fixed)
         self.obstacles: list[cp.Expression] = []
+        self.pairs: list[Integers] = []
         self.roots: list[tuple[cp.Expression, Traced]] = []
         self.envelopes: list[Envelope] = []
         self.tied: list[tuple[cp.Expression, Filewise]] = []
@@ -175,8 +177,10 @@ class Tracer:
                 self._tie(arg)
         moving = list(map(self._trace, moving))
         if any(isinstance(arg, Filewise) for arg in moving):
-            with suppress(NotSeparable):
+            try:
                 return self._per_file(expression, moving)
+            except NotSeparable as tie:
+                self.pairs += [] if tie.pairs is None else [tie.pairs]
         if isinstance(expression, ByTangents):
             return self._enveloped(expression)
         return self._rebuilt(expression, [self.coupled(arg, expression) for arg in expression.args])

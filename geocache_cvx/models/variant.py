@@ -213,9 +213,9 @@ class Variant:
             engine.best.answer.attempt,
         )
         is_quick = verdict.proven and attempt is not None and attempt.strategy == "gradient"
-        if decomposition is None:
+        if decomposition is None and engine.choice.refusals:
             yield f"The model was not split by file, because {engine.choice.refusals[0]}."
-        elif self.grouping and decomposition.obstacles and not is_quick:
+        elif self.grouping and decomposition and decomposition.obstacles and not is_quick:
             part, constraint = decomposition.obstacles[0]
             place = "the objective" if constraint is None else places[constraint.id]
             yield f"Files were not grouped, because {place} ties them in {shown(part, self.m)}."
@@ -224,7 +224,7 @@ class Variant:
         yield from verdict.notes
         if verdict.proven or verdict.overshoot:
             return
-        if engine.settings.expired:
+        if engine.lacks_time:
             yield "The time limit came before a proof."
         elif np.isinf(verdict.lower):
             yield (

@@ -23,7 +23,7 @@ class Certificate(Value):
     ----------
     form : str
         What the multipliers belong to: "prices" for the paper's problem, or else the way in which
-        a variant was rewritten.
+        a variant was rewritten, such as "by file" or "whole".
     multipliers : array
         With "prices", one for each tier's capacity. Otherwise one for each row of the conic form.
     scales : array

@@ -47,7 +47,7 @@ class Solution(Answer):
     gap : float or None
         A proven limit on the hit probability that is left to gain. None for a variant.
     solver : str or None
-        The solver that answered, or None for a closed form.
+        The solver that answered: "first-order" for gradients, or None for a closed form.
     attempts : tuple of Attempt
         Every call of a solver, with its scale, accuracy and gap.
     placement : array

@@ -122,12 +122,14 @@ class Run(NamedTuple):
     has_values: bool  # if not, the problem's variables are stale
 
 
-def failure(attempts: Sequence[Attempt], settings: SolverSettings) -> SolverFailure:
+def failure(attempts: Sequence[Attempt], lacks_time: bool) -> SolverFailure:
     tried = ", ".join(dict.fromkeys(f"{each.solver}: {each.status}" for each in attempts))
-    advice = "raise time_limit" if settings.expired else "try another solver or a wider tolerance"
+    advice = "raise time_limit" if lacks_time else "try another solver or a wider tolerance"
     if any(each.status == cp.OPTIMAL for each in attempts):
         advice += ", and check that the objective can be finite, as log(hit) is not at a hit of 0"
-    return SolverFailure(f"no answer passed the recheck ({tried}); {advice}")
+    return SolverFailure(
+        f"no answer passed the recheck ({tried or 'no solver was started'}); {advice}"
+    )
 
 
 def _compiled(problem: cp.Problem, backend: Backend, options: dict[str, Any]) -> Any:
