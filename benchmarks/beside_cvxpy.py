@@ -1,5 +1,6 @@
 """Models that are not the paper's, beside plain cvxpy: far faster, and never much slower."""
 
+import multiprocessing
 from collections.abc import Iterator
 from functools import partial
 
@@ -10,19 +11,39 @@ from benchmarks.literature import FURTHER, MODELS, network
 from benchmarks.measuring import Result, faster, peak_megabytes, shown, timed
 from benchmarks.units import Model
 
-PATIENCE = 120  # seconds that plain cvxpy's solver is given
+PATIENCE = 120  # seconds that each side is given
+SHORT_PATIENCE = 10  # and both sides, for each of many models
 FAR_FASTER = ("secrecy", "tail_risk", "soft_hits")
 SIZES = (100, 1_000, 10_000)
 
 
-def _race(city, objective, constraints=()) -> tuple[str, float, float, bool]:
+def _plainly(city, objective, constraints, patience: float) -> tuple[float, float | None]:
+    """Plain cvxpy's time and optimum. A large model runs in a process that can be stopped."""
+
+    def run() -> tuple[float, float | None]:
+        return timed(lambda: by_hand.solved(by_hand.problem(city, objective, constraints)), 1)
+
+    if len(city.library) < 10_000:
+        return run()
+    receiver, sender = multiprocessing.Pipe(duplex=False)
+    child = multiprocessing.get_context("fork").Process(target=lambda: sender.send(run()))
+    child.start()
+    found = receiver.recv() if receiver.poll(patience) else (patience, None)
+    child.kill()
+    child.join()
+    return found
+
+
+def _race(city, objective, constraints=(), patience=PATIENCE) -> tuple[str, float, float, bool]:
     """Plain cvxpy's name and time, ours, and whether our answer is proven and agrees."""
-    typed = partial(by_hand.problem, city, objective, constraints)
-    theirs, optimum = timed(lambda: by_hand.solved(typed(), time_limit=PATIENCE), 1)
-    asked = {"objective": objective, "constraints": list(constraints), "time_limit": PATIENCE}
-    ours, best = timed(partial(geo.solve, city, **asked), 1)
-    agrees = optimum is None or abs(best.objective - optimum) <= 1e-4 * max(abs(optimum), 0.1)
+    theirs, optimum = _plainly(city, objective, constraints, patience)
     name = "plain cvxpy" if optimum is not None else "plain cvxpy, failing"
+    asked = {"objective": objective, "constraints": list(constraints), "time_limit": patience}
+    try:
+        ours, best = timed(partial(geo.solve, city, **asked), 1)
+    except geo.SolverFailure:
+        return name, theirs, patience, False
+    agrees = optimum is None or abs(best.objective - optimum) <= 1e-4 * max(abs(optimum), 0.1)
     return name, theirs, ours, best.proven and agrees
 
 
@@ -73,7 +94,7 @@ def never_slower() -> Iterator[Result]:
 def _tally(case: str, questions: dict[str, tuple]) -> Result:
     misses, total = [], [0.0, 0.0]
     for name, question in questions.items():
-        _, theirs, ours, is_right = _race(*question)
+        _, theirs, ours, is_right = _race(*question, patience=SHORT_PATIENCE)
         total = [total[0] + theirs, total[1] + ours]
         if _is_slow(theirs, ours) or not is_right:
             misses.append(f"{name} ({ours / theirs:.0f}x{'' if is_right else ', not proven'})")

@@ -19,7 +19,8 @@ BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re
 
 def steady(output):
     """The words of `output`, less the rounding noise, timings and counts that vary by machine."""
-    output = re.sub(r"\S*\de[-+]\d+|(?<=%) +[\d.]+$|\d+ groups", "", output, flags=re.MULTILINE)
+    output = re.sub(r"\S*\de[-+]\d+", "0", output)  # which elsewhere may be exactly 0
+    output = re.sub(r"(?<=%) +[\d.]+$|\d+ groups", "", output, flags=re.MULTILINE)
     return output.split()
 
 

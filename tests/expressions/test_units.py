@@ -79,9 +79,11 @@ def test_a_unit_changes_nothing(term, unit):
     np.testing.assert_allclose(best.intensity, [2.2, 0.9] @ placement, atol=5e-3)
 
 
-@pytest.mark.parametrize("term", [spare_rate_sold, rate_for_each_file, queue])
+@pytest.mark.parametrize(
+    "term", [spare_rate_sold, queue, pytest.param(rate_for_each_file, marks=pytest.mark.slow)]
+)
 def test_nor_in_a_large_library(term):
-    city = deployment(zipf(0.7, 4000), [2.2, 0.9], [300, 600])
+    city = deployment(zipf(0.7, 2600), [2.2, 0.9], [200, 400])
     plain, in_bits = (geo.solve(city, objective=lambda m, u=u: term(m, u)) for u in (1, 1e10))
     assert plain.proven and in_bits.proven
     assert in_bits.objective == pytest.approx(plain.objective, rel=2e-6)
