@@ -14,7 +14,7 @@ from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.engine.method import Method, Progress, Way
-from geocache_cvx.engine.proof import Start, prove
+from geocache_cvx.engine.proof import WarmStart, prove
 from geocache_cvx.engine.rewritings import Rewritten
 from geocache_cvx.proofs.formulas import Coordinate, Evaluation, Formula
 from geocache_cvx.proofs.functions import Maximum, Norm
@@ -165,7 +165,7 @@ class FirstOrder(Method):
         x = np.array(point.x)
         units = np.maximum(np.abs(x).mean(axis=1), np.finfo(float).tiny)
         units[: len(b)] = 1
-        start = Start(x, np.arange(x.shape[1]), np.zeros(0), np.zeros(0))
+        start = WarmStart(x, np.arange(x.shape[1]), np.zeros(0), np.zeros(0))
         self._offer_proof(prove(problem, duals, self._responder(loss, units), start))
         self._offer(b.copy(), np.zeros(0))
         self._record()

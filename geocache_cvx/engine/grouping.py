@@ -22,7 +22,7 @@ from geocache_cvx.engine.feasibility import cleaned
 from geocache_cvx.engine.groups import Groups
 from geocache_cvx.engine.method import Method, Progress, Way
 from geocache_cvx.engine.mixing import MOST_TOTALS, Column, MixedModel, varied
-from geocache_cvx.engine.proof import Proof, Start
+from geocache_cvx.engine.proof import Proof, WarmStart
 from geocache_cvx.engine.responses import Responder
 from geocache_cvx.engine.rewritings import Rewritten
 from geocache_cvx.engine.surrogate import Surrogate
@@ -71,7 +71,7 @@ class Grouping(Method):
         self._rows = len(capacities)
         self.surrogate = Surrogate.first(rewritten.problem, room, capacities, grouping=grouping)
         self.hands_over = False
-        self.handed_over: tuple[Multipliers, Start, Array] | None = None
+        self.handed_over: tuple[Multipliers, WarmStart, Array] | None = None
         self._failures = 0
 
     @property

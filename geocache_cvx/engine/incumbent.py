@@ -27,7 +27,7 @@ _WIDE_GAP = 1e-4  # of the size: a solver's "optimal" is not believed past this
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class Candidate:
     """A feasible placement `b`. `attempt` is None if it owes nothing to a solver."""
 
     question: Question
@@ -45,7 +45,7 @@ class Answer:
         return self.question.resolution(self.values)
 
 
-class Bound(NamedTuple):
+class CheckedBound(NamedTuple):
     """A `proof`, on the `problem` that a `decomposition` had with those `tangent_points`."""
 
     proof: Proof
@@ -78,8 +78,8 @@ class Incumbent:
     def __init__(self, question: Question, tolerance: float) -> None:
         self.question = question
         self.tolerance = tolerance
-        self.answer = Answer(question, np.empty((0, 0)), {}, np.inf, None)
-        self.bound: Bound | None = None
+        self.answer = Candidate(question, np.empty((0, 0)), {}, np.inf, None)
+        self.bound: CheckedBound | None = None
         self._offset = 0.0  # the part of the loss that the solver does not see
         self._typical = 0.0  # the size of the rest
         self._worth = np.inf  # of the constraints, at their prices
@@ -164,11 +164,11 @@ class Incumbent:
         own = self.question.with_names(b, own)
         loss = self.question.loss_at(self.question.values(b, own))
         if np.isfinite(loss):
-            answer = Answer(self.question, b, own, loss, attempt)
+            answer = Candidate(self.question, b, own, loss, attempt)
             if self._merit(answer) < self._merit(self.answer) - _CLEAR_GAIN * self.aim(loss):
                 self.answer = answer
 
-    def raise_bound(self, bound: Bound) -> None:
+    def raise_bound(self, bound: CheckedBound) -> None:
         """Keep `bound` if it is the best so far. Without any, the latest prices still serve."""
         if bound.proof.lower > self.lower or np.isinf(self.lower):
             self.bound = bound
@@ -178,14 +178,14 @@ class Incumbent:
             np.zeros(condition.written.shape) if self.bound is None else self.bound.price(condition)
         )
 
-    def _merit(self, answer: Answer) -> float:
+    def _merit(self, answer: Candidate) -> float:
         """The loss. An answer that passes the bound by breaking constraints pays that back."""
         overshoot = self.lower - answer.loss
         if not overshoot > _CLEAR_GAIN * self.tolerance * abs(answer.loss - self.question.constant):
             return answer.loss
         return answer.loss + min(2 * self._priced_breach(answer), 2 * overshoot)
 
-    def _priced_breach(self, answer: Answer) -> float:
+    def _priced_breach(self, answer: Candidate) -> float:
         return self.question.priced_breach(answer.values, self.price)
 
     def _quick_resolution(self) -> float:

@@ -9,8 +9,8 @@ import numpy as np
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.engine.correction import corrected
 from geocache_cvx.engine.coupling import CoupledModel, Multipliers
-from geocache_cvx.engine.incumbent import Bound, Incumbent
-from geocache_cvx.engine.proof import Proof, Start, prove
+from geocache_cvx.engine.incumbent import CheckedBound, Incumbent
+from geocache_cvx.engine.proof import Proof, WarmStart, prove
 from geocache_cvx.engine.responses import Responder
 from geocache_cvx.engine.rewritings import Rewritten
 from geocache_cvx.results.records import Attempt
@@ -76,13 +76,13 @@ class Method(ABC):
         parts = self.rewritten.problem.separable, self.rewritten.subproblems
         return Responder(*parts, units, size, SEARCH_SHARE * aim, settings.deadline)
 
-    def _start(self, found: Multipliers, x: Array, label: Integers) -> Start:
+    def _start(self, found: Multipliers, x: Array, label: Integers) -> WarmStart:
         columns = self.rewritten.problem.shared
         shared = found.unknowns[columns]
         units = np.maximum(np.abs(shared), LEAST_SHARED_UNIT * found.column_sizes[columns])
-        return Start(x, label, shared, units)
+        return WarmStart(x, label, shared, units)
 
-    def _proved(self, found: Multipliers, responder: Responder, start: Start) -> Proof:
+    def _proved(self, found: Multipliers, responder: Responder, start: WarmStart) -> Proof:
         """Correct a solver's multipliers, and have the checker judge them."""
         problem, settings = self.rewritten.problem, self.progress.settings
         proof = prove(problem, corrected(problem, found, settings.last_moment), responder, start)
@@ -98,7 +98,9 @@ class Method(ABC):
         envelopes = decomposition.tracer.envelopes
         if not any(each.floor for each in envelopes):
             points = tuple(np.reshape(each.points, (-1, *each.x.shape)) for each in envelopes)
-            self.best.raise_bound(Bound(proof, decomposition, self.rewritten.problem, points))
+            self.best.raise_bound(
+                CheckedBound(proof, decomposition, self.rewritten.problem, points)
+            )
 
     def _offer(self, x: Array, unknowns: Array) -> None:
         """Offer the files' coordinates `x`, with the coupling's `unknowns`. `x` may be changed."""

@@ -9,6 +9,7 @@ method, and at a kink, such as two tiers at equal prices, the mix takes over.
 No files are grouped, so data that differs from file to file costs nothing.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -17,7 +18,7 @@ import numpy as np
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.coupling import CoupledModel, Inputs, Multipliers
 from geocache_cvx.engine.method import Method, Progress, Way
-from geocache_cvx.engine.proof import Start, best_mix
+from geocache_cvx.engine.proof import WarmStart, best_mix
 from geocache_cvx.engine.responses import Responder
 from geocache_cvx.engine.rewritings import Rewritten
 from geocache_cvx.engine.within_rules import projected
@@ -34,14 +35,14 @@ RIDGE = 1e-3  # of the loss's curvature, in every direction, so that every maste
 FINER = 1e-3  # the totals are only as exact as the root of the master's accuracy
 CLOSE = 0.3  # of the aim: with a smaller predicted gain, the prices are good enough
 NEAR = 3  # aims: a mix whose totals had to move by less than they are worth is checked
-OVERSHOOT = 8
+OVERSHOOT = 8  # by which each step then grows
 LEAST_STIFFNESS = 1e-5
 COLUMNS = 6, 16  # that the master keeps, at the least and at the most
 COLUMN_ENTRIES = 4e7  # in all of them together
 UNUSED = 1e-7  # a column with less weight is dropped first
 
 
-class Column(NamedTuple):
+class Pass(NamedTuple):
     """The files' best `x` at some `prices`, and the `inputs` to the coupling that it gives."""
 
     prices: Array
@@ -51,6 +52,41 @@ class Column(NamedTuple):
     @property
     def paid(self) -> float:
         return float(self.prices @ self.inputs)
+
+
+class _Step(NamedTuple):
+    """The master's answer: its `loss`, each column's share, and the worth of what it `moved`."""
+
+    found: Multipliers
+    loss: float
+    shares: Array
+    moved: float
+
+
+@dataclass
+class _Pace:
+    """The metric is `stiffness` times the Hessian, so a larger one means shorter steps."""
+
+    stiffness: float = 1.0
+    stalls: int = 0
+    least_gain: float = np.inf
+    was_close: bool = False
+
+    def adapt(self, predicted: float, achieved: float, *, is_close: bool) -> None:
+        """After a step, from the gains in the bound."""
+        if is_close:  # overshoot, until the columns surround the answer and need no moving
+            self.stiffness = max(self.stiffness / OVERSHOOT, LEAST_STIFFNESS)
+            self.was_close = True
+        elif not achieved > -predicted:  # the step went past where the metric holds
+            self.stiffness *= 2
+        elif achieved > predicted / 2 and self.stiffness > 1:
+            self.stiffness = max(self.stiffness / 2, 1)
+
+        if is_close or predicted > self.least_gain / 2:
+            self.stalls += 1
+        else:
+            self.stalls = 0
+            self.least_gain = predicted
 
 
 class PriceSearch(Method):
@@ -63,7 +99,7 @@ class PriceSearch(Method):
         rewritten: Rewritten,
         progress: Progress,
         found: Multipliers,
-        start: Start,
+        start: WarmStart,
         units: Array,
     ) -> None:
         super().__init__(rewritten, progress)
@@ -81,50 +117,46 @@ class PriceSearch(Method):
         way = way[0], way[1]._replace(tighten=FINER * way[1].tighten)
         columns = [centre]
         measured_at = np.full(len(centre.prices), np.inf)
-        stiffness = 1.0
-        stalls, least_gain, was_close = 0, np.inf, False
-        for _ in range(MOST_STEPS):
-            if np.isfinite(value) and self._moved(centre.prices, measured_at) > STALE:
+        pace = _Pace()
+        for _ in range(MOST_STEPS if np.isfinite(value) else 0):
+            if self._moved(centre.prices, measured_at) > STALE:
                 metric, kinks = self._root_of_hessian(centre, responder)
                 measured_at = centre.prices
                 columns += kinks
-            if not np.isfinite(value):
+            step = self._step(columns, centre, np.sqrt(pace.stiffness) * metric, way)
+            if step is None:
                 return
-            weights = cp.Variable(len(columns))
-            model = self._master(columns, weights, centre, np.sqrt(stiffness) * metric)
-            if (found := self._called(model, way, problem.separable.files)) is None:
-                return
-            shares = np.maximum(weights.value, 0) / np.maximum(weights.value, 0).sum()
-            gain, aim = float(model.loss.value) - value, best.aim(value)
-            mixed = shares @ np.array([each.inputs for each in columns])
-            moved = np.abs(centre.prices) @ np.abs(found.unknowns[problem.inputs] - mixed)
 
+            gain, aim = step.loss - value, best.aim(value)
             is_close = gain < CLOSE * aim
-            is_last = stalls >= MOST_STALLS or settings.expired
-            if is_last or (is_close and (moved < NEAR * aim or not was_close)):
-                self._offer_mix(columns, shares, found)
+            is_last = pace.stalls >= MOST_STALLS or settings.expired
+            if is_last or (is_close and (step.moved < NEAR * aim or not pace.was_close)):
+                self._offer_mix(columns, step)
             if is_last or (is_close and value > best.lower + CLOSE * aim):
                 self._proved(self._found, responder, self._from)
             self._record()
             if self.progress.is_over or is_last:
                 return
 
-            column, reached = self._column_and_bound(found, responder)
-            if is_close:  # overshoot, until the columns surround the answer and need no moving
-                stiffness = max(stiffness / OVERSHOOT, LEAST_STIFFNESS)
-            elif not reached > value - gain:  # the step went past where the metric holds
-                stiffness *= 2
-            elif reached > value + gain / 2:
-                stiffness = min(stiffness, max(stiffness / 2, 1))
+            column, reached = self._column_and_bound(step.found, responder)
+            pace.adapt(gain, reached - value, is_close=is_close)
             if reached > value:
-                centre, value, self._found = column, reached, found
+                centre, value, self._found = column, reached, step.found
             if np.isfinite(reached):
-                columns = self._kept(columns, shares, column)
-            stalls = stalls + 1 if is_close or gain > least_gain / 2 else 0
-            least_gain = least_gain if stalls else gain
-            was_close |= is_close
+                columns = self._kept(columns, step.shares, column)
 
-    def _column_and_bound(self, found: Multipliers, responder: Responder) -> tuple[Column, float]:
+    def _step(self, columns: list[Pass], centre: Pass, metric: Array, way: Way) -> _Step | None:
+        problem, weights = self.rewritten.problem, cp.Variable(len(columns))
+        model = self._master(columns, weights, centre, metric)
+        if (found := self._called(model, way, problem.separable.files)) is None:
+            return None
+        shares = np.maximum(weights.value, 0)
+        shares /= shares.sum()
+        mixed = shares @ np.array([each.inputs for each in columns])
+        moved = np.abs(centre.prices) @ np.abs(found.unknowns[problem.inputs] - mixed)
+        return _Step(found, float(model.loss.value), shares, float(moved))
+
+    def _column_and_bound(self, found: Multipliers, responder: Responder) -> tuple[Pass, float]:
         """The responses to a solver's multipliers, and about the bound that those give."""
         problem, form = self.rewritten.problem, self.rewritten.problem.coupling
         reduced = form.reduced_costs(found.duals)
@@ -134,7 +166,7 @@ class PriceSearch(Method):
         auxiliary = np.delete(reduced * found.unknowns, problem.inputs).sum()
         return column, form.offset - float(form.sides @ found.duals) + auxiliary + column.paid
 
-    def _column(self, prices: Array, responder: Responder) -> Column:
+    def _column(self, prices: Array, responder: Responder) -> Pass:
         problem = self.rewritten.problem
         separable, totals = problem.separable, len(problem.totals)
         prices = prices.copy()
@@ -143,7 +175,7 @@ class PriceSearch(Method):
         x = mix[0][1].x if len(mix) == 1 else np.asarray(sum(w * each.x for w, each in mix))
         shared = np.asarray(sum(weight * each.shared for weight, each in mix))
         inputs = np.append(separable.totals_at(Evaluation(x, shared, slice(None))), shared)
-        return Column(prices, x, inputs)
+        return Pass(prices, x, inputs)
 
     def _price_sizes(self, prices: Array) -> Array:
         effects = np.abs(prices) * self._sizes
@@ -152,7 +184,7 @@ class PriceSearch(Method):
     def _moved(self, prices: Array, before: Array) -> float:
         return float(np.abs(prices - before) @ self._sizes / (np.abs(prices) @ self._sizes))
 
-    def _root_of_hessian(self, centre: Column, responder: Responder) -> tuple[Array, list[Column]]:
+    def _root_of_hessian(self, centre: Pass, responder: Responder) -> tuple[Array, list[Pass]]:
         """L, where a change of prices moves the inputs by about -L L' times it; and kinks met."""
         problem, sizes = self.rewritten.problem, self._price_sizes(centre.prices)
         signs = np.append(problem.separable.signs, np.zeros(len(problem.shared)))
@@ -179,7 +211,7 @@ class PriceSearch(Method):
         return roots / sizes[:, None], kinks
 
     def _master(
-        self, columns: list[Column], weights: cp.Variable, centre: Column, metric: Array
+        self, columns: list[Pass], weights: cp.Variable, centre: Pass, metric: Array
     ) -> CoupledModel:
         size = np.sqrt(np.abs(centre.prices) @ self._sizes)
         steps = cp.Variable(metric.shape[1])
@@ -195,16 +227,15 @@ class PriceSearch(Method):
         )
         return CoupledModel(self.rewritten.problem, inputs)
 
-    def _offer_mix(self, columns: list[Column], shares: Array, found: Multipliers) -> None:
-        problem = self.rewritten.problem
-        x = np.asarray(
-            sum(share * each.x for share, each in zip(shares, columns, strict=True) if share > 0)
-        )
+    def _offer_mix(self, columns: list[Pass], step: _Step) -> None:
+        problem, found = self.rewritten.problem, step.found
+        used = np.flatnonzero(step.shares)
+        x = np.asarray(sum(step.shares[index] * columns[index].x for index in used))
         if problem.separable.rules:
             x = projected(problem.separable, x, found.unknowns[problem.shared], self._units)
         self._offer(x, found.unknowns)
 
-    def _kept(self, columns: list[Column], shares: Array, newest: Column) -> list[Column]:
+    def _kept(self, columns: list[Pass], shares: Array, newest: Pass) -> list[Pass]:
         """Those in use, and as many of the latest as there is room for."""
         most = int(np.clip(COLUMN_ENTRIES / newest.x.size, *COLUMNS))
         ranks = np.where(shares > UNUSED, len(columns) + shares, np.arange(len(columns)))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.proof import Start, prove
+from geocache_cvx.engine.proof import WarmStart, prove
 from geocache_cvx.engine.responses import Responder
 from geocache_cvx.engine.subproblems import subproblems_of
 from geocache_cvx.network.curves import Curve, Exponential
@@ -34,7 +34,7 @@ def price_bound(curve: Curve, reach: Array, capacities: Array, prices: Array, ne
         _PRECISION * miss,
         math.inf,
     )
-    start = Start(near, np.arange(len(curve)), np.zeros(0), np.zeros(0))
+    start = WarmStart(near, np.arange(len(curve)), np.zeros(0), np.zeros(0))
     return prove(problem, prices, responder, start).lower
 
 

@@ -15,7 +15,7 @@ _FIRST_SHARED_STEP = 2e-3  # of a shared unknown's unit
 _PASSES_PER_SHARED = 15
 
 
-class Start(NamedTuple):
+class WarmStart(NamedTuple):
     """File j is searched from column `label[j]` of `x`. `shared_units` size those unknowns."""
 
     x: Array
@@ -37,7 +37,7 @@ class Proof(NamedTuple):
     responses: Sequence[Responses]
 
 
-def prove(problem: Decomposed, duals: Array, responder: Responder, start: Start) -> Proof:
+def prove(problem: Decomposed, duals: Array, responder: Responder, start: WarmStart) -> Proof:
     """The bound that `duals` give, with the best cuts that the `responder` finds."""
     with np.errstate(all="ignore"):
         prices = prices_of(problem, problem.coupling.in_dual_cones(duals))
@@ -51,7 +51,7 @@ def prove(problem: Decomposed, duals: Array, responder: Responder, start: Start)
 
 
 def best_mix(
-    problem: Decomposed, prices: Array, shared_costs: Array, responder: Responder, start: Start
+    problem: Decomposed, prices: Array, shared_costs: Array, responder: Responder, start: WarmStart
 ) -> tuple[list[tuple[float, Responses]], list[Responses]]:
     """Search the shared unknowns: the weighted responses whose slopes cancel, and the best ones."""
     cost = problem.separable.cost(prices)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from geocache_cvx.engine.incumbent import Bound
-from geocache_cvx.engine.proof import Start, prove
+from geocache_cvx.engine.incumbent import CheckedBound
+from geocache_cvx.engine.proof import WarmStart, prove
 from geocache_cvx.engine.question import Question
 from geocache_cvx.engine.responses import Responder
 from geocache_cvx.engine.rewritings import Rewritten, Unfaithful
@@ -21,7 +21,7 @@ _SCALES = 1e-100, 1e100
 
 def rechecked(
     question: Question, certificate: Certificate, answer: Values, allowed_gap: float, size: float
-) -> Bound | None:
+) -> CheckedBound | None:
     """None if the certificate does not fit the question. The search starts at the `answer`."""
     scales = certificate.scales
     fits = certificate.form in FORMS and scales.shape == (len(question.own),)
@@ -60,7 +60,7 @@ def rechecked(
     responder = Responder(
         separable, rewritten.subproblems, units, size, _SEARCH_SHARE * allowed_gap, math.inf
     )
-    start = Start(x, np.arange(separable.files), shared, shared_units)
+    start = WarmStart(x, np.arange(separable.files), shared, shared_units)
     duals = problem.coupling.in_dual_cones(np.nan_to_num(duals))
     proof = prove(problem, duals, responder, start)
-    return Bound(proof, decomposition, problem, certificate.tangent_points)
+    return CheckedBound(proof, decomposition, problem, certificate.tangent_points)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.engine.closed_form import DoseLimit, best_dose
 from geocache_cvx.engine.cutting_planes import Minimum, Search, minimise
 from geocache_cvx.engine.supply import Supply
 from geocache_cvx.proofs.formulas import (
@@ -32,7 +33,6 @@ _CORNER = 1e-4  # a point this near to a corner of its box is in it
 _PENALTY = 1e3  # how much steeper than the cost a broken rule is made
 _FIRST_DOSE_STEP = 0.1
 _FIRST_STEP = 0.03  # of a coordinate's unit
-_LIMIT_ROUNDING = 1e-12  # limits on a dose that cross by less still leave room
 
 
 class Effort(NamedTuple):
@@ -190,76 +190,34 @@ class Subproblem:
         )
 
     def _in_closed_form(self, cost: Formula, shared: Array, block: slice) -> Solved | None:
-        """min weight * exp(-dose) + rents . x: buy until the gain falls to the price.
-
-        None if the rules leave some file no dose at all.
-        """
-        count, rents = block.stop - block.start, self._linear_part(cost, block)
-        slopes, multipliers = np.zeros((len(shared), count)), np.zeros((len(self.rules), count))
-        ones = np.broadcast_to(1.0, count)
-        if not self.applied:
-            x = np.broadcast_to(rents < 0, (len(rents), count)).astype(float)
-            least = np.minimum(rents, 0).sum(axis=0)
-            return Solved(x, least, [PartCut(ones, x, slopes, multipliers)])
-
-        (node,) = self.applied
-        weight = at(cost.terms.get(node, 0.0), block) * np.exp(node.args[0].offset)
-        rates = -self._linear_part(node.args[0], block)[:, 0]
-        supply = Supply.of(rates, rents)
-        wanted = np.log(np.maximum(weight, 1e-310)) - np.log(np.maximum(supply.prices, 0))
-        x = np.broadcast_to(supply.placement(wanted), (len(rates), count))
-        dose = free_dose = rates @ x
-        if self.rules:
-            limits = [self._limit_on_dose(rule, rates, shared, block) for rule in self._rules]
-            low = np.max([np.where(slope < 0, limit, 0) for limit, slope in limits], axis=0)
-            high = np.min(
-                [np.where(slope > 0, limit, rates.sum()) for limit, slope in limits], axis=0
-            )
-            low, high = np.maximum(low, 0), np.minimum(high, rates.sum())
-            if not np.all(low <= high + _LIMIT_ROUNDING):
+        files, rents = block.stop - block.start, self._linear_part(cost, block)
+        if self.applied:
+            (node,) = self.applied
+            weight = at(cost.terms.get(node, 0.0), block) * np.exp(node.args[0].offset)
+            rates = -self._linear_part(node.args[0], block)[:, 0]
+            limits = [self._limit(rule, rates.sum(), shared, block) for rule in self._rules]
+            if (found := best_dose(weight, rates, rents, limits, files)) is None:
                 return None
-            dose = np.clip(free_dose, low, high)
-            x = supply.placement(dose)
-            # The rule that holds a file back is priced so that the file has no slope left.
-            left = (supply.rent(dose, slice(None))[1] - weight * np.exp(-dose)) * (
-                dose != free_dose
-            )
-            for row, (rule, (limit, slope)) in enumerate(zip(self._rules, limits, strict=True)):
-                holds_back = (np.abs(dose - limit) <= _LIMIT_ROUNDING) & (left * slope < 0)
-                multipliers[row] = np.where(holds_back, -left / slope, 0)
-                left = left * ~holds_back
-                for index in range(len(shared)):
-                    slopes[index] += multipliers[row] * at(
-                        rule.excess.terms.get(Shared(index), 0.0), block
-                    )
-        least = weight * np.exp(-dose) + np.einsum("i...,i...->...", rents, x)
-        return Solved(x, least, [PartCut(ones, x, slopes, multipliers)])
-
-    def _limit_on_dose(
-        self, rule: Rule, rates: Array, shared: Array, block: slice
-    ) -> tuple[Array, Array]:
-        """The dose at which `rule` holds exactly, and the slope of its excess there.
-
-        The slope is 0 for a file that the rule leaves free, and the dose NaN if it never holds.
-        """
-        (node,), terms = self.applied, rule.excess.terms
-        shared_part: dict[Node, Data] = {
-            each: factor for each, factor in terms.items() if isinstance(each, Shared)
-        }
-        rest = Evaluation([], shared, block).of(Formula(shared_part, rule.excess.offset))
-        if node in terms:  # factor * exp(-dose) + rest <= 0
-            factor = at(terms[node], block) * np.exp(node.args[0].offset)
-            limit, slope = -np.log(-rest / factor), rest
+            x, least, multipliers = found
         else:
-            slope = factor = self._linear_part(rule.excess, block).sum(axis=0) / rates.sum()
-            limit = -rest / factor
-        is_free = (factor == 0) & (rest <= 0)
-        if rule.files is not None:
-            is_free = is_free | ~rule.files[block]
-        is_hopeless = ~np.isfinite(limit)
-        slope = np.where(is_free, 0, np.where(is_hopeless, -1, slope))
-        count = block.stop - block.start
-        return np.where(is_hopeless, np.nan, limit), np.broadcast_to(slope, count)
+            x = np.broadcast_to(rents < 0, (len(rents), files)).astype(float)
+            least, multipliers = np.minimum(rents, 0).sum(axis=0), np.zeros((0, files))
+        slopes = np.zeros((len(shared), files))
+        for rule, multiplier in zip(self._rules, multipliers, strict=True):
+            for index in range(len(shared)):
+                slopes[index] += multiplier * at(rule.excess.terms.get(Shared(index), 0.0), block)
+        return Solved(x, least, [PartCut(np.broadcast_to(1.0, files), x, slopes, multipliers)])
+
+    def _limit(self, rule: Rule, most_dose: float, shared: Array, block: slice) -> DoseLimit:
+        (node,), terms = self.applied, rule.excess.terms
+        fixed: dict[Node, Data] = {each: terms[each] for each in terms if isinstance(each, Shared)}
+        rest = Evaluation([], shared, block).of(Formula(fixed, rule.excess.offset))
+        if node in terms:
+            factor = at(terms[node], block) * np.exp(node.args[0].offset)
+        else:
+            factor = self._linear_part(rule.excess, block).sum(axis=0) / most_dose
+        applies = np.ones(1, bool) if rule.files is None else rule.files[block]
+        return DoseLimit.of(factor, rest, applies, on_miss=node in terms)
 
     def _by_dose(
         self, cost: Formula, shared: Array, start: Array, block: slice, effort: Effort

@@ -7,6 +7,7 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.decomposition import Decomposition
+from geocache_cvx.expressions.filewise import Filewise
 from geocache_cvx.expressions.values import Values, arguments, largest, summands
 
 _AGREEMENT = 1e-8  # relative, in the values or in the point that they are taken at
@@ -49,8 +50,14 @@ def _rewritten_values(
     for written, traced in decomposition.tracer.roots:
         if isinstance(traced, cp.Expression):
             yield written, coupled.of(traced)
-        else:
+        elif isinstance(traced, Filewise):
             yield written, traced.values(point)
+        else:
+            excess = np.full(written.shape, -np.inf)
+            for entries in traced:
+                stored = decomposition.tracer.builder.stored(entries, point)
+                excess[entries.where] = stored.reshape(excess[entries.where].shape)
+            yield written, excess
 
 
 def _parts_size(written: cp.Expression, values: Values) -> Array:

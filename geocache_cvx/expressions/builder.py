@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, compact, is_every_file
+from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, at_files, compact, is_every_file
 from geocache_cvx.expressions.values import Values
 from geocache_cvx.proofs.formulas import (
     Applied,
@@ -29,11 +29,15 @@ Best = Callable[[Evaluation, Values], float]
 
 
 class RuleEntries(NamedTuple):
-    """The entries `where` of a constraint are rule number `rule` at `files`."""
+    """The entries `where` of a constraint are rule number `rule` at `files`.
+
+    Those that are not `limited` hold whatever the rule says.
+    """
 
     rule: int
     where: Any
     files: Integers
+    limited: Any
 
 
 class SeparableBuilder:
@@ -88,12 +92,21 @@ class SeparableBuilder:
         entries = []
         for formula, where, files in excess.lines():
             limited = files[~np.isneginf(np.broadcast_to(at(formula.offset, files), len(files)))]
+            if not len(limited):
+                continue
             if len(limited) == self.files and is_every_file(limited, self.files):
                 number = len(self._rules)
                 self._rules.append(Rule(formula, None, equality))
             else:
                 number = self._rule_with_room(formula, limited, equality)
-            entries.append(RuleEntries(number, where, files))
+            entries.append(
+                RuleEntries(
+                    number,
+                    where,
+                    files,
+                    np.isin(files, limited) if len(limited) < len(files) else True,
+                )
+            )
         return entries
 
     def narrow(self, excess: Filewise) -> bool:
@@ -116,6 +129,14 @@ class SeparableBuilder:
         for index, box in limits:
             self.box[index] = box
         return True
+
+    def stored(self, entries: RuleEntries, point: Evaluation) -> Array:
+        """The excess of the rule that `entries` became, at a `point` that has every file."""
+        rule = self._rules[entries.rule]
+        excess = at_files(rule.excess, point, entries.files, self.files)
+        return (
+            excess if rule.files is None else np.where(rule.files[entries.files], excess, -np.inf)
+        )
 
     def _rule_with_room(self, formula: Formula, files: Integers, equality: bool) -> int:
         """Add `files` to a rule that differs from `formula` only in its offset, and return it.

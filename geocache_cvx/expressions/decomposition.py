@@ -170,8 +170,8 @@ class Decomposition:
             first = self.first_row(written)
             return duals[first : first + written.size].reshape(written.shape, order="F")
         price = np.zeros(written.shape)
-        for rule, where, files in traced:
-            shares = multipliers[rule, files] / np.bincount(files)[files]
+        for rule, where, files, limited in traced:
+            shares = limited * multipliers[rule, files] / np.bincount(files)[files]
             price[where] = shares.reshape(price[where].shape)
         return price
 

@@ -12,6 +12,7 @@ from geocache_cvx.proofs.formulas import Data, Evaluation, Formula
 
 MOST_ROWS = 64  # of an array that is handled row by row
 _FEW = 32
+_FEW_OF_ALL = 4  # a smaller part of the library is not worth a pass over all of it
 
 
 class NotSeparable(Exception):
@@ -71,13 +72,8 @@ class Filewise:
         """The entries, at a `point` that has every file."""
         entries = np.empty(self.shape)
         for formula, where, files in self.lines():
-            if 4 * len(files) < self.files:  # many small sets must not each cost a whole pass
-                line = Evaluation(
-                    [row[files] for row in np.asarray(point.x)], point.shared, files
-                ).of(formula)
-            else:
-                line = np.broadcast_to(point.of(formula), self.files)[files]
-            entries[where] = np.broadcast_to(line, len(files)).reshape(entries[where].shape)
+            line = at_files(formula, point, files, self.files)
+            entries[where] = line.reshape(entries[where].shape)
         return entries
 
     def lines(self) -> Iterator[tuple[Formula, Any, Integers]]:
@@ -85,6 +81,14 @@ class Filewise:
         for where in _lines(compact(self.formula), self.file):
             formula = self.formulas[np.ravel(compact(self.formula[where]))[0]]
             yield formula, where, np.atleast_1d(self.file[where])
+
+
+def at_files(formula: Formula, point: Evaluation, chosen: Integers, files: int) -> Array:
+    """`formula` at the `chosen` ones of all the `files` of `point`."""
+    if _FEW_OF_ALL * len(chosen) >= files:
+        return np.asarray(np.broadcast_to(point.of(formula), files)[chosen])
+    own = Evaluation([row[chosen] for row in np.asarray(point.x)], point.shared, chosen)
+    return np.broadcast_to(own.of(formula), len(chosen))
 
 
 def joined(arrays: Sequence[Filewise], join: Callable[[list[Integers]], Any]) -> Filewise:

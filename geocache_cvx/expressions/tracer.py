@@ -67,7 +67,7 @@ class Tracer:
         self.constants = Values(fixed)
         self.obstacles: list[cp.Expression] = []
         self.pairs: list[Integers] = []
-        self.roots: list[tuple[cp.Expression, Traced]] = []
+        self.roots: list[tuple[cp.Expression, Traced | list[RuleEntries]]] = []
         self.envelopes: list[Envelope] = []
         self.tied: list[tuple[cp.Expression, Filewise]] = []
         self._ties = ties
@@ -102,7 +102,7 @@ class Tracer:
             with suppress(NotSeparable):
                 is_side = not (is_priced or equality) and self.builder.narrow(excess)
                 rules = [] if is_side else self.builder.require(excess, equality=equality)
-                self.roots.append((written.expr, excess))
+                self.roots.append((written.expr, rules or excess))
                 return rules
         coupled = self.checked(written.expr, written)
         return coupled == 0 if equality else coupled <= 0

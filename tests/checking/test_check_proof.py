@@ -261,11 +261,13 @@ def test_the_command(tmp_path, monkeypatch, capsys):
 
 
 def test_verify_does_not_take_the_searchs_word(monkeypatch):
-    from geocache_cvx.engine.incumbent import Bound
+    from geocache_cvx.engine.incumbent import CheckedBound
 
-    honest = Bound.certificate
+    honest = CheckedBound.certificate
     monkeypatch.setattr(
-        Bound, "certificate", lambda self: replace(honest(self), multipliers=1.2 * self.proof.duals)
+        CheckedBound,
+        "certificate",
+        lambda self: replace(honest(self), multipliers=1.2 * self.proof.duals),
     )
     assert geo.solve(PAPER, objective=fair).proven
     assert not geo.verify(PAPER, objective=fair, solvers=["clarabel"]).ok

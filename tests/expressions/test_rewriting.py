@@ -11,7 +11,7 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 
 import geocache_cvx as geo
 from benchmarks import by_hand
-from geocache_cvx.expressions import elementwise, reductions, tracer
+from geocache_cvx.expressions import builder, elementwise, reductions, tracer
 from tests.cases import by_scipy, deployment, zipf
 
 TOWN = deployment(zipf(0.6, 7), [1.9, 0.6], [2, 3])
@@ -248,3 +248,18 @@ def test_each_round_is_logged(caplog):
         best = geo.solve(TOWN, objective=lambda m: cp.Maximize(m.popularity @ cp.log(m.hit)))
     assert len(caplog.messages) == len(best.attempts)
     assert "clarabel" in caplog.messages[-1] and "relative gap" in caplog.messages[-1]
+
+
+@pytest.mark.parametrize("caps", [np.inf, np.array([0.4, np.inf, 0.6, np.inf, np.inf, 0.1, 9])])
+def test_a_constraint_on_every_file_may_have_no_limit(caps):
+    assert_solves(
+        under(lambda m: m.intensity <= caps), under(lambda m: m.intensity <= np.minimum(caps, 9))
+    )
+
+
+def test_rules_are_checked_as_they_were_stored(monkeypatch):
+    def stricter(self, formula, *given, honest=builder.SeparableBuilder._rule_with_room):
+        return honest(self, formula + 0.01, *given)
+
+    monkeypatch.setattr(builder.SeparableBuilder, "_rule_with_room", stricter)
+    assert assert_solves(under(lambda m: m.hit[2:] >= 0.45)).certificate.form == "whole"
