@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from geocache_cvx.common.errors import InputError, SolverFailure
-from geocache_cvx.engine.first_order import FirstOrder, ties_of
+from geocache_cvx.engine.first_order import FirstOrder, is_smooth, ties_of
 from geocache_cvx.engine.grouping import Grouping
 from geocache_cvx.engine.guessing import has_tangents
 from geocache_cvx.engine.method import Method, Progress
@@ -91,8 +91,10 @@ class Choice:
             return
         if len(self.question.constraints) > len(self.question.capacities):
             return
-        tied = self._checked(rewriting._replace(form=TIED), is_optional=True)
-        if tied and (ties := ties_of(tied, self.progress)):
+        tied = self._traced(rewriting._replace(form=TIED))
+        if not (tied and is_smooth(tied) and self._checked(tied, is_optional=True)):
+            return
+        if ties := ties_of(tied, self.progress):
             self._has_method = True
             yield FirstOrder(tied, self.progress, ties)
 

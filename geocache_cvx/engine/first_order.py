@@ -48,14 +48,20 @@ class Ties(NamedTuple):
     capacity_rows: list[int]
 
 
+def is_smooth(rewritten: Rewritten) -> bool:
+    """Whether some expression ties files, and no function in the loss has a kink."""
+    tracer = rewritten.decomposition.tracer
+    applied = tracer.builder.separable().applied
+    return bool(tracer.tied) and not any(isinstance(x.function, Maximum | Norm) for x in applied)
+
+
 def ties_of(rewritten: Rewritten, progress: Progress) -> Ties | None:
-    """None unless the loss is smooth, and the capacities are the only constraints."""
+    """None unless the capacities are the only constraints."""
     problem, question = rewritten.problem, progress.best.question
     separable, form = problem.separable, problem.coupling
-    has_kinks = any(isinstance(node.function, Maximum | Norm) for node in separable.applied)
     limited = np.isfinite(question.capacities)
     has_others = len(question.constraints) > limited.sum() or separable.rules or question.own
-    if has_kinks or has_others or len(form.costs) > len(problem.totals):
+    if has_others or len(form.costs) > len(problem.totals):
         return None
     links = np.concatenate([np.zeros(0, int), *(c.rows[0] for c in form.cones if c.kind == "zero")])
     capacities = iter(map(rewritten.decomposition.first_row, question.constraints))

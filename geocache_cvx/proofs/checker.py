@@ -107,14 +107,14 @@ def _lower_bound(problem: Decomposed, duals: Array, blocks: Sequence[Block]) -> 
         plane = _mixed(separable, cost, cuts, files)
         total.include(plane.intercept)
         for index, limits in enumerate(zip(separable.low, separable.high, strict=True)):
-            _add_least(total, plane.slope(Coordinate(index)), *limits)
+            _add_least(total, plane.slope(Coordinate(index)), *limits, [c.x[index] for c in cuts])
         for index, slope in enumerate(shared_slopes):
             in_block = plane.slope(Shared(index))
             slope.add(np.sum(in_block.value), np.sum(in_block.magnitude))
     if first < separable.files:
         raise _NoBound
-    for slope, low in zip(shared_slopes, separable.shared_low, strict=True):
-        _add_least(total, slope, low, np.inf)
+    for index, (slope, low) in enumerate(zip(shared_slopes, separable.shared_low, strict=True)):
+        _add_least(total, slope, low, np.inf, [cut.shared[index] for cut in blocks[0]])
 
     allowance += ROUNDING * total.magnitude + _CONSTANT_ROUNDING * abs(form.offset)
     return float(form.offset + (total.value - allowance))
@@ -223,13 +223,17 @@ def _mixed(problem: Separable, cost: Formula, cuts: Block, files: slice) -> _Pla
     return plane
 
 
-def _add_least(total: _Sum, slope: _Entrywise, low: float, high: float) -> None:
-    """Add the least of slope * u, over low <= u <= high."""
+def _add_least(total: _Sum, slope: _Entrywise, low: float, high: float, near: list[Any]) -> None:
+    """Add the least of slope * u, over low <= u <= high.
+
+    A slope that vanishes is still charged as far out as the points `near` which cuts were taken.
+    """
     falling, rising = np.minimum(slope.value, 0), np.maximum(slope.value, 0)
     for towards, limit in ((falling, high), (rising, low)):
         if np.isinf(limit):
             if not np.all(vanishes(towards, slope.magnitude)):
                 raise _NoBound
+            total.add(-np.abs(towards) * np.abs(near).max(axis=0))
         elif limit != 0:
             total.add(towards * limit)
             total.magnitude += np.sum(slope.magnitude) * abs(limit)

@@ -91,6 +91,12 @@ def test_a_kink_or_another_constraint_rules_gradients_out():
     assert_right(CITY, lambda m: cp.Minimize(m.total_miss + 0.01 * cp.tv(m.intensity)), ["full"])
 
 
+def test_nor_do_gradients_take_a_tie_that_is_only_linear():
+    assert_right(
+        CITY, lambda m: cp.Minimize(m.total_miss + 1e-5 * cp.sum(cp.cumsum(m.intensity))), ["full"]
+    )
+
+
 def test_blocks_of_unequal_length_in_any_order(no_library_is_small):
     base, middle, top, _ = np.split(np.random.default_rng(1).permutation(400), [120, 240, 290])
 

@@ -152,6 +152,12 @@ def test_a_coordinate_without_limits_needs_slopes_on_both_sides():
     assert bound(posed, [], cut(0.9e9), cut(1.1e9)) == pytest.approx(-0.01)
 
 
+def test_a_slope_that_vanishes_is_still_charged_up_to_the_cuts():
+    distance = Applied(functions.Maximum(), (Formula({X: 1.0}, -1e6), Formula({X: -1.0}, 1e6)))
+    posed = problem([distance], [1], box=(-np.inf, np.inf))
+    assert -1e-2 < bound(posed, [], cut(1e6 - 1, weight=1 + 1e-9), cut(1e6 + 1)) <= 0
+
+
 def test_a_shared_unknown_is_priced_over_all_files():
     below = Rule(Formula({MISS: 1.0, Z: -1.0}), None)
     worst = problem([X], [0, 1], files=2, rules=[below], shared=[-np.inf])
