@@ -29,6 +29,7 @@ FEW_FILES = 2_500  # up to which a model with unknowns for every file is solved 
 SOME_FILES = 20_000  # the same, where each file's response is a costly search
 FEW_TIED_FILES = 200  # and where ties between files fill the solver's matrices
 MOST_SEARCHED = 2  # dimensions in which each file's response is still found quickly
+WIDE_GAP = 5e-3  # of the size: if groups come closer, many costly passes would not pay
 FEW_ENTRIES = 1_000  # of a placement, up to which cvxpy's own form may be the quickest
 MOST_WHOLE = 20_000  # and up to which it is worth a try
 ENTRIES_PER_SECOND = 50_000  # of a placement: a full model is set up no more slowly than this
@@ -105,7 +106,7 @@ class Choice:
             yield groups
             return
         # A shared unknown is searched around all responses, so those must then be in closed form.
-        is_costly = split.dimensions > (0 if len(split.problem.shared) else MOST_SEARCHED)
+        is_costly = bool(split.dimensions and len(split.problem.shared))
         is_plain = _differ_only_in_a_weight(separable)
         has_many_dimensions = split.dimensions > MOST_SEARCHED and not is_plain
         is_small = separable.files <= (SOME_FILES if has_many_dimensions else FEW_FILES)
@@ -113,9 +114,10 @@ class Choice:
         if is_small and not is_plain:
             yield self._full(split)
         elif (is_small or can_search_prices) and not has_tangents(separable):
-            groups.hands_over = True
+            is_quick = is_small or split.dimensions <= MOST_SEARCHED
+            groups.hands_over_above = 0 if is_quick else WIDE_GAP
             yield groups
-            groups.hands_over = False
+            groups.hands_over_above = np.inf
             if is_small:
                 yield groups.ungrouped()
             elif groups.handed_over is not None:

@@ -58,8 +58,8 @@ class _Round(NamedTuple):
 class Grouping(Method):
     """Without `grouping`, every file has unknowns of its own.
 
-    While it `hands_over`, it stops as soon as splitting alone will not do, and leaves a start for
-    the next method.
+    Where splitting alone will not do and the relative gap is over `hands_over_above`, it stops, and
+    leaves a start for the next method.
     """
 
     def __init__(self, rewritten: Rewritten, progress: Progress, *, grouping: bool) -> None:
@@ -70,7 +70,7 @@ class Grouping(Method):
             capacities = np.tile(capacities, blocks.width)  # each position is guessed at its share
         self._rows = len(capacities)
         self.surrogate = Surrogate.first(rewritten.problem, room, capacities, grouping=grouping)
-        self.hands_over = False
+        self.hands_over_above = np.inf
         self.handed_over: tuple[Multipliers, WarmStart, Array] | None = None
         self._failures = 0
 
@@ -109,7 +109,8 @@ class Grouping(Method):
             if is_settling:
                 continue
 
-            if self.hands_over and not self._is_closing_quickly(gap_before):
+            is_wide = self.best.gap > self.hands_over_above * self.best.size
+            if is_wide and not self._is_closing_quickly(gap_before):
                 start = self._start(solved.found, solved.x, self.surrogate.groups.label)
                 self.handed_over = solved.found, start, self.surrogate.guess.units
                 return

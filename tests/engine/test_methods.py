@@ -32,7 +32,7 @@ def assert_right(city, objective, strategies, **options):
     return best
 
 
-LIKELY = {"soft_hits": ["gradient"], "periods": ["groups"], "layers": ["groups", "full"]}
+LIKELY = {"soft_hits": ["gradient"], "periods": ["prices"], "layers": ["groups", "full"]}
 LIKELY |= {name: ["prices"] for name in ("secrecy", "tail_risk", "worst_and_mean", "regions")}
 
 
