@@ -29,7 +29,7 @@ FEW_FILES = 2_500  # up to which a model with unknowns for every file is solved 
 SOME_FILES = 20_000  # the same, where each file's response is a costly search
 FEW_TIED_FILES = 200  # and where ties between files fill the solver's matrices
 MOST_SEARCHED = 2  # dimensions in which each file's response is still found quickly
-WIDE_GAP = 5e-3  # of the size: if groups come closer, many costly passes would not pay
+WIDE_GAP = 3e-3  # of the size: if groups come closer, many costly passes would not pay
 FEW_ENTRIES = 1_000  # of a placement, up to which cvxpy's own form may be the quickest
 MOST_WHOLE = 20_000  # and up to which it is worth a try
 ENTRIES_PER_SECOND = 50_000  # of a placement: a full model is set up no more slowly than this
@@ -114,7 +114,7 @@ class Choice:
         if is_small and not is_plain:
             yield self._full(split)
         elif (is_small or can_search_prices) and not has_tangents(separable):
-            is_quick = is_small or split.dimensions <= MOST_SEARCHED
+            is_quick = is_small or split.dimensions < MOST_SEARCHED
             groups.hands_over_above = 0 if is_quick else WIDE_GAP
             yield groups
             groups.hands_over_above = np.inf

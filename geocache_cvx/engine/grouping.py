@@ -109,8 +109,8 @@ class Grouping(Method):
             if is_settling:
                 continue
 
-            is_wide = self.best.gap > self.hands_over_above * self.best.size
-            if is_wide and not self._is_closing_quickly(gap_before):
+            gap = self.best.gap / self.best.size if self.best.exists else 0
+            if gap >= self.hands_over_above and not self._is_closing_quickly(gap_before):
                 start = self._start(solved.found, solved.x, self.surrogate.groups.label)
                 self.handed_over = solved.found, start, self.surrogate.guess.units
                 return
