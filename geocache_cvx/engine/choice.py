@@ -114,7 +114,7 @@ class Choice:
         if is_small and not is_plain:
             yield self._full(split)
         elif (is_small or can_search_prices) and not has_tangents(separable):
-            is_quick = is_small or split.dimensions < MOST_SEARCHED
+            is_quick = is_small or split.dimensions <= MOST_SEARCHED
             groups.hands_over_above = 0 if is_quick else WIDE_GAP
             yield groups
             groups.hands_over_above = np.inf

@@ -110,7 +110,7 @@ class Grouping(Method):
                 continue
 
             gap = self.best.gap / self.best.size if self.best.exists else 0
-            if gap >= self.hands_over_above and not self._is_closing_quickly(gap_before):
+            if gap > self.hands_over_above and not self._is_closing_quickly(gap_before):
                 start = self._start(solved.found, solved.x, self.surrogate.groups.label)
                 self.handed_over = solved.found, start, self.surrogate.guess.units
                 return
