@@ -151,6 +151,8 @@ class PriceSearch(Method):
         if (found := self._called(model, way, problem.separable.files)) is None:
             return None
         shares = np.maximum(weights.value, 0)
+        if not shares.any():  # a solver that stalls may leave anything
+            return None
         shares /= shares.sum()
         mixed = shares @ np.array([each.inputs for each in columns])
         moved = np.abs(centre.prices) @ np.abs(found.unknowns[problem.inputs] - mixed)

@@ -68,6 +68,18 @@ def test_a_method_that_does_not_pay_is_followed_by_another(
     assert_right(CITY, model, ["groups", "full"])
 
 
+def test_a_master_that_leaves_no_weights_ends_the_price_search(no_library_is_small, monkeypatch):
+    def stalled(self, model, *given, called=price_search.PriceSearch._called):
+        found = called(self, model, *given)
+        (weights,) = model.constraints[0].variables()
+        weights.value = -np.ones(weights.size)
+        return found
+
+    monkeypatch.setattr(price_search.PriceSearch, "_called", stalled)
+    best = assert_right(CITY, literature.secrecy, ["groups", "full"])
+    assert [attempt.strategy for attempt in best.attempts].count("prices") == 1
+
+
 def smooth(m):
     return cp.Minimize(m.total_miss + 0.3 * cp.sum_squares(cp.diff(m.placement, axis=1)))
 
