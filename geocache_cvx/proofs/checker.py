@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geocache_cvx.common.values import Array
+from geocache_cvx.proofs.conic import LARGEST
 from geocache_cvx.proofs.formulas import (
     Coordinate,
     Data,
@@ -81,7 +82,7 @@ def prices_of(problem: Decomposed, duals: Array) -> Array:
 
 def _lower_bound(problem: Decomposed, duals: Array, blocks: Sequence[Block]) -> float:
     form, separable = problem.coupling, problem.separable
-    if duals.shape != form.sides.shape or not np.isfinite(duals).all():
+    if duals.shape != form.sides.shape or not np.all(np.abs(duals) <= LARGEST):
         raise _NoBound
     duals = form.in_dual_cones(duals)
     prices = prices_of(problem, duals)

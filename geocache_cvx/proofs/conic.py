@@ -16,6 +16,8 @@ from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers
 
+LARGEST = 1e150  # multiplier that can be reckoned with
+
 
 class Cones(NamedTuple):
     """Cones of one `kind` and size: `rows` has a column for each. Only "power" has `exponents`."""
@@ -80,7 +82,7 @@ def spectrum(listed: Array) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of the matrix that a semidefinite cone lists."""
     row, column, factor = triangle(len(listed))
     matrix = np.zeros((row.max() + 1,) * 2)
-    matrix[row, column] = listed / factor
+    matrix[row, column] = np.nan_to_num(listed).clip(-LARGEST, LARGEST) / factor
     return np.linalg.eigh(matrix)
 
 

@@ -12,6 +12,7 @@ NEAR_ZERO = 1e-6  # a loss under this share of its resolution counts as 0
 _IN_DOUBT = 10  # gaps: how far from 0 such a loss may be
 ROUNDING = 1e-9  # of the size: how far two ways of computing a loss may differ
 LAST_DIGITS = 1e-14  # of the whole loss, constant included
+UNDERFLOW = 1e-100  # below this, formulas no longer tell a number from 0
 
 
 class Verdict(NamedTuple):
@@ -67,7 +68,7 @@ def judge(
         return Verdict(lower, loss - lower, size, proven=loss - lower <= tolerance * size)
 
     overshoot = lower - loss
-    beyond_rounding = overshoot - ROUNDING * size - LAST_DIGITS * abs(loss)
+    beyond_rounding = overshoot - ROUNDING * size - LAST_DIGITS * abs(loss) - UNDERFLOW
     if beyond_rounding > 0 and beyond_rounding > priced_breach():
         return Verdict(-math.inf, math.inf, size, proven=False, overshoot=overshoot)
     # The answer's own loss is then a weaker bound, and so a true one.

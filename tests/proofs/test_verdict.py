@@ -37,6 +37,7 @@ def test_nothing_is_proven_without_two_numbers(loss, lower):
 
 def test_a_bound_may_pass_the_answer_only_by_rounding_or_by_a_priced_breach():
     assert judge(1.0, 1 + 1e-12, 1e-6)[:2] == (1, 0)
+    assert judge(0.0, 1e-151, 1e-6).proven
     withdrawn = judge(1.0, 1 + 1e-8, 1e-6)
     assert (withdrawn.proven, withdrawn.lower) == (False, -np.inf)
     assert "withdrawn" in withdrawn.notes[0]
