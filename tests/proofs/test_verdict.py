@@ -16,6 +16,7 @@ def test_a_gap_is_relative_to_the_loss_without_its_constant():
     assert judge(2.0, 2 - 1.9e-6, 1e-6).proven
     assert not judge(2.0, 2 - 2.1e-6, 1e-6).proven
     assert not judge(1002.0, 1002 - 1e-4, 1e-6, constant=1000).proven
+    assert not judge(1000.0, 1000 - 1e-4, 1e-6, constant=1000, resolution=lambda: 1.0).proven
     assert judge(-2e-30, -2.000001e-30, 1e-6).proven
 
 
