@@ -192,11 +192,10 @@ def _of_paper(
     miss = miss_probability(deployment, b)
     certificate = solution.certificate
     # Before certificates were saved, the prices were, and they serve as one.
-    prices = np.asarray(solution.prices, float) if certificate is None else certificate.multipliers
+    saved = np.array([solution.prices.get(name, 0.0) for name in deployment.tier_names])
+    prices = saved if certificate is None else certificate.multipliers
     if (certificate and certificate.form != PRICES) or prices.shape != (len(b),):
         return Finding(miss, broken, judge(miss, -np.inf, tolerance), (_NO_BOUND,))
-    if set(solution.tier_names) == set(deployment.tier_names):
-        prices = prices[[solution.tier_names.index(name) for name in deployment.tier_names]]
     prices = np.maximum(np.nan_to_num(prices, posinf=0), 0)
     if tier is None:
         lower = least_miss(deployment, prices, b, tolerance)

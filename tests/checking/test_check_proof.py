@@ -241,6 +241,14 @@ def test_a_long_certificate_is_packed(tmp_path):
     assert geo.check_proof(city, geo.Solution.load(tmp_path / "best.json"), objective=objective)
 
 
+@pytest.mark.filterwarnings("ignore::geocache_cvx.InputWarning")
+def test_the_order_of_a_files_keys_does_not_matter(tmp_path):
+    city = replace(CITY, tiers=CITY.tiers[::-1])
+    record = geo.solve(city).to_dict()
+    (tmp_path / "sorted.json").write_text(json.dumps(record, sort_keys=True))
+    assert geo.check_proof(city, geo.Solution.load(tmp_path / "sorted.json")).proven
+
+
 def test_the_command(tmp_path, monkeypatch, capsys):
     path = tmp_path / "best.json"
     geo.solve(geo.example("paper")).save(path)
