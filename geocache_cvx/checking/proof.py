@@ -1,7 +1,6 @@
 """Check a saved solution and its certificate against a question, without a solver."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from geocache_cvx.common.disk import FORMAT_VERSION
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.text import columns, figure, printable
 from geocache_cvx.common.values import Array, Report
-from geocache_cvx.engine.conditions import BREACH, Condition
+from geocache_cvx.engine.conditions import BREACH, Price, no_price
 from geocache_cvx.engine.feasibility import breaches
 from geocache_cvx.engine.question import Own, Question
 from geocache_cvx.engine.recheck import rechecked
@@ -162,7 +161,7 @@ class Finding(NamedTuple):
     broken: list[str]
     verdict: Verdict
     notes: tuple[str, ...]
-    price: Callable[[Condition], Array] = lambda condition: np.zeros(condition.written.shape)
+    price: Price = no_price
 
 
 def _reported(found: Finding, sense: int) -> ProofCheck:
@@ -237,20 +236,20 @@ def of_variant(variant: Variant, solution: Solution, tolerance: float) -> Findin
 
 def _certified(
     variant: Variant, solution: Solution, b: Array, own: Own, tolerance: float, size: float
-) -> tuple[float, Callable[[Condition], Array]]:
+) -> tuple[float, Price]:
     """The bound that the solution's certificate gives, and each condition's price under it."""
-    certificate, nothing = solution.certificate, (-np.inf, Finding._field_defaults["price"])
+    certificate = solution.certificate
     if certificate is None:
-        return nothing
+        return -np.inf, no_price
     convex = variant if variant.is_convex else with_minorant(variant, b, certificate, tolerance)
     if convex is None:
-        return nothing
+        return -np.inf, no_price
     pairs = zip(convex.question.own, variant.question.own, strict=True)
     answer = convex.question.values(b, {twin.id: own[each.id] for twin, each in pairs})
     with np.errstate(all="ignore"):
         bound = rechecked(convex.question, certificate, answer, tolerance * size, size)
     if bound is None:
-        return nothing
+        return -np.inf, no_price
     return bound.proof.lower, prices_through(variant, convex, bound.price)
 
 

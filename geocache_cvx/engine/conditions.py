@@ -1,6 +1,6 @@
 """A constraint, rechecked at a given point and reported in the user's units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -87,6 +87,13 @@ class Condition:
     @cached_property
     def _constant(self) -> Array:
         return largest(*(Values({}).of(side) for side in self.written.args if side.is_constant()))
+
+
+Price = Callable[[Condition], Array]  # of each entry of a condition
+
+
+def no_price(condition: Condition) -> Array:
+    return np.zeros(condition.written.shape)
 
 
 def report(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.conditions import Condition
+from geocache_cvx.engine.conditions import Condition, no_price
 from geocache_cvx.engine.coupling import Multipliers
 from geocache_cvx.engine.proof import Proof
 from geocache_cvx.engine.question import Own, Question
@@ -21,6 +21,7 @@ from geocache_cvx.results.records import Attempt
 _MARGIN = 0.99  # of the tolerance, so that a proof survives being recomputed in another order
 _CLEAR_GAIN = 1e-2  # of the aim: a new answer must gain this much
 _FAR_FROM_ZERO = 1e-4  # of the typical size: such a loss needs no resolution
+_LEAST_TYPICAL = 1e-2  # of an unknown's usual size, for one that a solver left at 0
 _LEAST_AIM = 1e-3  # of the typical size
 _LAST_DIGITS = 1e-13  # of the loss: no search gets closer
 _WIDE_GAP = 1e-4  # of the size: a solver's "optimal" is not believed past this
@@ -56,7 +57,7 @@ class CheckedBound(NamedTuple):
     def price(self, condition: Condition) -> Array:
         """How much the loss falls per unit by which each entry of `condition` is relaxed."""
         if not condition.can_give:
-            return np.zeros(condition.written.shape)
+            return no_price(condition)
         duals, multipliers = self.proof.duals, self.proof.multipliers
         return condition.price(self.decomposition.price(condition.written, duals, multipliers))
 
@@ -150,7 +151,9 @@ class Incumbent:
     def measure(self, problem: Decomposed, found: Multipliers) -> None:
         """Take the sizes that steer the search from a solver's answer."""
         form = problem.coupling
-        typical = np.minimum(found.column_sizes, np.abs(found.unknowns) + 1e-2 * found.column_sizes)
+        typical = np.minimum(
+            found.column_sizes, np.abs(found.unknowns) + _LEAST_TYPICAL * found.column_sizes
+        )
         self._offset = form.offset
         self._typical = float(np.abs(form.costs) @ typical)
         self._worth = float(np.abs(found.duals) @ np.abs(form.sides))
@@ -174,9 +177,7 @@ class Incumbent:
             self.bound = bound
 
     def price(self, condition: Condition) -> Array:
-        return (
-            np.zeros(condition.written.shape) if self.bound is None else self.bound.price(condition)
-        )
+        return no_price(condition) if self.bound is None else self.bound.price(condition)
 
     def _merit(self, answer: Candidate) -> float:
         """The loss. An answer that passes the bound by breaking constraints pays that back."""

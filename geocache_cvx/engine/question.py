@@ -9,19 +9,18 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.conditions import BREACH, STEP, Condition
+from geocache_cvx.engine.conditions import BREACH, STEP, Condition, Price
 from geocache_cvx.engine.feasibility import refill
 from geocache_cvx.expressions.atoms import ByTangents
 from geocache_cvx.expressions.decomposition import BY_FILE, Decomposition, Rewriting
 from geocache_cvx.expressions.internals import attributes
 from geocache_cvx.expressions.units import Units
 from geocache_cvx.expressions.values import Values, nodes, summands
-from geocache_cvx.proofs.verdict import NEAR_ZERO, Verdict, judge
+from geocache_cvx.proofs.verdict import NEAR_ZERO, UNDERFLOW, Verdict, judge
 
 Own = Mapping[int, Array]  # the values of the terms' own variables, by id
 
 _RESOLUTION = 0.1  # of what a STEP changes
-_FLAT = 1e-100  # stands in for that where nothing changes
 _LIKELY_SHARES = 1e-6, 0.5  # of the library in one cache, at the least and at the most
 _SHARE_WITHOUT_CAPACITY = 0.1
 
@@ -137,9 +136,9 @@ class Question:
             return 0.0
         changes = self.units.changes(values, STEP)
         steps = [abs(factor) * changes.least(part).item() for factor, part in self._summands]
-        return _RESOLUTION * min(filter(None, steps), default=_FLAT)
+        return _RESOLUTION * min(filter(None, steps), default=UNDERFLOW)
 
-    def priced_breach(self, values: Values, price: Callable[[Condition], Array]) -> float:
+    def priced_breach(self, values: Values, price: Price) -> float:
         """What the loss gains by the little that `values` break the constraints."""
         gain = 0.0
         for condition in self.every_condition:

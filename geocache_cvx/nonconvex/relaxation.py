@@ -1,6 +1,6 @@
 """Bound a variant that is not convex, by solving it with a convex minorant as the miss."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from geocache_cvx.common.errors import SolverFailure
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.conditions import Condition
+from geocache_cvx.engine.conditions import Price, no_price
 from geocache_cvx.engine.engine import Engine
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.nonconvex.boxes import Tangent
@@ -24,8 +24,6 @@ _LEVELS = 100
 _COARSE = 1e-4  # the tolerance for a library of more files than that
 _STEEPEST = 1e6
 
-Price = Callable[[Condition], Array]
-
 
 class Relaxation(NamedTuple):
     """No loss is below `lower`, as the `certificate` shows. `price` is that of each condition.
@@ -36,7 +34,7 @@ class Relaxation(NamedTuple):
     lower: float = -np.inf
     placement: Array | None = None
     certificate: Certificate | None = None
-    price: Price = lambda condition: np.zeros(condition.written.shape)
+    price: Price = no_price
 
 
 def relaxed(
