@@ -14,6 +14,7 @@ from .common.errors import (
     SolverFailure as SolverFailure,
 )
 from .descriptions.loading import example as example, load as load
+from .models.marking import nonconvex as nonconvex
 from .models.models import (
     JointModel as JointModel,
     ReducedModel as ReducedModel,

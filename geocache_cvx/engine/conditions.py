@@ -22,9 +22,15 @@ _SLOPE_BESIDE_CONSTANT = 1e-3  # no solver places b more finely than this times 
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """The constraint as `written`, on the placement and perhaps on a term's own variables."""
+    """The constraint as `written`, on the placement and perhaps on a term's own variables.
+
+    It may stand for an `original` with the same solutions. Its limit then moves by `rate` for each
+    unit by which the original's does.
+    """
 
     written: cp.Constraint
+    original: cp.Constraint | None = None
+    rate: Array | float = 1.0
 
     @property
     def can_give(self) -> bool:
@@ -77,7 +83,8 @@ class Condition:
         return [Condition(row) for row in rows]
 
     def slack(self, values: Values) -> Array:
-        return np.clip(-self.excess(values), 0, 1e308)
+        asked = self if self.original is None else Condition(self.original)
+        return np.clip(-asked.excess(values), 0, 1e308)
 
     def price(self, multiplier: Array) -> Array:
         if not self.is_equality:
@@ -106,7 +113,8 @@ def report(
     def joined(parts: Sequence[Array]) -> float | Array:
         return plain(parts[0] if len(parts) == 1 else np.concatenate(parts, axis=None))
 
-    return ConstraintReport(joined([each.slack(values) for each in conditions]), joined(prices))
+    rated = [each.rate * price for each, price in zip(conditions, prices, strict=True)]
+    return ConstraintReport(joined([each.slack(values) for each in conditions]), joined(rated))
 
 
 def plain(value: Any) -> float | Array:

@@ -13,14 +13,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.common.values import Array, Integers, Mask
 from geocache_cvx.engine.coupling import Multipliers, cone_of_each_row
 from geocache_cvx.proofs.checker import prices_of
 from geocache_cvx.proofs.conic import Cones, ConicForm, spectrum, triangle
 from geocache_cvx.proofs.problem import Decomposed
 from geocache_cvx.solvers.interrupting import patiently
-
-Mask = NDArray[np.bool_]
 
 _TINY = 1e-150
 _IDLE_SHARES = 1e-13, 1e-11, 1e-9, 1e-7, 1e-7  # of the largest effect: what may be idle, in turn

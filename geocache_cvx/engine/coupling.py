@@ -62,7 +62,7 @@ class CoupledModel:
         self._penalty = inputs.penalty
         self._costs = form.costs @ self._lift
         self._costs[: inputs.v.size] += inputs.costs
-        self._offset, self._unit = form.offset + float(form.costs @ self._base), 1.0
+        self._offset, self.unit = form.offset + float(form.costs @ self._base), 1.0
         matrix = sparse.csr_array(form.matrix @ self._lift)
         sides = form.sides - form.matrix @ self._base
         row_of = np.repeat(np.arange(len(sides)), np.diff(matrix.indptr))
@@ -90,8 +90,8 @@ class CoupledModel:
     def problem(self, scale: float) -> cp.Problem:
         """The problem for a solver, with costs that average `scale`."""
         used = np.abs(self._costs[self._costs != 0])
-        self._unit = float(used.mean()) / scale if len(used) else 1.0
-        return cp.Problem(cp.Minimize(self._objective(self._unit)), self.constraints)
+        self.unit = float(used.mean()) / scale if len(used) else 1.0
+        return cp.Problem(cp.Minimize(self._objective(self.unit)), self.constraints)
 
     def _objective(self, unit: float) -> cp.Expression:
         linear = self._costs / unit @ self._v
@@ -104,7 +104,7 @@ class CoupledModel:
             if held.dual_value is not None:
                 duals[rows] = np.nan_to_num(held.dual_value, posinf=0, neginf=0)
         unknowns = self._base + self._lift @ self._v.value
-        duals *= self._unit / self._divisors
+        duals *= self.unit / self._divisors
         return Multipliers(duals, unknowns, self._row_sizes, self._column_sizes)
 
 

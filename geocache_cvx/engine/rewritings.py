@@ -21,6 +21,7 @@ from geocache_cvx.expressions.decomposition import (
     WHOLE,
     Rewriting,
 )
+from geocache_cvx.expressions.internals import is_whole
 from geocache_cvx.proofs.problem import Decomposed
 from geocache_cvx.solvers.settings import SolverSettings
 
@@ -43,12 +44,12 @@ class Rewritten:
         self, question: Question, rewriting: Rewriting, fixed: Array | None = None
     ) -> None:
         self.question = question
-        with _unfaithful_on_error():
+        with unfaithful_on_error():
             self.decomposition = question.decomposition(rewriting, fixed)
 
     def check(self) -> "Rewritten":
         is_ours = self.question.fills or self.decomposition.fixed is not None
-        with _unfaithful_on_error():
+        with unfaithful_on_error():
             self.compile()
             is_faithful = is_ours or agrees_at_samples(self.decomposition)
         if not is_faithful:
@@ -82,7 +83,7 @@ class Rewritten:
 
 
 @contextmanager
-def _unfaithful_on_error() -> Iterator[None]:
+def unfaithful_on_error() -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
@@ -113,6 +114,8 @@ def best_own(question: Question, b: Array, settings: SolverSettings) -> Own | No
     """The best values of the terms' own variables at the placement `b`, if any are allowed."""
     if not question.own:
         return {}
+    if any(map(is_whole, question.own)):
+        return None
     nothing = np.zeros(0)
     for rewriting in rewritings(question):
         try:

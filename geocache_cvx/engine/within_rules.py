@@ -2,33 +2,39 @@
 
 import numpy as np
 
-from geocache_cvx.common.values import Array
-from geocache_cvx.proofs.formulas import Coordinate, Evaluation
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.proofs.formulas import Coordinate, Evaluation, at
 from geocache_cvx.proofs.separable import Separable
 
 _MOST_STEPS = 30
+_LEAST_STEP = 1e-12
 _ROUNDING = 1e-13  # of a rule's constant
 
 
-def projected(problem: Separable, x: Array, shared: Array, units: Array) -> Array:
+def projected(
+    problem: Separable, x: Array, shared: Array, units: Array, members: Integers | None = None
+) -> Array:
     """A copy of `x` after Newton steps on each broken rule, with coordinates measured in `units`.
 
-    Rules that pull against each other may be left broken.
+    Its columns belong to the files `members`, by default to all. Rules that pull against each
+    other may be left broken.
     """
     low, high, units = problem.low[:, None], problem.high[:, None], units[:, None]
     x = np.clip(x, low, high)
-    point, broken = Evaluation(x, shared, slice(None)), np.zeros(problem.files, bool)
+    every = slice(None) if members is None else members
+    point = Evaluation(x, shared, every)
+    broken = np.zeros(x.shape[1], bool)
     for rule in problem.rules:
         excess = point.of(rule.excess)
-        beyond = (np.abs(excess) if rule.equality else excess) > _ROUNDING * np.abs(
-            rule.excess.offset
-        )
-        broken |= beyond if rule.files is None else beyond & rule.files
-    files = np.flatnonzero(broken)
-    for _ in range(_MOST_STEPS if len(files) else 0):
-        moved = np.zeros(len(files), bool)
+        rounding = _ROUNDING * np.abs(at(rule.excess.offset, every))
+        beyond = (np.abs(excess) if rule.equality else excess) > rounding
+        broken |= beyond if rule.files is None else beyond & rule.files[every]
+    columns = np.flatnonzero(broken)
+    for _ in range(_MOST_STEPS if len(columns) else 0):
+        files = columns if members is None else members[columns]
+        moved = np.zeros(len(columns), bool)
         for rule in problem.rules:
-            point = Evaluation(here := x[:, files], shared, files)
+            point = Evaluation(here := x[:, columns], shared, files)
             excess, slopes = point.of(rule.excess), point.gradient(rule.excess)
             excess = excess if rule.equality else np.maximum(excess, 0)
             excess = excess if rule.files is None else excess * rule.files[files]
@@ -36,8 +42,8 @@ def projected(problem: Separable, x: Array, shared: Array, units: Array) -> Arra
             slope = np.array(rows) * units
             slope *= np.where(slope * excess > 0, here > low, here < high)
             step = slope * excess / np.maximum((slope**2).sum(axis=0), 1e-300)
-            x[:, files] = np.clip(here - np.nan_to_num(step) * units, low, high)
-            moved |= np.abs(step).max(axis=0) > 1e-12
-        if not len(files := files[moved]):
+            x[:, columns] = np.clip(here - np.nan_to_num(step) * units, low, high)
+            moved |= np.abs(step).max(axis=0) > _LEAST_STEP
+        if not len(columns := columns[moved]):
             break
     return x

@@ -1,4 +1,4 @@
-"""Two convex functions that cvxpy lacks. They are never compiled; the tracer replaces them."""
+"""Functions that cvxpy lacks. They are never compiled; the tracer replaces them."""
 
 from typing import Any
 
@@ -6,11 +6,11 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.errors import InputError, NotConvexError
-from geocache_cvx.common.values import Array
+from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.internals import Atom
 from geocache_cvx.expressions.values import Values, largest
 from geocache_cvx.network.curves import Curve, Exponential
-from geocache_cvx.proofs.functions import Tangents
+from geocache_cvx.proofs.functions import Function, JointMiss, Supplied, Tangents
 
 _PROBED_COLUMNS = 40
 _INWARDS = (1e-12, 1e-6, 1e-2, 1)  # shares of the way from a point without a tangent to a sample
@@ -106,6 +106,10 @@ class ByTangents(_Convex):
             else given
         )
 
+    def function(self, columns: Integers | None) -> Function:
+        """For a formula. Unless it `is_uniform`, `columns` says which of them each file is."""
+        return Supplied(self.tangents, columns)
+
     def tangents(self, x: Array) -> tuple[Array, Array]:
         """The user's values and gradients. At the edge of a domain, a tangent from just inside."""
         values, slopes = self._as_given(x)
@@ -147,6 +151,27 @@ class ByTangents(_Convex):
             np.allclose(wide, few[..., chosen], 1e-11, 1e-14 * largest(few).max(), equal_nan=True)
             for wide, few in pairs
         )
+
+
+class LawMiss(ByTangents):
+    """The miss of each column of a placement `b`, under a law that is not convex in all tiers.
+
+    To cvxpy it passes for convex, so that its rules still check which way a term pushes it.
+    """
+
+    def __init__(self, b: cp.Expression, law: JointMiss) -> None:
+        self.law = law
+        super().__init__(b, self._tangents, [])
+
+    def get_data(self) -> list[Any]:
+        return [self.law]
+
+    def function(self, columns: Integers | None) -> Function:
+        return self.law
+
+    def _tangents(self, b: Array) -> tuple[Array, Array]:
+        miss, gains = self.law.miss_and_gains(b)
+        return miss, -gains
 
 
 def _require_convex(points: Array, values: Array, slopes: Array) -> None:

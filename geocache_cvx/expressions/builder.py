@@ -53,6 +53,7 @@ class SeparableBuilder:
         self.links: list[cp.Constraint] = []
         self.box: list[tuple[float, float]] = []
         self.best_shared: list[Best] = []
+        self.spans: dict[int, Filewise] = {}  # what a shared unknown is the maximum or a mean of
         self._shared_low: list[float] = []
         self._sums: list[DenseSum | SparseSum] = []
         self._rules: list[Rule] = []
@@ -80,7 +81,14 @@ class SeparableBuilder:
         self._shared_low.append(low)
         if np.isfinite(low):
             self.links.append(self.shared[-1] >= low)
-        return Formula({Shared(len(self.shared) - 1): 1.0}), self.shared[-1]
+        return self.of_shared(len(self.shared) - 1), self.shared[-1]
+
+    def of_shared(self, index: int) -> Formula:
+        return Formula({Shared(index): 1.0})
+
+    def functions(self) -> list[Applied]:
+        """Every one that has been applied so far."""
+        return list(self._applied.values())
 
     def applied(self, function: Function, *args: Formula) -> Formula:
         """`function` of `args`. The same thing written twice becomes one node."""

@@ -13,7 +13,7 @@ from geocache_cvx.expressions.blocks import Blocks
 from geocache_cvx.expressions.builder import SeparableBuilder
 from geocache_cvx.expressions.compiling import compiled
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise
-from geocache_cvx.expressions.internals import attributes, in_unit
+from geocache_cvx.expressions.internals import attributes, in_unit, limits_of
 from geocache_cvx.expressions.tracer import Tracer
 from geocache_cvx.expressions.units import Units, allowed
 from geocache_cvx.expressions.values import Values, largest
@@ -72,15 +72,14 @@ class Decomposition:
             each.id: float(scale) for each, scale in zip(units.own, rewriting.scales, strict=True)
         }
         self._unknown = [each for each in units.own if each.id not in names]
-        long = []
-        if fixed is None and rewriting.form == BY_FILE:
-            long = [each for each in self._unknown if _is_per_file(each, units.placement.shape[1])]
+        long = self._long_variables()
         self.blocks: Blocks | None = None
         self._trace(loss, constraints, long)
         if rewriting.form == IN_BLOCKS:
             self.blocks = Blocks.of(self.tracer.pairs, units.placement.shape[1])
             self._trace(loss, constraints, [])
-        if self.obstacles and long:  # in the full model they are better off as they were written
+        # In the full model, long variables are better off as they were written.
+        if self.obstacles and long and rewriting.form == BY_FILE:
             self._trace(loss, constraints, [])
 
     @property
@@ -200,8 +199,7 @@ class Decomposition:
         for each in self._unknown:
             scale = self._scales[each.id]
             if any(each is other for other in long):
-                low = 0 if each.is_nonneg() else -np.inf
-                high = 0 if each.is_nonpos() else np.inf
+                low, high = np.divide(limits_of(each) or (), scale)
                 first, axis = len(builder.box), each.shape.index(builder.files)
                 stand_ins[each.id] = builder.coordinates(each.shape, axis, low, high, scale)
                 self._long[each.id] = first, stand_ins[each.id]
@@ -211,16 +209,7 @@ class Decomposition:
                 if scale != 1:
                     stand_ins[each.id] = scale * self._twins[each.id]
 
-        form = self.rewriting.form
-        self.tracer = tracer = Tracer(
-            builder,
-            stand_ins,
-            {} if self.fixed is None else {placement.id: self.fixed},
-            size_of=None if form == AS_WRITTEN else self._usual_size,
-            splits=self.splits,
-            ties=form == TIED,
-            names=self.names,
-        )
+        self.tracer = tracer = self._tracer(builder, stand_ins)
         self._loss = tracer.checked(loss)
         self.constraints: dict[int, Any] = {}
         self.obstacles: list[tuple[Any, cp.Constraint | None]] = []
@@ -232,6 +221,24 @@ class Decomposition:
                 )
                 fresh = tracer.obstacles[len(self.obstacles) :]
                 self.obstacles += [(each, written) for each in fresh]
+
+    def _long_variables(self) -> list[cp.Variable]:
+        """The terms' own variables that become coordinates of each file."""
+        if self.fixed is not None or self.rewriting.form != BY_FILE:
+            return []
+        return [each for each in self._unknown if _is_per_file(each, self.units.placement.shape[1])]
+
+    def _tracer(self, builder: SeparableBuilder, stand_ins: dict[int, Any]) -> Tracer:
+        form = self.rewriting.form
+        return Tracer(
+            builder,
+            stand_ins,
+            {} if self.fixed is None else {self.units.placement.id: self.fixed},
+            size_of=None if form == AS_WRITTEN else self._usual_size,
+            splits=self.splits,
+            ties=form == TIED,
+            names=self.names,
+        )
 
     @cached_property
     def _samples(self) -> list[Values]:

@@ -23,12 +23,7 @@ from geocache_cvx.proofs.formulas import Formula
 
 Rewrite = Callable[..., Formula]
 
-LINEAR: dict[type, Rewrite] = {
-    AddExpression: lambda *terms: reduce(operator.add, terms),
-    NegExpression: operator.neg,
-    cp.multiply: lambda x, y: x * y.offset if not y.terms else y * x.offset,
-    DivExpression: lambda x, y: x * (1 / np.where(y.offset == 0, 1, y.offset)[()]),
-}
+LINEAR = (AddExpression, NegExpression, cp.multiply, DivExpression)  # in a convex problem
 _ONE = Formula(offset=1.0)
 _HUGE = 1e100
 
@@ -48,7 +43,10 @@ class Rewrites:
         if isinstance(atom, Huber):
             return lambda x: self.applied(functions.Huber(float(atom.M.value)), x)
         known: dict[type, Rewrite] = {
-            **LINEAR,
+            AddExpression: lambda *terms: reduce(operator.add, terms),
+            NegExpression: operator.neg,
+            DivExpression: self.divide,
+            cp.multiply: self.multiply,
             cp.abs: lambda x: self.size_of(atom.args[0])(x),
             cp.entr: lambda x: -self.rel_entr(x, _ONE),
             cp.exp: self.exp,
@@ -62,6 +60,16 @@ class Rewrites:
             cp.xexp: lambda x: self.applied(functions.XExp(), x),
         }
         return known.get(type(atom))
+
+    def multiply(self, x: Formula, y: Formula) -> Formula:
+        if not (x.terms and y.terms):
+            return x * y.offset if not y.terms else y * x.offset
+        return self.applied(functions.Product(), x, y)
+
+    def divide(self, x: Formula, y: Formula) -> Formula:
+        if not y.terms:
+            return x * (1 / np.where(y.offset == 0, 1, y.offset)[()])
+        return self.multiply(x, self.applied(functions.Reciprocal(), y))
 
     def exp(self, x: Formula) -> Formula:
         if np.abs(x.offset).max() > 100:

@@ -20,6 +20,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap, nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.pnorm import Pnorm
@@ -71,8 +72,34 @@ def attributes(variable: cp.Variable) -> dict[str, Any]:
     return {name: value for name, value in listed if value is not None and value is not False}
 
 
+def is_elementwise(atom: cp.Expression) -> bool:
+    return isinstance(atom, Elementwise)
+
+
+def is_whole(variable: cp.Variable) -> bool:
+    return bool(attributes(variable).keys() & {"boolean", "integer"})
+
+
+def limits_of(variable: cp.Variable) -> tuple[float, float] | None:
+    """The range that every entry has. None if its attributes say more, whole values aside."""
+    given = attributes(variable)
+    low = 0.0 if variable.is_nonneg() else -np.inf
+    high = 0.0 if variable.is_nonpos() else 1.0 if "boolean" in given else np.inf
+    ends = [
+        np.unique(default if end is None else getattr(end, "value", end))
+        for end, default in zip(given.pop("bounds", (low, high)), (low, high), strict=True)
+    ]
+    is_plain = all(value is True for value in given.values())
+    is_plain &= given.keys() <= {"nonneg", "nonpos", "pos", "neg", "boolean", "integer"}
+    if not is_plain or any(len(end) > 1 for end in ends):
+        return None
+    return max(low, float(ends[0][0])), min(high, float(ends[1][0]))
+
+
 def in_unit(variable: cp.Variable, unit: float) -> cp.Variable:
-    """A variable that may take the values of `variable` / `unit`."""
+    """A variable that may take the values of `variable` / `unit`, and any between whole ones."""
+    if is_whole(variable):
+        return cp.Variable(variable.shape, bounds=list(limits_of(variable) or ()))
     if unit == 1:
         return variable
     given = attributes(variable)

@@ -27,8 +27,12 @@ OverFiles = Callable[[Filewise], cp.Expression]
 
 
 class Reductions:
-    def __init__(self, builder: SeparableBuilder) -> None:
-        self.builder, self.rewrites = builder, Rewrites(builder)
+    """A shared unknown has its true value only in a convex problem. If `is_exact`, none is used."""
+
+    def __init__(self, builder: SeparableBuilder, *, is_exact: bool = False) -> None:
+        self.builder = builder
+        self.rewrites = Rewrites(builder)
+        self._is_exact = is_exact
 
     def product(self, weights: Any, x: Filewise) -> Traced:
         """weights @ x, for two matrices."""
@@ -111,6 +115,9 @@ class Reductions:
         self, x: Filewise, best: Callable[[Array], Any], low: float = -np.inf
     ) -> tuple[Formula, cp.Variable]:
         """A new shared unknown, whose `best` value follows from the entries of `x`."""
+        if self._is_exact:
+            raise NotSeparable
+        self.builder.spans[len(self.builder.shared)] = x
         return self.builder.new_shared(lambda point, _: float(best(x.values(point).ravel())), low)
 
     def _largest(self, x: Filewise) -> cp.Expression:

@@ -32,10 +32,9 @@ from geocache_cvx.expressions.reductions import Reductions, Traced
 from geocache_cvx.expressions.rescaling import SizeOf, balanced, rescaled
 from geocache_cvx.expressions.values import Values
 from geocache_cvx.proofs.formulas import Formula
-from geocache_cvx.proofs.functions import Supplied
 
 _MOST_SET_APART = 40  # entries of constraints on a few files each
-_MOST_SHARED = 4  # in one operand
+MOST_SHARED = 4  # in one operand
 
 
 class Tracer:
@@ -181,9 +180,13 @@ class Tracer:
                 return self._per_file(expression, moving)
             except NotSeparable as tie:
                 self.pairs += [] if tie.pairs is None else [tie.pairs]
-        if isinstance(expression, ByTangents):
-            return self._enveloped(expression)
-        return self._rebuilt(expression, [self.coupled(arg, expression) for arg in expression.args])
+        return self._across_files(expression)
+
+    def _across_files(self, atom: cp.Expression) -> Traced:
+        """An `atom` that is no per-file formula, in terms of totals."""
+        if isinstance(atom, ByTangents):
+            return self._enveloped(atom)
+        return self._rebuilt(atom, [self.coupled(arg, atom) for arg in atom.args])
 
     def _tie(self, expression: cp.Expression) -> None:
         """Give each entry of a long affine expression in totals a coordinate that equals it."""
@@ -217,9 +220,9 @@ class Tracer:
             arrays = [arg for arg in moving if isinstance(arg, Filewise)]
             if len(arrays) < len(atom.args):
                 raise NotSeparable
-            return _shaped(joined(arrays, atom.numeric), atom.shape)
+            return shaped(joined(arrays, atom.numeric), atom.shape)
         if type(atom) is MulExpression:
-            return _shaped(self._product(atom, x), atom.shape)
+            return shaped(self._product(atom, x), atom.shape)
         # Anything curved that is done to a few files is left to cvxpy, so the rest stay simple.
         stays = type(atom) in LINEAR or isinstance(atom, Sum | cp.exp | CurveShape | ByTangents)
         if x.is_small and not (stays and all(isinstance(arg, Filewise) for arg in moving)):
@@ -230,7 +233,7 @@ class Tracer:
             return self._elementwise(atom, np.broadcast_to(x.file, atom.shape))
         if len(moving) > 1:
             raise NotSeparable
-        return _shaped(self._reductions.reduced(atom, x), atom.shape)
+        return shaped(self._reductions.reduced(atom, x), atom.shape)
 
     def _elementwise(self, atom: cp.Expression, file: Integers) -> Filewise:
         if (rewrite := self._rewrites.of(atom)) is None:
@@ -248,7 +251,7 @@ class Tracer:
             return traced
         if isinstance(arg, SPREADING) or self._only_repeats(arg):
             return self._operand(next(each for each in arg.args if not self.is_fixed(each)), file)
-        if arg.size > _MOST_SHARED or arg.size == file.size > 1:
+        if arg.size > MOST_SHARED or arg.size == file.size > 1:
             return self._elementwise(arg, file)
         if id(arg) not in self._shared:
             entries = cp.vec(self.checked(arg), order="C")
@@ -259,11 +262,13 @@ class Tracer:
     def _share(self, written: cp.Expression, entry: int, value: cp.Expression) -> Formula:
         """That `entry` of an expression, which has `value`, as an unknown that all files see."""
         formula, z = self.builder.new_shared(lambda _, values: values.of(written).flat[entry])
-        if written.is_affine():
-            self.builder.links.append(z == value)
-        else:
-            self.builder.links.append(z >= value if written.is_convex() else z <= value)
+        self.builder.links.append(self._link(z, written, value))
         return formula
+
+    def _link(self, z: cp.Variable, written: cp.Expression, value: cp.Expression) -> cp.Constraint:
+        if written.is_affine():
+            return z == value
+        return z >= value if written.is_convex() else z <= value
 
     def _only_repeats(self, atom: cp.Expression) -> bool:
         """Whether `atom` is a product with ones, which is how cvxpy broadcasts a matrix."""
@@ -298,7 +303,7 @@ class Tracer:
             columns[x.file[0]] = np.arange(atom.size)
             if np.count_nonzero(columns >= 0) < atom.size:
                 raise NotSeparable
-        function = Supplied(atom.tangents, columns)
+        function = atom.function(columns)
         return mapped(lambda *column: self.builder.applied(function, *column), x.rows())
 
     def _linked_in(self, expression: cp.Expression) -> cp.Expression:
@@ -315,7 +320,7 @@ class Tracer:
         return expression
 
 
-def _shaped(traced: Traced, shape: tuple[int, ...]) -> Traced:
+def shaped(traced: Traced, shape: tuple[int, ...]) -> Traced:
     if traced.shape == shape:
         return traced
     if isinstance(traced, Filewise):

@@ -129,7 +129,9 @@ def summands(number: cp.Expression, factor: float = 1.0) -> Iterator[tuple[float
             yield from summands(arg, factor)
     elif isinstance(number, NegExpression):
         yield from summands(number.args[0], -factor)
-    elif isinstance(number, DivExpression):
+    elif not any(arg.is_constant() for arg in number.args):
+        yield factor, number
+    elif isinstance(number, DivExpression) and number.args[1].is_constant():
         yield from summands(number.args[0], factor / Values({}).of(number.args[1]).item())
     elif isinstance(number, MulExpression):
         weight, part = number.args if number.args[0].is_constant() else reversed(number.args)

@@ -8,24 +8,24 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.values import Array
-from geocache_cvx.expressions.atoms import ByTangents, shape_of
+from geocache_cvx.expressions.atoms import LawMiss, shape_of
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.deployment import Deployment, joint_dose
-from geocache_cvx.proofs.functions import Tangents
+from geocache_cvx.proofs.functions import JointMiss, Tangents
 
 
 @dataclass(frozen=True, eq=False)
 class Scope:
     """One `tier` beside the other rows of `fixed` or, without a tier, every row.
 
-    A miss that is not convex in the rows together is refused, unless `stand_in` gives a function
-    to use for it.
+    A miss that is not convex in the rows together is refused, unless `stand_in` gives an
+    expression for it, from the placement and the miss's values and gains.
     """
 
     deployment: Deployment
     tier: int | None
     fixed: Array
-    stand_in: Callable[[Tangents], Tangents] | None = None
+    stand_in: Callable[[cp.Variable, Tangents], cp.Expression] | None = None
 
     @property
     def rows(self) -> list[int]:
@@ -74,21 +74,16 @@ class Scope:
             if self.stand_in is None or not seen.law.is_known:
                 joint_dose(seen, "a variant over all tiers")
             assert self.stand_in is not None
-            return ByTangents(b, self.stand_in(partial(_tangent, seen.law, serving[:, None])), [])
+            return self.stand_in(b, partial(_tangent, seen.law, serving[:, None]))
         miss = shape_of(curve, reach, b)
         if (curve.weight != 1).any():
             miss = cp.multiply(curve.weight, miss)
         return miss + curve.floor if curve.floor.any() else miss
 
 
-def as_it_is(tangent: Tangents) -> Tangents:
-    """The true miss. A model with it can judge placements and be searched, but proves nothing."""
-
-    def tangents(b: Array) -> tuple[Array, Array]:
-        miss, gains = tangent(b)
-        return miss, -gains
-
-    return tangents
+def as_it_is(b: cp.Variable, miss_and_gains: Tangents) -> cp.Expression:
+    """The true miss. A model with it is not for the convex engine."""
+    return LawMiss(b, JointMiss(miss_and_gains))
 
 
 def _tangent(law: Coverage, serving: Array, b: Array) -> tuple[Array, Array]:

@@ -14,8 +14,9 @@ from scipy import sparse
 
 from geocache_cvx.common.errors import GeocacheError, InputError, NotConvexError, located
 from geocache_cvx.common.values import Array
-from geocache_cvx.expressions.internals import DivExpression, attributes
+from geocache_cvx.expressions.internals import is_whole, limits_of
 from geocache_cvx.expressions.values import nodes
+from geocache_cvx.models.refusals import refusal
 from geocache_cvx.models.variables import Variables
 from geocache_cvx.network.deployment import Deployment
 
@@ -76,7 +77,7 @@ class FromFile:
 
 
 def called(term: Term, m: Variables, place: str) -> tuple[list[Any], list[cp.Constraint]]:
-    """The objectives and the constraints that `term` returns, all convex."""
+    """The objectives and the constraints that `term` returns: convex, unless it is marked."""
     if isinstance(term, FromFile):
         try:
             with redirect_stdout(sys.stderr):  # standard output may be JSON
@@ -87,6 +88,7 @@ def called(term: Term, m: Variables, place: str) -> tuple[list[Any], list[cp.Con
         raise InputError(f"{place} must be a function of the variables, such as lambda m: ...")
     if isinstance(term, type):
         raise InputError(f"{place} is a class; write {term.__name__}(...) to make a term of it")
+    m._requests.is_marked = False
     try:
         with located(place):
             returned = term(m)
@@ -128,11 +130,6 @@ def _check(part: Any, m: Variables, place: str) -> None:
     for leaf in (*part.constants(), *part.parameters()):
         if np.isnan(leaf.value.data if sparse.issparse(leaf.value) else leaf.value).any():
             raise InputError(f"{place} holds a NaN, in data of shape {leaf.shape}")
-    for variable in part.variables():
-        if attributes(variable).keys() & {"boolean", "integer"}:
-            raise NotConvexError(
-                f"{place} is not convex: {variable.name()} takes whole values only"
-            )
     if any(
         leaf.is_complex() for leaf in (*part.constants(), *part.parameters(), *part.variables())
     ):
@@ -140,21 +137,13 @@ def _check(part: Any, m: Variables, place: str) -> None:
             f"{place} has complex numbers, which are not supported. Write it in real and imaginary "
             "parts: abs(x + 1j * y) is cp.norm(cp.vstack([x, y]), axis=0)"
         )
-    if part.is_dcp():
-        return
-    culprit = next(node for node in nodes(part) if not node.is_dcp())
-    arguments = " and ".join(
-        f"{shown(argument, m)} is {argument.curvature.lower()}" for argument in culprit.args
-    )
-    if isinstance(culprit, OBJECTIVES):
-        rule = "only a convex expression can be minimised, and only a concave one maximised"
-    elif isinstance(culprit, cp.Constraint):
-        rule = "a constraint must be convex <= concave, or affine == affine"
-    elif isinstance(culprit, DivExpression) and culprit.args[0].is_constant():
-        rule = "cvxpy only divides by constants. For a / x with x > 0, write a * cp.inv_pos(x)"
-    else:
-        rule = "cvxpy's rules give this combination no known curvature"
-    raise NotConvexError(f"{place} is not convex: in {shown(culprit, m)}, {arguments}; {rule}")
+    for variable in filter(is_whole, part.variables()):
+        if m._requests.is_marked and limits_of(variable) is None:
+            raise InputError(
+                f"{place}: all entries of {variable.name()} must take whole values, in one range"
+            )
+    if not m._requests.is_marked and (why := refusal(part, lambda node: shown(node, m))):
+        raise NotConvexError(f"{place} is not convex: {why}")
 
 
 def shown(node: Any, m: Variables) -> str:

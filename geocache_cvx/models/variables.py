@@ -36,7 +36,8 @@ class Requests:
     measures: dict[str, cp.Expression] = field(default_factory=dict)
     hit: OwnHit | None = None
     uses_miss: bool = False
-    is_convex: bool = True  # in all the rows together
+    is_convex: bool = True  # the miss, in all the rows together
+    is_marked: bool = False  # by `nonconvex`: the term that is being called
 
 
 class Variables:

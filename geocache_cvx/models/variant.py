@@ -1,6 +1,6 @@
 """A user's terms: from them to a question, and from its answer to a Solution."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,14 +10,15 @@ import numpy as np
 
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.conditions import Condition, plain, report
+from geocache_cvx.engine.conditions import Price, plain, report
 from geocache_cvx.engine.conflicts import Conflicts
 from geocache_cvx.engine.engine import Engine
 from geocache_cvx.engine.question import Own, Question, stored
 from geocache_cvx.engine.rewritings import best_own
-from geocache_cvx.expressions.internals import as_expression, assign
+from geocache_cvx.expressions.internals import as_expression, assign, is_whole
 from geocache_cvx.expressions.values import Values
 from geocache_cvx.models.held import HeldProblem
+from geocache_cvx.models.refusals import condition_of
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Term, called, shown
 from geocache_cvx.models.variables import Requests, Variables
@@ -52,7 +53,14 @@ class Variant:
 
     @property
     def is_convex(self) -> bool:
-        return self.requests.is_convex
+        return self.requests.is_convex and self.has_convex_terms
+
+    @cached_property
+    def has_convex_terms(self) -> bool:
+        """Whether they would be convex if the miss were."""
+        question = self.question
+        follow_the_rules = question.loss.is_convex() and all(c.is_dcp() for c in question.constraints)
+        return follow_the_rules and not any(map(is_whole, question.own))
 
     def for_tier(self, tier: int, placement: Array) -> "Variant":
         """The same terms for one tier, beside the other rows of `placement`."""
@@ -72,9 +80,10 @@ class Variant:
         return self.solution(
             best.answer.b,
             best.answer.own,
-            [(self, engine)],
+            best.price,
             verdict,
             best.bound and best.bound.certificate(),
+            surplus=engine.surplus,
             status="converged" if verdict.proven or best.has_converged else "feasible",
             solver=attempt.solver,
             groups=attempt.groups,
@@ -128,7 +137,7 @@ class Variant:
         self.question = Question(
             b,
             goals[0].expr if self.sense > 0 else -goals[0].expr,
-            {place: [Condition(each) for each in listed] for place, listed in written.items()},
+            {place: list(map(condition_of, listed)) for place, listed in written.items()},
             scope.room,
             scope.capacities,
             advice="leave out the rarest files, or whatever ties all files together"
@@ -141,19 +150,20 @@ class Variant:
         self,
         b: Array,
         own: Own,
-        priced: Sequence[tuple["Variant", Engine]],
+        price: Price,
         verdict: Verdict,
         certificate: Certificate | None,
+        surplus: Callable[[int], float] = lambda row: 0.0,
         **details: Any,
     ) -> Solution:
-        """The answer `b` with the `verdict` on it. Prices come from the solves `priced`."""
+        """The answer `b` with the `verdict` on it. 
+        
+        `surplus` is by how much the `price` of an empty cache overstates what room in it is worth.
+        """
         question, values = self.question, self.question.values(b, own)
         for variable in question.own:
             assign(variable, own[variable.id])
-        prices = sum(
-            (each.capacity_prices(engine) for each, engine in priced),
-            np.zeros(len(self.scope.fixed)),
-        )
+        prices = self._capacity_prices(price, surplus)
         facts = described(self.scope.deployment, self.scope.placement(b), prices)
         if hit := self.requests.hit:
             facts |= {"hit_measure": hit.name, "whole_files": hit.whole_files}
@@ -164,14 +174,6 @@ class Variant:
                 variables = tuple(np.array(own[variable.id]) for variable in question.own)
                 facts["certificate"] = replace(certificate, variables=variables)
 
-        def price(place: str, at: int) -> Array:
-            """The largest price found: a tier that cannot move a constraint sees none."""
-            found = [
-                engine.best.price(each.question.conditions[place][at]) for each, engine in priced
-            ]
-            listed = np.array([np.zeros(question.conditions[place][at].written.shape), *found])
-            return np.take_along_axis(listed, np.abs(listed).argmax(axis=0)[None], 0)[0]  # type: ignore[no-any-return]
-
         conditions = {name: question.conditions[_place(name)] for name in self.constraints}
         return Solution(
             gap=None,
@@ -180,7 +182,7 @@ class Variant:
             proven=verdict.proven,
             uses_hit=self.requests.uses_miss or hit is not None,
             constraints={
-                name: report(listed, values, [price(_place(name), at) for at in range(len(listed))])
+                name: report(listed, values, list(map(price, listed)))
                 for name, listed in conditions.items()
             },
             measures={
@@ -196,12 +198,14 @@ class Variant:
             **details,
         )
 
-    def capacity_prices(self, engine: Engine) -> Array:
-        scope, prices = self.scope, np.zeros(len(self.scope.fixed))
+    def _capacity_prices(self, price: Price, surplus: Callable[[int], float]) -> Array:
+        scope = self.scope
+        prices = np.zeros(len(scope.fixed))
         for row in np.flatnonzero(scope.capacities < scope.room.sum()):
-            price = float(engine.best.price(self.question.conditions[self.capacity_places[row]][0]))
-            surplus = 0 if scope.capacities[row] else engine.surplus(int(row))
-            prices[scope.rows[row]] = max(price - surplus, 0)
+            worth = float(price(self.question.conditions[self.capacity_places[row]][0]))
+            if not scope.capacities[row]:
+                worth -= surplus(int(row))
+            prices[scope.rows[row]] = max(worth, 0)
         return prices
 
     def _notes(self, engine: Engine) -> Iterator[str]:

@@ -5,12 +5,14 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.errors import SolverFailure
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.conditions import Price, no_price
 from geocache_cvx.engine.engine import Engine
+from geocache_cvx.expressions.atoms import ByTangents
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.nonconvex.boxes import Tangent
 from geocache_cvx.nonconvex.branch import Relaxed, first_pool
@@ -89,11 +91,10 @@ def _below(
 ) -> Variant:
     """`whole` with a minorant for each miss, close enough for a `tolerance` near `b`."""
 
-    def minorant(tangent: Tangent) -> Tangents:
+    def minorant(placement: cp.Variable, tangent: Tangent) -> cp.Expression:
         miss = max(float(whole.scope.popularity @ tangent(b)[0]), 1e-9)
-        return Minorant.of(
-            tangent, *planes, 0.3 * _tolerance(b, tolerance) * miss, deadline
-        ).tangents
+        below = Minorant.of(tangent, *planes, 0.3 * _tolerance(b, tolerance) * miss, deadline)
+        return ByTangents(placement, below.tangents, [])
 
     scope = replace(whole.scope, stand_in=minorant)
     return Variant(scope, whole.objective, whole.constraints, grouping=True)

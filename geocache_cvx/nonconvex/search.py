@@ -1,153 +1,234 @@
-"""Find a good start for LOA where the problem is not convex, and bound the global optimum."""
+"""The one search for all that is not convex: prices, descents from their mixes, and a tree."""
 
-import time
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from itertools import islice, permutations
-from typing import NamedTuple
+import logging
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
-from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.network.deployment import Deployment, slots
-from geocache_cvx.nonconvex.branch import Bound, Relaxed, free_bound
-from geocache_cvx.oracles import water_filling
-from geocache_cvx.proofs.certificate import PriceBound
-from geocache_cvx.results.records import Step
+from geocache_cvx.common.values import Array
+from geocache_cvx.nonconvex.descent import Descent
+from geocache_cvx.nonconvex.incumbent import Incumbent
+from geocache_cvx.nonconvex.posing import FormulaError, Posed
+from geocache_cvx.nonconvex.pricing import Node, Pricing
+from geocache_cvx.nonconvex.starts import Rounding, Start, mismatches, windows
+from geocache_cvx.proofs.branching import Effort
+from geocache_cvx.proofs.tree import EVERY_FILE, Leaf, Limit
+from geocache_cvx.solvers.settings import SolverSettings
 
-HEAD = 100  # so many top files stay on their own in a sketch
-BINS = 150
-RANDOM_STARTS = 24
-Start = tuple[Array, Sequence[int]]
+log = logging.getLogger(__name__)
+
+COARSE_LEVELS = 150  # on which prices are searched
+FINE_LEVELS = (4_000, 2_000, 600, 150)  # for the answer and its bound, with 1, 2, 3 or more sides
+FINAL_BOXES = 1_500_000  # for one bound on those, and
+FINAL_BOXES_PER_LEVEL = 100
+_MOST_SPLITS = 60  # of shared unknowns
+_MOST_FILE_SPLITS = 12
+_WORTH_A_SPLIT = 0.2  # of a leaf's gap, which one file must cause
+_NEAR_THE_END = 0.1  # of a range: no split is nearer to one of its ends
+_SMALL_GAP = 1e-4  # of the size: within it, further starts can gain too little
+_MOST_SHIFT = 16  # files
+_LAST_SPLITS = 6  # that are made once the gap is a tenth of that
+_STARTS = 6  # that owe nothing to prices
+_NEAR, _FAR = 0.02, 0.2  # a descent's first radius, from a mix and from any other start
+_FINAL_SHARE = 0.2  # of the gap, which the last bound may lose
 
 
-@dataclass(frozen=True, eq=False)
-class Sketch:
-    """A library in a few hundred bins of rank. Bins ignore ties, so equal files can part ways."""
+class Search:
+    """Afterwards `best` has the answer, and the `leaves` prove that no loss is below `lower`."""
 
-    deployment: Deployment
-    order: Integers
-    popularity: Array
-    copies: Array
-    record: list[tuple[int | None, float]] = field(default_factory=list)  # tiers placed, and misses
+    def __init__(self, posed: Posed, settings: SolverSettings) -> None:
+        self.posed = posed
+        self.problem = posed.problem
+        self.settings = settings
+        self.best = Incumbent(posed, settings)
+        self.nodes: list[Node] = []
+        sides = len(self.problem.files.low)
+        self._fine = FINE_LEVELS[min(sides, len(FINE_LEVELS)) - 1]
+        self._levels = self.problem.ranking.levels(self._fine)
+        self._reached: dict[bytes, float] = {}  # the loss, by the start
+        self._chord_error: float | None = None
 
-    @classmethod
-    def of(cls, deployment: Deployment) -> "Sketch":
-        popularity, capacities = deployment.library.popularity, slots(deployment)
-        order, files = np.argsort(-popularity), len(popularity)
-        cuts = [np.arange(HEAD), np.geomspace(HEAD, max(files, HEAD), BINS), capacities]
-        cuts += [np.cumsum(capacities), np.cumsum(capacities[::-1])]
-        edges = np.unique(np.minimum(np.concatenate(cuts).round(), files).astype(int))
-        copies = np.diff(edges).astype(float)
-        return cls(
-            deployment, order, np.add.reduceat(popularity[order], edges[:-1]) / copies, copies
-        )
+    @property
+    def lower(self) -> float:
+        return min((node.lower for node in self.nodes), default=-np.inf)
 
-    def miss(self, b: Array) -> float:
-        return float(self.copies * self.popularity @ self.deployment.law.miss(b))
+    @property
+    def leaves(self) -> list[Leaf]:
+        return [node.leaf for node in self.nodes]
 
-    def descend(
-        self, start: Start, rounds: int, tolerance: float, deadline: float
-    ) -> tuple[float, Start]:
-        """LOA with oracle steps. A round that beats all before it goes into `record`."""
-        b, order = start[0].copy(), start[1]
-        capacities, miss = slots(self.deployment), np.inf
-        for _ in range(rounds):
-            steps = []
-            for tier in order:
-                curve = self.deployment.law.curve(tier, b).scaled(self.popularity)
-                b[tier] = water_filling.fill(curve, capacities[tier], self.copies, near=b[tier])
-                steps.append((tier, float(self.copies @ curve.miss(b[tier]))))
-            before, miss = miss, steps[-1][1]
-            if miss < (least := self.record[-1][1]) * (1 - 1e-7):
-                self.record.extend((tier, min(reached, least)) for tier, reached in steps)
-            if before - miss <= tolerance * miss or time.monotonic() > deadline:
-                break
-        return miss, (b, order)
+    def run(self) -> "Search":
+        with np.errstate(all="ignore"):
+            self.posed.require_defined()
+            if self.posed.obstacle is None:
+                self._bounded_search()
+            starts = windows(self.posed, self._levels)
+            for start in islice(starts, _STARTS):
+                is_near = self.best.loss - self.lower <= _SMALL_GAP * self.best.size
+                if self.lower == np.inf or is_near or (self.settings.expired and self.best.exists):
+                    break
+                self._descend(start, _FAR)
+        return self
 
-    def window(self, capacity: float, skip: float, spread: float) -> Array:
-        """A cache shared evenly among `spread` times as many files, after the first `skip`."""
-        ends, files = np.cumsum(self.copies), self.copies.sum()
-        length = min(max(capacity * spread, 1), files)
-        covered = np.clip(ends - min(skip, files - length), 0, length)
-        return np.asarray(np.diff(covered, prepend=0) / self.copies * capacity / length)
+    @property
+    def _is_over(self) -> bool:
+        return self.best.is_beaten_by(self.lower) or self.settings.expired
 
-    def plain_starts(self) -> Iterator[Start]:
-        capacities, rng = slots(self.deployment), np.random.default_rng(0)
-        tiers = len(capacities)
-        orders: list[Sequence[int]] = list(islice(permutations(range(tiers)), 6))
-        if tiers > 3:
-            orders = [range(tiers), *(rng.permutation(tiers).tolist() for _ in range(5))]
-        for order in orders:
-            ahead = np.empty(tiers)
-            ahead[list(order)] = np.cumsum(capacities[list(order)]) - capacities[list(order)]
-            yield np.zeros((tiers, len(self.copies))), order
-            for skips in (np.zeros(tiers), ahead):
-                yield np.array([*map(self.window, capacities, skips, np.ones(tiers))]), order
-        for _ in range(RANDOM_STARTS):
-            skips = rng.integers(2, size=tiers) * np.floor(
-                rng.random(tiers) * (capacities.sum() + 1)
+    def _bounded_search(self) -> None:
+        pricing = Pricing(self.best, COARSE_LEVELS)
+        self.nodes = [root := pricing.root()]
+        log.info("prices prove a loss of %.9g", root.lower)
+        if root.lower == -np.inf and not self.settings.expired and (pole := self.posed.pole()):
+            raise FormulaError(
+                "{} can be infinite, so the formula has no enclosure. Keep its argument away from "
+                "0, or for x * log(x) write -cp.entr(x)",
+                pole,
             )
-            spreads = 1 + rng.random(tiers) * np.maximum(self.deployment.law.means, 1)
-            rows = [*map(self.window, capacities, skips, spreads)]
-            yield np.array(rows), rng.permutation(tiers).tolist()
+        if len(self.problem.whole_shared):
+            self._descend_from(pricing, root, briefly=True)
+        else:
+            self.nodes = [self._refined(pricing, root, root.mix.loss if root.mix else np.inf)]
+            self._descend_from(pricing, root)
+            self._chord_error = max(self.lower - root.lower, 0) if np.isfinite(root.lower) else 0
+        refined_root = self.nodes
+        self.nodes = self._branched(pricing, root)
+        if len(self.nodes) == 1 and not len(self.problem.whole_shared):
+            self.nodes = refined_root
+            return
+        promising = sorted((node for node in self.nodes if node.mix), key=_relaxed_loss)
+        for node in promising[:2]:
+            self._descend_from(pricing, node, briefly=True)
+        self.nodes.sort(key=lambda node: node.lower)
+        reached = np.inf
+        for position, node in enumerate(self.nodes):
+            if node.lower < reached:
+                self.nodes[position] = node = self._refined(pricing, node, self.best.loss)
+                reached = min(reached, node.lower)
+        if self.lower < refined_root[0].lower:
+            self.nodes = refined_root
 
-    def priced_starts(self, bound: Bound) -> Iterator[Start]:
-        """What each file would choose at the bound's prices, with the thresholds moved a little."""
-        nearest = np.interp(self.popularity, bound.levels, np.arange(len(bound.levels))).round()
-        columns, bins = bound.choices[:, nearest.astype(int)], np.arange(len(nearest))
-        for shift in (0, 1, -1, 2, -2):
-            for first in range(min(len(columns), 3)):
-                order = np.roll(np.arange(len(columns)), -first).tolist()
-                yield columns[:, np.clip(bins + shift, 0, bins[-1])], order
-
-    def expanded(self, b: Array) -> Array:
-        placement = np.empty(self.deployment.shape)
-        placement[:, self.order] = np.repeat(b, self.copies.astype(int), axis=1)
-        return placement
-
-
-class Found(NamedTuple):
-    """The best `start` for LOA, a `bound` on the miss, and the `history` of the search."""
-
-    start: Start
-    bound: PriceBound
-    history: list[Step]
-
-
-def search(deployment: Deployment, tolerance: float, deadline: float) -> Found:
-    """Run LOA on a sketch from many starts, and bound the optimum."""
-    sketch, capacities = Sketch.of(deployment), slots(deployment)
-    top = np.array([sketch.window(capacity, 0, 1) for capacity in capacities])
-    sketch.record.append((None, sketch.miss(top)))
-
-    def after(share: float) -> float:
-        return time.monotonic() + share * (deadline - time.monotonic())
-
-    def best_of(starts: Iterator[Start], end: float) -> tuple[float, Start]:
-        scouted, halfway = [], (time.monotonic() + end) / 2
-        for start in starts:
-            scouted.append(sketch.descend(start, 6, 1e-6, end))
-            if time.monotonic() > halfway:
+    def _branched(self, pricing: Pricing, root: Node) -> list[Node]:
+        """Split the leaf with the lowest bound, for as long as that pays."""
+        nodes = [root]
+        splits_left = {True: _MOST_SPLITS, False: _MOST_FILE_SPLITS}
+        while not self._is_over:
+            node = min(nodes, key=lambda each: each.lower)
+            if self._chord_error is None and self.best.loss - node.lower < 10 * _SMALL_GAP * self.best.size:
+                self._chord_error = self._refined(pricing, node, self.best.loss).lower - node.lower
+            hope = node.lower + (self._chord_error or 0)
+            if self.best.is_beaten_by(hope):
                 break
-        distinct = {f"{miss:.7e}": (miss, start) for miss, start in scouted}.values()
-        leaders = sorted(distinct, key=lambda found: found[0])[:4]
-        finished = (sketch.descend(start, 100, 1e-9, end) for _, start in leaders)
-        return min(finished, key=lambda found: found[0])
+            if self.best.loss - hope < _SMALL_GAP * self.best.size / 10:
+                splits_left[True] = min(splits_left[True], _LAST_SPLITS)
+            limit = self._split(pricing, node)
+            if limit is None or not splits_left[is_shared := limit.file == EVERY_FILE]:
+                break
+            splits_left[is_shared] -= 1
+            nodes.remove(node)
+            for is_upper in (True, False):
+                limits = (*node.leaf.limits, limit._replace(is_upper=is_upper))
+                nodes.append(pricing.solved(node, limits))
+                log.info("%s: the loss is at least %.9g", limits[-1], nodes[-1].lower)
+        return nodes
 
-    miss, start = best_of(sketch.plain_starts(), after(0.3))
-    popularity = deployment.library.popularity
-    relaxed = Relaxed.of(deployment.law, popularity, capacities)
-    bound = relaxed.bound(start[0], max(miss, 1e-300), tolerance * miss / 2, after(0.7))
-    lower = bound.lower
-    if miss - lower > tolerance * miss:
-        _, start = min(
-            (miss, start), best_of(sketch.priced_starts(bound), after(0.6)), key=lambda f: f[0]
-        )
-        lower = max(lower, free_bound(deployment.law, popularity, capacities))
-    names = deployment.tier_names
-    history = [
-        Step(-(-at // len(names)), None if tier is None else names[tier], 1 - reached)
-        for at, (tier, reached) in enumerate(sketch.record)
-    ]
-    return Found((sketch.expanded(start[0]), start[1]), PriceBound(lower, bound.prices), history)
+    def _split(self, pricing: Pricing, node: Node) -> Limit | None:
+        """Across the file or the shared unknown that is most to blame for the gap, if one is."""
+        if node.mix is None or node.columns is None or node.x is None or node.cost is None:
+            return None
+        sketch, own = pricing.sketch, pricing.sketch.coordinates
+        low, high = self.problem.box(sketch, node.leaf.limits)
+        distances = np.abs(node.columns - node.x)
+        spreads = np.einsum("ku,ksu->su", node.mix.shares, distances)
+        spreads /= np.maximum(sketch.high - sketch.low, 1e-300)[:, None]
+        shared = node.x[own:, 0]
+        fractions = np.abs(shared - shared.round()) * self.problem.whole_shared
+        if fractions.max(initial=0) > 1e-6:
+            side = int(fractions.argmax())
+            return Limit(EVERY_FILE, own + side, np.floor(shared[side]) + 0.5, True)
+
+        of_files = np.maximum(mismatches(pricing, node), 0)
+        of_files *= self.problem.is_alone[sketch.members]
+        of_files = np.nan_to_num(of_files, posinf=self.best.size) * (spreads[:own].max(axis=0) > 1e-6)
+        aim = self.best.aim(node.mix.loss)
+        gap = min(self.best.loss - node.lower, self.best.size)
+        if of_files.max() > max(_WORTH_A_SPLIT * gap, aim / 2):
+            unit = int((of_files * (1 + spreads[:own].max(axis=0))).argmax())
+            file = int(sketch.members[unit])
+            side = int((spreads[:own, unit] + (sketch.whole[:own] & (spreads[:own, unit] > 1e-6))).argmax())
+        elif len(shared):
+            file, unit = EVERY_FILE, 0
+            widths = (high - low)[own:, 0] / np.maximum(sketch.high - sketch.low, 1e-300)[own:]
+            side = own + int((spreads[own:] @ pricing.master.importance + widths / 100).argmax())
+        else:
+            return None
+        ends = low[side, unit], high[side, unit]
+        margin = _NEAR_THE_END * (ends[1] - ends[0])
+        value = float(np.clip(node.x[side, unit], ends[0] + margin, ends[1] - margin))
+        is_whole = np.append(sketch.whole[:own], self.problem.whole_shared)[side]
+        return Limit(file, side, np.floor(value) + 0.5 if is_whole else value, True)
+
+    def _refined(self, pricing: Pricing, node: Node, hope: float) -> Node:
+        """With its bound proven again on the fine levels. No loss under `hope` is expected."""
+        is_exact = len(self._levels) <= pricing.sketch.count
+        if is_exact or node.responses is None or self.best.is_beaten_by(node.lower) or self.settings.expired:
+            return node
+        ranking, prices = self.problem.ranking, node.leaf.prices
+        coarse = ranking.levels(pricing.levels)
+        shares = prices.copies / ranking.masses(coarse)
+        copies = _between(shares, coarse, self._levels) * ranking.masses(self._levels)
+        leaf = node.leaf._replace(prices=prices._replace(copies=copies, levels=self._fine))
+        beyond = hope - (node.mix.loss if node.mix else hope) if np.isfinite(hope) else 0
+        slack = _FINAL_SHARE * max(self.best.aim(node.lower), beyond / 10)
+        start = _between(node.responses, coarse, self._levels)
+        effort = final_effort(self.problem.relaxed(self._fine), slack)
+        lower = self.problem.bound(leaf, start, effort._replace(is_over=self._is_late)).lower
+        log.info("on %d levels, the loss is at least %.9g", len(self._levels), lower)
+        return replace(node, leaf=leaf, lower=lower) if lower > node.lower else node
+
+    def _is_late(self) -> bool:
+        return self.settings.expired
+
+    def _descend_from(self, pricing: Pricing, node: Node, *, briefly: bool = False) -> None:
+        """From the mix of `node`. Its widest jump is then moved, for as long as that gains."""
+        if node.mix is None:
+            return
+        rounding = Rounding(pricing, node)
+
+        def reached(start: Start) -> float:
+            is_settled = self.best.is_beaten_by(max(node.lower, self.lower))
+            return np.inf if is_settled else self._descend(start, _NEAR)
+
+        nearest = reached(rounding.shifted(0))
+        if not rounding.jumps.any() or (briefly and nearest < np.inf):
+            return
+        if rounding.jumps.sum() > 2:
+            reached(rounding.scattered())
+        for direction in (1, -1):
+            before, shift = nearest, direction
+            while abs(shift) <= _MOST_SHIFT and (loss := reached(rounding.shifted(shift))) < before:
+                before, shift = loss, 2 * shift
+            if before < nearest:
+                break
+        if len(self._levels) == self.problem.files.count or not self.best.exists:
+            reached(rounding.at_means())
+
+    def _descend(self, start: Start, radius: float) -> float:
+        key = start.firsts.tobytes() + start.x.round(4).tobytes()
+        if key not in self._reached and not (self.settings.expired and self.best.exists):
+            self._reached[key] = Descent(self.best, start, self._levels).run(radius, self.lower)
+        return self._reached.get(key, np.inf)
+
+
+def final_effort(sketch, slack: float) -> Effort:
+    from geocache_cvx.nonconvex.master import _importance
+
+    return Effort(slack * _importance(sketch), FINAL_BOXES + FINAL_BOXES_PER_LEVEL * sketch.count)
+
+
+def _relaxed_loss(node: Node) -> float:
+    return node.mix.loss if node.mix else np.inf
+
+
+def _between(rows: Array, known: Array, wanted: Array) -> Array:
+    """`rows`, which are `known` at some positions, at the positions `wanted`."""
+    return np.array([np.interp(wanted, known, row) for row in rows]).reshape(len(rows), len(wanted))

@@ -1,59 +1,133 @@
-"""Where to start a variant that is not convex."""
+"""Where to start a descent: at a rounded mix, or with each tier spread over some run of ranks."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from geocache_cvx.common.values import Array
-from geocache_cvx.engine.feasibility import cleaned
-from geocache_cvx.engine.groups import Groups
-from geocache_cvx.models.variant import Variant
+from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.deployment import top_row
-from geocache_cvx.nonconvex.scouting import Scout
-from geocache_cvx.solvers.settings import SolverSettings
+from geocache_cvx.nonconvex.posing import Posed
+from geocache_cvx.nonconvex.pricing import Node, Pricing
+from geocache_cvx.proofs.branching import cost_at
 
-_BINS = 30  # of the library, in a sketch
-_EFFORT = 900  # starts times the unknowns in a sketch
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+_LEAST_SHARE = 1e-6  # of a mix: anything less is a solver's noise
+_MOST_SPREAD = 1.5  # the logarithm of how many times its capacity a tier is spread over
+_NOISES = (0, 0.3, 1.5)  # in the logarithm of a file's worth
+_EVEN_SHARE = 0.1  # of a start, so that no file begins at 0
 
 
-def variant_starts(whole: Variant, settings: SolverSettings) -> Iterator[Array]:
-    """Placements, the most promising first: distinct local optima of a sketch, then plain ones."""
-    room, worth = whole.scope.room, whole.scope.popularity / whole.scope.room
-    capacities = np.where(
-        np.isfinite(whole.scope.capacities), whole.scope.capacities, room.sum() / 10
-    )
+class Start(NamedTuple):
+    """In the order of the ranking, the files from position `firsts[i]` on are at `x[:, i]`."""
+
+    firsts: Integers
+    x: Array
+
+
+def mismatches(pricing: Pricing, node: Node) -> Array:
+    """What each stand-in would pay at its mean point, beyond what it pays in the mix.
+
+    Its copies are left as they are, so this is the part of the gap that the file itself causes.
+    """
+    assert node.mix and node.cost and node.columns is not None and node.x is not None
+    sketch, own = pricing.sketch, pricing.sketch.coordinates
+    x = node.x.copy()
+    is_whole = np.abs(x - x.round()) < _LEAST_SHARE
+    x = np.where(sketch.whole[:, None] & is_whole, x.round(), x)
+    in_mix = np.zeros(sketch.count)
+    for column, shares in zip(node.columns, node.mix.shares, strict=True):
+        values = sketch.values(np.vstack([column[:own], x[own:]]))
+        in_mix += shares * np.nan_to_num(node.cost.of(values, slice(None)))
+    return np.asarray(cost_at(sketch, node.cost, x, slice(None)) - in_mix)
+
+
+class Rounding:
+    """The mix of a `node` as placements. Where it `jumps` between columns, files share those out."""
+
+    def __init__(self, pricing: Pricing, node: Node) -> None:
+        assert node.mix and node.columns is not None and node.x is not None
+        self._ranking = ranking = pricing.problem.ranking
+        self._own = own = pricing.sketch.coordinates
+        self._mean = node.x
+        self._shared = node.mix.inputs[pricing.sketch.separable.totals :]
+        allowed = pricing.best.aim(node.mix.loss) * pricing.master.importance
+        self.jumps = mismatches(pricing, node) > allowed
+
+        fullest = np.argsort(-node.columns[:, :own].sum(axis=1), axis=0, kind="stable")
+        self._columns = np.take_along_axis(node.columns, fullest[:, None], 0)
+        shares = np.take_along_axis(node.mix.shares, fullest, 0)
+        shares = np.where(shares > _LEAST_SHARE, shares, 0)
+        shares /= shares.sum(axis=0)
+        # All files lie end to end, and each level's columns take their shares of its mass in turn.
+        masses = ranking.masses(ranking.levels(pricing.levels))
+        begins = np.cumsum(masses) - masses + masses * (np.cumsum(shares, axis=0) - shares)
+        self._begins = begins.T.ravel()
+        self._before = np.cumsum(ranking.size) - ranking.size
+
+    def at_means(self) -> Start:
+        return self._start(np.broadcast_to(self._mean, self._columns.shape), 0.5, 0)
+
+    def scattered(self) -> Start:
+        """With some files rounded up and some down, so that many roundings cancel."""
+        return self._start(self._shared_out, np.arange(len(self._before)) * _GOLDEN_RATIO % 1, 0)
+
+    def shifted(self, files: int) -> Start:
+        """With each file at the nearest column, and then so many more `files` at fuller ones."""
+        return self._start(self._shared_out, 0.5, files)
+
+    @property
+    def _shared_out(self) -> Array:
+        return np.where(self.jumps, self._columns, self._mean)
+
+    def _start(self, columns: Array, offsets: Array | float, shift: int) -> Start:
+        """Each file takes the column that lies at its entry of `offsets`, from 0 to 1."""
+        firsts = np.searchsorted(self._before + offsets * self._ranking.size, self._begins)
+        points = columns.transpose(1, 2, 0).reshape(len(self._mean), -1)
+        is_used = np.diff(firsts, append=len(self._before)) > 0
+        firsts, x = firsts[is_used], points[:, is_used]
+        x[self._own :] = self._shared[:, None]
+        if shift and len(firsts) > 1:
+            widest = 1 + np.abs(np.diff(x)).max(axis=0).argmax()
+            moved = np.clip(firsts[widest] + shift, 0, len(self._before))
+            firsts[:widest] = np.minimum(firsts[:widest], moved)
+            firsts[widest:] = np.maximum(firsts[widest:], moved)
+            firsts[widest] = moved
+        is_used = np.diff(firsts, append=len(self._before)) > 0
+        return Start(firsts[is_used], x[:, is_used])
+
+
+def windows(posed: Posed, firsts: Integers) -> Iterator[Start]:
+    """Endless starts on the runs of files from `firsts`. The first is even."""
+    question, ranking, files = posed.question, posed.problem.ranking, posed.problem.files
+    room = np.add.reduceat(ranking.size, firsts)
+    worth = np.abs(ranking.ratio[firsts])
+    capacities = np.where(np.isfinite(question.capacities), question.capacities, room.sum() / 10)
     capacities = np.minimum(capacities, room.sum())
-    problem = whole.question.decomposition().compiled(whole.question.advice)
-    groups = Groups.by_rank(problem.separable, worth, room, capacities, _BINS)
-    if Scout.can_take(problem, groups):
-        scout, found = Scout(problem, groups, groups.total(whole.scope.popularity)), []
-        starts = _windows(groups.total(whole.scope.popularity), groups.total(room), capacities)
-        for _ in range(int(np.clip(_EFFORT / (len(capacities) * groups.count), 8, 60))):
-            found.append(scout.descended(next(starts)))
-            if settings.expired:
-                break
-        found.sort(key=lambda each: (max(each[0], 1e-6), each[1]))
-        distinct = {f"{loss:.5e}": x for _, loss, x in reversed(found[:12])}
-        for loss in list(dict.fromkeys(f"{each[1]:.5e}" for each in found[:12]))[:3]:
-            yield cleaned(distinct[loss], 1e-8).take(groups.label, 1)
-    yield np.repeat(capacities[:, None] / room.sum(), len(room), axis=1)
-    for skips in (np.cumsum(capacities) - capacities, 0 * capacities):
-        yield np.array(
-            [top_row(worth, k, skip=n, sizes=room) for k, n in zip(capacities, skips, strict=True)]
-        )
-
-
-def _windows(popularity: Array, room: Array, capacities: Array) -> Iterator[Array]:
-    """Endless starts by group: each tier spread over some run of ranks, and a little over all."""
-    random, worth = np.random.default_rng(0), popularity / room
     even = np.repeat(capacities[:, None] / room.sum(), len(room), axis=1)
-    yield even
-    while True:
-        skips = random.integers(2, size=len(even)) * random.random(len(even)) * capacities.sum()
-        spreads = np.exp(random.uniform(0, 1.5, len(even)) * random.integers(2, size=len(even)))
-        noise = random.lognormal(0, random.choice([0, 0.3, 1.5]), even.shape)
+    random = np.random.default_rng(0)
+    tiers = len(capacities)
+
+    def completed(b: Array, level: float) -> Start:
+        """With the other unknowns where they are at a sample point."""
+        decomposition = posed.decomposition
+        point = decomposition.point(question.units.sample(level, decomposition.rewriting.scales))
+        others = np.asarray(point.x)[tiers:, ranking.order[firsts]]
+        shared = np.repeat(np.nan_to_num(point.shared)[:, None], len(room), axis=1)
+        x = np.clip(np.vstack([b, others, shared]), files.low[:, None], files.high[:, None])
+        return Start(firsts, x)
+
+    def spread_over(skips: Array, spreads: Array, noise: float) -> Array:
         rows = [
-            top_row(worth * shake, capacity * spread, skip=skip, sizes=room) / spread
-            for capacity, skip, spread, shake in zip(capacities, skips, spreads, noise, strict=True)
+            top_row(worth * random.lognormal(0, noise, len(room)), capacity * spread, skip=skip, sizes=room)
+            / spread
+            for capacity, skip, spread in zip(capacities, skips, spreads, strict=True)
         ]
-        yield 0.9 * np.array(rows) + 0.1 * even
+        return np.asarray((1 - _EVEN_SHARE) * np.array(rows) + _EVEN_SHARE * even)
+
+    yield completed(even, 1)
+    yield completed(spread_over(np.zeros(tiers), np.ones(tiers), 0), 1)
+    while True:
+        skips = random.integers(2, size=tiers) * random.random(tiers) * capacities.sum()
+        spreads = np.exp(random.uniform(0, _MOST_SPREAD, tiers) * random.integers(2, size=tiers))
+        yield completed(spread_over(skips, spreads, random.choice(_NOISES)), random.lognormal())

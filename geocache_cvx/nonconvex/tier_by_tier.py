@@ -16,7 +16,7 @@ from geocache_cvx.engine.question import Own
 from geocache_cvx.engine.rewritings import best_own
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.nonconvex.relaxation import Relaxation, relaxed
-from geocache_cvx.nonconvex.starts import variant_starts
+from geocache_cvx.nonconvex.old_starts import variant_starts
 from geocache_cvx.proofs.verdict import Verdict
 from geocache_cvx.results.records import Attempt, Step
 from geocache_cvx.results.solution import Solution
@@ -162,7 +162,7 @@ class TierByTier:
         return self.whole.solution(
             best.b,
             best.own,
-            list(best.steps.values()),
+            lambda condition: np.zeros(condition.written.shape),
             verdict,
             bound.certificate,
             status="converged" if best.has_settled or verdict.proven else "feasible",

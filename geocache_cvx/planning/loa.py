@@ -20,7 +20,7 @@ from geocache_cvx.network.deployment import (
     tier_curve,
     top_row,
 )
-from geocache_cvx.nonconvex.search import search
+from geocache_cvx.nonconvex.old_search import search
 from geocache_cvx.oracles import water_filling
 from geocache_cvx.oracles.one_tier import price_range
 from geocache_cvx.planning.bounds import is_convex, least_miss, open_tiers, top_files

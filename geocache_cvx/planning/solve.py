@@ -17,8 +17,8 @@ from geocache_cvx.network.deployment import (
     miss_probability,
 )
 from geocache_cvx.network.laws import Poisson
-from geocache_cvx.nonconvex.search import search
-from geocache_cvx.nonconvex.tier_by_tier import TierByTier
+from geocache_cvx.nonconvex.old_search import search
+from geocache_cvx.nonconvex.solving import solved
 from geocache_cvx.oracles.one_tier import best_row
 from geocache_cvx.planning.bounds import is_convex, open_tiers, top_files
 from geocache_cvx.planning.description import Description, Subject, as_description
@@ -122,7 +122,7 @@ def variant_of(question: Description, grouping: bool) -> Variant:
 
 
 def solved_variant(variant: Variant, settings: SolverSettings) -> Solution:
-    return variant.solve(settings) if variant.is_convex else TierByTier(variant, settings).solve()
+    return variant.solve(settings) if variant.is_convex else solved(variant, settings)
 
 
 def _searched(

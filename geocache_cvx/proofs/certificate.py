@@ -35,6 +35,9 @@ class Certificate(Value):
     planes : tuple of array
         Where the miss is not convex, it is replaced by planes below it: the slopes of some, and
         the placements whose slopes the others take.
+    leaves : tuple of array
+        With the form "by formula", three arrays for each leaf of a branch and bound: the limits
+        that define it, its multipliers, and the prices of the files' copies of shared unknowns.
     """
 
     form: str
@@ -43,6 +46,7 @@ class Certificate(Value):
     variables: tuple[Array, ...] = ()
     tangent_points: tuple[Array, ...] = ()
     planes: tuple[Array, ...] = ()
+    leaves: tuple[Array, ...] = ()
 
     def __repr__(self) -> str:
         return f"Certificate(form={self.form!r}, multipliers={np.size(self.multipliers)})"

@@ -80,23 +80,41 @@ def prices_of(problem: Decomposed, duals: Array) -> Array:
     return np.where(vanishes(reduced, problem.coupling.magnitudes(duals)), 0.0, reduced)
 
 
-def _lower_bound(problem: Decomposed, duals: Array, blocks: Sequence[Block]) -> float:
-    form, separable = problem.coupling, problem.separable
+class Priced(NamedTuple):
+    """The loss is at least its offset + `constant` + `prices` . u, whose parts have `magnitudes`."""
+
+    constant: float
+    prices: Array
+    magnitudes: Array
+
+
+def priced(problem: Decomposed, duals: Array) -> Priced | None:
+    """Steps 1 and 2, which need no convex files. None if the multipliers prove nothing."""
+    form = problem.coupling
     if duals.shape != form.sides.shape or not np.all(np.abs(duals) <= LARGEST):
-        raise _NoBound
+        return None
     duals = form.in_dual_cones(duals)
     prices = prices_of(problem, duals)
     magnitudes = form.magnitudes(duals)
     if np.delete(prices, problem.inputs).any():
-        raise _NoBound
+        return None
 
     total = _Sum()
     total.add(-form.sides * duals)
     # Taking a reduced cost for 0 changes the data a little, and huge multipliers magnify that.
     dropped = np.abs(form.reduced_costs(duals) - prices)
     change = np.max(dropped / magnitudes, where=dropped > 0, initial=0)
-    allowance = 2 * change * total.magnitude
+    allowance = (2 * change + ROUNDING) * total.magnitude + _CONSTANT_ROUNDING * abs(form.offset)
+    return Priced(float(total.value - allowance), prices, magnitudes)
 
+
+def _lower_bound(problem: Decomposed, duals: Array, blocks: Sequence[Block]) -> float:
+    separable = problem.separable
+    if (coupling := priced(problem, duals)) is None:
+        raise _NoBound
+    constant, prices, magnitudes = coupling
+
+    total = _Sum()
     shared_slopes = [_Entrywise(prices[column], magnitudes[column]) for column in problem.shared]
     cost = separable.cost(prices[problem.totals])
     first = 0
@@ -117,8 +135,7 @@ def _lower_bound(problem: Decomposed, duals: Array, blocks: Sequence[Block]) -> 
     for index, (slope, low) in enumerate(zip(shared_slopes, separable.shared_low, strict=True)):
         _add_least(total, slope, low, np.inf, [cut.shared[index] for cut in blocks[0]])
 
-    allowance += ROUNDING * total.magnitude + _CONSTANT_ROUNDING * abs(form.offset)
-    return float(form.offset + (total.value - allowance))
+    return float(problem.coupling.offset + (constant + total.value - ROUNDING * total.magnitude))
 
 
 class _Sum:

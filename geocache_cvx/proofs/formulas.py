@@ -108,7 +108,7 @@ class Evaluation:
         if isinstance(node, Coordinate):
             return self.x[node.index]
         if isinstance(node, Shared):
-            return float(self.shared[node.index])
+            return self.shared[node.index]
         return self.tangent(node)[0]
 
     def of(self, formula: Formula) -> Array:

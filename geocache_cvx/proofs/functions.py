@@ -1,6 +1,6 @@
-"""The convex and concave functions that per-file formulas are made of, each with its tangent.
+"""The functions that per-file formulas are made of, each with its tangent.
 
-Outside its domain a function continues along a very steep tangent. That only relaxes a problem, so
+All but the last three are convex or concave. Outside its domain a function continues along a very steep tangent. That only relaxes a problem, so
 every bound stays true, and no value is ever infinite.
 """
 
@@ -31,6 +31,16 @@ class Function(ABC):
         """Otherwise it is concave."""
         return True
 
+    @property
+    def least_argument(self) -> float:
+        """Where the domain ends."""
+        return -np.inf
+
+    @property
+    def has_pole(self) -> bool:
+        """Whether the true function grows without limit as its first argument falls to 0."""
+        return False
+
     @abstractmethod
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         """The value at `args`, which belong to `files`, and the slope along each argument."""
@@ -55,6 +65,8 @@ class Share(Exp):
 @dataclass(frozen=True)
 class Log(Function):
     is_convex = False
+    least_argument = 0.0
+    has_pole = True
 
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         inside = np.maximum(args[0], _TINY)
@@ -72,6 +84,14 @@ class Power(Function):
     @property
     def is_convex(self) -> bool:
         return not 0 < self.exponent < 1
+
+    @property
+    def least_argument(self) -> float:
+        return 0.0 if self.exponent < 1 else -np.inf
+
+    @property
+    def has_pole(self) -> bool:
+        return self.exponent < 0
 
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         x, p = args[0], self.exponent
@@ -94,6 +114,14 @@ class Perspective(Function):
     @property
     def is_convex(self) -> bool:
         return self.inner.is_convex
+
+    @property
+    def least_argument(self) -> float:
+        return self.inner.least_argument
+
+    @property
+    def has_pole(self) -> bool:
+        return self.inner.has_pole
 
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         x, scale = args
@@ -181,10 +209,45 @@ class Supplied(Function):
             value, slopes = self.tangents(x)
             return value, list(slopes)
         wanted = self.columns[files]
-        whole = np.zeros((len(x), self.columns.max() + 2))
-        whole[:, wanted] = x
-        value, slopes = self.tangents(whole[:, :-1])
-        return value[wanted], list(slopes[:, wanted])
+        value, slopes = np.empty(len(wanted)), np.empty((len(x), len(wanted)))
+        x = np.broadcast_to(x, slopes.shape)
+        waiting = np.arange(len(wanted))
+        while len(waiting):  # a call has room for one point of each column
+            first = np.unique(wanted[waiting], return_index=True)[1]
+            now = np.union1d(waiting[first], waiting[wanted[waiting] < 0])
+            whole = np.zeros((len(x), self.columns.max() + 2))
+            whole[:, wanted[now]] = x[:, now]
+            all_values, all_slopes = self.tangents(whole[:, :-1])
+            value[now] = all_values[wanted[now]]
+            slopes[:, now] = all_slopes[:, wanted[now]]
+            waiting = np.setdiff1d(waiting, now, assume_unique=True)
+        return value, list(slopes)
 
     def per_file_data(self) -> list[Array]:
         return [] if self.columns is None else [self.columns.astype(float)]
+
+
+@dataclass(frozen=True)
+class Product(Function):
+    def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
+        return args[0] * args[1], [args[1], args[0]]
+
+
+@dataclass(frozen=True)
+class Reciprocal(Function):
+    """1 / x, on either side of 0."""
+
+    def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
+        value = 1 / args[0]
+        return value, [-value * value]
+
+
+@dataclass(frozen=True, eq=False)
+class JointMiss(Function):
+    """A file's miss under any law, as a function of its placement in every tier."""
+
+    miss_and_gains: Tangents
+
+    def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
+        miss, gains = self.miss_and_gains(np.array(np.broadcast_arrays(*args)))
+        return miss, list(-gains)

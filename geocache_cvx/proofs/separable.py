@@ -83,6 +83,7 @@ class Separable:
     totals: int
     sums: Sequence[DenseSum | SparseSum]
     rules: Sequence[Rule]
+    is_convex: bool = True
 
     @cached_property
     def applied(self) -> list[Applied]:
@@ -99,10 +100,11 @@ class Separable:
     def signs(self) -> Array:
         """1 for a convex total, -1 for a concave one and 0 for a linear one.
 
-        A price of the opposite sign would make the files' problems concave.
+        A price of the opposite sign would make the files' problems concave. Where those need not be
+        convex, any price will do.
         """
         bend = np.zeros(self.totals)
-        for each in self.sums:
+        for each in self.sums if self.is_convex else ():
             if isinstance(each.node, Applied):
                 weights = np.sum(each.weights) if isinstance(each, DenseSum) else each.weights
                 np.add.at(bend, each.row, weights if each.node.function.is_convex else -weights)

@@ -1,0 +1,208 @@
+"""From a start to a local optimum: the master problem on nearby points, in a trust region.
+
+Its columns are a step along each side, and each file's best response nearby. So it needs no
+derivatives, and takes kinks and every convex constraint across files as they are.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.engine.conditions import Condition, Price, no_price
+from geocache_cvx.engine.within_rules import projected
+from geocache_cvx.nonconvex.incumbent import Incumbent
+from geocache_cvx.nonconvex.master import Master, Mix, labels
+from geocache_cvx.nonconvex.starts import Start
+from geocache_cvx.proofs.branching import Effort, cost_at, least_costs
+from geocache_cvx.proofs.formulas import Coordinate, Formula, at
+from geocache_cvx.proofs.separable import DenseSum
+from geocache_cvx.proofs.sketch import Cost, Sketch
+
+_MOST_STEPS = 80
+_MOST_GROUPS = 60
+_RADII = 1e-7, 0.5  # of each side, at the least and at the most
+_LEAST_UNIT = 0.05  # of a shared unknown's range
+_POOR, _GOOD = 0.2, 0.6  # shares of the predicted gain that a step delivers
+_SHRINK = 4
+_SETTLED = 0.05  # of the aim: a smaller predicted gain ends the descent
+_NEAR = 0.25  # of the aim: an answer this near to the bound needs no more steps
+_HOPELESS = 30  # times the predicted gain: a descent that is further behind the best is given up
+_EXACT = 1e-10  # of each total: how well the last step must have been predicted
+_BOXES = 4_000  # in the search for responses, and
+_BOXES_PER_FILE = 24
+_ACTIVE = 1e-7  # of its constant: a rule with less slack has a price
+
+
+class Descent:
+    """From one `start`, with the files in runs that also begin at `levels`."""
+
+    def __init__(self, best: Incumbent, start: Start, levels: Integers) -> None:
+        self.best = best
+        self.problem = problem = best.posed.problem
+        firsts = np.union1d(start.firsts, levels)
+        lengths = np.diff(firsts, append=problem.files.count)
+        self._run_of = np.empty(problem.files.count, np.int64)
+        self._run_of[problem.ranking.order] = np.repeat(np.arange(len(firsts)), lengths)
+        self.sketch = sketch = _joined(problem.files, self._run_of, problem.ranking.order[firsts])
+        label = labels(best.is_set_apart[sketch.members], _MOST_GROUPS)
+        self.master = Master(best.posed, sketch, label, best.solve)
+
+        self._own = sketch.coordinates
+        self._is_whole = np.append(sketch.whole[: self._own], problem.whole_shared)
+        self._box = problem.box(sketch, ())
+        x = start.x[:, np.searchsorted(start.firsts, firsts, side="right") - 1]
+        spans = sketch.high - sketch.low
+        self._units = np.where(np.isfinite(spans), spans, np.abs(x).mean(axis=1).clip(1))
+        sizes = np.maximum(np.abs(x[self._own :, 0]), _LEAST_UNIT * self._units[self._own :])
+        self._units[self._own :] = np.minimum(self._units[self._own :], sizes)
+        x = self._within_rules(x)
+        self._units[self._is_whole] = 0
+        self.x = self._within_rules(np.where(self._is_whole[:, None], x.round(), x))
+        if not sketch.allows_points(self.x).all() and best.posed.is_limited:
+            low, high = (end.copy() for end in self._box)
+            low[self._own :] = high[self._own :] = self.x[self._own :]
+            self.x = least_costs(sketch, Cost(Formula()), (low, high), self.x, self._effort(1)).x
+
+    def run(self, radius: float, lower: float) -> float:
+        """Offer the best point reached, and return its loss. It is no use to go near `lower`."""
+        best, master = self.best, self.master
+        if not self.sketch.allows_points(self.x).all():
+            return np.inf
+        mix = responses = None
+        before = self.x
+        for _ in range(_MOST_STEPS):
+            master.clear()
+            master.add([self.x, *self._nearby(radius, before, responses)], self.x)
+            if (found := master.solve(best.size)) is None:
+                break
+            mix = found
+            trial = self._trial(mix)
+            predicted, _ = self._merit(self.x, mix)
+            left, error = self._merit(trial, mix)
+            if left <= max(predicted, 0) or error <= _EXACT:
+                before, self.x = self.x, trial
+
+            enough = _SETTLED * (best.aim(mix.loss) if mix.feasible else _SETTLED * mix.loss)
+            if predicted < enough or left > (1 - _POOR) * predicted:
+                radius /= _SHRINK
+            elif left < (1 - _GOOD) * predicted:
+                radius = min(2 * radius, _RADII[1])
+            responses, saving = self._responses(master.cost(mix), radius, _SETTLED * max(predicted, enough))
+            promise = max(predicted, saving)
+            if mix.feasible and mix.loss - _HOPELESS * promise > best.loss and left <= predicted:
+                return np.inf
+            is_near = mix.feasible and mix.loss + left - lower < _NEAR * best.aim(mix.loss)
+            if promise < enough or is_near or best.settings.expired:
+                if error <= _EXACT or not mix.feasible:
+                    break
+                if (loss := self._offered(mix)) < np.inf:
+                    return loss
+                radius /= _SHRINK
+            if radius < _RADII[0]:
+                break
+        return np.inf if mix is None else self._offered(mix)
+
+    def _nearby(self, radius: float, before: Array, responses: Array | None) -> list[Array]:
+        """Points within `radius`: along each side, onwards from `before`, and at `responses`."""
+        steps = np.diag(radius * self._units)[self._units > 0, :, None]
+        reach = radius * self._units[:, None]
+        points = [self.x + step for step in (*steps, *-steps, np.clip(self.x - before, -reach, reach))]
+        if responses is not None:
+            shared = steps[steps[:, self._own :].any(axis=(1, 2))]
+            points += [responses, (responses + self.x) / 2]
+            points += [responses + step for step in (*shared, *-shared)]
+        return list(map(self._within_rules, points))
+
+    def _responses(self, cost: Cost, radius: float, slack: float) -> tuple[Array | None, float]:
+        """Each run's cheapest point within `radius`, and what all of them save together."""
+        if not self.best.posed.is_enclosable:
+            return None, 0.0
+        reach = radius * self._units[:, None]
+        reach[self._own :] = 0
+        box = np.clip(self.x - reach, *self._box), np.clip(self.x + reach, *self._box)
+        least = least_costs(self.sketch, cost, box, self.x, self._effort(slack))
+        return least.x, float((cost_at(self.sketch, cost, self.x, slice(None)) - least.upper).sum())
+
+    def _effort(self, slack: float) -> Effort:
+        boxes = _BOXES + _BOXES_PER_FILE * self.sketch.count
+        return Effort(slack * self.master.importance, boxes)
+
+    def _trial(self, mix: Mix) -> Array:
+        x = self.master.mixed(mix)
+        x[self._own :] = mix.inputs[self.sketch.separable.totals :, None]
+        x = self._within_rules(np.where(self._is_whole[:, None], self.x, x))
+        is_allowed = self.sketch.allows_points(x)
+        x[: self._own] = np.where(is_allowed, x, self.x)[: self._own]
+        return x if self.sketch.allows_points(x).all() else self.x
+
+    def _merit(self, x: Array, mix: Mix) -> tuple[float, float]:
+        """How much worse `x` is than the model says that `mix` is, and how far off its totals are.
+
+        What is worse counts twice, so that no step gains by breaking a constraint.
+        """
+        inputs = self.master.inputs_at(x)
+        errors = inputs - mix.inputs
+        costs = mix.prices * errors
+        sizes = mix.found.column_sizes[self.problem.decomposed.inputs]
+        merit = costs.sum() + np.maximum(costs, 0).sum()
+        return float(merit), float(np.abs(errors / sizes).max(initial=0))
+
+    def _within_rules(self, x: Array) -> Array:
+        x = np.clip(x, *self._box)
+        if (separable := self.sketch.separable).rules:
+            own = self._own
+            x[:own] = projected(separable, x[:own], x[own:, 0], self._units[:own], self.sketch.members)
+        return np.asarray(np.clip(x, *self._box))
+
+    def _offered(self, mix: Mix) -> float:
+        decomposition = self.best.posed.decomposition
+        x = self.x[: self._own].take(self._run_of, axis=1)
+        own = decomposition.own_values(x, mix.found.unknowns)
+        price = self._price(mix) if mix.feasible else no_price
+        return self.best.offer(decomposition.placement(x), own, price)
+
+    def _price(self, mix: Mix) -> Price:
+        """The multipliers of this local optimum."""
+        decomposition, x = self.best.posed.decomposition, self.x
+
+        def price(condition: Condition) -> Array:
+            if not condition.can_give:
+                return no_price(condition)
+            of_rules = self._rule_prices(x.take(self._run_of, axis=1), mix)
+            return condition.price(decomposition.price(condition.written, mix.duals, of_rules))
+
+        return price
+
+    def _rule_prices(self, x: Array, mix: Mix) -> Array:
+        """Rules x files: what levels each file's cost, along the sides that are free to move."""
+        files, separable = self.problem.files, self.sketch.separable
+        prices = np.zeros((len(separable.rules), files.count))
+        if not separable.rules:
+            return prices
+        values = files.values(x)
+        is_free = ((x > files.low[:, None]) & (x < files.high[:, None]))[: self._own]
+
+        def slopes(formula: Formula) -> Array:
+            found = values.gradient(formula)
+            return is_free * np.array([found.get(Coordinate(i), 0) + 0 * x[0] for i in range(self._own)])
+
+        left = slopes(separable.cost(mix.prices[: separable.totals]))
+        for row, rule in zip(prices, separable.rules, strict=True):
+            slope = slopes(rule.excess)
+            is_active = values.of(rule.excess) >= -_ACTIVE * (1 + np.abs(at(rule.excess.offset, values.files)))
+            row[:] = -(left * slope).sum(axis=0) / np.maximum((slope**2).sum(axis=0), 1e-300)
+            row *= is_active & (rule.equality | (row > 0)) & (rule.files is None or rule.files)
+            left = left + row * slope
+        return prices
+
+
+def _joined(files: Sketch, run_of: Integers, members: Integers) -> Sketch:
+    """A stand-in for each run of files of one kind. It is exact where they share their point."""
+    sums = [
+        each._replace(weights=np.bincount(run_of, np.broadcast_to(each.weights, len(run_of))))
+        if isinstance(each, DenseSum)
+        else each._replace(files=run_of[each.files])
+        for each in files.sums
+    ]
+    return replace(files, members=members, sums=sums)

@@ -1,0 +1,100 @@
+"""The best answer so far to a question that is not convex, and what all parts of a search share."""
+
+import logging
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from geocache_cvx.common.values import Array, Mask
+from geocache_cvx.engine.conditions import Price, no_price
+from geocache_cvx.engine.coupling import CoupledModel, Multipliers
+from geocache_cvx.engine.incumbent import Candidate
+from geocache_cvx.engine.question import Own
+from geocache_cvx.nonconvex.posing import Posed
+from geocache_cvx.proofs.levels import HEAD
+from geocache_cvx.proofs.separable import SparseSum
+from geocache_cvx.results.records import Attempt
+from geocache_cvx.solvers.settings import SolverSettings
+
+log = logging.getLogger(__name__)
+
+_MARGIN = 0.9  # of the tolerance, so that a proof survives being worked out again
+_LEAST_SIZE = 1e-3  # of the loss at a sample point
+
+
+class Incumbent:
+    """`answer` has the `price` of each condition. `history` lists every answer that was the best."""
+
+    def __init__(self, posed: Posed, settings: SolverSettings) -> None:
+        self.posed = posed
+        self.question = posed.question
+        self.settings = settings
+        self.answer = Candidate(self.question, np.empty((0, 0)), {}, np.inf, None)
+        self.price: Price = no_price
+        self.attempts: list[Attempt] = []
+        self.history: list[Candidate] = []
+
+    @property
+    def loss(self) -> float:
+        return self.answer.loss
+
+    @property
+    def exists(self) -> bool:
+        return bool(np.isfinite(self.loss))
+
+    @property
+    def size(self) -> float:
+        return self._size_near(self.loss) if self.exists else self._usual_size
+
+    def aim(self, loss: float) -> float:
+        """The gap to work towards near that `loss`."""
+        return max(_MARGIN * self.settings.tolerance * self._size_near(loss), self.question.enough)
+
+    def is_beaten_by(self, lower: float) -> bool:
+        """Whether no loss above `lower` is worth looking for."""
+        return lower == np.inf or (self.exists and lower >= self.loss - self.aim(self.loss))
+
+    def offer(self, b: Array, own: Own, price: Price) -> float:
+        """Repair `b` in place, and keep it if it is the best so far. Returns its loss."""
+        self.question.repair(b)
+        loss = self.question.loss_at(self.question.values(b, own))
+        log.info("a local search reached the loss %.9g", loss)
+        if loss < self.loss:
+            self.answer = Candidate(self.question, b, own, loss, (self.attempts or [None])[-1])
+            self.price = price
+        return loss
+
+    def solve(self, model: CoupledModel, groups: int) -> Multipliers | None:
+        """None if the model is infeasible, or no solver gets through."""
+        for backend, tuning in self.settings.briefly().ladder() if model.is_finite else ():
+            run = self.settings.afresh().run(model.problem(tuning.scale), backend, tuning, groups)
+            self.attempts.append(replace(run.attempt, strategy=None))
+            if run.attempt.status.startswith(("infeasible", "unbounded")):
+                return None
+            if run.has_values:
+                return model.multipliers()
+        return None
+
+    @cached_property
+    def is_set_apart(self) -> Mask:
+        """The files that never share a mix: the foremost, and those that totals single out."""
+        problem = self.posed.problem
+        apart = np.zeros(problem.files.count, bool)
+        ranking = problem.ranking
+        values = np.abs(ranking.ratio * ranking.size)
+        apart[ranking.order[np.argpartition(-values, min(HEAD, len(values)) - 1)[:HEAD]]] = True
+        for each in problem.files.sums:
+            if isinstance(each, SparseSum):
+                apart[each.files] = True
+        return apart
+
+    def _size_near(self, loss: float) -> float:
+        return max(abs(loss - self.question.constant), _LEAST_SIZE * self._usual_size)
+
+    @cached_property
+    def _usual_size(self) -> float:
+        units = self.question.units
+        loss = units.sample(1, units.guesses[0]).of(self.question.loss).item()
+        size = abs(loss - self.question.constant)
+        return float(min(size, abs(loss) or size)) if 0 < size < np.inf else 1.0

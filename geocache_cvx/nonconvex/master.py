@@ -1,0 +1,241 @@
+"""The master problem of column generation: the best mix of a few points for each group of files.
+
+A mix makes the problem convex. Its multipliers are the prices that bounds are proven at, and near
+one placement it is a model of the problem itself.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.engine.correction import corrected
+from geocache_cvx.engine.coupling import CoupledModel, Inputs, Multipliers
+from geocache_cvx.nonconvex.posing import Posed
+from geocache_cvx.proofs.checker import prices_of
+from geocache_cvx.proofs.problem import Decomposed
+from geocache_cvx.proofs.separable import DenseSum
+from geocache_cvx.proofs.sketch import Cost, Sketch
+
+Solve = Callable[[CoupledModel, int], Multipliers | None]  # a model on so many groups
+
+_NEARLY_FEASIBLE = 1e-8  # of the totals' sizes
+_BROKEN = 1e-6  # by so much, the shares of a mix may fail to add up to 1
+_PENALTY = 1e3  # times the loss's size, for moving a total by its own size
+_LEAST_SIZE = 1e-3  # of the most that a total's parts can add up to
+
+
+class Mix(NamedTuple):
+    """`shares` is columns x stand-ins. `inputs` are the totals and shared unknowns that it gives.
+
+    If it is not `feasible`, its `loss` is by how much the totals would have to move, and the
+    prices are those of moving them.
+    """
+
+    shares: Array
+    inputs: Array
+    loss: float
+    feasible: bool
+    found: Multipliers
+    duals: Array
+    prices: Array
+    copy_prices: Array
+
+
+class Master:
+    """For the stand-ins of a `sketch`. Those with the same `label` share their mix."""
+
+    def __init__(self, posed: Posed, sketch: Sketch, label: Integers, solve: Solve) -> None:
+        self.posed = posed
+        self.sketch = sketch
+        self.label = label
+        self.groups = int(label.max()) + 1
+        self._solve = solve
+        self._shape = sketch.separable.totals, self.groups
+        patterns = [each.by_group(1.0, label, self._shape) for each in sketch.sums]
+        self._rows = np.concatenate([np.zeros(0, int), *(each.row for each in patterns)])
+        self._groups = np.concatenate([np.zeros(0, int), *(each.col for each in patterns)])
+        self.importance = _importance(sketch)
+        self._within_group = self.importance / np.bincount(label, self.importance)[label]
+        self._columns = np.empty((0, len(sketch.low), sketch.count))
+        self._parts = np.empty((0, len(self._rows)))
+
+    @property
+    def columns(self) -> Array:
+        """Columns x sides x stand-ins."""
+        return self._columns
+
+    def clear(self) -> None:
+        self._columns = self._columns[:0]
+        self._parts = self._parts[:0]
+
+    def add(self, points: list[Array], fallback: Array) -> None:
+        """Each of `points` becomes a column, with the allowed `fallback` wherever it is not so."""
+        columns = [np.where(self.sketch.allows_points(x), x, fallback) for x in points]
+        self._columns = np.concatenate([self._columns, columns])
+        self._parts = np.concatenate([self._parts, [self._parts_of(x) for x in columns]])
+
+    def keep(self, mix: Mix, count: int) -> None:
+        """Leave each group the `count` columns that matter most beside its mean point.
+
+        An interior-point solver gives a larger share to a column that is nearly worth using. Of
+        those, the far ones hold the prices in place.
+        """
+        distances = np.abs(self._columns - self.mixed(mix)).sum(axis=1)
+        by_group = np.array([np.bincount(self.label, row) for row in mix.shares * distances])
+        best = np.argsort(-by_group, axis=0, kind="stable")[:count]
+        self._columns = np.take_along_axis(self._columns, best[:, None, self.label], 0)
+        self._parts = np.take_along_axis(self._parts, best[:, self._groups], 0)
+
+    def mixed(self, mix: Mix) -> Array:
+        """Each stand-in's mean point."""
+        x = np.einsum("ku,ksu->su", mix.shares, self._columns[: len(mix.shares)])
+        return np.asarray(x.clip(self._columns.min(axis=0), self._columns.max(axis=0)))
+
+    def inputs_at(self, x: Array) -> Array:
+        """The totals and the shared unknowns at the points `x`, whose copies agree."""
+        totals = np.bincount(self._rows, self._parts_of(x), self._shape[0])
+        inputs = np.concatenate([totals, x[self.sketch.coordinates :, 0]])
+        return self.posed.decomposition.with_ties(inputs)[0]
+
+    def cost(self, mix: Mix) -> Cost:
+        return self.sketch.cost(mix.prices[: self._shape[0]], mix.copy_prices)
+
+    def solve(self, loss_size: float) -> Mix | None:
+        """The best mix, or if none is feasible the one that is nearest to being so."""
+        problem = self.posed.problem
+        if (mix := self._solved(problem.decomposed, None)) is not None:
+            return mix
+        nearest = self._solved(problem.without_loss, 1.0)
+        if nearest is None or nearest.loss > _NEARLY_FEASIBLE:
+            return nearest and nearest._replace(feasible=False)
+        return self._solved(problem.decomposed, _PENALTY * loss_size)
+
+    def _parts_of(self, x: Array) -> Array:
+        """What each group adds to each total, at the points `x`."""
+        values = self.sketch.values(x)
+        parts = [np.zeros(0)]
+        for each in self.sketch.sums:
+            finite = np.nan_to_num(values.of_node(each.node), posinf=0, neginf=0)
+            parts.append(each.by_group(finite, self.label, self._shape).data)
+        return np.concatenate(parts)
+
+    def _solved(self, problem: Decomposed, penalty: float | None) -> Mix | None:
+        """With a `penalty`, totals and copies may stray from what the mix gives them."""
+        count = len(self._columns)
+        shared_columns = self._columns[:, self.sketch.coordinates :]
+        origin = shared_columns.min(axis=(0, 2), initial=np.inf)
+        widths = shared_columns.max(axis=(0, 2), initial=-np.inf) - origin
+        moving = np.flatnonzero(widths > 0)
+        base, matrix, sizes = self._linear_model(origin, widths, moving)
+        copies = self._copies((shared_columns - origin[:, None])[:, moving] / widths[moving, None])
+
+        width = matrix.shape[1]
+        costs = np.zeros(width)
+        slopes = None
+        if penalty is not None:
+            totals = sparse.diags_array(sizes, format="csc")[:, : self._shape[0]]
+            strays = sparse.eye_array(copies.shape[0]) * self.groups
+            matrix, copies = _with_slacks(matrix, copies, totals, strays)
+            costs = np.append(costs, np.full(matrix.shape[1] - width, penalty))
+        v = cp.Variable(len(costs))
+        shares = sparse.hstack([sparse.eye_array(self.groups)] * count, format="csr")
+        shares.resize((self.groups, len(costs)))
+        agreements = [copies @ v == 0] if len(moving) else []
+        constraints = [v >= 0, shares @ v == 1, *agreements]
+        model = CoupledModel(problem, Inputs(v, matrix, base, sizes, constraints, costs))
+        if (found := self._solve(model, self.groups)) is None:
+            return None
+
+        if not (np.abs(shares @ v.value - 1).max() < _BROKEN and v.value.min() > -_BROKEN):
+            return None  # a solver may run off where there is barely a feasible point
+
+        duals = corrected(problem, found, np.inf)
+        copy_prices = np.zeros((len(widths), self.sketch.count))
+        for each in agreements:
+            by_group = model.unit * each.dual_value.reshape(len(moving), -1) / widths[moving, None]
+            copy_prices[moving] = by_group[:, self.label] * self._within_group
+        weights = np.maximum(v.value[: count * self.groups], 0).reshape(count, -1)
+        return Mix(
+            shares=(weights / weights.sum(axis=0))[:, self.label],
+            inputs=base + matrix[:, :width] @ v.value[:width],
+            loss=float(model.loss.value),
+            feasible=True,
+            found=found,
+            duals=duals,
+            prices=prices_of(problem, duals)[problem.inputs],
+            copy_prices=copy_prices,
+        )
+
+    def _linear_model(
+        self, origin: Array, widths: Array, moving: Integers
+    ) -> tuple[Array, Any, Array]:
+        """The inputs as base + matrix @ (shares, moving shared unknowns), and their sizes.
+
+        The base is the first column. Near it, the solver then sees only what changes.
+        """
+        totals = self._shape[0]
+        count = len(self._columns)
+        columns = np.arange(count)[:, None] * self.groups + self._groups
+        entries = (self._parts - self._parts[0]).ravel(), (np.tile(self._rows, count), columns.ravel())
+        changes = sparse.csr_array(entries, (totals, count * self.groups))
+        changes.eliminate_zeros()
+        shared = sparse.diags_array(widths, format="csc")[:, moving] if len(widths) else None
+        matrix = changes if shared is None else sparse.block_diag([changes, shared], format="csr")
+        base = np.concatenate([np.bincount(self._rows, self._parts[0], totals), origin])
+
+        parts = np.abs(self._parts)
+        typical = np.bincount(self._rows, parts[0], totals)
+        most = np.bincount(self._rows, np.median(parts, axis=0), totals)
+        sizes = np.concatenate([np.maximum(typical, most), np.abs(origin) + widths])
+        if self.posed.decomposition.tracer.ties:
+            first = self._columns[0, self.sketch.coordinates :, 0]
+            here = np.concatenate([base[:totals], first])
+            heights, slopes = self.posed.decomposition.with_ties(here)
+            base = heights + slopes @ (base - here)
+            matrix = slopes @ matrix
+            sizes = np.maximum(abs(slopes) @ sizes, np.abs(heights))
+        return base, matrix, np.where(sizes > 0, sizes, 1)
+
+    def _copies(self, shares_of_width: Array) -> Any:
+        """Rows that are 0 where each group's mean copy equals the shared unknown."""
+        count, moving, _ = shares_of_width.shape
+        blocks = []
+        for index in range(moving):
+            weighted = shares_of_width[:, index] * self._within_group
+            means = [sparse.diags_array(np.bincount(self.label, row)) for row in weighted]
+            unknown = np.zeros((self.groups, moving))
+            unknown[:, index] = -1
+            blocks.append([*means, sparse.csr_array(unknown)])
+        if not blocks:
+            return sparse.csr_array((0, count * self.groups))
+        return sparse.block_array(blocks, format="csr")
+
+
+def _with_slacks(matrix: Any, copies: Any, totals: Any, strays: Any) -> tuple[Any, Any]:
+    """Both matrices, with further columns by which their rows can move either way."""
+    rows = matrix.shape[0]
+    slacks = sparse.block_diag([totals, strays], format="csr")
+    both = sparse.hstack([sparse.vstack([matrix, copies]), slacks, -slacks], format="csr")
+    return both[:rows], both[rows:]
+
+
+def _importance(sketch: Sketch) -> Array:
+    """Each stand-in's mean share in the totals' weights. They add up to 1."""
+    shares = np.full(sketch.count, _LEAST_SIZE / sketch.count)
+    for each in sketch.sums:
+        if isinstance(each, DenseSum) and np.any(each.weights):
+            sizes = np.abs(np.broadcast_to(each.weights, sketch.count))
+            shares += sizes / sizes.sum()
+    return np.asarray(shares / shares.sum())
+
+
+def labels(alone: Any, most: int) -> Integers:
+    """Groups of stand-ins that follow each other: about `most`, and one for each that is `alone`."""
+    position = np.arange(len(alone))
+    starts = alone | np.roll(alone, 1) | (position % max(int((~alone).sum()) // most, 1) == 0)
+    return np.asarray(np.cumsum(starts) - 1)

@@ -1,0 +1,164 @@
+"""From a question that is not convex to the problem that is searched, and that proofs are about."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.values import Array
+from geocache_cvx.engine.question import Question
+from geocache_cvx.engine.rewritings import Unfaithful, unfaithful_on_error
+from geocache_cvx.expressions.agreement import agrees_at_samples
+from geocache_cvx.expressions.by_formula import FormulaDecomposition, per_file_variables
+from geocache_cvx.expressions.internals import is_whole
+from geocache_cvx.proofs.branching import Effort, least_costs
+from geocache_cvx.proofs.enclosures import MOST_ARGUMENTS
+from geocache_cvx.proofs.formulas import Applied, Formula, applied_in
+from geocache_cvx.proofs.functions import JointMiss, Maximum, Power, Reciprocal
+from geocache_cvx.proofs.levels import Ranking
+from geocache_cvx.proofs.ranges import limited
+from geocache_cvx.proofs.separable import DenseSum
+from geocache_cvx.proofs.sketch import Sketch
+from geocache_cvx.proofs.tree import NonconvexProblem
+
+_FEW_LEVELS = 10  # ranges do not depend on the weights
+_MOST_TIED_FILES = 2_000  # up to which a variable without limits is better left to the solver
+_NEAR_ZERO = 1e-9  # of an argument's range
+_BOXES = 200  # for each file, in the search for an argument's range
+
+
+class FormulaError(InputError):
+    """A formula that cannot be bounded. `template` has a place for the `culprit`."""
+
+    def __init__(self, template: str, culprit: cp.Expression) -> None:
+        super().__init__(template.format("a formula"))
+        self.template = template
+        self.culprit = culprit
+
+
+class Posed:
+    """`question` as a `problem`, by way of a checked `decomposition`."""
+
+    def __init__(self, question: Question, long: Sequence[cp.Variable]) -> None:
+        self.question = question
+        listed = question.conditions
+        unpriced = {each.written.id for place in question.unreported for each in listed[place]}
+        with unfaithful_on_error():
+            self.decomposition = decomposition = FormulaDecomposition(
+                question.loss, question.constraints, question.units, long, unpriced
+            )
+            decomposed = decomposition.compiled(question.advice)
+            if not agrees_at_samples(decomposition):
+                raise Unfaithful("its rewriting has other values than cvxpy gives it")
+
+        separable = decomposed.separable
+        whole, whole_shared = decomposition.whole_sides()
+        low = np.append(separable.low, separable.shared_low)
+        high = np.append(separable.high, np.full(len(whole_shared), np.inf))
+        whole = np.append(whole, np.zeros(len(whole_shared), bool))
+        files = Sketch(separable, np.arange(separable.files), separable.sums, low, high, whole)
+        ranking = Ranking.of(separable, question.room)
+        self._kinds = ranking.relaxed(files, ranking.levels(_FEW_LEVELS))
+        if self.is_enclosable:
+            self._kinds = limited(decomposed, self._kinds, decomposition.spans())
+        files = files.within(self._kinds.low, self._kinds.high)
+        self.problem = NonconvexProblem(decomposed, files, ranking, whole_shared)
+
+    @classmethod
+    def of(cls, question: Question) -> "Posed":
+        """With every variable that can be a coordinate as one, unless that leaves no bound."""
+        long = per_file_variables(question.units)
+        posed = cls(question, long)
+        needed = list(filter(is_whole, long))
+        if posed.obstacle and len(needed) < len(long) and len(question.room) <= _MOST_TIED_FILES:
+            try:
+                other = cls(question, needed)
+            except InputError:
+                return posed
+            return posed if other.obstacle else other
+        return posed
+
+    @cached_property
+    def obstacle(self) -> tuple[str, cp.Expression | None] | None:
+        """Why there can be no bound, with a place for the expression to blame."""
+        if ties := self.decomposition.tracer.ties:
+            return "{} is not convex, and does not split by file", ties[0].atom
+        if not self.is_enclosable:
+            return f"a function has over {MOST_ARGUMENTS} arguments for one file", None
+        if not self.is_limited:
+            return "a variable of the terms has no limits; give it bounds=[low, high]", None
+        return None
+
+    @property
+    def is_limited(self) -> bool:
+        return bool(np.isfinite([self._kinds.low, self._kinds.high]).all())
+
+    def require_defined(self) -> None:
+        """Refuse a formula that can divide by zero, or that cvxpy would misread."""
+        for node, lowest, highest in self._ranges((Reciprocal, Power)):
+            written = self.decomposition.tracer.written.get(node)
+            function = node.function
+            if isinstance(function, Reciprocal) and ((lowest <= 0) & (highest >= 0)).any():
+                raise FormulaError(
+                    "{} can divide by zero. Keep the divisor away from 0, by a constraint on each "
+                    "file, by a variable's bounds, or as cp.maximum(divisor, 1e-6)",
+                    written,
+                )
+            is_odd = isinstance(function, Power) and function.exponent > 1 and not function.even
+            if is_odd and written is not None and not written.is_dcp() and (lowest < 0).any():
+                raise FormulaError(
+                    "{} has a base that can be negative, which cvxpy allows only under the "
+                    "exponents 2, 4, 8 and so on. For a cube, write cp.multiply(x, cp.square(x))",
+                    written,
+                )
+
+    def pole(self) -> cp.Expression | None:
+        """A part that can be infinite, as log(x) is at 0."""
+        for node, lowest, highest in self._ranges(object):
+            if node.function.has_pole and (lowest <= _NEAR_ZERO * highest).any():
+                return self.decomposition.tracer.written.get(node)
+        return None
+
+    @property
+    def is_enclosable(self) -> bool:
+        return all(
+            sum(bool(arg.terms) for arg in node.args) <= MOST_ARGUMENTS
+            for node in self._kinds.separable.applied
+            if not isinstance(node.function, JointMiss)
+        )
+
+    def _ranges(self, kinds: type | tuple[type, ...]) -> Iterator[tuple[Applied, Array, Array]]:
+        """For functions of those `kinds`: the range of the argument, at each file that uses it."""
+        sketch = self._kinds
+        for node in sketch.separable.applied if self.is_limited and self.is_enclosable else ():
+            if isinstance(node.function, kinds) and not isinstance(node.function, Maximum):
+                used = _users(sketch, node)
+                lowest, highest = (sign * _least(sketch, node.args[0] * sign) for sign in (1.0, -1.0))
+                margin = _NEAR_ZERO * (highest - lowest) * isinstance(node.function, Power)
+                yield node, (lowest + margin)[used], highest[used]
+
+
+def _least(sketch: Sketch, formula: Formula) -> Array:
+    """At most the least of `formula`, for each stand-in. The search ends once its sign is known."""
+    cost = sketch.cost_of(formula)
+    box = sketch.box()
+    rough = least_costs(sketch, cost, box, box[0], Effort(np.full(sketch.count, np.inf), 0))
+    if (rough.lower > 0).all():
+        return rough.lower
+    slack = np.where(np.isfinite(rough.upper), np.abs(rough.upper), 1) * _NEAR_ZERO + 1e-300
+    slack[rough.upper < 0] = np.inf
+    return least_costs(sketch, cost, box, rough.x, Effort(slack, _BOXES * (sketch.count + 100))).lower
+
+
+def _users(sketch: Sketch, node: Applied) -> Array:
+    """The stand-ins whose totals or rules have `node` in them."""
+    used = np.zeros(sketch.count, bool)
+    for each in sketch.sums:
+        if node in applied_in([each.node]):
+            used[slice(None) if isinstance(each, DenseSum) else each.files] |= each.weights != 0
+    for rule in sketch.separable.rules:
+        if node in applied_in(rule.excess.terms):
+            used |= True if rule.files is None else rule.files[sketch.members]
+    return np.flatnonzero(used)

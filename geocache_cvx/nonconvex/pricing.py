@@ -1,0 +1,162 @@
+"""Search for the prices that prove the most in one part of the problem, by column generation."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geocache_cvx.common.values import Array
+from geocache_cvx.nonconvex.incumbent import Incumbent
+from geocache_cvx.nonconvex.master import Master, Mix, labels
+from geocache_cvx.proofs.branching import Effort, Least, cost_at, least_costs
+from geocache_cvx.proofs.formulas import Formula
+from geocache_cvx.proofs.sketch import Cost
+from geocache_cvx.proofs.tree import Leaf, Limit, Prices
+
+log = logging.getLogger(__name__)
+
+MOST_GROUPS = 300
+_MOST_ROUNDS = 40
+_MOST_STALLS = 3  # rounds that close under a tenth of the gap
+_PROGRESS = 0.9
+_KEPT_COLUMNS = 4
+_SEARCH_SHARE = 0.1  # of the gap, which the search for responses may lose
+_ROUGH = 0.2  # of a part's distance from the best answer
+_FIRST_GAP = 0.02  # of the loss, while shared unknowns still have their whole range
+_BOXES = 60_000  # in one round, and
+_BOXES_PER_LEVEL = 60
+_SEEDS = (0.0, 0.01, 0.1, 0.5, 1.0)  # shares of each side: the first columns
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A `leaf` of the tree, in which no loss is below `lower`.
+
+    Its best `mix` of `columns` has the mean point `x`. `cost` is at the leaf's prices.
+    """
+
+    leaf: Leaf
+    lower: float
+    mix: Mix | None = None
+    columns: Array | None = None
+    x: Array | None = None
+    cost: Cost | None = None
+    responses: Array | None = None
+
+
+class Pricing:
+    """On so many `levels`."""
+
+    def __init__(self, best: Incumbent, levels: int) -> None:
+        self.best = best
+        self.levels = levels
+        self.problem = best.posed.problem
+        self.sketch = self.problem.relaxed(levels)
+        label = labels(best.is_set_apart[self.sketch.members], MOST_GROUPS)
+        self.master = Master(best.posed, self.sketch, label, best.solve)
+
+    def root(self) -> Node:
+        low, high = self.sketch.box()
+        seeds = [low + share * (high - low) for share in _SEEDS]
+        duals = np.zeros(len(self.problem.decomposed.coupling.sides))
+        copies = np.zeros((len(self.problem.whole_shared), self.sketch.count))
+        nothing = Node(Leaf((), Prices(duals, copies, self.levels)), -np.inf)
+        return self.solved(replace(nothing, columns=np.array(seeds)), ())
+
+    def solved(self, parent: Node, limits: tuple[Limit, ...]) -> Node:
+        """The part of `parent` within `limits`. It begins with the parent's columns and bound."""
+        assert parent.columns is not None
+        node = Node(Leaf(limits, parent.leaf.prices), parent.lower)
+        box = self.problem.box(self.sketch, limits)
+        if (box[0] > box[1]).any():
+            return replace(node, lower=np.inf)
+        allowed = self._allowed(box, parent.columns[0])
+        if np.isposinf(allowed.lower).any():
+            return replace(node, lower=self._proven(node.leaf, allowed.x, 1.0)[0])
+        if np.isposinf(allowed.upper).any():
+            return node
+        self.master.clear()
+        self.master.add([self._inside(x, box) for x in parent.columns], allowed.x)
+        found = self._generated(node, box)
+        return found if found.lower > node.lower else replace(found, leaf=node.leaf, lower=node.lower)
+
+    def _generated(self, node: Node, box: tuple[Array, Array]) -> Node:
+        """Add the responses to the master's prices as columns, until its loss meets their bound."""
+        master, limits = self.master, node.leaf.limits
+        node = replace(node, lower=-np.inf)
+        stalls = 0
+        gap = np.inf
+        zigzags = False
+        for _ in range(_MOST_ROUNDS):
+            if (mix := master.solve(self.best.size)) is None:
+                break
+            x = master.mixed(mix)
+            aim = self._aim(mix, limits)
+            doubt = max(min(gap, abs(mix.loss), self.best.size), aim) if mix.feasible else mix.loss
+            prices = Prices(mix.duals, mix.copy_prices, self.levels, mix.feasible)
+            leaf = Leaf(limits, _halfway(prices, node.leaf.prices) if zigzags else prices)
+            cheapest = self._cheapest(mix)
+            lower, responses = self._proven(leaf, cheapest, _SEARCH_SHARE * doubt)
+            log.debug("the mix has a loss of %.9g, and its prices prove %.9g", mix.loss, lower)
+            if lower > node.lower:
+                node = replace(node, leaf=leaf, lower=lower, responses=responses)
+            if mix.feasible:
+                node = replace(node, mix=mix, columns=master.columns, x=x, cost=master.cost(mix))
+                gap_before, gap = gap, mix.loss - node.lower
+                stalls = 0 if gap < _PROGRESS * gap_before else stalls + 1
+                is_steady = mix.loss - lower < gap_before / (4 if zigzags else 2)
+                zigzags = bool(np.isfinite(node.lower)) and not is_steady and gap_before < np.inf
+
+            if gap <= aim or self.best.is_beaten_by(node.lower) or stalls > _MOST_STALLS:
+                break
+            if self.best.settings.expired or responses is None:
+                break
+            master.keep(mix, _KEPT_COLUMNS)
+            points = [self._inside(each, box) for each in self._near(x, responses)]
+            master.add(points, cheapest)
+        return node
+
+    def _near(self, x: Array, responses: Array) -> list[Array]:
+        """New columns. Steps along the shared unknowns tie the copies' prices to their slopes."""
+        points = [responses, x, (x + responses) / 2]
+        reach = np.abs(responses - x) @ self.master.importance
+        for step in np.diag(reach)[self.sketch.coordinates :, :, None]:
+            points += [x + step, x - step]
+        return points
+
+    def _aim(self, mix: Mix, limits: tuple[Limit, ...]) -> float:
+        """A part that will be split again, or is clearly no good, needs no fine prices."""
+        aim = self.best.aim(mix.loss) / 2
+        if limits and self.best.exists:
+            return max(aim, _ROUGH * abs(self.best.loss - mix.loss))
+        return max(aim, _FIRST_GAP * abs(mix.loss)) if len(self.problem.whole_shared) else aim
+
+    def _cheapest(self, mix: Mix) -> Array:
+        """Each stand-in's cheapest column, at the prices of `mix`."""
+        cost, columns = self.master.cost(mix), self.master.columns
+        paid = [cost.of(self.sketch.values(x), slice(None)) for x in columns]
+        return np.asarray(np.take_along_axis(columns, np.argmin(paid, axis=0)[None, None], 0)[0])
+
+    def _proven(self, leaf: Leaf, start: Array, slack: float) -> tuple[float, Array | None]:
+        bound = self.problem.bound(leaf, start, self._effort(slack))
+        return bound.lower, bound.least and bound.least.x
+
+    def _effort(self, slack: float) -> Effort:
+        boxes = _BOXES + _BOXES_PER_LEVEL * self.sketch.count
+        return Effort(slack * self.master.importance, boxes, lambda: self.best.settings.expired)
+
+    def _allowed(self, box: tuple[Array, Array], near: Array) -> Least:
+        """For each stand-in, some point that keeps its rules."""
+        free = Cost(Formula())
+        x = self._inside(near, box)
+        if np.isfinite(paid := cost_at(self.sketch, free, x, slice(None))).all():
+            return Least(paid, paid, x)
+        return least_costs(self.sketch, free, box, x, self._effort(1.0))
+
+    def _inside(self, x: Array, box: tuple[Array, Array]) -> Array:
+        return np.asarray(np.clip(np.where(self.sketch.whole[:, None], x.round(), x), *box))
+
+
+def _halfway(one: Prices, other: Prices) -> Prices:
+    """Prices that stay near the best so far zigzag less."""
+    return one._replace(duals=(one.duals + other.duals) / 2, copies=(one.copies + other.copies) / 2)

@@ -1,0 +1,132 @@
+"""Bound a million files by a few thousand.
+
+Files of one *kind* have the same data inside their formulas, and their weights are the same mix of
+two numbers: a value, such as the popularity, and a size. The least that such a file pays is concave
+in its weights. So a chord between two *levels*, which are files of that kind with a higher and a
+lower value per size, lies below it. Each level then stands in for its share of the files near it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from geocache_cvx.common.values import Array, Integers, Mask
+from geocache_cvx.proofs.separable import DenseSum, Separable, SparseSum
+from geocache_cvx.proofs.sketch import Sketch
+
+HEAD = 100  # so many files of the most value are each a kind of their own
+_DROPPED_BITS = 4  # two ratios count as equal if they differ only in these, which is rounding
+_SAMPLE = 2_000
+
+
+class Ranking(NamedTuple):
+    """The files in an `order`: kind by kind, and by falling value per size.
+
+    The other arrays follow that order. `starts` is true at the first file of each kind.
+    """
+
+    order: Integers
+    starts: Mask
+    ratio: Array
+    size: Array
+
+    @classmethod
+    def of(cls, separable: Separable, size: Array) -> "Ranking":
+        """`size` is positive, and best the room that each file takes."""
+        files = separable.files
+        dense = [each.weights for each in separable.sums if isinstance(each, DenseSum)]
+        weights = [np.broadcast_to(each, files) for each in dense]
+        value = max([size, *weights], key=lambda each: _variety(each, size))
+        ratio = value / size
+
+        alone = np.zeros(files)
+        head = np.argpartition(-np.abs(value), min(HEAD, files) - 1)[:HEAD]
+        sparse = [each.files for each in separable.sums if isinstance(each, SparseSum)]
+        for chosen in (head, *sparse):
+            alone[chosen] = -1 / (1 + chosen)
+        keys = [*_keys(separable, weights, value, size), alone]
+        keys = [key for key in keys if (key != key[0]).any()]
+        order = np.lexsort([-ratio, *keys])
+        starts = np.arange(files) == 0
+        for key in keys:
+            ranked = key[order]
+            starts[1:] |= ranked[1:] != ranked[:-1]
+        return cls(order, starts, ratio[order], np.asarray(size[order], float))
+
+    @property
+    def alone(self) -> Mask:
+        """The files that are a kind of their own."""
+        return np.asarray(self.starts & np.append(self.starts[1:], True))
+
+    def levels(self, count: int) -> Integers:
+        """About so many positions in the order, besides the highest and the lowest of each kind."""
+        firsts = np.flatnonzero(self.starts | np.append(True, np.diff(self.ratio) != 0))
+        if len(firsts) <= count + HEAD:
+            return firsts
+        ratio, starts = self.ratio[firsts], self.starts[firsts]
+        # A chord errs by the value under it times its squared length. This spacing evens that out.
+        steps = np.abs(np.diff(ratio)) / (np.abs(ratio[1:]) + np.abs(ratio[:-1])).clip(1e-300)
+        values = np.abs(ratio) * np.add.reduceat(self.size, firsts)
+        lengths = np.cumsum(np.cbrt(steps**2 * values[1:]) * ~starts[1:])
+        marks = np.floor(lengths / max(lengths[-1], 1e-300) * count)
+        is_level = starts | np.append(starts[1:], True)
+        is_level[1:] |= np.diff(marks, prepend=0) > 0
+        return firsts[is_level]
+
+    def masses(self, levels: Integers) -> Array:
+        """The size of the files that each of `levels` stands in for."""
+        above = np.repeat(np.arange(len(levels)), np.diff(levels, append=len(self.order)))
+        heights = self.ratio[levels]
+        drop = heights[above] - self.ratio
+        spans = np.append(-np.diff(heights), 1)[above]
+        below = self.size * np.divide(drop, spans, out=np.zeros(len(drop)), where=drop > 0)
+        masses = np.bincount(above, self.size - below)
+        masses[1:] += np.bincount(above, below)[:-1]
+        return np.asarray(masses, float)
+
+    def relaxed(self, files: Sketch, levels: Integers) -> Sketch:
+        """A sketch on `levels` whose least cost, at any prices, is no more than that of `files`."""
+        members = self.order[levels]
+        copies = self.masses(levels) / self.size[levels]
+        position = np.zeros(len(self.order), np.int64)
+        position[members] = np.arange(len(members))
+        sums = [
+            each._replace(weights=copies * np.broadcast_to(each.weights, len(position))[members])
+            if isinstance(each, DenseSum)
+            else each._replace(files=position[each.files])
+            for each in files.sums
+        ]
+        return replace(files, members=members, sums=sums)
+
+
+def _keys(separable: Separable, weights: list[Array], value: Array, size: Array) -> Iterator[Array]:
+    """Arrays in which the files of one kind agree."""
+    yield from separable.inner_data()
+    yield from (rule.files.astype(float) for rule in separable.rules if rule.files is not None)
+    for each in weights:
+        is_by_value = _variety(each, value) < _variety(each, size) and not each[value == 0].any()
+        base = value if is_by_value else size
+        ratio = np.divide(each, base, out=np.zeros(len(each)), where=base != 0)
+        yield _evened(ratio, base != 0)
+
+
+def _evened(ratio: Array, matters: Mask) -> Array:
+    """`ratio` without its rounding errors."""
+    usual = ratio[np.argmax(matters)]
+    is_usual = np.abs(ratio - usual) <= 2**_DROPPED_BITS * np.spacing(abs(usual))
+    return np.where(is_usual | ~matters, usual, _shortened(ratio))
+
+
+def _shortened(numbers: Array) -> Array:
+    bits = np.ascontiguousarray(numbers, float).view(np.int64) + 2 ** (_DROPPED_BITS - 1)
+    return np.asarray((bits >> _DROPPED_BITS << _DROPPED_BITS).view(float))
+
+
+def _variety(weights: Array, base: Array) -> int:
+    """How many different multiples of `base` there are, in a sample of the files."""
+    step = len(base) // _SAMPLE + 1
+    with np.errstate(all="ignore"):
+        ratios = np.nan_to_num(weights[::step] / base[::step], posinf=0, neginf=0)
+    return len(np.unique(_evened(ratios, base[::step] != 0)))
