@@ -4,6 +4,7 @@ Its columns are a step along each side, and each file's best response nearby. So
 derivatives, and takes kinks and every convex constraint across files as they are.
 """
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,8 @@ from geocache_cvx.proofs.branching import Effort, cost_at, least_costs
 from geocache_cvx.proofs.formulas import Coordinate, Formula, at
 from geocache_cvx.proofs.separable import DenseSum
 from geocache_cvx.proofs.sketch import Cost, Sketch
+
+log = logging.getLogger(__name__)
 
 _MOST_STEPS = 80
 _MOST_GROUPS = 60
@@ -89,6 +92,7 @@ class Descent:
             elif left < (1 - _GOOD) * predicted:
                 radius = min(2 * radius, _RADII[1])
             responses, saving = self._responses(master.cost(mix), radius, _SETTLED * max(predicted, enough))
+            log.debug("a step predicts %.3g and leaves %.3g; loss %.9g, radius %.2g", predicted, left, mix.loss, radius)
             promise = max(predicted, saving)
             if mix.feasible and mix.loss - _HOPELESS * promise > best.loss and left <= predicted:
                 return np.inf

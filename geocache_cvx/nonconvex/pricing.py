@@ -72,7 +72,7 @@ class Pricing:
             return replace(node, lower=np.inf)
         allowed = self._allowed(box, parent.columns[0])
         if np.isposinf(allowed.lower).any():
-            return replace(node, lower=self._proven(node.leaf, allowed.x, 1.0)[0])
+            return replace(node, lower=self.problem.bound(node.leaf, allowed.x, self._effort(1)).lower)
         if np.isposinf(allowed.upper).any():
             return node
         self.master.clear()
@@ -96,7 +96,8 @@ class Pricing:
             prices = Prices(mix.duals, mix.copy_prices, self.levels, mix.feasible)
             leaf = Leaf(limits, _halfway(prices, node.leaf.prices) if zigzags else prices)
             cheapest = self._cheapest(mix)
-            lower, responses = self._proven(leaf, cheapest, _SEARCH_SHARE * doubt)
+            lower, _, least = self.problem.bound(leaf, cheapest, self._effort(_SEARCH_SHARE * doubt))
+            responses = cheapest if least is None else least.x
             log.debug("the mix has a loss of %.9g, and its prices prove %.9g", mix.loss, lower)
             if lower > node.lower:
                 node = replace(node, leaf=leaf, lower=lower, responses=responses)
@@ -109,7 +110,10 @@ class Pricing:
 
             if gap <= aim or self.best.is_beaten_by(node.lower) or stalls > _MOST_STALLS:
                 break
-            if self.best.settings.expired or responses is None:
+            # Where responses are hard to prove, narrower shared unknowns help more than rounds do.
+            lost = 0 if least is None else (least.upper - least.lower).sum()
+            is_hard = len(x) > self.sketch.coordinates and lost > max(gap, doubt) / 2
+            if self.best.settings.expired or is_hard:
                 break
             master.keep(mix, _KEPT_COLUMNS)
             points = [self._inside(each, box) for each in self._near(x, responses)]
@@ -136,10 +140,6 @@ class Pricing:
         cost, columns = self.master.cost(mix), self.master.columns
         paid = [cost.of(self.sketch.values(x), slice(None)) for x in columns]
         return np.asarray(np.take_along_axis(columns, np.argmin(paid, axis=0)[None, None], 0)[0])
-
-    def _proven(self, leaf: Leaf, start: Array, slack: float) -> tuple[float, Array | None]:
-        bound = self.problem.bound(leaf, start, self._effort(slack))
-        return bound.lower, bound.least and bound.least.x
 
     def _effort(self, slack: float) -> Effort:
         boxes = _BOXES + _BOXES_PER_LEVEL * self.sketch.count

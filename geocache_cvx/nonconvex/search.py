@@ -25,10 +25,11 @@ FINAL_BOXES_PER_LEVEL = 100
 _MOST_SPLITS = 60  # of shared unknowns
 _MOST_FILE_SPLITS = 12
 _WORTH_A_SPLIT = 0.2  # of a leaf's gap, which one file must cause
-_NEAR_THE_END = 0.1  # of a range: no split is nearer to one of its ends
+_NEAR_THE_END = 0.3  # of a range: no split is nearer to one of its ends
 _SMALL_GAP = 1e-4  # of the size: within it, further starts can gain too little
 _MOST_SHIFT = 16  # files
 _LAST_SPLITS = 6  # that are made once the gap is a tenth of that
+_RESTARTS = (4, 10, 25)  # after so many splits, the best leaf gives a start
 _STARTS = 6  # that owe nothing to prices
 _NEAR, _FAR = 0.02, 0.2  # a descent's first radius, from a mix and from any other start
 _FINAL_SHARE = 0.2  # of the gap, which the last bound may lose
@@ -114,16 +115,18 @@ class Search:
         while not self._is_over:
             node = min(nodes, key=lambda each: each.lower)
             if self._chord_error is None and self.best.loss - node.lower < 10 * _SMALL_GAP * self.best.size:
-                self._chord_error = self._refined(pricing, node, self.best.loss).lower - node.lower
+                self._chord_error = self._chords_cost(pricing, node)
             hope = node.lower + (self._chord_error or 0)
             if self.best.is_beaten_by(hope):
                 break
-            if self.best.loss - hope < _SMALL_GAP * self.best.size / 10:
+            if self.best.loss - hope < max(_SMALL_GAP * self.best.size / 10, self._chord_error or 0):
                 splits_left[True] = min(splits_left[True], _LAST_SPLITS)
             limit = self._split(pricing, node)
             if limit is None or not splits_left[is_shared := limit.file == EVERY_FILE]:
                 break
             splits_left[is_shared] -= 1
+            if is_shared and _MOST_SPLITS - splits_left[True] in _RESTARTS:
+                self._descend_from(pricing, node, briefly=True)
             nodes.remove(node)
             for is_upper in (True, False):
                 limits = (*node.leaf.limits, limit._replace(is_upper=is_upper))
@@ -172,18 +175,37 @@ class Search:
         is_exact = len(self._levels) <= pricing.sketch.count
         if is_exact or node.responses is None or self.best.is_beaten_by(node.lower) or self.settings.expired:
             return node
-        ranking, prices = self.problem.ranking, node.leaf.prices
-        coarse = ranking.levels(pricing.levels)
-        shares = prices.copies / ranking.masses(coarse)
-        copies = _between(shares, coarse, self._levels) * ranking.masses(self._levels)
-        leaf = node.leaf._replace(prices=prices._replace(copies=copies, levels=self._fine))
+        leaf, start = self._on_fine_levels(pricing, node)
         beyond = hope - (node.mix.loss if node.mix else hope) if np.isfinite(hope) else 0
         slack = _FINAL_SHARE * max(self.best.aim(node.lower), beyond / 10)
-        start = _between(node.responses, coarse, self._levels)
         effort = final_effort(self.problem.relaxed(self._fine), slack)
         lower = self.problem.bound(leaf, start, effort._replace(is_over=self._is_late)).lower
         log.info("on %d levels, the loss is at least %.9g", len(self._levels), lower)
         return replace(node, leaf=leaf, lower=lower) if lower > node.lower else node
+
+    def _on_fine_levels(self, pricing: Pricing, node: Node) -> tuple[Leaf, Array]:
+        """The leaf of `node`, and its responses."""
+        assert node.responses is not None
+        ranking, prices = self.problem.ranking, node.leaf.prices
+        coarse = ranking.levels(pricing.levels)
+        above, share = (each[self._levels] for each in ranking.between(coarse))
+        below = np.minimum(above + 1, len(coarse) - 1)
+        per_size = prices.copies / ranking.masses(coarse)
+        copies = (1 - share) * per_size[:, above] + share * per_size[:, below]
+        copies *= ranking.masses(self._levels)
+        leaf = node.leaf._replace(prices=prices._replace(copies=copies, levels=self._fine))
+        return leaf, node.responses[:, above]
+
+    def _chords_cost(self, pricing: Pricing, node: Node) -> float:
+        """About how much the bound of `node` will rise on the fine levels."""
+        if node.responses is None or len(self._levels) <= pricing.sketch.count:
+            return 0.0
+        paid = []
+        for leaf, start in ((node.leaf, node.responses), self._on_fine_levels(pricing, node)):
+            effort = final_effort(self.problem.relaxed(leaf.prices.levels), self.best.aim(node.lower))
+            least = self.problem.bound(leaf, start, effort._replace(boxes=effort.boxes / 10)).least
+            paid.append(0.0 if least is None else float(least.upper.sum()))
+        return max(paid[1] - paid[0], 0)
 
     def _is_late(self) -> bool:
         return self.settings.expired
@@ -199,7 +221,7 @@ class Search:
             return np.inf if is_settled else self._descend(start, _NEAR)
 
         nearest = reached(rounding.shifted(0))
-        if not rounding.jumps.any() or (briefly and nearest < np.inf):
+        if not rounding.has_step or (briefly and nearest < np.inf):
             return
         if rounding.jumps.sum() > 2:
             reached(rounding.scattered())
@@ -229,6 +251,3 @@ def _relaxed_loss(node: Node) -> float:
     return node.mix.loss if node.mix else np.inf
 
 
-def _between(rows: Array, known: Array, wanted: Array) -> Array:
-    """`rows`, which are `known` at some positions, at the positions `wanted`."""
-    return np.array([np.interp(wanted, known, row) for row in rows]).reshape(len(rows), len(wanted))

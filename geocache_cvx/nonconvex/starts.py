@@ -13,6 +13,7 @@ from geocache_cvx.proofs.branching import cost_at
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 _LEAST_SHARE = 1e-6  # of a mix: anything less is a solver's noise
+_STEP = 0.1
 _MOST_SPREAD = 1.5  # the logarithm of how many times its capacity a tier is spread over
 _NOISES = (0, 0.3, 1.5)  # in the logarithm of a file's worth
 _EVEN_SHARE = 0.1  # of a start, so that no file begins at 0
@@ -64,6 +65,11 @@ class Rounding:
         begins = np.cumsum(masses) - masses + masses * (np.cumsum(shares, axis=0) - shares)
         self._begins = begins.T.ravel()
         self._before = np.cumsum(ranking.size) - ranking.size
+
+    @property
+    def has_step(self) -> bool:
+        """Whether some file is placed quite unlike the next, so that the two could trade."""
+        return bool(self.jumps.any() or (np.abs(np.diff(self._mean[: self._own])) > _STEP).any())
 
     def at_means(self) -> Start:
         return self._start(np.broadcast_to(self._mean, self._columns.shape), 0.5, 0)

@@ -95,7 +95,7 @@ def _search(
         side = _side_to_cut(new_low, new_high, blame, whole)
 
         budget -= len(owner)
-        shortfall = np.where(is_open & (side >= 0), (upper - floor) / effort.slack[owner], 0)
+        shortfall = np.where(is_open & _is_wide(low, high).any(axis=0), (upper - floor) / effort.slack[owner], 0)
         is_cut = _most_urgent(shortfall, 0 if effort.is_over() else budget / _ROUNDS_AHEAD)
         is_left = is_open & ~is_cut
         np.minimum.at(found.lower, owner[is_left], floor[is_left])
@@ -217,13 +217,17 @@ def _blame(plane: Enclosure, excesses: Sequence[Enclosure], doubt: Array) -> Arr
     return np.asarray(blame)
 
 
+def _is_wide(low: Array, high: Array) -> Mask:
+    size = np.maximum(np.abs(low), np.abs(high))
+    return np.asarray(high - low > _NARROWEST * np.maximum(size, _NARROWEST))
+
+
 def _side_to_cut(low: Array, high: Array, blame: Array, whole: Mask) -> Integers:
-    """Whole numbers first, then the side most to blame, then the widest. -1 if all are narrow."""
-    width = high - low
-    is_wide = width > _NARROWEST * np.maximum(np.abs(low), np.abs(high)).clip(_NARROWEST)
-    score = np.where(np.nan_to_num(blame).any(axis=0), np.nan_to_num(blame), width)
-    score = np.where(is_wide, np.where(whole[:, None], np.inf, score), -1)
-    return np.where(is_wide.any(axis=0), score.argmax(axis=0), -1)
+    """Whole numbers first, then the side most to blame, and then the widest."""
+    is_wide = _is_wide(low, high)
+    blame = np.nan_to_num(blame) * is_wide
+    score = np.where(blame.any(axis=0), blame, high - low)
+    return np.asarray(np.where(is_wide & whole[:, None], np.inf, score).argmax(axis=0))
 
 
 def _most_urgent(shortfall: Array, affordable: float) -> Mask:

@@ -75,13 +75,18 @@ class Ranking(NamedTuple):
         is_level[1:] |= np.diff(marks, prepend=0) > 0
         return firsts[is_level]
 
-    def masses(self, levels: Integers) -> Array:
-        """The size of the files that each of `levels` stands in for."""
+    def between(self, levels: Integers) -> tuple[Integers, Array]:
+        """For each file, the one of `levels` at or above it, and its share of the way to the next."""
         above = np.repeat(np.arange(len(levels)), np.diff(levels, append=len(self.order)))
         heights = self.ratio[levels]
         drop = heights[above] - self.ratio
         spans = np.append(-np.diff(heights), 1)[above]
-        below = self.size * np.divide(drop, spans, out=np.zeros(len(drop)), where=drop > 0)
+        return above, np.divide(drop, spans, out=np.zeros(len(drop)), where=drop > 0)
+
+    def masses(self, levels: Integers) -> Array:
+        """The size of the files that each of `levels` stands in for."""
+        above, share = self.between(levels)
+        below = self.size * share
         masses = np.bincount(above, self.size - below)
         masses[1:] += np.bincount(above, below)[:-1]
         return np.asarray(masses, float)
