@@ -16,8 +16,9 @@ from geocache_cvx.engine.conditions import BREACH, Price, no_price
 from geocache_cvx.engine.feasibility import breaches
 from geocache_cvx.engine.question import Own, Question
 from geocache_cvx.engine.recheck import rechecked
+from geocache_cvx.engine.rewritings import Unfaithful
 from geocache_cvx.expressions.units import allowed
-from geocache_cvx.expressions.values import largest
+from geocache_cvx.expressions.values import Values, largest
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
@@ -28,11 +29,13 @@ from geocache_cvx.network.deployment import (
     slots,
     storage,
 )
-from geocache_cvx.nonconvex.relaxation import prices_through, with_minorant
+from geocache_cvx.nonconvex.posing import Posed
+from geocache_cvx.nonconvex.recheck import bound_of_leaves
 from geocache_cvx.planning.bounds import least_miss, least_miss_of_tier
 from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.planning.solve import variant_of
-from geocache_cvx.proofs.certificate import PRICES
+from geocache_cvx.proofs.certificate import PRICES, Certificate
+from geocache_cvx.proofs.tree import unpacked
 from geocache_cvx.proofs.verdict import Verdict, judge, size_of
 from geocache_cvx.results.solution import Solution
 
@@ -241,16 +244,22 @@ def _certified(
     certificate = solution.certificate
     if certificate is None:
         return -np.inf, no_price
-    convex = variant if variant.is_convex else with_minorant(variant, b, certificate, tolerance)
-    if convex is None:
-        return -np.inf, no_price
-    pairs = zip(convex.question.own, variant.question.own, strict=True)
-    answer = convex.question.values(b, {twin.id: own[each.id] for twin, each in pairs})
+    question = variant.question
+    answer = question.values(b, own)
+    if not variant.is_convex:
+        return _by_formula(question, certificate, answer, tolerance * size), no_price
     with np.errstate(all="ignore"):
-        bound = rechecked(convex.question, certificate, answer, tolerance * size, size)
-    if bound is None:
-        return -np.inf, no_price
-    return bound.proof.lower, prices_through(variant, convex, bound.price)
+        bound = rechecked(question, certificate, answer, tolerance * size, size)
+    return (-np.inf, no_price) if bound is None else (bound.proof.lower, bound.price)
+
+
+def _by_formula(question: Question, certificate: Certificate, answer: Values, aim: float) -> float:
+    try:
+        posed = Posed.of(question)
+    except Unfaithful:
+        return -np.inf
+    leaves = unpacked(certificate.leaves, posed.problem)
+    return -np.inf if leaves is None else bound_of_leaves(posed, leaves, answer, aim)
 
 
 def _own_values(question: Question, solution: Solution) -> Own | None:

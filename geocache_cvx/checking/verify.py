@@ -13,11 +13,11 @@ from geocache_cvx.checking.verdict import Check, Judgement, Outcome, Verificatio
 from geocache_cvx.common.errors import InputError, SolverFailure, located
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.feasibility import breaches, violation
-from geocache_cvx.engine.rewritings import best_own
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import ROUNDING, Deployment, as_placement, miss_probability
 from geocache_cvx.planning.description import Description, Subject, as_description
+from geocache_cvx.planning.measure import own_at, score_of
 from geocache_cvx.planning.solve import solve, solved_variant, variant_of
 from geocache_cvx.proofs.verdict import judge
 from geocache_cvx.results.solution import Solution
@@ -226,7 +226,7 @@ class _Yardstick(NamedTuple):
         if self.variant is None or self.finding is None:
             return np.inf
         question, rows = self.variant.question, np.clip(b[self.variant.scope.rows], 0, 1)
-        own = best_own(question, rows, SolverSettings(None, tolerance, None))
+        own = own_at(self.variant, rows)
         gain = (
             0.0
             if own is None
@@ -250,8 +250,8 @@ def _judged(
     broken = [name for name, breach in breaches(deployment, b).items() if breach > ROUNDING]
     loss = miss = miss_probability(deployment, inside)
     if (variant := yardstick.variant) is not None and not broken:
-        objective, broken, hit = variant.value_at(inside, SolverSettings(None, tolerance, None))
-        miss = 1 - hit
+        miss, objective, places = score_of(variant, inside)
+        broken = list(places)
         loss = np.inf if objective is None else variant.sense * objective
     loss = np.inf if broken else loss
     shortfall = max(loss - yardstick.best, 0) if np.isfinite(loss) else None

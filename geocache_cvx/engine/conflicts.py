@@ -1,35 +1,45 @@
 """Find out which constraints of an infeasible variant are in conflict, and by how much."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.errors import InfeasibleError, SolverFailure
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.conditions import BREACH, Condition
+from geocache_cvx.engine.conditions import BREACH, Condition, Price
 from geocache_cvx.engine.engine import Engine
-from geocache_cvx.engine.question import Question
+from geocache_cvx.engine.question import Own, Question
 from geocache_cvx.solvers.settings import SolverSettings
 
 DOMAIN = "the domain of the objective"
 _PRICED = 1e-5  # of a give's cost: a constraint with a lower price has no part in the conflict
 
 
+class Give(NamedTuple):
+    """The answer to a softened question: its `own` variables, and each condition's `price`."""
+
+    own: Own
+    price: Price
+
+
 class Conflicts:
-    """`capacity_places` has the place of each row's capacity. The rest is as for an `Engine`."""
+    """`capacity_places` has the place of each row's capacity.
+
+    `least_give` solves a softened question. It returns None unless a conflict is proven.
+    """
 
     def __init__(
         self,
         question: Question,
         capacity_places: Sequence[str],
-        popularity: Array,
-        settings: SolverSettings,
-        grouping: bool,
+        least_give: Callable[[Question], Give | None],
     ) -> None:
-        self.question, self.capacity_places = question, capacity_places
-        self.popularity, self.settings, self.grouping = popularity, settings, grouping
+        self.question = question
+        self.capacity_places = capacity_places
+        self.least_give = least_give
 
     def raise_any(self) -> None:
         """Raise InfeasibleError if the constraints can be proven to conflict.
@@ -58,15 +68,9 @@ class Conflicts:
     def _gives(self, question: Question, soft: Collection[str]) -> dict[str, float]:
         """How far each `soft` constraint that matters must give; nothing if that is of no use."""
         relaxed, gives, units = softened(question, soft, self.capacity_places)
-        how = self.popularity, self.settings
-        try:
-            engine = Engine(relaxed, *how, grouping=self.grouping, on_infeasible=give_up).run()
-        except SolverFailure:
+        if (best := self.least_give(relaxed)) is None:
             return {}
-        best = engine.best
-        if not engine.verdict.lower > BREACH:  # only the checker's bound shows a conflict
-            return {}
-        amounts = {place: float(best.answer.own[give.id]) for place, give in gives.items()}
+        amounts = {place: float(best.own[give.id]) for place, give in gives.items()}
         return {
             place: amount * units[place] * (amount > BREACH)
             for place, amount in amounts.items()
@@ -109,5 +113,18 @@ def softened(
     return relaxed, gives, units
 
 
-def give_up() -> None:
+def proven_give(
+    softened: Question, popularity: Array, settings: SolverSettings, *, grouping: bool
+) -> Give | None:
+    """For a convex question. The arguments are those of an `Engine`."""
+    try:
+        engine = Engine(softened, popularity, settings, grouping=grouping, on_infeasible=_give_up)
+        best = engine.run().best
+    except SolverFailure:
+        return None
+    # Only the checker's bound shows a conflict.
+    return Give(best.answer.own, best.price) if engine.verdict.lower > BREACH else None
+
+
+def _give_up() -> None:
     raise SolverFailure("there is no feasible point")

@@ -111,13 +111,14 @@ def rewritings(question: Question) -> Iterator[Rewriting]:
 
 
 def best_own(question: Question, b: Array, settings: SolverSettings) -> Own | None:
-    """The best values of the terms' own variables at the placement `b`, if any are allowed."""
+    """The best values of the terms' own variables at the placement `b`, if any are allowed.
+
+    Raises Unfaithful if what is left of the question has no convex form.
+    """
     if not question.own:
         return {}
-    if any(map(is_whole, question.own)):
-        return None
     nothing = np.zeros(0)
-    for rewriting in rewritings(question):
+    for rewriting in () if any(map(is_whole, question.own)) else rewritings(question):
         try:
             rewritten = Rewritten(question, rewriting, fixed=b).check()
         except Unfaithful:
@@ -134,4 +135,4 @@ def best_own(question: Question, b: Array, settings: SolverSettings) -> Own | No
                 break
         else:
             return None
-    return None
+    raise Unfaithful("the terms' own variables have no convex model")

@@ -173,7 +173,9 @@ def _number(expression: cp.Expression) -> cp.Expression:
 
 
 def _only_rearranges(expression: cp.Expression) -> bool:
-    return all(isinstance(node, (cp.Variable, *REARRANGING, *SPREADING)) for node in nodes(expression))
+    return all(
+        isinstance(node, (cp.Variable, *REARRANGING, *SPREADING)) for node in nodes(expression)
+    )
 
 
 class FormulaDecomposition(Decomposition):
@@ -233,7 +235,9 @@ class FormulaDecomposition(Decomposition):
         slopes = sparse.eye_array(len(inputs), format="csr")
         for tie in self.tracer.ties:
             rows = places[tie.height.id]
-            inputs[rows], along = tie.tangent(Values({key: inputs[at] for key, at in places.items()}))
+            inputs[rows], along = tie.tangent(
+                Values({key: inputs[at] for key, at in places.items()})
+            )
             tied = sum(matrix @ slopes[places[key].ravel()] for key, matrix in along.items())
             slopes = sparse.vstack([slopes[: rows[0]], tied, slopes[rows[-1] + 1 :]], format="csr")
         return inputs, slopes

@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from geocache_cvx.common.errors import NotConvexError
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.feasibility import require_fit
 from geocache_cvx.models.paper import Joint, OneTier, Reduced
@@ -100,7 +101,9 @@ class JointModel(_PlacementModel):
         self._arguments = (deployment,), options
         if is_variant(deployment, objective, terms):
             nothing = np.zeros(deployment.shape)
-            self._core = Variant(Scope(deployment, None, nothing), objective, terms, grouping)
+            self._core = _convex(
+                Variant(Scope(deployment, None, nothing), objective, terms, grouping)
+            )
         else:
             self._core = Joint(deployment, grouping)
 
@@ -148,7 +151,7 @@ class TierModel(_PlacementModel):
         options = {"objective": objective, "constraints": terms, "grouping": grouping}
         self._arguments = (deployment, row, fixed), options
         if is_variant(deployment, objective, terms):
-            self._core = Variant(Scope(deployment, row, fixed), objective, terms, grouping)
+            self._core = _convex(Variant(Scope(deployment, row, fixed), objective, terms, grouping))
         else:
             self._core = OneTier(deployment, row, fixed, grouping)
 
@@ -198,6 +201,15 @@ class ReducedModel(_Rebuilt):
         ReducedSolution
         """
         return self._core.solve(SolverSettings(solver, tolerance, time_limit))
+
+
+def _convex(variant: Variant) -> Variant:
+    if not variant.is_convex:
+        raise NotConvexError(
+            "a model holds a convex cvxpy problem, so it cannot take a term that needs the mark "
+            "nonconvex. Use solve(), which searches and proves a gap"
+        )
+    return variant
 
 
 def is_variant(deployment: Deployment, objective: Term | None, constraints: object) -> bool:

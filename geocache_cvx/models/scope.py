@@ -1,6 +1,5 @@
 """Which part of a placement a variant decides."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -11,21 +10,20 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.atoms import LawMiss, shape_of
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.deployment import Deployment, joint_dose
-from geocache_cvx.proofs.functions import JointMiss, Tangents
+from geocache_cvx.proofs.functions import JointMiss
 
 
 @dataclass(frozen=True, eq=False)
 class Scope:
     """One `tier` beside the other rows of `fixed` or, without a tier, every row.
 
-    A miss that is not convex in the rows together is refused, unless `stand_in` gives an
-    expression for it, from the placement and the miss's values and gains.
+    A miss that is not convex in the rows together is refused, unless the variant `is_searched`.
     """
 
     deployment: Deployment
     tier: int | None
     fixed: Array
-    stand_in: Callable[[cp.Variable, Tangents], cp.Expression] | None = None
+    is_searched: bool = False
 
     @property
     def rows(self) -> list[int]:
@@ -71,19 +69,13 @@ class Scope:
                 dose.reach * serving,
             )
         else:
-            if self.stand_in is None or not seen.law.is_known:
+            if not (self.is_searched and seen.law.is_known):
                 joint_dose(seen, "a variant over all tiers")
-            assert self.stand_in is not None
-            return self.stand_in(b, partial(_tangent, seen.law, serving[:, None]))
+            return LawMiss(b, JointMiss(partial(_tangent, seen.law, serving[:, None])))
         miss = shape_of(curve, reach, b)
         if (curve.weight != 1).any():
             miss = cp.multiply(curve.weight, miss)
         return miss + curve.floor if curve.floor.any() else miss
-
-
-def as_it_is(b: cp.Variable, miss_and_gains: Tangents) -> cp.Expression:
-    """The true miss. A model with it is not for the convex engine."""
-    return LawMiss(b, JointMiss(miss_and_gains))
 
 
 def _tangent(law: Coverage, serving: Array, b: Array) -> tuple[Array, Array]:

@@ -15,7 +15,6 @@ from scipy import sparse
 from geocache_cvx.common.errors import GeocacheError, InputError, NotConvexError, located
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.internals import is_whole, limits_of
-from geocache_cvx.expressions.values import nodes
 from geocache_cvx.models.refusals import refusal
 from geocache_cvx.models.variables import Variables
 from geocache_cvx.network.deployment import Deployment

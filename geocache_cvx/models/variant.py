@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -11,10 +11,9 @@ import numpy as np
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.conditions import Price, plain, report
-from geocache_cvx.engine.conflicts import Conflicts
+from geocache_cvx.engine.conflicts import Conflicts, proven_give
 from geocache_cvx.engine.engine import Engine
 from geocache_cvx.engine.question import Own, Question, stored
-from geocache_cvx.engine.rewritings import best_own
 from geocache_cvx.expressions.internals import as_expression, assign, is_whole
 from geocache_cvx.expressions.values import Values
 from geocache_cvx.models.held import HeldProblem
@@ -22,7 +21,7 @@ from geocache_cvx.models.refusals import condition_of
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Term, called, shown
 from geocache_cvx.models.variables import Requests, Variables
-from geocache_cvx.network.deployment import ROUNDING, miss_probability
+from geocache_cvx.network.deployment import miss_probability
 from geocache_cvx.proofs.certificate import Certificate
 from geocache_cvx.proofs.verdict import Verdict
 from geocache_cvx.results.solution import Solution, described
@@ -51,27 +50,19 @@ class Variant:
     def current(self) -> Array:
         return self.scope.placement(self.held.placement())
 
-    @property
-    def is_convex(self) -> bool:
-        return self.requests.is_convex and self.has_convex_terms
-
     @cached_property
-    def has_convex_terms(self) -> bool:
-        """Whether they would be convex if the miss were."""
+    def is_convex(self) -> bool:
         question = self.question
-        follow_the_rules = question.loss.is_convex() and all(c.is_dcp() for c in question.constraints)
-        return follow_the_rules and not any(map(is_whole, question.own))
-
-    def for_tier(self, tier: int, placement: Array) -> "Variant":
-        """The same terms for one tier, beside the other rows of `placement`."""
-        fixed = placement * (np.arange(len(placement)) != tier)[:, None]
-        scope = Scope(self.scope.deployment, tier, fixed)
-        return Variant(scope, self.objective, self.constraints, self.grouping)
+        is_dcp = question.loss.is_convex() and all(each.is_dcp() for each in question.constraints)
+        return self.requests.is_convex and is_dcp and not any(map(is_whole, question.own))
 
     def solved(self, settings: SolverSettings) -> Engine:
-        how = self.scope.popularity, settings
-        diagnose = Conflicts(self.question, self.capacity_places, *how, self.grouping).raise_any
-        return Engine(self.question, *how, grouping=self.grouping, on_infeasible=diagnose).run()
+        popularity, grouping = self.scope.popularity, self.grouping
+        give = partial(proven_give, popularity=popularity, settings=settings, grouping=grouping)
+        diagnose = Conflicts(self.question, self.capacity_places, give).raise_any
+        return Engine(
+            self.question, popularity, settings, grouping=grouping, on_infeasible=diagnose
+        ).run()
 
     def solve(self, settings: SolverSettings) -> Solution:
         engine = self.solved(settings)
@@ -91,21 +82,6 @@ class Variant:
             attempts=tuple(engine.attempts),
             notes=tuple(self._notes(engine)),
         )
-
-    def value_at(
-        self, placement: Array, settings: SolverSettings
-    ) -> tuple[float | None, list[str], float]:
-        """At a placement: the objective if it is finite, the constraints it breaks, and the hit."""
-        b = placement[self.scope.rows]
-        if (own := best_own(self.question, b, settings)) is None:
-            guess = {each.id: np.full(each.shape, np.nan) for each in self.question.own}
-            return None, ["the constraints on the terms' own variables"], self.hit_at(b, guess)
-        values = self.question.values(b, own)
-        loss, broken = (
-            float(values.of(self.question.loss).item()),
-            self.question.broken(values, ROUNDING),
-        )
-        return self.sense * loss if np.isfinite(loss) else None, broken, self.hit_at(b, own)
 
     def hit_at(self, b: Array, own: Own) -> float:
         """The hit probability, as the terms define it."""
@@ -156,8 +132,8 @@ class Variant:
         surplus: Callable[[int], float] = lambda row: 0.0,
         **details: Any,
     ) -> Solution:
-        """The answer `b` with the `verdict` on it. 
-        
+        """The answer `b` with the `verdict` on it.
+
         `surplus` is by how much the `price` of an empty cache overstates what room in it is worth.
         """
         question, values = self.question, self.question.values(b, own)

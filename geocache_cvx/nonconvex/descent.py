@@ -29,6 +29,7 @@ _LEAST_UNIT = 0.05  # of a shared unknown's range
 _POOR, _GOOD = 0.2, 0.6  # shares of the predicted gain that a step delivers
 _SHRINK = 4
 _SETTLED = 0.05  # of the aim: a smaller predicted gain ends the descent
+_OF_THE_GAP = 2e-3  # so does this share of the gap, up to the whole aim
 _NEAR = 0.25  # of the aim: an answer this near to the bound needs no more steps
 _HOPELESS = 30  # times the predicted gain: a descent that is further behind the best is given up
 _EXACT = 1e-10  # of each total: how well the last step must have been predicted
@@ -48,11 +49,11 @@ class Descent:
         self._run_of = np.empty(problem.files.count, np.int64)
         self._run_of[problem.ranking.order] = np.repeat(np.arange(len(firsts)), lengths)
         self.sketch = sketch = _joined(problem.files, self._run_of, problem.ranking.order[firsts])
-        label = labels(best.is_set_apart[sketch.members], _MOST_GROUPS)
+        label = labels(problem.ranking.is_apart[sketch.members], _MOST_GROUPS)
         self.master = Master(best.posed, sketch, label, best.solve)
 
         self._own = sketch.coordinates
-        self._is_whole = np.append(sketch.whole[: self._own], problem.whole_shared)
+        self._is_whole = problem.whole
         self._box = problem.box(sketch, ())
         x = start.x[:, np.searchsorted(start.firsts, firsts, side="right") - 1]
         spans = sketch.high - sketch.low
@@ -86,13 +87,26 @@ class Descent:
             if left <= max(predicted, 0) or error <= _EXACT:
                 before, self.x = self.x, trial
 
-            enough = _SETTLED * (best.aim(mix.loss) if mix.feasible else _SETTLED * mix.loss)
+            enough = _SETTLED * _SETTLED * mix.loss
+            if mix.feasible:
+                gap = mix.loss - lower if np.isfinite(lower) else 0
+                enough = max(
+                    _SETTLED * best.aim(mix.loss), min(_OF_THE_GAP * gap, best.aim(mix.loss))
+                )
             if predicted < enough or left > (1 - _POOR) * predicted:
                 radius /= _SHRINK
             elif left < (1 - _GOOD) * predicted:
                 radius = min(2 * radius, _RADII[1])
-            responses, saving = self._responses(master.cost(mix), radius, _SETTLED * max(predicted, enough))
-            log.debug("a step predicts %.3g and leaves %.3g; loss %.9g, radius %.2g", predicted, left, mix.loss, radius)
+            responses, saving = self._responses(
+                master.cost(mix), radius, _SETTLED * max(predicted, enough)
+            )
+            log.debug(
+                "a step predicts %.3g and leaves %.3g; loss %.9g, radius %.2g",
+                predicted,
+                left,
+                mix.loss,
+                radius,
+            )
             promise = max(predicted, saving)
             if mix.feasible and mix.loss - _HOPELESS * promise > best.loss and left <= predicted:
                 return np.inf
@@ -111,7 +125,9 @@ class Descent:
         """Points within `radius`: along each side, onwards from `before`, and at `responses`."""
         steps = np.diag(radius * self._units)[self._units > 0, :, None]
         reach = radius * self._units[:, None]
-        points = [self.x + step for step in (*steps, *-steps, np.clip(self.x - before, -reach, reach))]
+        points = [
+            self.x + step for step in (*steps, *-steps, np.clip(self.x - before, -reach, reach))
+        ]
         if responses is not None:
             shared = steps[steps[:, self._own :].any(axis=(1, 2))]
             points += [responses, (responses + self.x) / 2]
@@ -130,7 +146,7 @@ class Descent:
 
     def _effort(self, slack: float) -> Effort:
         boxes = _BOXES + _BOXES_PER_FILE * self.sketch.count
-        return Effort(slack * self.master.importance, boxes)
+        return Effort(slack * self.sketch.importance, boxes)
 
     def _trial(self, mix: Mix) -> Array:
         x = self.master.mixed(mix)
@@ -156,7 +172,9 @@ class Descent:
         x = np.clip(x, *self._box)
         if (separable := self.sketch.separable).rules:
             own = self._own
-            x[:own] = projected(separable, x[:own], x[own:, 0], self._units[:own], self.sketch.members)
+            x[:own] = projected(
+                separable, x[:own], x[own:, 0], self._units[:own], self.sketch.members
+            )
         return np.asarray(np.clip(x, *self._box))
 
     def _offered(self, mix: Mix) -> float:
@@ -189,12 +207,16 @@ class Descent:
 
         def slopes(formula: Formula) -> Array:
             found = values.gradient(formula)
-            return is_free * np.array([found.get(Coordinate(i), 0) + 0 * x[0] for i in range(self._own)])
+            return is_free * np.array(
+                [found.get(Coordinate(i), 0) + 0 * x[0] for i in range(self._own)]
+            )
 
         left = slopes(separable.cost(mix.prices[: separable.totals]))
         for row, rule in zip(prices, separable.rules, strict=True):
             slope = slopes(rule.excess)
-            is_active = values.of(rule.excess) >= -_ACTIVE * (1 + np.abs(at(rule.excess.offset, values.files)))
+            is_active = values.of(rule.excess) >= -_ACTIVE * (
+                1 + np.abs(at(rule.excess.offset, values.files))
+            )
             row[:] = -(left * slope).sum(axis=0) / np.maximum((slope**2).sum(axis=0), 1e-300)
             row *= is_active & (rule.equality | (row > 0)) & (rule.files is None or rule.files)
             left = left + row * slope

@@ -6,14 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from geocache_cvx.common.values import Array, Mask
+from geocache_cvx.common.values import Array
 from geocache_cvx.engine.conditions import Price, no_price
 from geocache_cvx.engine.coupling import CoupledModel, Multipliers
 from geocache_cvx.engine.incumbent import Candidate
 from geocache_cvx.engine.question import Own
 from geocache_cvx.nonconvex.posing import Posed
-from geocache_cvx.proofs.levels import HEAD
-from geocache_cvx.proofs.separable import SparseSum
 from geocache_cvx.results.records import Attempt
 from geocache_cvx.solvers.settings import SolverSettings
 
@@ -51,6 +49,9 @@ class Incumbent:
         """The gap to work towards near that `loss`."""
         return max(_MARGIN * self.settings.tolerance * self._size_near(loss), self.question.enough)
 
+    def is_late(self) -> bool:
+        return self.settings.expired
+
     def is_beaten_by(self, lower: float) -> bool:
         """Whether no loss above `lower` is worth looking for."""
         return lower == np.inf or (self.exists and lower >= self.loss - self.aim(self.loss))
@@ -63,6 +64,7 @@ class Incumbent:
         if loss < self.loss:
             self.answer = Candidate(self.question, b, own, loss, (self.attempts or [None])[-1])
             self.price = price
+            self.history.append(self.answer)
         return loss
 
     def solve(self, model: CoupledModel, groups: int) -> Multipliers | None:
@@ -75,19 +77,6 @@ class Incumbent:
             if run.has_values:
                 return model.multipliers()
         return None
-
-    @cached_property
-    def is_set_apart(self) -> Mask:
-        """The files that never share a mix: the foremost, and those that totals single out."""
-        problem = self.posed.problem
-        apart = np.zeros(problem.files.count, bool)
-        ranking = problem.ranking
-        values = np.abs(ranking.ratio * ranking.size)
-        apart[ranking.order[np.argpartition(-values, min(HEAD, len(values)) - 1)[:HEAD]]] = True
-        for each in problem.files.sums:
-            if isinstance(each, SparseSum):
-                apart[each.files] = True
-        return apart
 
     def _size_near(self, loss: float) -> float:
         return max(abs(loss - self.question.constant), _LEAST_SIZE * self._usual_size)

@@ -5,7 +5,6 @@ one placement it is a model of the problem itself.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -18,7 +17,6 @@ from geocache_cvx.engine.coupling import CoupledModel, Inputs, Multipliers
 from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.proofs.checker import prices_of
 from geocache_cvx.proofs.problem import Decomposed
-from geocache_cvx.proofs.separable import DenseSum
 from geocache_cvx.proofs.sketch import Cost, Sketch
 
 Solve = Callable[[CoupledModel, int], Multipliers | None]  # a model on so many groups
@@ -26,7 +24,6 @@ Solve = Callable[[CoupledModel, int], Multipliers | None]  # a model on so many 
 _NEARLY_FEASIBLE = 1e-8  # of the totals' sizes
 _BROKEN = 1e-6  # by so much, the shares of a mix may fail to add up to 1
 _PENALTY = 1e3  # times the loss's size, for moving a total by its own size
-_LEAST_SIZE = 1e-3  # of the most that a total's parts can add up to
 
 
 class Mix(NamedTuple):
@@ -59,8 +56,7 @@ class Master:
         patterns = [each.by_group(1.0, label, self._shape) for each in sketch.sums]
         self._rows = np.concatenate([np.zeros(0, int), *(each.row for each in patterns)])
         self._groups = np.concatenate([np.zeros(0, int), *(each.col for each in patterns)])
-        self.importance = _importance(sketch)
-        self._within_group = self.importance / np.bincount(label, self.importance)[label]
+        self._within_group = sketch.importance / np.bincount(label, sketch.importance)[label]
         self._columns = np.empty((0, len(sketch.low), sketch.count))
         self._parts = np.empty((0, len(self._rows)))
 
@@ -181,7 +177,10 @@ class Master:
         totals = self._shape[0]
         count = len(self._columns)
         columns = np.arange(count)[:, None] * self.groups + self._groups
-        entries = (self._parts - self._parts[0]).ravel(), (np.tile(self._rows, count), columns.ravel())
+        entries = (
+            (self._parts - self._parts[0]).ravel(),
+            (np.tile(self._rows, count), columns.ravel()),
+        )
         changes = sparse.csr_array(entries, (totals, count * self.groups))
         changes.eliminate_zeros()
         shared = sparse.diags_array(widths, format="csc")[:, moving] if len(widths) else None
@@ -222,16 +221,6 @@ def _with_slacks(matrix: Any, copies: Any, totals: Any, strays: Any) -> tuple[An
     slacks = sparse.block_diag([totals, strays], format="csr")
     both = sparse.hstack([sparse.vstack([matrix, copies]), slacks, -slacks], format="csr")
     return both[:rows], both[rows:]
-
-
-def _importance(sketch: Sketch) -> Array:
-    """Each stand-in's mean share in the totals' weights. They add up to 1."""
-    shares = np.full(sketch.count, _LEAST_SIZE / sketch.count)
-    for each in sketch.sums:
-        if isinstance(each, DenseSum) and np.any(each.weights):
-            sizes = np.abs(np.broadcast_to(each.weights, sketch.count))
-            shares += sizes / sizes.sum()
-    return np.asarray(shares / shares.sum())
 
 
 def labels(alone: Any, most: int) -> Integers:

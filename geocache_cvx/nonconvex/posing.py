@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -29,10 +30,39 @@ _NEAR_ZERO = 1e-9  # of an argument's range
 _BOXES = 200  # for each file, in the search for an argument's range
 
 
+class Detail(NamedTuple):
+    """So many `head` files stay alone. Prices are searched on `coarse` levels, and the answer and
+    its bound are worked out on `fine` ones. Files are split so many times, before other `starts`.
+    """
+
+    head: int
+    coarse: int
+    fine: int
+    splits: int
+    starts: int
+
+
+# By the number of sides. Each one makes a file's response several times as costly to prove.
+_DETAILS = (
+    Detail(head=100, coarse=150, fine=4_000, splits=12, starts=6),
+    Detail(head=100, coarse=150, fine=2_000, splits=12, starts=6),
+    Detail(head=100, coarse=100, fine=600, splits=12, starts=6),
+    Detail(head=40, coarse=60, fine=150, splits=4, starts=3),
+    Detail(head=15, coarse=40, fine=40, splits=0, starts=2),
+)
+
+
+class Obstacle(NamedTuple):
+    """Why there can be no bound. `template` may have a place for the `culprit`."""
+
+    template: str
+    culprit: cp.Expression | None = None
+
+
 class FormulaError(InputError):
     """A formula that cannot be bounded. `template` has a place for the `culprit`."""
 
-    def __init__(self, template: str, culprit: cp.Expression) -> None:
+    def __init__(self, template: str, culprit: cp.Expression | None) -> None:
         super().__init__(template.format("a formula"))
         self.template = template
         self.culprit = culprit
@@ -57,9 +87,12 @@ class Posed:
         whole, whole_shared = decomposition.whole_sides()
         low = np.append(separable.low, separable.shared_low)
         high = np.append(separable.high, np.full(len(whole_shared), np.inf))
+        tiers = len(question.capacities)
+        high[:tiers] = np.minimum(high[:tiers], question.capacities / question.room.min())
         whole = np.append(whole, np.zeros(len(whole_shared), bool))
         files = Sketch(separable, np.arange(separable.files), separable.sums, low, high, whole)
-        ranking = Ranking.of(separable, question.room)
+        self.detail = _DETAILS[min(len(low), len(_DETAILS)) - 1]
+        ranking = Ranking.of(separable, question.room, self.detail.head)
         self._kinds = ranking.relaxed(files, ranking.levels(_FEW_LEVELS))
         if self.is_enclosable:
             self._kinds = limited(decomposed, self._kinds, decomposition.spans())
@@ -81,14 +114,13 @@ class Posed:
         return posed
 
     @cached_property
-    def obstacle(self) -> tuple[str, cp.Expression | None] | None:
-        """Why there can be no bound, with a place for the expression to blame."""
+    def obstacle(self) -> Obstacle | None:
         if ties := self.decomposition.tracer.ties:
-            return "{} is not convex, and does not split by file", ties[0].atom
+            return Obstacle("{} is not convex, and does not split by file", ties[0].atom)
         if not self.is_enclosable:
-            return f"a function has over {MOST_ARGUMENTS} arguments for one file", None
+            return Obstacle(f"a function has over {MOST_ARGUMENTS} arguments for one file")
         if not self.is_limited:
-            return "a variable of the terms has no limits; give it bounds=[low, high]", None
+            return Obstacle("a variable of the terms has no limits; give it bounds=[low, high]")
         return None
 
     @property
@@ -114,12 +146,15 @@ class Posed:
                     written,
                 )
 
-    def pole(self) -> cp.Expression | None:
-        """A part that can be infinite, as log(x) is at 0."""
+    def require_finite(self) -> None:
+        """Refuse a formula with a part that can be infinite, as log(x) is at 0."""
         for node, lowest, highest in self._ranges(object):
             if node.function.has_pole and (lowest <= _NEAR_ZERO * highest).any():
-                return self.decomposition.tracer.written.get(node)
-        return None
+                raise FormulaError(
+                    "{} can be infinite, so the formula has no enclosure. Keep its argument away "
+                    "from 0; for x * log(x), write -cp.entr(x)",
+                    self.decomposition.tracer.written.get(node),
+                )
 
     @property
     def is_enclosable(self) -> bool:
@@ -135,7 +170,9 @@ class Posed:
         for node in sketch.separable.applied if self.is_limited and self.is_enclosable else ():
             if isinstance(node.function, kinds) and not isinstance(node.function, Maximum):
                 used = _users(sketch, node)
-                lowest, highest = (sign * _least(sketch, node.args[0] * sign) for sign in (1.0, -1.0))
+                lowest, highest = (
+                    sign * _least(sketch, node.args[0] * sign) for sign in (1.0, -1.0)
+                )
                 margin = _NEAR_ZERO * (highest - lowest) * isinstance(node.function, Power)
                 yield node, (lowest + margin)[used], highest[used]
 
@@ -149,7 +186,9 @@ def _least(sketch: Sketch, formula: Formula) -> Array:
         return rough.lower
     slack = np.where(np.isfinite(rough.upper), np.abs(rough.upper), 1) * _NEAR_ZERO + 1e-300
     slack[rough.upper < 0] = np.inf
-    return least_costs(sketch, cost, box, rough.x, Effort(slack, _BOXES * (sketch.count + 100))).lower
+    return least_costs(
+        sketch, cost, box, rough.x, Effort(slack, _BOXES * (sketch.count + 100))
+    ).lower
 
 
 def _users(sketch: Sketch, node: Applied) -> Array:

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,8 @@ MOST_GROUPS = 300
 _MOST_ROUNDS = 40
 _MOST_STALLS = 3  # rounds that close under a tenth of the gap
 _PROGRESS = 0.9
+_GAIN = 0.01  # of the gap: a round that lowers the master's loss by more is no stall either
+_NEARLY_WHOLE = 1e-6
 _KEPT_COLUMNS = 4
 _SEARCH_SHARE = 0.1  # of the gap, which the search for responses may lose
 _ROUGH = 0.2  # of a part's distance from the best answer
@@ -28,20 +31,27 @@ _BOXES_PER_LEVEL = 60
 _SEEDS = (0.0, 0.01, 0.1, 0.5, 1.0)  # shares of each side: the first columns
 
 
+class Relaxed(NamedTuple):
+    """The best `mix` of some `columns`, its mean point `x`, and the `cost` at its prices."""
+
+    mix: Mix
+    columns: Array
+    x: Array
+    cost: Cost
+
+
 @dataclass(frozen=True, eq=False)
 class Node:
-    """A `leaf` of the tree, in which no loss is below `lower`.
+    """A `leaf` of the tree, in which no loss is below `lower`. `responses` are to its prices.
 
-    Its best `mix` of `columns` has the mean point `x`. `cost` is at the leaf's prices.
+    If it `is_cut_short`, a longer search for those would raise the bound.
     """
 
     leaf: Leaf
     lower: float
-    mix: Mix | None = None
-    columns: Array | None = None
-    x: Array | None = None
-    cost: Cost | None = None
+    relaxed: Relaxed | None = None
     responses: Array | None = None
+    is_cut_short: bool = False
 
 
 class Pricing:
@@ -52,7 +62,7 @@ class Pricing:
         self.levels = levels
         self.problem = best.posed.problem
         self.sketch = self.problem.relaxed(levels)
-        label = labels(best.is_set_apart[self.sketch.members], MOST_GROUPS)
+        label = labels(self.problem.ranking.is_apart[self.sketch.members], MOST_GROUPS)
         self.master = Master(best.posed, self.sketch, label, best.solve)
 
     def root(self) -> Node:
@@ -60,70 +70,95 @@ class Pricing:
         seeds = [low + share * (high - low) for share in _SEEDS]
         duals = np.zeros(len(self.problem.decomposed.coupling.sides))
         copies = np.zeros((len(self.problem.whole_shared), self.sketch.count))
-        nothing = Node(Leaf((), Prices(duals, copies, self.levels)), -np.inf)
-        return self.solved(replace(nothing, columns=np.array(seeds)), ())
+        return self._within(Node(Leaf((), Prices(duals, copies, self.levels)), -np.inf), seeds)
 
     def solved(self, parent: Node, limits: tuple[Limit, ...]) -> Node:
         """The part of `parent` within `limits`. It begins with the parent's columns and bound."""
-        assert parent.columns is not None
+        assert parent.relaxed is not None
         node = Node(Leaf(limits, parent.leaf.prices), parent.lower)
+        return self._within(node, list(parent.relaxed.columns))
+
+    def mismatches(self, relaxed: Relaxed) -> Array:
+        """What each stand-in would pay at its mean point, beyond what it pays in the mix.
+
+        Its copies are left at their mean, so this is the gap that the file itself causes.
+        """
+        sketch, own = self.sketch, self.sketch.coordinates
+        x = relaxed.x
+        is_whole = sketch.whole[:, None] & (np.abs(x - x.round()) < _NEARLY_WHOLE)
+        x = np.where(is_whole, x.round(), x)
+        in_mix = np.zeros(sketch.count)
+        for column, shares in zip(relaxed.columns, relaxed.mix.shares, strict=True):
+            values = sketch.values(np.vstack([column[:own], x[own:]]))
+            in_mix += shares * np.nan_to_num(relaxed.cost.of(values, slice(None)))
+        return np.asarray(cost_at(sketch, relaxed.cost, x, slice(None)) - in_mix)
+
+    def _within(self, node: Node, columns: list[Array]) -> Node:
+        limits = node.leaf.limits
         box = self.problem.box(self.sketch, limits)
         if (box[0] > box[1]).any():
             return replace(node, lower=np.inf)
-        allowed = self._allowed(box, parent.columns[0])
+        allowed = self._allowed(box, columns[0])
         if np.isposinf(allowed.lower).any():
-            return replace(node, lower=self.problem.bound(node.leaf, allowed.x, self._effort(1)).lower)
+            return replace(
+                node, lower=self.problem.bound(node.leaf, allowed.x, self._effort(1)).lower
+            )
         if np.isposinf(allowed.upper).any():
             return node
         self.master.clear()
-        self.master.add([self._inside(x, box) for x in parent.columns], allowed.x)
+        self.master.add([self._inside(x, box) for x in columns], allowed.x)
         found = self._generated(node, box)
-        return found if found.lower > node.lower else replace(found, leaf=node.leaf, lower=node.lower)
+        return (
+            found if found.lower > node.lower else replace(found, leaf=node.leaf, lower=node.lower)
+        )
 
     def _generated(self, node: Node, box: tuple[Array, Array]) -> Node:
         """Add the responses to the master's prices as columns, until its loss meets their bound."""
-        master, limits = self.master, node.leaf.limits
+        best, master, limits = self.best, self.master, node.leaf.limits
         node = replace(node, lower=-np.inf)
         stalls = 0
-        gap = np.inf
+        gap = loss = np.inf
         zigzags = False
         for _ in range(_MOST_ROUNDS):
-            if (mix := master.solve(self.best.size)) is None:
+            if (mix := master.solve(best.size)) is None:
                 break
             x = master.mixed(mix)
+            cheapest = self._cheapest(mix)
             aim = self._aim(mix, limits)
-            doubt = max(min(gap, abs(mix.loss), self.best.size), aim) if mix.feasible else mix.loss
+            doubt = max(min(gap, best.size), aim) if mix.feasible else mix.loss
             prices = Prices(mix.duals, mix.copy_prices, self.levels, mix.feasible)
             leaf = Leaf(limits, _halfway(prices, node.leaf.prices) if zigzags else prices)
-            cheapest = self._cheapest(mix)
-            lower, _, least = self.problem.bound(leaf, cheapest, self._effort(_SEARCH_SHARE * doubt))
-            responses = cheapest if least is None else least.x
+            lower, least = self.problem.bound(leaf, cheapest, self._effort(_SEARCH_SHARE * doubt))
             log.debug("the mix has a loss of %.9g, and its prices prove %.9g", mix.loss, lower)
-            if lower > node.lower:
-                node = replace(node, leaf=leaf, lower=lower, responses=responses)
-            if mix.feasible:
-                node = replace(node, mix=mix, columns=master.columns, x=x, cost=master.cost(mix))
-                gap_before, gap = gap, mix.loss - node.lower
-                stalls = 0 if gap < _PROGRESS * gap_before else stalls + 1
-                is_steady = mix.loss - lower < gap_before / (4 if zigzags else 2)
-                zigzags = bool(np.isfinite(node.lower)) and not is_steady and gap_before < np.inf
-
-            if gap <= aim or self.best.is_beaten_by(node.lower) or stalls > _MOST_STALLS:
-                break
-            # Where responses are hard to prove, narrower shared unknowns help more than rounds do.
+            responses = cheapest if least is None else least.x
             lost = 0 if least is None else (least.upper - least.lower).sum()
-            is_hard = len(x) > self.sketch.coordinates and lost > max(gap, doubt) / 2
-            if self.best.settings.expired or is_hard:
+            if lower > node.lower:
+                node = Node(leaf, lower, node.relaxed, responses, is_cut_short=lost > aim / 2)
+
+            if mix.feasible:
+                node = replace(node, relaxed=Relaxed(mix, master.columns, x, master.cost(mix)))
+                unexplained = mix.loss - lower - lost
+                zigzags = np.isfinite(node.lower) and unexplained > gap / (4 if zigzags else 2)
+                has_moved = mix.loss - node.lower < _PROGRESS * gap or loss - mix.loss > _GAIN * gap
+                stalls = 0 if has_moved else stalls + 1
+                gap, loss = mix.loss - node.lower, mix.loss
+                if unexplained < _GAIN * lost:  # the gap is the responses', and no price closes it
+                    break
+            if (
+                gap <= aim
+                or stalls > _MOST_STALLS
+                or best.is_beaten_by(node.lower)
+                or best.is_late()
+            ):
                 break
             master.keep(mix, _KEPT_COLUMNS)
-            points = [self._inside(each, box) for each in self._near(x, responses)]
-            master.add(points, cheapest)
+            master.add([self._inside(each, box) for each in self._near(x, responses)], cheapest)
         return node
 
     def _near(self, x: Array, responses: Array) -> list[Array]:
         """New columns. Steps along the shared unknowns tie the copies' prices to their slopes."""
         points = [responses, x, (x + responses) / 2]
-        reach = np.abs(responses - x) @ self.master.importance
+        reach = np.abs(responses - x) @ self.sketch.importance
         for step in np.diag(reach)[self.sketch.coordinates :, :, None]:
             points += [x + step, x - step]
         return points
@@ -143,7 +178,7 @@ class Pricing:
 
     def _effort(self, slack: float) -> Effort:
         boxes = _BOXES + _BOXES_PER_LEVEL * self.sketch.count
-        return Effort(slack * self.master.importance, boxes, lambda: self.best.settings.expired)
+        return Effort(slack * self.sketch.importance, boxes, self.best.is_late)
 
     def _allowed(self, box: tuple[Array, Array], near: Array) -> Least:
         """For each stand-in, some point that keeps its rules."""

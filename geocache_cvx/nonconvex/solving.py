@@ -1,64 +1,113 @@
 """From a variant that is not convex to its Solution."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from geocache_cvx.common.errors import InfeasibleError, InputError, SolverFailure
+from geocache_cvx.common.values import Array
+from geocache_cvx.engine.conditions import Condition
+from geocache_cvx.engine.conflicts import Conflicts, Give
+from geocache_cvx.engine.question import Own, Question
 from geocache_cvx.engine.rewritings import Unfaithful
+from geocache_cvx.expressions.by_formula import BY_FORMULA
 from geocache_cvx.models.term_errors import shown
 from geocache_cvx.models.variant import Variant
-from geocache_cvx.expressions.by_formula import BY_FORMULA
 from geocache_cvx.nonconvex.posing import FormulaError, Posed
 from geocache_cvx.nonconvex.search import Search
 from geocache_cvx.proofs.certificate import Certificate
 from geocache_cvx.proofs.tree import packed
 from geocache_cvx.proofs.verdict import Verdict
+from geocache_cvx.results.records import Step
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.settings import SolverSettings
 
 
 def solved(variant: Variant, settings: SolverSettings) -> Solution:
     question = variant.question
-    try:
+    with _explained(variant):
         search = Search(Posed.of(question), settings).run()
-    except Unfaithful as error:
-        raise SolverFailure(f"this model cannot be solved: {error}") from None
-    except FormulaError as error:
-        raise InputError(error.template.format(shown(error.culprit, variant.m))) from None
     best = search.best
     if not best.exists:
-        if search.lower == np.inf:
-            raise InfeasibleError("no placement meets these constraints together")
-        advice = "Raise time_limit" if settings.expired else "Loosen the constraints a little"
-        raise SolverFailure(
-            "no placement was found that meets the constraints, and none is proven impossible: "
-            f"the problem is not convex. {advice}"
-        )
+        _raise_failure(variant, search)
+
     answer = best.answer
     breach = partial(question.priced_breach, answer.values, best.price)
     verdict = question.verdict(
         answer.loss, search.lower, settings.tolerance, lambda: answer.resolution, breach
     )
-    certificate = Certificate(form=BY_FORMULA, multipliers=np.zeros(0), leaves=tuple(packed(search.leaves)))
+    leaves = tuple(packed([node.leaf for node in search.nodes]))
+    is_finished = np.isfinite(verdict.lower) and not settings.expired
     return variant.solution(
         answer.b,
         answer.own,
         best.price,
         verdict,
-        certificate,
-        status="converged" if np.isfinite(verdict.lower) and (verdict.proven or not settings.expired) else "feasible",
+        Certificate(form=BY_FORMULA, multipliers=np.zeros(0), leaves=leaves),
+        status="converged" if verdict.proven or is_finished else "feasible",
         solver=answer.attempt and answer.attempt.solver,
+        groups=answer.attempt and answer.attempt.groups,
         attempts=tuple(best.attempts),
+        history=tuple(
+            Step(number, None, variant.hit_at(each.b, each.own), variant.sense * each.loss)
+            for number, each in enumerate(best.history)
+        ),
         notes=tuple(_notes(variant, search, verdict)),
     )
+
+
+def searched_own(variant: Variant, b: Array, settings: SolverSettings) -> Own | None:
+    """The best values found for the terms' own variables at the placement `b`, if any."""
+    asked = variant.question
+    theirs = {each.id for each in asked.own}
+    conditions = {
+        place: [each for each in listed if theirs & {x.id for x in each.written.variables()}]
+        for place, listed in asked.conditions.items()
+    }
+    conditions["the placement"] = [Condition(asked.placement == b)]
+    question = replace(asked, conditions=conditions, capacities=np.full(len(b), np.inf))
+    with _explained(variant):
+        best = Search(Posed.of(question), settings, thorough=False).run().best
+    return best.answer.own if best.exists else None
+
+
+@contextmanager
+def _explained(variant: Variant) -> Iterator[None]:
+    try:
+        yield
+    except Unfaithful as error:
+        raise SolverFailure(f"this model cannot be solved: {error}") from None
+    except FormulaError as error:
+        raise InputError(error.template.format(shown(error.culprit, variant.m))) from None
+
+
+def _raise_failure(variant: Variant, search: Search) -> None:
+    settings = search.settings
+    if search.lower < np.inf:
+        advice = "Raise time_limit" if settings.expired else "Loosen the constraints a little"
+        raise SolverFailure(
+            "no placement was found that meets the constraints, and none is proven impossible: "
+            f"the problem is not convex. {advice}"
+        )
+
+    def least_give(softened: Question) -> Give | None:
+        try:
+            best = Search(Posed.of(softened), settings, thorough=False).run().best
+        except (InputError, SolverFailure):
+            return None
+        return Give(best.answer.own, best.price) if best.exists else None
+
+    Conflicts(variant.question, variant.capacity_places, least_give).raise_any()
+    raise InfeasibleError("no placement meets these constraints together")
 
 
 def _notes(variant: Variant, search: Search, verdict: Verdict) -> Iterator[str]:
     yield from verdict.notes
     if obstacle := search.posed.obstacle:
-        reason = obstacle[0].format(shown(obstacle[1], variant.m))
+        reason = obstacle.template.format(shown(obstacle.culprit, variant.m))
         yield f"This is the best of several local searches. There is no bound, because {reason}."
     elif not verdict.proven:
         yield (

@@ -8,8 +8,7 @@ import numpy as np
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.deployment import top_row
 from geocache_cvx.nonconvex.posing import Posed
-from geocache_cvx.nonconvex.pricing import Node, Pricing
-from geocache_cvx.proofs.branching import cost_at
+from geocache_cvx.nonconvex.pricing import Pricing, Relaxed
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 _LEAST_SHARE = 1e-6  # of a mix: anything less is a solver's noise
@@ -26,38 +25,20 @@ class Start(NamedTuple):
     x: Array
 
 
-def mismatches(pricing: Pricing, node: Node) -> Array:
-    """What each stand-in would pay at its mean point, beyond what it pays in the mix.
-
-    Its copies are left as they are, so this is the part of the gap that the file itself causes.
-    """
-    assert node.mix and node.cost and node.columns is not None and node.x is not None
-    sketch, own = pricing.sketch, pricing.sketch.coordinates
-    x = node.x.copy()
-    is_whole = np.abs(x - x.round()) < _LEAST_SHARE
-    x = np.where(sketch.whole[:, None] & is_whole, x.round(), x)
-    in_mix = np.zeros(sketch.count)
-    for column, shares in zip(node.columns, node.mix.shares, strict=True):
-        values = sketch.values(np.vstack([column[:own], x[own:]]))
-        in_mix += shares * np.nan_to_num(node.cost.of(values, slice(None)))
-    return np.asarray(cost_at(sketch, node.cost, x, slice(None)) - in_mix)
-
-
 class Rounding:
-    """The mix of a `node` as placements. Where it `jumps` between columns, files share those out."""
+    """A `relaxed` mix as placements. Where it `jumps` between columns, files share those out."""
 
-    def __init__(self, pricing: Pricing, node: Node) -> None:
-        assert node.mix and node.columns is not None and node.x is not None
+    def __init__(self, pricing: Pricing, relaxed: Relaxed) -> None:
         self._ranking = ranking = pricing.problem.ranking
         self._own = own = pricing.sketch.coordinates
-        self._mean = node.x
-        self._shared = node.mix.inputs[pricing.sketch.separable.totals :]
-        allowed = pricing.best.aim(node.mix.loss) * pricing.master.importance
-        self.jumps = mismatches(pricing, node) > allowed
+        self._mean = relaxed.x
+        self._shared = relaxed.mix.inputs[pricing.sketch.separable.totals :]
+        allowed = pricing.best.aim(relaxed.mix.loss) * pricing.sketch.importance
+        self.jumps = pricing.mismatches(relaxed) > allowed
 
-        fullest = np.argsort(-node.columns[:, :own].sum(axis=1), axis=0, kind="stable")
-        self._columns = np.take_along_axis(node.columns, fullest[:, None], 0)
-        shares = np.take_along_axis(node.mix.shares, fullest, 0)
+        fullest = np.argsort(-relaxed.columns[:, :own].sum(axis=1), axis=0, kind="stable")
+        self._columns = np.take_along_axis(relaxed.columns, fullest[:, None], 0)
+        shares = np.take_along_axis(relaxed.mix.shares, fullest, 0)
         shares = np.where(shares > _LEAST_SHARE, shares, 0)
         shares /= shares.sum(axis=0)
         # All files lie end to end, and each level's columns take their shares of its mass in turn.
@@ -125,7 +106,12 @@ def windows(posed: Posed, firsts: Integers) -> Iterator[Start]:
 
     def spread_over(skips: Array, spreads: Array, noise: float) -> Array:
         rows = [
-            top_row(worth * random.lognormal(0, noise, len(room)), capacity * spread, skip=skip, sizes=room)
+            top_row(
+                worth * random.lognormal(0, noise, len(room)),
+                capacity * spread,
+                skip=skip,
+                sizes=room,
+            )
             / spread
             for capacity, skip, spread in zip(capacities, skips, spreads, strict=True)
         ]

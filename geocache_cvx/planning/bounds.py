@@ -1,11 +1,22 @@
 """The bound that a price for each tier gives on the paper's problem, under any law."""
 
+from functools import partial
+
 import numpy as np
 
+from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.prices import price_bound
+from geocache_cvx.models.scope import Scope
+from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import Deployment, miss_probability, slots, tier_curve, top_row
-from geocache_cvx.nonconvex.branch import bound_at_prices
+from geocache_cvx.nonconvex.posing import Posed
+from geocache_cvx.nonconvex.recheck import bound_of_leaves
+from geocache_cvx.nonconvex.search import Search
+from geocache_cvx.proofs.certificate import PriceBound
+from geocache_cvx.proofs.checker import ROUNDING
+from geocache_cvx.proofs.tree import Leaf, Prices
+from geocache_cvx.solvers.settings import SolverSettings
 
 
 def open_tiers(deployment: Deployment) -> list[int]:
@@ -33,8 +44,7 @@ def least_miss(deployment: Deployment, prices: Array, near: Array, tolerance: fl
         placement = top_files(deployment)
         placement[tier] = near[tier]
         return least_miss_of_tier(deployment, tier, prices, placement)
-    miss = miss_probability(deployment, near)
-    return bound_at_prices(deployment.law, popularity, capacities, prices, near, tolerance * miss)
+    return _least_miss_by_branching(deployment, prices, near, tolerance)
 
 
 def least_miss_of_tier(deployment: Deployment, tier: int, prices: Array, placement: Array) -> float:
@@ -42,3 +52,52 @@ def least_miss_of_tier(deployment: Deployment, tier: int, prices: Array, placeme
     curve = tier_curve(deployment, tier, placement)
     capacity = slots(deployment)[[tier]]
     return price_bound(curve, np.ones(1), capacity, prices[[tier]], placement[[tier]])
+
+
+def searched(deployment: Deployment, tolerance: float, deadline: float) -> tuple[Array, PriceBound]:
+    """Where the problem is not convex: a placement for LOA to finish, and a bound on the miss."""
+    settings = SolverSettings(None, tolerance, None)
+    settings.deadline = deadline
+    posed = _posed(deployment)
+    search = Search(posed, settings, thorough=False).run()
+    prices = np.zeros(len(deployment.tiers))
+    for node in search.nodes:
+        prices = np.maximum(node.leaf.prices.duals[_capacity_rows(posed)], 0)
+    found = [top_files(deployment), *[search.best.answer.b] * search.best.exists]
+    best = min(found, key=partial(miss_probability, deployment))
+    return best, PriceBound(max(search.lower, free_bound(deployment)), prices)
+
+
+def free_bound(deployment: Deployment) -> float:
+    """A user sees at most sum_l N_l K_l different files, and at best the most popular ones."""
+    try:
+        counts, chances = deployment.law.table
+    except InputError:  # the table of counts is too long to list
+        return 0.0
+    tails = np.append(np.cumsum(np.sort(deployment.library.popularity))[::-1], 0)
+    least = chances @ np.interp(counts @ slots(deployment), np.arange(len(tails)), tails)
+    return float(least * (1 - 4 * ROUNDING))
+
+
+def _least_miss_by_branching(
+    deployment: Deployment, prices: Array, near: Array, tolerance: float
+) -> float:
+    posed = _posed(deployment)
+    duals = np.zeros(len(posed.problem.decomposed.coupling.sides))
+    duals[_capacity_rows(posed)] = prices
+    levels = posed.detail.fine
+    no_copies = np.zeros((0, posed.problem.relaxed(levels).count))
+    leaf = Leaf((), Prices(duals, no_copies, levels))
+    aim = tolerance * miss_probability(deployment, near)
+    return max(
+        bound_of_leaves(posed, [leaf], posed.question.values(near, {}), aim), free_bound(deployment)
+    )
+
+
+def _posed(deployment: Deployment) -> Posed:
+    scope = Scope(deployment, None, np.zeros(deployment.shape), is_searched=True)
+    return Posed.of(Variant(scope, None, {}, grouping=True).question)
+
+
+def _capacity_rows(posed: Posed) -> list[int]:
+    return [posed.decomposition.first_row(constraint) for constraint in posed.question.constraints]

@@ -20,10 +20,9 @@ from geocache_cvx.network.deployment import (
     tier_curve,
     top_row,
 )
-from geocache_cvx.nonconvex.old_search import search
 from geocache_cvx.oracles import water_filling
 from geocache_cvx.oracles.one_tier import price_range
-from geocache_cvx.planning.bounds import is_convex, least_miss, open_tiers, top_files
+from geocache_cvx.planning.bounds import is_convex, least_miss, open_tiers, searched, top_files
 from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.proofs.certificate import PriceBound
 from geocache_cvx.results.records import Attempt, Step
@@ -85,7 +84,7 @@ def loa(
     descent.run(one_of("method", method, METHODS), checks.whole("max_rounds", max_rounds, least=1))
     if is_convex(deployment):
         return descent.solution(method, convex_bound(deployment, descent.placement))
-    return descent.solution(method, search(deployment, tolerance, settings.deadline).bound)
+    return descent.solution(method, searched(deployment, tolerance, settings.deadline)[1])
 
 
 def paper_problem(subject: Subject, command: str) -> Deployment:

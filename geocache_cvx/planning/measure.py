@@ -10,12 +10,17 @@ from geocache_cvx.common.errors import InputWarning
 from geocache_cvx.common.text import figure
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.feasibility import require_fit
+from geocache_cvx.engine.question import Own
+from geocache_cvx.engine.rewritings import Unfaithful, best_own
 from geocache_cvx.models.variables import OwnHit
 from geocache_cvx.models.variant import Variant
-from geocache_cvx.network.deployment import as_placement, miss_probability
+from geocache_cvx.network.deployment import ROUNDING, as_placement, miss_probability
+from geocache_cvx.nonconvex.solving import searched_own
 from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.solve import solve, variant_of
 from geocache_cvx.solvers.settings import SolverSettings
+
+_TOLERANCE = 1e-6
 
 
 class Score(NamedTuple):
@@ -46,8 +51,7 @@ class Measure:
     def score(self, b: Array) -> Score:
         if (variant := self.variant) is None:
             return Score(miss_probability(self.question.deployment, b))
-        objective, broken, hit = variant.value_at(b, SolverSettings(None, 1e-6, None))
-        return Score(1 - hit, objective, tuple(broken))
+        return score_of(variant, b)
 
     def loss(self, score: Score) -> float:
         """What ranks placements: the less, the better."""
@@ -63,6 +67,28 @@ class Measure:
         if (score := self.score(b)).broken:
             warnings.warn(f"the placement breaks {' and '.join(score.broken)}", InputWarning, 3)
         return b, score
+
+
+def score_of(variant: Variant, placement: Array) -> Score:
+    """With the terms' own variables at their best for that `placement`."""
+    question, b = variant.question, placement[variant.scope.rows]
+    if (own := own_at(variant, b)) is None:
+        unknown = {each.id: np.full(each.shape, np.nan) for each in question.own}
+        broken = ("the constraints on the terms' own variables",)
+        return Score(1 - variant.hit_at(b, unknown), None, broken)
+    values = question.values(b, own)
+    loss = float(values.of(question.loss).item())
+    objective = variant.sense * loss if np.isfinite(loss) else None
+    return Score(1 - variant.hit_at(b, own), objective, tuple(question.broken(values, ROUNDING)))
+
+
+def own_at(variant: Variant, b: Array) -> Own | None:
+    """The best values of the terms' own variables for the rows `b`, if any are allowed."""
+    settings = SolverSettings(None, _TOLERANCE, None)
+    try:
+        return best_own(variant.question, b, settings)
+    except Unfaithful:  # even with the placement fixed, it is not convex
+        return None if variant.is_convex else searched_own(variant, b, settings)
 
 
 def variant_lines(

@@ -8,7 +8,7 @@ from geocache_cvx import oracles
 from geocache_cvx.common.errors import InputError, one_of
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.paper import Joint, OneTier
-from geocache_cvx.models.scope import Scope, as_it_is
+from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import (
@@ -17,10 +17,9 @@ from geocache_cvx.network.deployment import (
     miss_probability,
 )
 from geocache_cvx.network.laws import Poisson
-from geocache_cvx.nonconvex.old_search import search
 from geocache_cvx.nonconvex.solving import solved
 from geocache_cvx.oracles.one_tier import best_row
-from geocache_cvx.planning.bounds import is_convex, open_tiers, top_files
+from geocache_cvx.planning.bounds import is_convex, open_tiers, searched, top_files
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.loa import (
     METHODS,
@@ -29,6 +28,7 @@ from geocache_cvx.planning.loa import (
     convex_bound,
     marginal_price,
 )
+from geocache_cvx.results.records import Step
 from geocache_cvx.results.solution import Solution, proven
 from geocache_cvx.solvers.settings import SolverSettings
 
@@ -116,7 +116,7 @@ def variant_of(question: Description, grouping: bool) -> Variant:
     roomy = [row for row, tier in enumerate(deployment.tiers) if tier.capacity != 0] or [0]
     alone = len(roomy) == 1 and deployment.law.dose is None
     scope = Scope(
-        deployment, roomy[0] if alone else None, np.zeros(deployment.shape), stand_in=as_it_is
+        deployment, roomy[0] if alone else None, np.zeros(deployment.shape), is_searched=True
     )
     return Variant(scope, question.objective, question.constraints, grouping)
 
@@ -128,8 +128,9 @@ def solved_variant(variant: Variant, settings: SolverSettings) -> Solution:
 def _searched(
     deployment: Deployment, settings: SolverSettings, analytic: bool, grouping: bool
 ) -> Solution:
-    (start, order), bound, history = search(deployment, settings.tolerance, settings.deadline)
-    descent = Descent(deployment, start, order, settings, grouping, history)
+    start, bound = searched(deployment, settings.tolerance, settings.deadline)
+    history = [Step(0, None, 1 - miss_probability(deployment, top_files(deployment)))]
+    descent = Descent(deployment, start, range(len(start)), settings, grouping, history)
     descent.run("analytic", 30)
     if not (analytic or settings.expired):
         descent.run("conic", 1, insist=True)

@@ -13,6 +13,9 @@ import numpy as np
 from geocache_cvx.common.values import Array, Integers, Mask
 from geocache_cvx.proofs.checker import ROUNDING
 from geocache_cvx.proofs.enclosures import Enclosure
+from geocache_cvx.proofs.formulas import Applied, Coordinate
+from geocache_cvx.proofs.functions import JointMiss
+from geocache_cvx.proofs.joint_miss import MissInBoxes
 from geocache_cvx.proofs.sketch import Boxes, Cost, Sketch
 
 _BATCH = 4_096  # stand-ins at a time, so that their boxes stay in the processor's cache
@@ -21,6 +24,7 @@ _MOST_PIECES = 6
 _ROUNDS_AHEAD = 8  # what is left of a budget must last for about so many rounds
 _NARROWEST = 1e-12  # of a side's size: it is not cut any finer
 _NEARLY_WHOLE = 1e-9
+_LEAST_WEIGHT = 1e-150  # on a miss, which is divided by
 _FLAT = 1e-9  # of its parts: such a slope leaves a side free to meet a rule
 
 
@@ -51,7 +55,7 @@ def least_costs(
         for first in range(0, sketch.count, _BATCH):
             owner = np.arange(first, min(first + _BATCH, sketch.count))
             share = effort._replace(boxes=effort.boxes * len(owner) / sketch.count)
-            _search(sketch, cost, owner, (box[0][:, owner], box[1][:, owner]), share, found)
+            _search(sketch, cost, _Boxes(owner, box[0][:, owner], box[1][:, owner]), share, found)
     return found._replace(lower=np.minimum(found.lower, found.upper))
 
 
@@ -63,51 +67,128 @@ def cost_at(sketch: Sketch, cost: Cost, x: Array, owner: Integers | slice) -> Ar
     return np.where(is_allowed & np.isfinite(paid), paid, np.inf)
 
 
-def _search(
-    sketch: Sketch,
-    cost: Cost,
-    owner: Integers,
-    box: tuple[Array, Array],
-    effort: Effort,
-    found: Least,
-) -> None:
-    """Bring `found` up to date for the stand-ins in `owner`."""
-    low, high = _with_direction(sketch, *box)
-    whole = np.append(sketch.whole, np.zeros(len(low) - len(sketch.whole), bool))
+class _Boxes(NamedTuple):
+    """From `low` to `high`, which are sides x boxes. Each belongs to a stand-in in `owner`."""
+
+    owner: Integers
+    low: Array
+    high: Array
+
+
+class _Assessed(NamedTuple):
+    """What is left of some `boxes`, with a `floor` under each, and each side's `blame` for that."""
+
+    boxes: _Boxes
+    floor: Array
+    blame: Array
+    may_narrow: Mask  # if it is assessed again
+
+
+def _search(sketch: Sketch, cost: Cost, root: _Boxes, effort: Effort, found: Least) -> None:
+    """Bring `found` up to date for the stand-ins of the `root` boxes."""
+    if (priced_miss := _PricedMiss.of(sketch, cost, root)) is None:
+        root = _with_direction(sketch, root)
+    whole = np.append(sketch.whole, np.zeros(len(root.low) - len(sketch.whole), bool))
     budget = effort.boxes
-    while len(owner):
-        boxes = Boxes(sketch, owner, low, high)
-        paid = boxes.of_cost(cost)
-        excesses = boxes.excesses()
-        plane, multipliers = _with_rules(paid, excesses)
-        floor = np.fmax(paid.low, plane.under - np.abs(plane.slopes).sum(axis=0))
-        floor = np.fmax(floor, -np.inf)
-        _try_points(boxes, cost, _lowest_corner(plane, paid, excesses, multipliers), found)
+    boxes = root
+    while len(boxes.owner):
+        budget -= len(boxes.owner)
+        if priced_miss is None:
+            assessed = _by_enclosures(sketch, cost, boxes, whole, found)
+        else:
+            assessed = priced_miss.assessed(boxes, found)
+        (owner, low, high), floor, blame, may_narrow = assessed
 
-        upper = found.upper[owner]
-        limits = [(plane, upper), *((excess, np.zeros(1)) for excess in excesses)]
-        new_low, new_high = _narrowed(low, high, limits, whole)
-        is_open = (new_low <= new_high).all(axis=0) & (floor < upper)
-        for excess in excesses:
-            is_open &= ~(excess.low > 0)
-        blame = _blame(plane, excesses, upper - floor)
-        blame *= (new_high - new_low) / (high - low)
-        side = _side_to_cut(new_low, new_high, blame, whole)
-
-        budget -= len(owner)
-        shortfall = np.where(is_open & _is_wide(low, high).any(axis=0), (upper - floor) / effort.slack[owner], 0)
+        shortfall = np.where(may_narrow, (found.upper[owner] - floor) / effort.slack[owner], 0)
         is_cut = _most_urgent(shortfall, 0 if effort.is_over() else budget / _ROUNDS_AHEAD)
-        is_left = is_open & ~is_cut
-        np.minimum.at(found.lower, owner[is_left], floor[is_left])
-        cut = owner[is_cut], new_low[:, is_cut], new_high[:, is_cut]
-        owner, low, high = _pieces(*cut, side[is_cut], whole)
+        np.minimum.at(found.lower, owner[~is_cut], floor[~is_cut])
+        cut = _Boxes(owner[is_cut], low[:, is_cut], high[:, is_cut])
+        boxes = _pieces(cut, _side_to_cut(cut, blame[:, is_cut], whole), whole)
 
 
-def _with_direction(sketch: Sketch, low: Array, high: Array) -> tuple[Array, Array]:
+def _by_enclosures(
+    sketch: Sketch, cost: Cost, boxes: _Boxes, whole: Mask, found: Least
+) -> _Assessed:
+    formulas = Boxes(sketch, *boxes)
+    paid = formulas.of_cost(cost)
+    excesses = formulas.excesses()
+    plane, multipliers = _with_rules(paid, excesses)
+    floor = np.fmax(paid.low, plane.under - np.abs(plane.slopes).sum(axis=0))
+    floor = np.fmax(floor, -np.inf)
+    _try_points(formulas, cost, _lowest_corner(plane, paid, excesses, multipliers), found)
+
+    upper = found.upper[boxes.owner]
+    limits = [(plane, upper), *((excess, np.zeros(1)) for excess in excesses)]
+    low, high = _narrowed(boxes.low, boxes.high, limits, whole)
+    is_left = (low <= high).all(axis=0) & (floor < upper)
+    for excess in excesses:
+        is_left &= ~(excess.low > 0)
+    blame = _blame(plane, excesses, upper - floor) * (high - low) / (boxes.high - boxes.low)
+    may_narrow = _is_wide(boxes.low, boxes.high).any(axis=0)
+    left = _Boxes(boxes.owner[is_left], low[:, is_left], high[:, is_left])
+    return _Assessed(left, floor[is_left], blame[:, is_left], may_narrow[is_left])
+
+
+class _PricedMiss(NamedTuple):
+    """A cost that is weights * (miss + prices . b), for which the law gives sharper floors.
+
+    All arrays have an entry for every stand-in, and `ends` has both corners of its root box.
+    """
+
+    law: JointMiss
+    weights: Array
+    prices: Array
+    ends: Array
+
+    @classmethod
+    def of(cls, sketch: Sketch, cost: Cost, root: _Boxes) -> "_PricedMiss | None":
+        tiers = [Coordinate(side) for side in range(len(sketch.low))]
+        terms = {node: own for node, own in cost.formula.terms.items() if np.any(own)}
+        curved = [node for node in terms if node not in tiers]
+        if sketch.separable.rules or len(curved) != 1 or np.any(cost.formula.offset):
+            return None
+        (miss,) = curved
+        if not (isinstance(miss, Applied) and isinstance(miss.function, JointMiss)):
+            return None
+        if [list(arg.terms) for arg in miss.args] != [[tier] for tier in tiers]:
+            return None
+        weights, *rents = (terms.get(node, 0.0) + np.zeros(sketch.count) for node in (miss, *tiers))
+        if np.min([weights, *rents]) < 0:
+            return None
+        ends = np.zeros((2, len(tiers), sketch.count))
+        ends[:, :, root.owner] = root.low, root.high
+        weights = np.maximum(weights, _LEAST_WEIGHT)
+        return cls(miss.function, weights, np.array(rents) / weights, ends)
+
+    def assessed(self, boxes: _Boxes, found: Least) -> _Assessed:
+        """Where the cost only rises or falls along a side, its least is at an end of the root."""
+        owner, low, high = boxes
+        way = MissInBoxes(self.law, low, high).one_way(self.prices[:, owner])
+        least, most = self.ends[:, :, owner]
+        is_left = ~(((way > 0) & (low > least)) | ((way < 0) & (high < most))).any(axis=0)
+        low, high = (
+            np.where(way < 0, high, low)[:, is_left],
+            np.where(way > 0, low, high)[:, is_left],
+        )
+        owner = owner[is_left]
+
+        miss = MissInBoxes(self.law, low, high)
+        weights, prices = self.weights[owner], self.prices[:, owner]
+        paid = weights * (miss.at_centre[0] + (prices * miss.centre).sum(axis=0))
+        _keep_cheapest(owner, miss.centre, paid, found)
+        floor = weights * miss.floor(prices) - _LEAST_WEIGHT
+        may_narrow = _is_wide(low, high).any(axis=0)
+        return _Assessed(_Boxes(owner, low, high), floor, miss.blame(), may_narrow)
+
+
+def _with_direction(sketch: Sketch, boxes: _Boxes) -> _Boxes:
     if (direction := sketch.direction) is None:
-        return low, high
+        return boxes
+    owner, low, high = boxes
     ends = direction[:, None] * np.array([low[: len(direction)], high[: len(direction)]])
-    return np.vstack([low, ends.min(0).sum(0)]), np.vstack([high, ends.max(0).sum(0)])
+    least, most = ends.min(axis=0).sum(axis=0), ends.max(axis=0).sum(axis=0)
+    margin = ROUNDING * np.abs(ends).sum(axis=(0, 1))
+    return _Boxes(owner, np.vstack([low, least - margin]), np.vstack([high, most + margin]))
 
 
 def _with_rules(paid: Enclosure, excesses: Sequence[Enclosure]) -> tuple[Enclosure, list[Array]]:
@@ -160,10 +241,9 @@ def _in_whole_numbers(low: Array, high: Array, whole: Mask) -> tuple[Array, Arra
     return low, high
 
 
-def _pieces(
-    owner: Integers, low: Array, high: Array, side: Integers, whole: Mask
-) -> tuple[Integers, Array, Array]:
+def _pieces(boxes: _Boxes, side: Integers, whole: Mask) -> _Boxes:
     """Each box, cut across its `side`."""
+    owner, low, high = boxes
     count = int(np.clip(_FEW_BOXES // max(len(owner), 1), 2, _MOST_PIECES))
     is_cut = np.arange(len(low))[:, None] == side
     cuts = [low, *(low + (high - low) * (piece / count) for piece in range(1, count)), high]
@@ -171,7 +251,7 @@ def _pieces(
     highs = np.hstack([np.where(is_cut, cut, high) for cut in cuts[1:]])
     lows, highs = _in_whole_numbers(lows, highs, whole)
     is_kept = (lows <= highs).all(axis=0)
-    return np.tile(owner, count)[is_kept], lows[:, is_kept], highs[:, is_kept]
+    return _Boxes(np.tile(owner, count)[is_kept], lows[:, is_kept], highs[:, is_kept])
 
 
 # What follows only steers the search. No bound depends on it.
@@ -201,7 +281,10 @@ def _try_points(boxes: Boxes, cost: Cost, corner: Array, found: Least) -> None:
     x = np.hstack([(low + high) / 2, low * (1 - shares) + high * shares])
     x[sketch.whole] = np.round(x[sketch.whole])
     owner = np.tile(boxes.owner, 2)
-    paid = cost_at(sketch, cost, x, owner)
+    _keep_cheapest(owner, x, cost_at(sketch, cost, x, owner), found)
+
+
+def _keep_cheapest(owner: Integers, x: Array, paid: Array, found: Least) -> None:
     better = np.flatnonzero(paid < found.upper[owner])
     better = better[np.argsort(-paid[better])]  # so that the best is written last
     found.upper[owner[better]] = paid[better]
@@ -222,8 +305,9 @@ def _is_wide(low: Array, high: Array) -> Mask:
     return np.asarray(high - low > _NARROWEST * np.maximum(size, _NARROWEST))
 
 
-def _side_to_cut(low: Array, high: Array, blame: Array, whole: Mask) -> Integers:
+def _side_to_cut(boxes: _Boxes, blame: Array, whole: Mask) -> Integers:
     """Whole numbers first, then the side most to blame, and then the widest."""
+    _, low, high = boxes
     is_wide = _is_wide(low, high)
     blame = np.nan_to_num(blame) * is_wide
     score = np.where(blame.any(axis=0), blame, high - low)

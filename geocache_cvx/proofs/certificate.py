@@ -32,9 +32,6 @@ class Certificate(Value):
         The values of those variables, named or not, in the order in which the terms use them.
     tangent_points : tuple of array
         Where the tangents were taken of each `by_tangents` function that ties files together.
-    planes : tuple of array
-        Where the miss is not convex, it is replaced by planes below it: the slopes of some, and
-        the placements whose slopes the others take.
     leaves : tuple of array
         With the form "by formula", three arrays for each leaf of a branch and bound: the limits
         that define it, its multipliers, and the prices of the files' copies of shared unknowns.
@@ -45,7 +42,6 @@ class Certificate(Value):
     scales: Array = field(default_factory=_nothing)
     variables: tuple[Array, ...] = ()
     tangent_points: tuple[Array, ...] = ()
-    planes: tuple[Array, ...] = ()
     leaves: tuple[Array, ...] = ()
 
     def __repr__(self) -> str:

@@ -14,6 +14,7 @@ import numpy as np
 from geocache_cvx.common.values import Array
 from geocache_cvx.proofs.checker import ROUNDING
 from geocache_cvx.proofs.functions import Files, Function, JointMiss, Power, Product, Reciprocal
+from geocache_cvx.proofs.joint_miss import MissInBoxes
 
 MOST_ARGUMENTS = 8  # that move, in one convex function: every corner of their box is evaluated
 _NEAR_POLE = 1e-30  # below this, a function with a pole at 0 counts as infinite
@@ -78,7 +79,7 @@ def applied(function: Function, args: Sequence[Enclosure], files: Files) -> Encl
     if isinstance(function, Reciprocal):
         return _reciprocal(args[0], files)
     if isinstance(function, JointMiss):
-        return _joint_miss(function, args, files)
+        return _joint_miss(function, args)
     return _curved(function, args, files)
 
 
@@ -168,7 +169,10 @@ def _curved(function: Function, args: Sequence[Enclosure], files: Files) -> Encl
     if ((low < 0) & (high > 0)).any():  # where squares and norms are least
         lowest = np.fmax(lowest, least(*tangent(np.clip(0, low, high))))
     highest = over = np.full(len(value), -np.inf)
-    ends = [(one,) if (one == other).all() else (one, other) for one, other in zip(low, high, strict=True)]
+    ends = [
+        (one,) if (one == other).all() else (one, other)
+        for one, other in zip(low, high, strict=True)
+    ]
     for corner in map(np.array, product(*ends)):
         point, height, steepness = tangent(corner)
         lowest = np.fmax(lowest, least(point, height, steepness))
@@ -190,44 +194,11 @@ def _less_rounding(value: Array, terms: Array) -> Array:
     return np.asarray(value + terms.sum(axis=0) - ROUNDING * size)
 
 
-def _joint_miss(law: JointMiss, args: Sequence[Enclosure], files: Files) -> Enclosure:
-    """The miss is G(1 - b), for a generating function G. It is not convex, but three things hold.
-
-    Every gain falls as any b rises. The tangent at the top corner of a box lies below the miss
-    throughout the box. And log G is convex in log(1 - b).
-    """
+def _joint_miss(law: JointMiss, args: Sequence[Enclosure]) -> Enclosure:
     low = np.clip([arg.low for arg in args], 0, 1)
     high = np.clip([arg.high for arg in args], 0, 1)
-    width = high - low
-    centre = (low + high) / 2
-    most, steepest = law.miss_and_gains(low)
-    miss, gains = law.miss_and_gains(centre)
-    least, flattest = law.miss_and_gains(high)
-
-    # miss >= its value at the centre * prod ((1 - b) / (1 - centre)) ** counts, and each
-    # log(1 - b) lies above its chord. What is left is an exponential in one weighted sum of b.
-    counts = np.where(width > 0, gains * (1 - centre) / miss, 0)
-    doses = np.where(counts > 0, counts * (np.log1p(-low) - np.log1p(-high)), 0)
-    lifts = np.where(counts > 0, counts * (np.log1p(-low) - np.log1p(-centre)), 0)
-    by_chords = _exponential_minimum(miss * np.exp(lifts.sum(axis=0)), doses, gains * width)
-    by_top = least + (flattest * width).sum(axis=0)
-    under = np.fmax(by_chords, by_top) + (gains * low).sum(axis=0)
-
-    bends = np.maximum(steepest - gains, gains - flattest) * width / 2
-    over = miss + (gains * centre + bends).sum(axis=0)
-    allowance = ROUNDING * (most + steepest.sum(axis=0))
-    strip = _Strip(least, most, under - allowance, over + allowance, list(-gains))
-    shares = (gains - flattest + gains * width) * width
-    return _composed(strip, args, shares / np.maximum(shares.sum(axis=0), 1 / _HUGE))
-
-
-def _exponential_minimum(weight: Array, doses: Array, rents: Array) -> Array:
-    """min weight * exp(-doses . u) + rents . u over u in [0, 1], buying the cheapest dose first."""
-    prices = np.where(doses > 0, rents / doses, np.inf)
-    order = np.argsort(prices, axis=0)
-    prices, doses = np.take_along_axis(prices, order, 0), np.take_along_axis(doses, order, 0)
-    before = np.cumsum(doses, axis=0) - doses
-    bought = np.clip(np.log(weight) - np.log(prices) - before, 0, doses)
-    paid = np.where(bought > 0, prices * bought, 0).sum(axis=0)
-    least = weight * np.exp(-bought.sum(axis=0)) + paid
-    return np.where(np.isfinite(doses).all(axis=0) & np.isfinite(least), least, np.nan)
+    miss = MissInBoxes(law, low, high)
+    gains = miss.at_centre[1]
+    strip = _Strip(miss.at_high[0], miss.at_low[0], miss.floor(gains), miss.ceiling(), list(-gains))
+    blame = miss.blame()
+    return _composed(strip, args, blame / np.maximum(blame.sum(axis=0), 1 / _HUGE))

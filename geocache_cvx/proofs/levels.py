@@ -16,7 +16,6 @@ from geocache_cvx.common.values import Array, Integers, Mask
 from geocache_cvx.proofs.separable import DenseSum, Separable, SparseSum
 from geocache_cvx.proofs.sketch import Sketch
 
-HEAD = 100  # so many files of the most value are each a kind of their own
 _DROPPED_BITS = 4  # two ratios count as equal if they differ only in these, which is rounding
 _SAMPLE = 2_000
 
@@ -24,28 +23,31 @@ _SAMPLE = 2_000
 class Ranking(NamedTuple):
     """The files in an `order`: kind by kind, and by falling value per size.
 
-    The other arrays follow that order. `starts` is true at the first file of each kind.
+    `starts` is true at the first file of each kind, and `ratio` and `size` follow the order too.
+    `is_apart` is by file: true for the foremost, and for those that totals single out.
     """
 
     order: Integers
     starts: Mask
     ratio: Array
     size: Array
+    is_apart: Mask
 
     @classmethod
-    def of(cls, separable: Separable, size: Array) -> "Ranking":
-        """`size` is positive, and best the room that each file takes."""
+    def of(cls, separable: Separable, size: Array, head: int) -> "Ranking":
+        """`size` is the room that each file takes. The `head` files of most value stay alone."""
         files = separable.files
         dense = [each.weights for each in separable.sums if isinstance(each, DenseSum)]
         weights = [np.broadcast_to(each, files) for each in dense]
         value = max([size, *weights], key=lambda each: _variety(each, size))
         ratio = value / size
 
-        alone = np.zeros(files)
-        head = np.argpartition(-np.abs(value), min(HEAD, files) - 1)[:HEAD]
-        sparse = [each.files for each in separable.sums if isinstance(each, SparseSum)]
-        for chosen in (head, *sparse):
-            alone[chosen] = -1 / (1 + chosen)
+        is_apart = np.zeros(files, bool)
+        is_apart[np.argpartition(-np.abs(value), min(head, files) - 1)[:head]] = True
+        for each in separable.sums:
+            if isinstance(each, SparseSum):
+                is_apart[each.files] = True
+        alone = np.where(is_apart, np.arange(files) - files, 0)
         keys = [*_keys(separable, weights, value, size), alone]
         keys = [key for key in keys if (key != key[0]).any()]
         order = np.lexsort([-ratio, *keys])
@@ -53,7 +55,7 @@ class Ranking(NamedTuple):
         for key in keys:
             ranked = key[order]
             starts[1:] |= ranked[1:] != ranked[:-1]
-        return cls(order, starts, ratio[order], np.asarray(size[order], float))
+        return cls(order, starts, ratio[order], np.asarray(size[order], float), is_apart)
 
     @property
     def alone(self) -> Mask:
@@ -63,7 +65,7 @@ class Ranking(NamedTuple):
     def levels(self, count: int) -> Integers:
         """About so many positions in the order, besides the highest and the lowest of each kind."""
         firsts = np.flatnonzero(self.starts | np.append(True, np.diff(self.ratio) != 0))
-        if len(firsts) <= count + HEAD:
+        if len(firsts) <= count + self.is_apart.sum():
             return firsts
         ratio, starts = self.ratio[firsts], self.starts[firsts]
         # A chord errs by the value under it times its squared length. This spacing evens that out.

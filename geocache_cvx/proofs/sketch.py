@@ -28,6 +28,7 @@ from geocache_cvx.proofs.functions import Product
 from geocache_cvx.proofs.separable import DenseSum, Rule, Separable, SparseSum
 
 RULE_ROUNDING = 1e-11  # of the size of its parts: by so much a point may break a rule
+_LEAST_IMPORTANCE = 1e-3
 _PROPORTIONAL = 1e-15
 
 
@@ -110,6 +111,16 @@ class Sketch:
                 first = values.arguments(node)[0]
                 allowed &= first > least if node.function.has_pole else first >= least
         return allowed
+
+    @cached_property
+    def importance(self) -> Array:
+        """Each stand-in's mean share in the totals' weights. No bound depends on it."""
+        shares = np.full(self.count, _LEAST_IMPORTANCE / self.count)
+        for each in self.sums:
+            if isinstance(each, DenseSum) and np.any(each.weights):
+                sizes = np.abs(np.broadcast_to(each.weights, self.count))
+                shares += sizes / sizes.sum()
+        return np.asarray(shares / shares.sum())
 
     @cached_property
     def direction(self) -> Array | None:

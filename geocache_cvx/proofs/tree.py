@@ -18,9 +18,10 @@ from geocache_cvx.proofs.branching import Effort, Least, least_costs
 from geocache_cvx.proofs.checker import ROUNDING, priced
 from geocache_cvx.proofs.levels import Ranking
 from geocache_cvx.proofs.problem import Decomposed
-from geocache_cvx.proofs.sketch import Cost, Sketch
+from geocache_cvx.proofs.sketch import Sketch
 
 EVERY_FILE = -1
+_DEEPEST = 300  # limits on one leaf
 
 
 class Limit(NamedTuple):
@@ -50,10 +51,9 @@ class Leaf(NamedTuple):
 
 
 class Bound(NamedTuple):
-    """No loss is below `lower`. `least` has each level's response to the `cost`."""
+    """No loss is below `lower`. `least` has each level's response."""
 
     lower: float
-    cost: Cost | None = None
     least: Least | None = None
 
 
@@ -65,6 +65,11 @@ class NonconvexProblem:
     files: Sketch
     ranking: Ranking
     whole_shared: Mask
+
+    @cached_property
+    def whole(self) -> Mask:
+        """Which sides take whole values. A file's copy of a shared unknown need not."""
+        return np.append(self.files.whole[: self.files.coordinates], self.whole_shared)
 
     @cached_property
     def without_loss(self) -> Decomposed:
@@ -79,7 +84,7 @@ class NonconvexProblem:
     def box(self, sketch: Sketch, limits: Sequence[Limit]) -> tuple[Array, Array]:
         """The corners of each stand-in's box. Only a file that is alone can have limits."""
         low, high = sketch.box()
-        whole = np.append(sketch.whole[: sketch.coordinates], self.whole_shared)
+        whole = self.whole
         for file, side, value, is_upper in limits:
             is_shared = side >= sketch.coordinates
             at = slice(None) if is_shared else (sketch.members == file) & self.is_alone[file]
@@ -115,7 +120,7 @@ class NonconvexProblem:
         lower = problem.coupling.offset + (coupling.constant + parts.sum() - ROUNDING * size)
         if not prices.count_the_loss:
             lower = np.inf if lower > 0 else -np.inf
-        return Bound(-np.inf if np.isnan(lower) else float(lower), cost, least)
+        return Bound(-np.inf if np.isnan(lower) else float(lower), least)
 
     @cached_property
     def _relaxed(self) -> dict[int, Sketch]:
@@ -168,6 +173,3 @@ def unpacked(arrays: Sequence[Array], problem: NonconvexProblem) -> list[Leaf] |
         prices = Prices(duals, copies.reshape(shared, count), int(head[0]), bool(head[1]))
         leaves.append(Leaf(tuple(limits), prices))
     return leaves if leave_nothing_out([leaf.limits for leaf in leaves]) else None
-
-
-_DEEPEST = 300  # limits on one leaf

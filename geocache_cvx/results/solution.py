@@ -297,7 +297,6 @@ def _certificate(saved: dict[str, Any]) -> Certificate:
         scales=array(saved["scales"]),
         variables=tuple(map(array, saved["variables"])),
         tangent_points=tuple(map(array, saved["tangent_points"])),
-        planes=tuple(map(array, saved["planes"])),
         leaves=tuple(map(array, saved.get("leaves", ()))),
     )
 

@@ -42,7 +42,9 @@ def _route(solution: "Solution") -> str:
     words = [solution.solver or "closed form"]
     if solution.strategy == "prices":
         words.append("price search")
-    if solution.history:
+    if solution.history and solution.history[-1].tier is None:
+        words.append("local search")
+    elif solution.history:
         words.append(f"LOA, {counted(solution.history[-1].round, 'round')}")
     files = solution.placement.shape[1]
     if solution.groups is not None and solution.groups < files:

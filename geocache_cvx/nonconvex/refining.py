@@ -1,0 +1,65 @@
+"""Prices are searched on coarse levels. The last bound is proven at those prices on fine ones."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from geocache_cvx.common.values import Array
+from geocache_cvx.nonconvex.pricing import Node, Pricing
+from geocache_cvx.proofs.branching import Effort
+from geocache_cvx.proofs.sketch import Sketch
+from geocache_cvx.proofs.tree import Leaf
+
+_BOXES = 1_500_000  # for one bound, and
+_BOXES_PER_LEVEL = 100
+_ESTIMATE = 0.1  # of those, for an estimate
+_SEARCH_SHARE = 0.2  # of the aim, which the search for responses may lose
+_SHARE_OF_GAP = 0.02  # or of a gap that is there anyway
+
+
+def final_effort(sketch: Sketch, aim: float, gap: float) -> Effort:
+    """For a bound that should be within `aim` of the answer, or where that cannot be, near `gap`."""
+    slack = max(_SEARCH_SHARE * aim, _SHARE_OF_GAP * gap)
+    return Effort(slack * sketch.importance, _BOXES + _BOXES_PER_LEVEL * sketch.count)
+
+
+def refined(pricing: Pricing, node: Node) -> Node:
+    """`node` with its bound proven again, if that can raise it."""
+    best = pricing.best
+    fine = pricing.problem.relaxed(best.posed.detail.fine)
+    can_gain = fine.count > pricing.sketch.count or node.is_cut_short
+    if node.responses is None or not can_gain or best.is_beaten_by(node.lower):
+        return node
+    gap = best.loss - node.relaxed.mix.loss if node.relaxed and best.exists else 0
+    effort = final_effort(fine, best.aim(node.lower), gap)
+    leaf, start = _on_fine_levels(pricing, node.leaf, node.responses)
+    lower = pricing.problem.bound(leaf, start, effort._replace(is_over=best.is_late)).lower
+    return replace(node, leaf=leaf, lower=lower) if lower > node.lower else node
+
+
+def likely_gain(pricing: Pricing, node: Node) -> float:
+    """About how much the coarse levels' chords cost the bound of `node`."""
+    if node.responses is None:
+        return 0.0
+    paid = []
+    for leaf, start in (
+        (node.leaf, node.responses),
+        _on_fine_levels(pricing, node.leaf, node.responses),
+    ):
+        sketch = pricing.problem.relaxed(leaf.prices.levels)
+        effort = final_effort(sketch, pricing.best.aim(node.lower), 0)
+        effort = effort._replace(boxes=_ESTIMATE * effort.boxes, is_over=pricing.best.is_late)
+        least = pricing.problem.bound(leaf, start, effort).least
+        paid.append(np.nan if least is None else float(least.upper.sum()))
+    return float(np.fmax(paid[1] - paid[0], 0))
+
+
+def _on_fine_levels(pricing: Pricing, leaf: Leaf, responses: Array) -> tuple[Leaf, Array]:
+    ranking, count = pricing.problem.ranking, pricing.best.posed.detail.fine
+    coarse, fine = ranking.levels(pricing.levels), ranking.levels(count)
+    above, share = (each[fine] for each in ranking.between(coarse))
+    below = np.minimum(above + 1, len(coarse) - 1)
+    per_size = leaf.prices.copies / ranking.masses(coarse)
+    copies = (1 - share) * per_size[:, above] + share * per_size[:, below]
+    prices = leaf.prices._replace(copies=copies * ranking.masses(fine), levels=count)
+    return leaf._replace(prices=prices), responses[:, above]

@@ -1,0 +1,54 @@
+"""Where to split a leaf: across the file or the shared unknown that is to blame for its gap."""
+
+import numpy as np
+
+from geocache_cvx.common.values import Array
+from geocache_cvx.nonconvex.pricing import Node, Pricing
+from geocache_cvx.proofs.tree import EVERY_FILE, Limit
+
+_WORTH_A_SPLIT = 0.2  # of the leaf's gap, which one file must cause
+_NEAR_THE_END = 0.3  # of a range: no split is nearer to one of its ends
+_NOISE = 1e-6  # of a side: a solver leaves so much of a spread, or of a fraction
+_FOR_WIDTH = 0.01  # a shared unknown's width counts so much beside the spread of its copies
+
+
+def split(pricing: Pricing, node: Node) -> Limit | None:
+    """One of the two limits. None if no split would help."""
+    if (relaxed := node.relaxed) is None:
+        return None
+    problem, sketch, best = pricing.problem, pricing.sketch, pricing.best
+    own = sketch.coordinates
+    low, high = problem.box(sketch, node.leaf.limits)
+    spans = np.maximum(sketch.high - sketch.low, np.finfo(float).tiny)[:, None]
+    distances = np.abs(relaxed.columns - relaxed.x) / spans
+    spreads = np.einsum("ku,ksu->su", relaxed.mix.shares, distances)
+
+    def limit(file: int, side: int, stand_in: int) -> Limit:
+        ends = low[side, stand_in], high[side, stand_in]
+        mean = relaxed.x[side, stand_in]
+        if problem.whole[side]:
+            return Limit(file, side, float(min(np.floor(mean), ends[1] - 1)) + 0.5, True)
+        margin = _NEAR_THE_END * (ends[1] - ends[0])
+        return Limit(file, side, float(np.clip(mean, ends[0] + margin, ends[1] - margin)), True)
+
+    shared = relaxed.x[own:, 0]
+    fractions = np.abs(shared - shared.round()) * problem.whole_shared
+    if fractions.max(initial=0) > _NOISE:
+        return limit(EVERY_FILE, own + int(fractions.argmax()), 0)
+
+    widest = spreads[:own].max(axis=0)
+    can_split = problem.is_alone[sketch.members] & (widest > _NOISE)
+    blame: Array = np.where(can_split, np.fmin(pricing.mismatches(relaxed), best.size), 0)
+    gap = min(best.loss - node.lower, best.size)
+    if blame.max() > max(_WORTH_A_SPLIT * gap, best.aim(relaxed.mix.loss) / 2):
+        stand_in = int((blame * (1 + widest)).argmax())
+        spread = spreads[:own, stand_in]
+        is_fractional = sketch.whole[:own] & (spread > _NOISE)
+        side = int((spread + is_fractional).argmax())
+        return limit(int(sketch.members[stand_in]), side, stand_in)
+
+    widths = ((high - low) / spans)[own:, 0]
+    if widths.max(initial=0) <= _NOISE:
+        return None
+    scores = spreads[own:] @ sketch.importance + _FOR_WIDTH * widths
+    return limit(EVERY_FILE, own + int(scores.argmax()), 0)
