@@ -14,7 +14,7 @@ from geocache_cvx.engine.conditions import Condition, Price, no_price
 from geocache_cvx.engine.within_rules import projected
 from geocache_cvx.nonconvex.incumbent import Incumbent
 from geocache_cvx.nonconvex.master import Master, Mix, labels
-from geocache_cvx.nonconvex.starts import Start
+from geocache_cvx.nonconvex.starts import Runs
 from geocache_cvx.proofs.branching import Effort, cost_at, least_costs
 from geocache_cvx.proofs.formulas import Coordinate, Formula, at
 from geocache_cvx.proofs.separable import DenseSum
@@ -39,23 +39,20 @@ _ACTIVE = 1e-7  # of its constant: a rule with less slack has a price
 
 
 class Descent:
-    """From one `start`, with the files in runs that also begin at `levels`."""
+    """From the point of some `runs` of files."""
 
-    def __init__(self, best: Incumbent, start: Start, levels: Integers) -> None:
+    def __init__(self, best: Incumbent, runs: Runs) -> None:
         self.best = best
         self.problem = problem = best.posed.problem
-        firsts = np.union1d(start.firsts, levels)
-        lengths = np.diff(firsts, append=problem.files.count)
-        self._run_of = np.empty(problem.files.count, np.int64)
-        self._run_of[problem.ranking.order] = np.repeat(np.arange(len(firsts)), lengths)
-        self.sketch = sketch = _joined(problem.files, self._run_of, problem.ranking.order[firsts])
+        self._run_of = runs.label
+        self.sketch = sketch = _joined(problem.files, runs.label, runs.members)
         label = labels(problem.ranking.is_apart[sketch.members], _MOST_GROUPS)
         self.master = Master(best.posed, sketch, label, best.solve)
 
         self._own = sketch.coordinates
         self._is_whole = problem.whole
         self._box = problem.box(sketch, ())
-        x = start.x[:, np.searchsorted(start.firsts, firsts, side="right") - 1]
+        x = runs.x
         spans = sketch.high - sketch.low
         self._units = np.where(np.isfinite(spans), spans, np.abs(x).mean(axis=1).clip(1))
         sizes = np.maximum(np.abs(x[self._own :, 0]), _LEAST_UNIT * self._units[self._own :])

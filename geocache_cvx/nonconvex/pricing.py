@@ -28,6 +28,7 @@ _ROUGH = 0.2  # of a part's distance from the best answer
 _FIRST_GAP = 0.02  # of the loss, while shared unknowns still have their whole range
 _BOXES = 60_000  # in one round, and
 _BOXES_PER_LEVEL = 60
+_NEIGHBOURS = (0, 1, -1, 2, -2, 4, -4)  # levels whose best placements so far are first columns too
 _SEEDS = (0.0, 0.01, 0.1, 0.5, 1.0)  # shares of each side: the first columns
 
 
@@ -68,6 +69,9 @@ class Pricing:
     def root(self) -> Node:
         low, high = self.sketch.box()
         seeds = [low + share * (high - low) for share in _SEEDS]
+        if self.best.exists and len(low) == len(self.best.answer.b):
+            b = self.best.answer.b[:, self.sketch.members]
+            seeds += [np.roll(b, shift, axis=1) for shift in _NEIGHBOURS]
         duals = np.zeros(len(self.problem.decomposed.coupling.sides))
         copies = np.zeros((len(self.problem.whole_shared), self.sketch.count))
         return self._within(Node(Leaf((), Prices(duals, copies, self.levels)), -np.inf), seeds)
@@ -142,7 +146,8 @@ class Pricing:
                 has_moved = mix.loss - node.lower < _PROGRESS * gap or loss - mix.loss > _GAIN * gap
                 stalls = 0 if has_moved else stalls + 1
                 gap, loss = mix.loss - node.lower, mix.loss
-                if unexplained < _GAIN * lost:  # the gap is the responses', and no price closes it
+                # The search for responses ran out of boxes, and no price would close that gap.
+                if lost > 2 * _SEARCH_SHARE * doubt and unexplained < _GAIN * lost:
                     break
             if (
                 gap <= aim

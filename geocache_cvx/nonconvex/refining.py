@@ -33,8 +33,10 @@ def refined(pricing: Pricing, node: Node) -> Node:
     gap = best.loss - node.relaxed.mix.loss if node.relaxed and best.exists else 0
     effort = final_effort(fine, best.aim(node.lower), gap)
     leaf, start = _on_fine_levels(pricing, node.leaf, node.responses)
-    lower = pricing.problem.bound(leaf, start, effort._replace(is_over=best.is_late)).lower
-    return replace(node, leaf=leaf, lower=lower) if lower > node.lower else node
+    lower, least = pricing.problem.bound(leaf, start, effort._replace(is_over=best.is_late))
+    if least is None or lower <= node.lower:
+        return node
+    return replace(node, leaf=leaf, lower=lower, responses=least.x)
 
 
 def likely_gain(pricing: Pricing, node: Node) -> float:

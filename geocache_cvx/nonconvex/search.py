@@ -6,6 +6,7 @@ files and shared unknowns that cause it. Other starts come last, or alone where 
 
 import logging
 from collections import Counter
+from collections.abc import Callable
 from itertools import islice
 
 import numpy as np
@@ -16,7 +17,7 @@ from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.nonconvex.pricing import Node, Pricing
 from geocache_cvx.nonconvex.refining import likely_gain, refined
 from geocache_cvx.nonconvex.splitting import split
-from geocache_cvx.nonconvex.starts import Rounding, Start, windows
+from geocache_cvx.nonconvex.starts import Rounding, Runs, Start, windows
 from geocache_cvx.proofs.tree import EVERY_FILE
 from geocache_cvx.solvers.settings import SolverSettings
 
@@ -31,22 +32,37 @@ _SMALL_GAP = 1e-4  # of the size: within it, further starts can gain too little
 _TINY_GAP = 1e-5
 _MOST_SHIFT = 16  # files
 _NEAR, _FAR = 0.02, 0.2  # a descent's first radius, from a mix and from any other start
-_TIME_FOR_PRICES = 0.6  # of a time limit
+_TIME_FOR_STARTS, _TIME_FOR_PRICES = 0.3, 0.5  # of the time that is left
+_EVENNESS = 0.1  # of a start, so that no file begins where a formula may be flat
+_SLIDES = (0, 1, -1, 2, -2) * 3  # files
+_QUICK_STARTS = 6  # for each tier
+_QUICK_LEVELS = 150
 
 
 class Search:
     """Afterwards `best` has the answer, and no loss is below `lower`, as the `nodes` show.
 
-    Unless it is `thorough`, no file is split, and other starts are a last resort.
+    Unless it is `thorough`, no file is split, and other starts are a last resort. A problem may
+    have a `quick_descent` of its own, which offers what it finds and returns its loss. Many starts
+    are then tried first.
     """
 
-    def __init__(self, posed: Posed, settings: SolverSettings, *, thorough: bool = True) -> None:
+    def __init__(
+        self,
+        posed: Posed,
+        settings: SolverSettings,
+        *,
+        thorough: bool = True,
+        quick_descent: Callable[[Incumbent, Runs], float] | None = None,
+    ) -> None:
         self.posed = posed
         self.settings = settings
         self.best = Incumbent(posed, settings)
         self.nodes: list[Node] = []
         self._is_thorough = thorough
-        self._levels = posed.problem.ranking.levels(posed.detail.fine)
+        self._quick_descent = quick_descent
+        levels = _QUICK_LEVELS if quick_descent else posed.detail.fine
+        self._levels = posed.problem.ranking.levels(levels)
         self._reached: dict[bytes, float] = {}  # the loss, by the start
         self._chord_error: float | None = None
 
@@ -57,10 +73,21 @@ class Search:
     def run(self) -> "Search":
         with np.errstate(all="ignore"):
             self.posed.require_defined()
+            if self._quick_descent:
+                self._from_many_starts()
             if self.posed.obstacle is None:
                 self._with_prices(Pricing(self.best, self.posed.detail.coarse))
             self._from_other_starts()
+            if self._quick_descent and not self._is_within(_TINY_GAP, self.lower):
+                self._polish()
         return self
+
+    def _polish(self) -> None:
+        """A quick descent moves one tier at a time. Moving all at once may still gain."""
+        if self.best.exists and not self.settings.expired:
+            ranking = self.posed.problem.ranking
+            start = Start(self._levels, self.best.answer.b[:, ranking.order[self._levels]])
+            Descent(self.best, start.runs(ranking, self._levels)).run(_FAR, self.lower)
 
     def _with_prices(self, pricing: Pricing) -> None:
         self.best.settings = self.settings.within(_TIME_FOR_PRICES)
@@ -75,6 +102,8 @@ class Search:
         if not has_shared and np.isfinite(root.lower):
             self._chord_error = self.lower - root.lower
         self._descend_from(pricing, root, briefly=has_shared)
+        if self._quick_descent:
+            self._descend_from_responses(unsplit[0])
         nodes = self._branched(pricing, root)
         if len(nodes) == 1 and not has_shared:
             return
@@ -132,7 +161,7 @@ class Search:
             return
         if rounding.jumps.any():
             reached(rounding.scattered() if rounding.jumps.sum() > 2 else rounding.at_means())
-        for shift in (1, -1) if self.posed.detail.splits or not self.best.exists else ():
+        for shift in (1, -1) if self.posed.detail.splits or self._quick_descent else ():
             before = nearest
             while abs(shift) <= _MOST_SHIFT and (loss := reached(rounding.shifted(shift))) < before:
                 before = loss
@@ -140,17 +169,36 @@ class Search:
             if before < nearest:
                 return
 
+    def _descend_from_responses(self, node: Node) -> None:
+        if node.responses is not None:
+            start = Start(self.posed.problem.ranking.levels(node.leaf.prices.levels), node.responses)
+            for files in _SLIDES:
+                if not self.best.is_beaten_by(self.lower):
+                    self._descend(start.slid(files), _NEAR)
+
     def _from_other_starts(self) -> None:
-        for start in islice(windows(self.posed, self._levels), self.posed.detail.starts):
+        for start in islice(windows(self.posed, self._levels, _EVENNESS), self.posed.detail.starts):
             is_enough = self.best.exists and (self.settings.expired or not self._is_thorough)
             if is_enough or self.lower == np.inf or self._is_within(_SMALL_GAP, self.lower):
                 return
             self._descend(start, _FAR)
 
+    def _from_many_starts(self) -> None:
+        share = self.settings.within(_TIME_FOR_STARTS)
+        count = _QUICK_STARTS * len(self.posed.question.capacities)
+        for start in islice(windows(self.posed, self._levels, 0), count):
+            if not (share.expired and self.best.exists):
+                self._descend(start, _FAR)
+
     def _descend(self, start: Start, radius: float) -> float:
         key = start.firsts.tobytes() + start.x.round(4).tobytes()
-        if key not in self._reached and not (self.settings.expired and self.best.exists):
-            self._reached[key] = Descent(self.best, start, self._levels).run(radius, self.lower)
+        is_new = key not in self._reached or self._quick_descent  # which may vary by itself
+        if is_new and not (self.settings.expired and self.best.exists):
+            runs = start.runs(self.posed.problem.ranking, self._levels)
+            if self._quick_descent:
+                self._reached[key] = self._quick_descent(self.best, runs)
+            else:
+                self._reached[key] = Descent(self.best, runs).run(radius, self.lower)
         return self._reached.get(key, np.inf)
 
     def _is_within(self, share: float, lower: float) -> bool:

@@ -9,19 +9,42 @@ from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.deployment import top_row
 from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.nonconvex.pricing import Pricing, Relaxed
+from geocache_cvx.proofs.levels import Ranking
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 _LEAST_SHARE = 1e-6  # of a mix: anything less is a solver's noise
 _STEP = 0.1
 _MOST_SPREAD = 1.5  # the logarithm of how many times its capacity a tier is spread over
 _NOISES = (0, 0.3, 1.5)  # in the logarithm of a file's worth
-_EVEN_SHARE = 0.1  # of a start, so that no file begins at 0
 
 
 class Start(NamedTuple):
     """In the order of the ranking, the files from position `firsts[i]` on are at `x[:, i]`."""
 
     firsts: Integers
+    x: Array
+
+    def slid(self, files: int) -> "Start":
+        """With every point moved so many `files` down the ranks."""
+        firsts = np.append(0, np.maximum(self.firsts[1:] + files, 0))
+        is_used = np.append(np.diff(firsts) > 0, True)
+        return Start(firsts[is_used], self.x[:, is_used])
+
+    def runs(self, ranking: Ranking, levels: Integers) -> "Runs":
+        """The files in runs that share a point, and that also begin at `levels`."""
+        firsts = np.union1d(self.firsts[self.firsts < len(ranking.order)], levels)
+        lengths = np.diff(firsts, append=len(ranking.order))
+        label = np.empty(len(ranking.order), np.int64)
+        label[ranking.order] = np.repeat(np.arange(len(firsts)), lengths)
+        x = self.x[:, np.searchsorted(self.firsts, firsts, side="right") - 1]
+        return Runs(label, ranking.order[firsts], x)
+
+
+class Runs(NamedTuple):
+    """`label` is each file's run. Each run has one of its files in `members`, and is at `x`."""
+
+    label: Integers
+    members: Integers
     x: Array
 
 
@@ -84,8 +107,8 @@ class Rounding:
         return Start(firsts[is_used], x[:, is_used])
 
 
-def windows(posed: Posed, firsts: Integers) -> Iterator[Start]:
-    """Endless starts on the runs of files from `firsts`. The first is even."""
+def windows(posed: Posed, firsts: Integers, evenness: float) -> Iterator[Start]:
+    """Endless starts on the runs of files from `firsts`. That share of each is spread evenly."""
     question, ranking, files = posed.question, posed.problem.ranking, posed.problem.files
     room = np.add.reduceat(ranking.size, firsts)
     worth = np.abs(ranking.ratio[firsts])
@@ -97,6 +120,8 @@ def windows(posed: Posed, firsts: Integers) -> Iterator[Start]:
 
     def completed(b: Array, level: float) -> Start:
         """With the other unknowns where they are at a sample point."""
+        if len(files.low) == tiers:
+            return Start(firsts, np.minimum(b, files.high[:, None]))
         decomposition = posed.decomposition
         point = decomposition.point(question.units.sample(level, decomposition.rewriting.scales))
         others = np.asarray(point.x)[tiers:, ranking.order[firsts]]
@@ -115,10 +140,13 @@ def windows(posed: Posed, firsts: Integers) -> Iterator[Start]:
             / spread
             for capacity, skip, spread in zip(capacities, skips, spreads, strict=True)
         ]
-        return np.asarray((1 - _EVEN_SHARE) * np.array(rows) + _EVEN_SHARE * even)
+        return np.asarray((1 - evenness) * np.array(rows) + evenness * even)
 
     yield completed(even, 1)
     yield completed(spread_over(np.zeros(tiers), np.ones(tiers), 0), 1)
+    for order in (1, -1) if tiers > 1 else ():
+        ahead = (np.cumsum(capacities[::order]) - capacities[::order])[::order]
+        yield completed(spread_over(ahead, np.ones(tiers), 0), 1)
     while True:
         skips = random.integers(2, size=tiers) * random.random(tiers) * capacities.sum()
         spreads = np.exp(random.uniform(0, _MOST_SPREAD, tiers) * random.integers(2, size=tiers))

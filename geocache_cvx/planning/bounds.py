@@ -1,5 +1,6 @@
 """The bound that a price for each tier gives on the paper's problem, under any law."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,9 +11,11 @@ from geocache_cvx.engine.prices import price_bound
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import Deployment, miss_probability, slots, tier_curve, top_row
+from geocache_cvx.nonconvex.incumbent import Incumbent
 from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.nonconvex.recheck import bound_of_leaves
 from geocache_cvx.nonconvex.search import Search
+from geocache_cvx.nonconvex.starts import Runs
 from geocache_cvx.proofs.certificate import PriceBound
 from geocache_cvx.proofs.checker import ROUNDING
 from geocache_cvx.proofs.tree import Leaf, Prices
@@ -54,18 +57,19 @@ def least_miss_of_tier(deployment: Deployment, tier: int, prices: Array, placeme
     return price_bound(curve, np.ones(1), capacity, prices[[tier]], placement[[tier]])
 
 
-def searched(deployment: Deployment, tolerance: float, deadline: float) -> tuple[Array, PriceBound]:
-    """Where the problem is not convex: a placement for LOA to finish, and a bound on the miss."""
-    settings = SolverSettings(None, tolerance, None)
-    settings.deadline = deadline
+def searched(
+    deployment: Deployment,
+    settings: SolverSettings,
+    descent: Callable[[Incumbent, Runs], float],
+) -> tuple[Array, PriceBound]:
+    """Where the problem is not convex: the best that `descent` reaches, and a bound on the miss."""
     posed = _posed(deployment)
-    search = Search(posed, settings, thorough=False).run()
-    prices = np.zeros(len(deployment.tiers))
-    for node in search.nodes:
-        prices = np.maximum(node.leaf.prices.duals[_capacity_rows(posed)], 0)
+    search = Search(posed, settings.with_any_solver(), thorough=False, quick_descent=descent).run()
+    (root,) = search.nodes
+    prices = np.maximum(root.leaf.prices.duals[_capacity_rows(posed)], 0)
     found = [top_files(deployment), *[search.best.answer.b] * search.best.exists]
     best = min(found, key=partial(miss_probability, deployment))
-    return best, PriceBound(max(search.lower, free_bound(deployment)), prices)
+    return best, PriceBound(max(root.lower, free_bound(deployment)), prices)
 
 
 def free_bound(deployment: Deployment) -> float:

@@ -10,6 +10,7 @@ from geocache_cvx import oracles
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError, one_of
 from geocache_cvx.common.values import Array
+from geocache_cvx.engine.conditions import no_price
 from geocache_cvx.engine.feasibility import refilled, require_fit
 from geocache_cvx.models.paper import OneTier
 from geocache_cvx.network.deployment import (
@@ -20,6 +21,8 @@ from geocache_cvx.network.deployment import (
     tier_curve,
     top_row,
 )
+from geocache_cvx.nonconvex.incumbent import Incumbent
+from geocache_cvx.nonconvex.starts import Runs
 from geocache_cvx.oracles import water_filling
 from geocache_cvx.oracles.one_tier import price_range
 from geocache_cvx.planning.bounds import is_convex, least_miss, open_tiers, searched, top_files
@@ -31,6 +34,10 @@ from geocache_cvx.solvers.settings import SolverSettings
 
 Method = Literal["conic", "analytic"]
 METHODS = ("conic", "analytic")
+
+_MOST_ROUNDS = 30  # from one of many starts
+_SETTLED = 1e-7  # of the miss: a round that gains less is the last
+_HOPELESS = 5  # times a round's gain: a start that is further behind the best is given up
 
 
 def loa(
@@ -84,7 +91,7 @@ def loa(
     descent.run(one_of("method", method, METHODS), checks.whole("max_rounds", max_rounds, least=1))
     if is_convex(deployment):
         return descent.solution(method, convex_bound(deployment, descent.placement))
-    return descent.solution(method, searched(deployment, tolerance, settings.deadline)[1])
+    return descent.solution(method, from_many_starts(deployment, settings)[1])
 
 
 def paper_problem(subject: Subject, command: str) -> Deployment:
@@ -106,6 +113,29 @@ def convex_bound(deployment: Deployment, placement: Array) -> PriceBound:
         prices = np.zeros(len(placement))
         prices[tier] = marginal_price(deployment, tier, top_files(deployment))
     return PriceBound(least_miss(deployment, prices, placement, tolerance=0), prices)
+
+
+def from_many_starts(deployment: Deployment, settings: SolverSettings) -> tuple[Array, PriceBound]:
+    """The best placement that LOA reaches on runs of files, and a bound on the miss."""
+    law, capacities = deployment.law, slots(deployment)
+    orders = np.random.default_rng(0)
+
+    def descent(best: Incumbent, runs: Runs) -> float:
+        copies = np.bincount(runs.label).astype(float)
+        popularity = np.bincount(runs.label, deployment.library.popularity) / copies
+        b, order = runs.x.copy(), orders.permutation(len(capacities))
+        miss = np.inf
+        for _ in range(_MOST_ROUNDS):
+            for tier in order:
+                curve = law.curve(tier, b).scaled(popularity)
+                b[tier] = water_filling.fill(curve, capacities[tier], copies, near=b[tier])
+            before, miss = miss, float(copies @ curve.miss(b[tier]))
+            gain = before - miss
+            if gain <= _SETTLED * miss or miss - _HOPELESS * gain > best.loss or best.is_late():
+                break
+        return best.offer(b.take(runs.label, axis=1), {}, no_price) if miss < best.loss else miss
+
+    return searched(deployment, settings, descent)
 
 
 @dataclass

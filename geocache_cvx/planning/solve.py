@@ -19,13 +19,14 @@ from geocache_cvx.network.deployment import (
 from geocache_cvx.network.laws import Poisson
 from geocache_cvx.nonconvex.solving import solved
 from geocache_cvx.oracles.one_tier import best_row
-from geocache_cvx.planning.bounds import is_convex, open_tiers, searched, top_files
+from geocache_cvx.planning.bounds import is_convex, open_tiers, top_files
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.loa import (
     METHODS,
     Descent,
     Method,
     convex_bound,
+    from_many_starts,
     marginal_price,
 )
 from geocache_cvx.results.records import Step
@@ -128,7 +129,7 @@ def solved_variant(variant: Variant, settings: SolverSettings) -> Solution:
 def _searched(
     deployment: Deployment, settings: SolverSettings, analytic: bool, grouping: bool
 ) -> Solution:
-    start, bound = searched(deployment, settings.tolerance, settings.deadline)
+    start, bound = from_many_starts(deployment, settings)
     history = [Step(0, None, 1 - miss_probability(deployment, top_files(deployment)))]
     descent = Descent(deployment, start, range(len(start)), settings, grouping, history)
     descent.run("analytic", 30)

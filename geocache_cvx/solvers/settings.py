@@ -53,6 +53,12 @@ class SolverSettings:
         settings.deadline = math.inf
         return settings
 
+    def with_any_solver(self) -> "SolverSettings":
+        """For work that only prepares for the solver that was named."""
+        settings = copy(self)
+        settings.backends = [backend_named(name) for name in installed()]
+        return settings
+
     def within(self, share: float) -> "SolverSettings":
         """The same solvers, for that `share` of the time that is left."""
         settings, now = copy(self), time.monotonic()

@@ -127,7 +127,7 @@ def damaged(array, kind, random):
 
 KINDS = ["nudged", "shaken", "scaled", "lifted", "random", "negated", "shuffled", "one entry"]
 KINDS += ["zero", "not finite", "shorter"]
-FIELDS = ["multipliers"] * 4 + ["scales", "variables", "tangent_points", "planes", "form"]
+FIELDS = ["multipliers"] * 4 + ["scales", "variables", "tangent_points", "leaves", "form"]
 
 
 def forged(certificate, field, kind, seed):

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import geocache_cvx as geo
+from benchmarks.printed import one_tier, two_stations
 from geocache_cvx.engine import proof
-from geocache_cvx.nonconvex import branch
+from geocache_cvx.proofs import tree
 from geocache_cvx.proofs.verdict import judge
 from geocache_cvx.stations import relaxation
 from tests.cases import MACRO, PAPER, helped, zipf
@@ -61,6 +62,7 @@ ROUTES = {
     "LOA": lambda: geo.loa(PAPER, method="analytic"),
     "one tier": lambda: geo.TierModel(PAPER, 0).solve(solver="clarabel"),
     "variant": lambda: geo.solve(PAPER, objective=fair, solver="clarabel"),
+    "marked": lambda: geo.solve(one_tier(20), objective=geo.nonconvex(two_stations)),
     "not convex": lambda: geo.solve(HELPED, method="analytic"),
 }
 
@@ -68,9 +70,14 @@ ROUTES = {
 @pytest.mark.parametrize("lift", [1e9, 1e-3])
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_false_bound_is_withdrawn_and_said(route, lift, monkeypatch):
-    honest, rounded = proof.lower_bound, branch._less_rounding
+    honest, priced = proof.lower_bound, tree.priced
     monkeypatch.setattr(proof, "lower_bound", lambda *given: honest(*given) + lift)
-    monkeypatch.setattr(branch, "_less_rounding", lambda *given: rounded(*given) + 100 * lift)
+
+    def lifted(*given):
+        found = priced(*given)
+        return found._replace(constant=found.constant + 100 * lift)
+
+    monkeypatch.setattr(tree, "priced", lifted)
     best = ROUTES[route]()
     assert not best.proven and best.status != "optimal"
     assert best.bound is best.gap is best.objective_gap is best.certificate is None
