@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import accuracy, beside_cvxpy, reading, solving, stations, variants
+from benchmarks import accuracy, beside_cvxpy, formulas, reading, solving, stations, variants
 
 CASES = [solving.poisson, solving.millions, solving.other_laws, solving.sweeps]
 CASES += [
@@ -16,6 +16,7 @@ CASES += [accuracy.interference, solving.interference_at_scale]
 CASES += [variants.plain_functions, variants.built_in_terms, variants.bounds]
 CASES += [variants.random_units, stations.plans]
 CASES += [beside_cvxpy.literature, beside_cvxpy.literature_millions, beside_cvxpy.never_slower]
+CASES += [formulas.printed_models, formulas.random_formulas]
 
 
 def main(names: list[str]) -> None:

@@ -14,6 +14,7 @@ from geocache_cvx.common import limits
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = ("cookbook.md",)
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
 
@@ -35,7 +36,11 @@ def printed_by(command, capsys, monkeypatch):
     return "" if target else output
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def marked(page):
+    return pytest.param(page, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES), id=page.name)
+
+
+@pytest.mark.parametrize("page", map(marked, PAGES))
 def test_examples(page, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -258,6 +258,8 @@ def _by_formula(question: Question, certificate: Certificate, answer: Values, ai
         posed = Posed.of(question)
     except Unfaithful:
         return -np.inf
+    for ceiling in np.ravel(certificate.multipliers)[:1]:
+        posed.limit(float(np.fmin(ceiling, np.inf)))
     leaves = unpacked(certificate.leaves, posed.problem)
     return -np.inf if leaves is None else bound_of_leaves(posed, leaves, answer, aim)
 

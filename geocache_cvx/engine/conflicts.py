@@ -41,11 +41,11 @@ class Conflicts:
         self.capacity_places = capacity_places
         self.least_give = least_give
 
-    def raise_any(self) -> None:
+    def raise_any(self, *remarks: str) -> None:
         """Raise InfeasibleError if the constraints can be proven to conflict.
 
         First every constraint may give way at a cost; those with a price in that problem are the
-        ones in conflict. Then each of them gives way alone.
+        ones in conflict. Then each of them gives way alone. `remarks` end the message.
         """
         asked = self.question
         domain = [Condition(each) for each in asked.loss.domain if _is_convex_inequality(each)]
@@ -63,7 +63,7 @@ class Conflicts:
             for place, amount in conflicts.items()
         ]
         message = "no placement meets these constraints together. If only one gave way:"
-        raise InfeasibleError("\n  ".join([message, *lines]), conflicts)
+        raise InfeasibleError("\n  ".join([message, *lines, *remarks]), conflicts)
 
     def _gives(self, question: Question, soft: Collection[str]) -> dict[str, float]:
         """How far each `soft` constraint that matters must give; nothing if that is of no use."""
@@ -74,7 +74,8 @@ class Conflicts:
         return {
             place: amount * units[place] * (amount > BREACH)
             for place, amount in amounts.items()
-            if sum(best.price(row).sum() for row in relaxed.conditions[place]) * units[place]
+            if len(soft) == 1
+            or sum(best.price(row).sum() for row in relaxed.conditions[place]) * units[place]
             > _PRICED
         }
 

@@ -13,7 +13,7 @@ from geocache_cvx.expressions.blocks import Blocks
 from geocache_cvx.expressions.builder import SeparableBuilder
 from geocache_cvx.expressions.compiling import compiled
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise
-from geocache_cvx.expressions.internals import attributes, in_unit, limits_of
+from geocache_cvx.expressions.internals import attributes, in_unit, is_whole, limits_of
 from geocache_cvx.expressions.tracer import Tracer
 from geocache_cvx.expressions.units import Units, allowed
 from geocache_cvx.expressions.values import Values, largest
@@ -206,7 +206,7 @@ class Decomposition:
             else:
                 # cvxpy replaces a variable that has attributes, but never a plain twin.
                 self._twins[each.id] = cp.Variable(each.shape)
-                if scale != 1:
+                if scale != 1 or is_whole(each):
                     stand_ins[each.id] = scale * self._twins[each.id]
 
         self.tracer = tracer = self._tracer(builder, stand_ins)

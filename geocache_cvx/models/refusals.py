@@ -29,7 +29,9 @@ def _rule(culprit: Any) -> str:
         return "only a convex expression can be minimised, and only a concave one maximised"
     if isinstance(culprit, cp.Constraint):
         rule = "a constraint must be convex <= concave, or affine == affine"
-        return f"{rule}. For exp(x) >= c, write x >= log(c)" if _in_logarithms(culprit) else rule
+        if _in_logarithms(culprit) is None:
+            return rule
+        return f"{rule}. For exp(x) >= c, write x >= log(c)"
     if isinstance(culprit, DivExpression):
         rule = "cvxpy only divides by constants"
         if culprit.args[0].is_constant():

@@ -16,7 +16,7 @@ from geocache_cvx.nonconvex.incumbent import Incumbent
 from geocache_cvx.nonconvex.master import Master, Mix, labels
 from geocache_cvx.nonconvex.starts import Runs
 from geocache_cvx.proofs.branching import Effort, cost_at, least_costs
-from geocache_cvx.proofs.formulas import Coordinate, Formula, at
+from geocache_cvx.proofs.formulas import Coordinate, Data, Formula, at
 from geocache_cvx.proofs.separable import DenseSum
 from geocache_cvx.proofs.sketch import Cost, Sketch
 
@@ -25,12 +25,11 @@ log = logging.getLogger(__name__)
 _MOST_STEPS = 80
 _MOST_GROUPS = 60
 _RADII = 1e-7, 0.5  # of each side, at the least and at the most
-_LEAST_UNIT = 0.05  # of a shared unknown's range
 _POOR, _GOOD = 0.2, 0.6  # shares of the predicted gain that a step delivers
 _SHRINK = 4
-_SETTLED = 0.05  # of the aim: a smaller predicted gain ends the descent
+_SETTLED = 0.03  # of the aim: a smaller predicted gain ends the descent
 _OF_THE_GAP = 2e-3  # so does this share of the gap, up to the whole aim
-_NEAR = 0.25  # of the aim: an answer this near to the bound needs no more steps
+_NEAR = 0.05  # of the aim: an answer this near to the bound needs no more steps
 _HOPELESS = 30  # times the predicted gain: a descent that is further behind the best is given up
 _EXACT = 1e-10  # of each total: how well the last step must have been predicted
 _BOXES = 4_000  # in the search for responses, and
@@ -54,9 +53,7 @@ class Descent:
         self._box = problem.box(sketch, ())
         x = runs.x
         spans = sketch.high - sketch.low
-        self._units = np.where(np.isfinite(spans), spans, np.abs(x).mean(axis=1).clip(1))
-        sizes = np.maximum(np.abs(x[self._own :, 0]), _LEAST_UNIT * self._units[self._own :])
-        self._units[self._own :] = np.minimum(self._units[self._own :], sizes)
+        self._units = np.minimum(spans, np.abs(x).mean(axis=1).clip(1))
         x = self._within_rules(x)
         self._units[self._is_whole] = 0
         self.x = self._within_rules(np.where(self._is_whole[:, None], x.round(), x))
@@ -189,7 +186,9 @@ class Descent:
             if not condition.can_give:
                 return no_price(condition)
             of_rules = self._rule_prices(x.take(self._run_of, axis=1), mix)
-            return condition.price(decomposition.price(condition.written, mix.duals, of_rules))
+            return condition.price(
+                decomposition.price(condition.written, mix.found.duals, of_rules)
+            )
 
         return price
 
@@ -204,9 +203,8 @@ class Descent:
 
         def slopes(formula: Formula) -> Array:
             found = values.gradient(formula)
-            return is_free * np.array(
-                [found.get(Coordinate(i), 0) + 0 * x[0] for i in range(self._own)]
-            )
+            rows = [found.get(Coordinate(side), 0) + 0 * x[0] for side in range(self._own)]
+            return np.asarray(is_free * np.array(rows))
 
         left = slopes(separable.cost(mix.prices[: separable.totals]))
         for row, rule in zip(prices, separable.rules, strict=True):
@@ -222,8 +220,12 @@ class Descent:
 
 def _joined(files: Sketch, run_of: Integers, members: Integers) -> Sketch:
     """A stand-in for each run of files of one kind. It is exact where they share their point."""
+
+    def added(weights: Data) -> Array:
+        return np.asarray(np.bincount(run_of, np.broadcast_to(weights, len(run_of))), float)
+
     sums = [
-        each._replace(weights=np.bincount(run_of, np.broadcast_to(each.weights, len(run_of))))
+        each._replace(weights=added(each.weights))
         if isinstance(each, DenseSum)
         else each._replace(files=run_of[each.files])
         for each in files.sums

@@ -22,7 +22,7 @@ _LEAST_SIZE = 1e-3  # of the loss at a sample point
 
 
 class Incumbent:
-    """`answer` has the `price` of each condition. `history` lists every answer that was the best."""
+    """`price` is that of each condition at the `answer`. `history` has every answer that led."""
 
     def __init__(self, posed: Posed, settings: SolverSettings) -> None:
         self.posed = posed
@@ -62,7 +62,9 @@ class Incumbent:
         loss = self.question.loss_at(self.question.values(b, own))
         log.info("a local search reached the loss %.9g", loss)
         if loss < self.loss:
-            self.answer = Candidate(self.question, b, own, loss, (self.attempts or [None])[-1])
+            self.answer = Candidate(
+                self.question, b, own, loss, self.attempts[-1] if self.attempts else None
+            )
             self.price = price
             self.history.append(self.answer)
         return loss

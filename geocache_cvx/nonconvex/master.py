@@ -11,8 +11,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.engine.correction import corrected
+from geocache_cvx.common.values import Array, Integers, Mask
 from geocache_cvx.engine.coupling import CoupledModel, Inputs, Multipliers
 from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.proofs.checker import prices_of
@@ -22,6 +21,7 @@ from geocache_cvx.proofs.sketch import Cost, Sketch
 Solve = Callable[[CoupledModel, int], Multipliers | None]  # a model on so many groups
 
 _NEARLY_FEASIBLE = 1e-8  # of the totals' sizes
+_MOST_APART = 1_500  # stand-ins, each with a mix of its own
 _BROKEN = 1e-6  # by so much, the shares of a mix may fail to add up to 1
 _PENALTY = 1e3  # times the loss's size, for moving a total by its own size
 
@@ -38,7 +38,6 @@ class Mix(NamedTuple):
     loss: float
     feasible: bool
     found: Multipliers
-    duals: Array
     prices: Array
     copy_prices: Array
 
@@ -95,7 +94,7 @@ class Master:
     def inputs_at(self, x: Array) -> Array:
         """The totals and the shared unknowns at the points `x`, whose copies agree."""
         totals = np.bincount(self._rows, self._parts_of(x), self._shape[0])
-        inputs = np.concatenate([totals, x[self.sketch.coordinates :, 0]])
+        inputs: Array = np.append(totals, x[self.sketch.coordinates :, 0])
         return self.posed.decomposition.with_ties(inputs)[0]
 
     def cost(self, mix: Mix) -> Cost:
@@ -132,7 +131,6 @@ class Master:
 
         width = matrix.shape[1]
         costs = np.zeros(width)
-        slopes = None
         if penalty is not None:
             totals = sparse.diags_array(sizes, format="csc")[:, : self._shape[0]]
             strays = sparse.eye_array(copies.shape[0]) * self.groups
@@ -150,7 +148,6 @@ class Master:
         if not (np.abs(shares @ v.value - 1).max() < _BROKEN and v.value.min() > -_BROKEN):
             return None  # a solver may run off where there is barely a feasible point
 
-        duals = corrected(problem, found, np.inf)
         copy_prices = np.zeros((len(widths), self.sketch.count))
         for each in agreements:
             by_group = model.unit * each.dual_value.reshape(len(moving), -1) / widths[moving, None]
@@ -162,8 +159,7 @@ class Master:
             loss=float(model.loss.value),
             feasible=True,
             found=found,
-            duals=duals,
-            prices=prices_of(problem, duals)[problem.inputs],
+            prices=prices_of(problem, found.duals)[problem.inputs],
             copy_prices=copy_prices,
         )
 
@@ -185,7 +181,7 @@ class Master:
         changes.eliminate_zeros()
         shared = sparse.diags_array(widths, format="csc")[:, moving] if len(widths) else None
         matrix = changes if shared is None else sparse.block_diag([changes, shared], format="csr")
-        base = np.concatenate([np.bincount(self._rows, self._parts[0], totals), origin])
+        base: Array = np.append(np.bincount(self._rows, self._parts[0], totals), origin)
 
         parts = np.abs(self._parts)
         typical = np.bincount(self._rows, parts[0], totals)
@@ -223,8 +219,13 @@ def _with_slacks(matrix: Any, copies: Any, totals: Any, strays: Any) -> tuple[An
     return both[:rows], both[rows:]
 
 
-def labels(alone: Any, most: int) -> Integers:
-    """Groups of stand-ins that follow each other: about `most`, and one for each that is `alone`."""
-    position = np.arange(len(alone))
-    starts = alone | np.roll(alone, 1) | (position % max(int((~alone).sum()) // most, 1) == 0)
+def labels(is_apart: Mask, most: int) -> Integers:
+    """Groups of stand-ins that follow each other: about `most`, and one for each that is apart.
+
+    If too many are, only the first of those stay so.
+    """
+    if is_apart.sum() > _MOST_APART:
+        is_apart = is_apart & (np.cumsum(is_apart) <= most)
+    length = max(int((~is_apart).sum()) // most, 1)
+    starts = is_apart | np.roll(is_apart, 1) | (np.arange(len(is_apart)) % length == 0)
     return np.asarray(np.cumsum(starts) - 1)

@@ -1,14 +1,14 @@
 """From a question that is not convex to the problem that is searched, and that proofs are about."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from dataclasses import replace
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.errors import InputError
-from geocache_cvx.common.values import Array
+from geocache_cvx.common.values import Array, Mask
 from geocache_cvx.engine.question import Question
 from geocache_cvx.engine.rewritings import Unfaithful, unfaithful_on_error
 from geocache_cvx.expressions.agreement import agrees_at_samples
@@ -42,7 +42,7 @@ class Detail(NamedTuple):
     starts: int
 
 
-# By the number of sides. Each one makes a file's response several times as costly to prove.
+# By the number of sides that are not whole. Each makes a response several times as costly to prove.
 _DETAILS = (
     Detail(head=100, coarse=150, fine=4_000, splits=12, starts=6),
     Detail(head=100, coarse=150, fine=2_000, splits=12, starts=6),
@@ -91,13 +91,19 @@ class Posed:
         high[:tiers] = np.minimum(high[:tiers], question.capacities / question.room.min())
         whole = np.append(whole, np.zeros(len(whole_shared), bool))
         files = Sketch(separable, np.arange(separable.files), separable.sums, low, high, whole)
-        self.detail = _DETAILS[min(len(low), len(_DETAILS)) - 1]
+        self.detail = _DETAILS[min(int((~whole).sum()), len(_DETAILS)) - 1]
         ranking = Ranking.of(separable, question.room, self.detail.head)
         self._kinds = ranking.relaxed(files, ranking.levels(_FEW_LEVELS))
-        if self.is_enclosable:
-            self._kinds = limited(decomposed, self._kinds, decomposition.spans())
-        files = files.within(self._kinds.low, self._kinds.high)
         self.problem = NonconvexProblem(decomposed, files, ranking, whole_shared)
+        self.limit(np.inf)
+
+    def limit(self, ceiling: float) -> None:
+        """Narrow the unknowns' ranges to where the loss can be under that `ceiling`."""
+        if self.is_enclosable:
+            spans = self.decomposition.spans()
+            self._kinds = kinds = limited(self.problem.decomposed, self._kinds, spans, ceiling)
+            files = self.problem.files.within(kinds.low, kinds.high)
+            self.problem = replace(self.problem, files=files, ceiling=ceiling)
 
     @classmethod
     def of(cls, question: Question) -> "Posed":
@@ -113,7 +119,7 @@ class Posed:
             return posed if other.obstacle else other
         return posed
 
-    @cached_property
+    @property
     def obstacle(self) -> Obstacle | None:
         if ties := self.decomposition.tracer.ties:
             return Obstacle("{} is not convex, and does not split by file", ties[0].atom)
@@ -191,7 +197,7 @@ def _least(sketch: Sketch, formula: Formula) -> Array:
     ).lower
 
 
-def _users(sketch: Sketch, node: Applied) -> Array:
+def _users(sketch: Sketch, node: Applied) -> Mask:
     """The stand-ins whose totals or rules have `node` in them."""
     used = np.zeros(sketch.count, bool)
     for each in sketch.sums:
@@ -200,4 +206,4 @@ def _users(sketch: Sketch, node: Applied) -> Array:
     for rule in sketch.separable.rules:
         if node in applied_in(rule.excess.terms):
             used |= True if rule.files is None else rule.files[sketch.members]
-    return np.flatnonzero(used)
+    return used

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geocache_cvx.common.values import Array
+from geocache_cvx.engine.correction import corrected
 from geocache_cvx.nonconvex.incumbent import Incumbent
 from geocache_cvx.nonconvex.master import Master, Mix, labels
 from geocache_cvx.proofs.branching import Effort, Least, cost_at, least_costs
@@ -29,6 +30,7 @@ _FIRST_GAP = 0.02  # of the loss, while shared unknowns still have their whole r
 _BOXES = 60_000  # in one round, and
 _BOXES_PER_LEVEL = 60
 _NEIGHBOURS = (0, 1, -1, 2, -2, 4, -4)  # levels whose best placements so far are first columns too
+_FARTHEST = 100  # times an unknown's usual size: no first column is further out
 _SEEDS = (0.0, 0.01, 0.1, 0.5, 1.0)  # shares of each side: the first columns
 
 
@@ -68,7 +70,9 @@ class Pricing:
 
     def root(self) -> Node:
         low, high = self.sketch.box()
-        seeds = [low + share * (high - low) for share in _SEEDS]
+        nearest = np.clip(0, low, high)
+        reach = np.minimum(high - nearest, _FARTHEST * np.maximum(np.abs(nearest), 1))
+        seeds = [nearest + share * reach for share in _SEEDS]
         if self.best.exists and len(low) == len(self.best.answer.b):
             b = self.best.answer.b[:, self.sketch.members]
             seeds += [np.roll(b, shift, axis=1) for shift in _NEIGHBOURS]
@@ -130,7 +134,7 @@ class Pricing:
             cheapest = self._cheapest(mix)
             aim = self._aim(mix, limits)
             doubt = max(min(gap, best.size), aim) if mix.feasible else mix.loss
-            prices = Prices(mix.duals, mix.copy_prices, self.levels, mix.feasible)
+            prices = self._prices(mix)
             leaf = Leaf(limits, _halfway(prices, node.leaf.prices) if zigzags else prices)
             lower, least = self.problem.bound(leaf, cheapest, self._effort(_SEARCH_SHARE * doubt))
             log.debug("the mix has a loss of %.9g, and its prices prove %.9g", mix.loss, lower)
@@ -159,6 +163,12 @@ class Pricing:
             master.keep(mix, _KEPT_COLUMNS)
             master.add([self._inside(each, box) for each in self._near(x, responses)], cheapest)
         return node
+
+    def _prices(self, mix: Mix) -> Prices:
+        """The solver's multipliers, corrected so that the checker takes them."""
+        problem = self.problem.decomposed if mix.feasible else self.problem.without_loss
+        duals = corrected(problem, mix.found, self.best.settings.last_moment)
+        return Prices(duals, mix.copy_prices, self.levels, mix.feasible)
 
     def _near(self, x: Array, responses: Array) -> list[Array]:
         """New columns. Steps along the shared unknowns tie the copies' prices to their slopes."""

@@ -18,7 +18,7 @@ _SHARE_OF_GAP = 0.02  # or of a gap that is there anyway
 
 
 def final_effort(sketch: Sketch, aim: float, gap: float) -> Effort:
-    """For a bound that should be within `aim` of the answer, or where that cannot be, near `gap`."""
+    """For a bound that should be within `aim` of the answer, or failing that near `gap`."""
     slack = max(_SEARCH_SHARE * aim, _SHARE_OF_GAP * gap)
     return Effort(slack * sketch.importance, _BOXES + _BOXES_PER_LEVEL * sketch.count)
 
@@ -59,7 +59,8 @@ def likely_gain(pricing: Pricing, node: Node) -> float:
 def _on_fine_levels(pricing: Pricing, leaf: Leaf, responses: Array) -> tuple[Leaf, Array]:
     ranking, count = pricing.problem.ranking, pricing.best.posed.detail.fine
     coarse, fine = ranking.levels(pricing.levels), ranking.levels(count)
-    above, share = (each[fine] for each in ranking.between(coarse))
+    above, share = ranking.between(coarse)
+    above, share = above[fine], share[fine]
     below = np.minimum(above + 1, len(coarse) - 1)
     per_size = leaf.prices.copies / ranking.masses(coarse)
     copies = (1 - share) * per_size[:, above] + share * per_size[:, below]

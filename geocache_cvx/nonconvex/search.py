@@ -36,6 +36,8 @@ _TIME_FOR_STARTS, _TIME_FOR_PRICES = 0.3, 0.5  # of the time that is left
 _EVENNESS = 0.1  # of a start, so that no file begins where a formula may be flat
 _SLIDES = (0, 1, -1, 2, -2) * 3  # files
 _QUICK_STARTS = 6  # for each tier
+_QUICK_RUNS = 2_500  # of files, in all those starts: a small library gets more of them
+_MOST_QUICK_STARTS = 48
 _QUICK_LEVELS = 150
 
 
@@ -75,12 +77,27 @@ class Search:
             self.posed.require_defined()
             if self._quick_descent:
                 self._from_many_starts()
+            if not self.posed.is_limited and not self.posed.decomposition.tracer.ties:
+                self._limit_by_an_answer()
             if self.posed.obstacle is None:
                 self._with_prices(Pricing(self.best, self.posed.detail.coarse))
             self._from_other_starts()
             if self._quick_descent and not self._is_within(_TINY_GAP, self.lower):
                 self._polish()
         return self
+
+    def locally(self, starts: int) -> Incumbent:
+        """Only descend, from so many `starts`."""
+        with np.errstate(all="ignore"):
+            for start in islice(windows(self.posed, self._levels, _EVENNESS), starts):
+                self._descend(start, _FAR)
+        return self.best
+
+    def _limit_by_an_answer(self) -> None:
+        """A variable without limits often has some wherever the loss is as low as an answer's."""
+        if self.locally(1).exists:
+            self.posed.limit(self.best.loss + _NARROW_GAP * self.best.size)
+            self.posed.require_defined()
 
     def _polish(self) -> None:
         """A quick descent moves one tier at a time. Moving all at once may still gain."""
@@ -128,7 +145,8 @@ class Search:
             if self._chord_error is None and self._is_within(_NARROW_GAP, node.lower):
                 self._chord_error = likely_gain(pricing, node)
             hope = node.lower + (self._chord_error or 0)
-            if best.is_beaten_by(hope) or (limit := split(pricing, node)) is None:
+            limit = split(pricing, node, of_files=done[False] < allowed[False])
+            if limit is None or best.is_beaten_by(hope):
                 break
             if self._is_within(_TINY_GAP, hope + (self._chord_error or 0)):
                 allowed[True] = min(allowed[True], done[True] + _LAST_SPLITS)
@@ -171,7 +189,9 @@ class Search:
 
     def _descend_from_responses(self, node: Node) -> None:
         if node.responses is not None:
-            start = Start(self.posed.problem.ranking.levels(node.leaf.prices.levels), node.responses)
+            start = Start(
+                self.posed.problem.ranking.levels(node.leaf.prices.levels), node.responses
+            )
             for files in _SLIDES:
                 if not self.best.is_beaten_by(self.lower):
                     self._descend(start.slid(files), _NEAR)
@@ -185,7 +205,10 @@ class Search:
 
     def _from_many_starts(self) -> None:
         share = self.settings.within(_TIME_FOR_STARTS)
-        count = _QUICK_STARTS * len(self.posed.question.capacities)
+        count = max(
+            _QUICK_STARTS * len(self.posed.question.capacities), _QUICK_RUNS // len(self._levels)
+        )
+        count = min(count, _MOST_QUICK_STARTS)
         for start in islice(windows(self.posed, self._levels, 0), count):
             if not (share.expired and self.best.exists):
                 self._descend(start, _FAR)

@@ -25,6 +25,9 @@ from geocache_cvx.results.records import Step
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.settings import SolverSettings
 
+_STARTS_FOR_A_GIVE = 3
+_FOUND_LOCALLY = "The conflict is proven. The amounts are from local searches, so less may do."
+
 
 def solved(variant: Variant, settings: SolverSettings) -> Solution:
     question = variant.question
@@ -39,6 +42,7 @@ def solved(variant: Variant, settings: SolverSettings) -> Solution:
     verdict = question.verdict(
         answer.loss, search.lower, settings.tolerance, lambda: answer.resolution, breach
     )
+    ceiling = search.posed.problem.ceiling
     leaves = tuple(packed([node.leaf for node in search.nodes]))
     is_finished = np.isfinite(verdict.lower) and not settings.expired
     return variant.solution(
@@ -46,7 +50,11 @@ def solved(variant: Variant, settings: SolverSettings) -> Solution:
         answer.own,
         best.price,
         verdict,
-        Certificate(form=BY_FORMULA, multipliers=np.zeros(0), leaves=leaves),
+        Certificate(
+            form=BY_FORMULA,
+            multipliers=np.array([ceiling] if ceiling < np.inf else []),
+            leaves=leaves,
+        ),
         status="converged" if verdict.proven or is_finished else "feasible",
         solver=answer.attempt and answer.attempt.solver,
         groups=answer.attempt and answer.attempt.groups,
@@ -95,12 +103,12 @@ def _raise_failure(variant: Variant, search: Search) -> None:
 
     def least_give(softened: Question) -> Give | None:
         try:
-            best = Search(Posed.of(softened), settings, thorough=False).run().best
+            best = Search(Posed.of(softened), settings).locally(_STARTS_FOR_A_GIVE)
         except (InputError, SolverFailure):
             return None
         return Give(best.answer.own, best.price) if best.exists else None
 
-    Conflicts(variant.question, variant.capacity_places, least_give).raise_any()
+    Conflicts(variant.question, variant.capacity_places, least_give).raise_any(_FOUND_LOCALLY)
     raise InfeasibleError("no placement meets these constraints together")
 
 

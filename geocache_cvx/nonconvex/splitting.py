@@ -9,11 +9,12 @@ from geocache_cvx.proofs.tree import EVERY_FILE, Limit
 _WORTH_A_SPLIT = 0.2  # of the leaf's gap, which one file must cause
 _NEAR_THE_END = 0.3  # of a range: no split is nearer to one of its ends
 _NOISE = 1e-6  # of a side: a solver leaves so much of a spread, or of a fraction
+_NARROW = 0.05  # of its range: such a shared unknown is left alone while files cause the gap
 _FOR_WIDTH = 0.01  # a shared unknown's width counts so much beside the spread of its copies
 
 
-def split(pricing: Pricing, node: Node) -> Limit | None:
-    """One of the two limits. None if no split would help."""
+def split(pricing: Pricing, node: Node, *, of_files: bool) -> Limit | None:
+    """One of the two limits, which may be one `of_files`. None if no split would help."""
     if (relaxed := node.relaxed) is None:
         return None
     problem, sketch, best = pricing.problem, pricing.sketch, pricing.best
@@ -40,7 +41,7 @@ def split(pricing: Pricing, node: Node) -> Limit | None:
     can_split = problem.is_alone[sketch.members] & (widest > _NOISE)
     blame: Array = np.where(can_split, np.fmin(pricing.mismatches(relaxed), best.size), 0)
     gap = min(best.loss - node.lower, best.size)
-    if blame.max() > max(_WORTH_A_SPLIT * gap, best.aim(relaxed.mix.loss) / 2):
+    if of_files and blame.max() > max(_WORTH_A_SPLIT * gap, best.aim(relaxed.mix.loss) / 2):
         stand_in = int((blame * (1 + widest)).argmax())
         spread = spreads[:own, stand_in]
         is_fractional = sketch.whole[:own] & (spread > _NOISE)
@@ -48,7 +49,7 @@ def split(pricing: Pricing, node: Node) -> Limit | None:
         return limit(int(sketch.members[stand_in]), side, stand_in)
 
     widths = ((high - low) / spans)[own:, 0]
-    if widths.max(initial=0) <= _NOISE:
+    if widths.max(initial=0) <= (_NARROW if blame.sum() > gap else _NOISE):
         return None
     scores = spreads[own:] @ sketch.importance + _FOR_WIDTH * widths
     return limit(EVERY_FILE, own + int(scores.argmax()), 0)

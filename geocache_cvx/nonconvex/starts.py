@@ -80,7 +80,8 @@ class Rounding:
 
     def scattered(self) -> Start:
         """With some files rounded up and some down, so that many roundings cancel."""
-        return self._start(self._shared_out, np.arange(len(self._before)) * _GOLDEN_RATIO % 1, 0)
+        offsets = np.asarray(np.arange(len(self._before)) * _GOLDEN_RATIO % 1, float)
+        return self._start(self._shared_out, offsets, 0)
 
     def shifted(self, files: int) -> Start:
         """With each file at the nearest column, and then so many more `files` at fuller ones."""

@@ -104,17 +104,20 @@ def convergence(solution: Solution, *, ax: Axes | None = None) -> Axes:
     values = [
         (step.objective if is_variant else step.hit_probability) or 0 for step in solution.history
     ]
-    ax, rounds = axes(ax), np.arange(len(values)) / len(solution.prices)
+    by_tier = solution.history[-1].tier is not None
+    ax, rounds = axes(ax), np.arange(len(values)) / (len(solution.prices) if by_tier else 1)
     shown = slice(
         int(abs(values[0]) < 1e-12), None
     )  # empty caches would squeeze the rest into a strip
     style = next(styles())
     style["markevery"] = len(values) // 30 + 1
-    ax.plot(rounds[shown], values[shown], label="best so far, after each tier", **style)
+    ax.plot(rounds[shown], values[shown], label="best so far", **style)
     bound = solution.bound
     if not is_variant and solution.gap is not None:
         bound = solution.hit_probability + solution.gap
     if bound is not None:
         ax.axhline(bound, color="black", linestyle="--", label=f"proven bound, {bound:.6f}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return finished(ax, "round", "objective" if is_variant else "hit probability")
+    return finished(
+        ax, "round" if by_tier else "improvement", "objective" if is_variant else "hit probability"
+    )

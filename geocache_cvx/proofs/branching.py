@@ -13,7 +13,7 @@ import numpy as np
 from geocache_cvx.common.values import Array, Integers, Mask
 from geocache_cvx.proofs.checker import ROUNDING
 from geocache_cvx.proofs.enclosures import Enclosure
-from geocache_cvx.proofs.formulas import Applied, Coordinate
+from geocache_cvx.proofs.formulas import Applied, Coordinate, Node
 from geocache_cvx.proofs.functions import JointMiss
 from geocache_cvx.proofs.joint_miss import MissInBoxes
 from geocache_cvx.proofs.sketch import Boxes, Cost, Sketch
@@ -124,7 +124,7 @@ def _by_enclosures(
     for excess in excesses:
         is_left &= ~(excess.low > 0)
     blame = _blame(plane, excesses, upper - floor) * (high - low) / (boxes.high - boxes.low)
-    may_narrow = _is_wide(boxes.low, boxes.high).any(axis=0)
+    may_narrow = _has_wide_side(boxes.low, boxes.high)
     left = _Boxes(boxes.owner[is_left], low[:, is_left], high[:, is_left])
     return _Assessed(left, floor[is_left], blame[:, is_left], may_narrow[is_left])
 
@@ -142,7 +142,7 @@ class _PricedMiss(NamedTuple):
 
     @classmethod
     def of(cls, sketch: Sketch, cost: Cost, root: _Boxes) -> "_PricedMiss | None":
-        tiers = [Coordinate(side) for side in range(len(sketch.low))]
+        tiers: list[Node] = [Coordinate(side) for side in range(len(sketch.low))]
         terms = {node: own for node, own in cost.formula.terms.items() if np.any(own)}
         curved = [node for node in terms if node not in tiers]
         if sketch.separable.rules or len(curved) != 1 or np.any(cost.formula.offset):
@@ -152,7 +152,7 @@ class _PricedMiss(NamedTuple):
             return None
         if [list(arg.terms) for arg in miss.args] != [[tier] for tier in tiers]:
             return None
-        weights, *rents = (terms.get(node, 0.0) + np.zeros(sketch.count) for node in (miss, *tiers))
+        weights, *rents = (terms.get(node, 0.0) + np.zeros(sketch.count) for node in curved + tiers)
         if np.min([weights, *rents]) < 0:
             return None
         ends = np.zeros((2, len(tiers), sketch.count))
@@ -177,7 +177,7 @@ class _PricedMiss(NamedTuple):
         paid = weights * (miss.at_centre[0] + (prices * miss.centre).sum(axis=0))
         _keep_cheapest(owner, miss.centre, paid, found)
         floor = weights * miss.floor(prices) - _LEAST_WEIGHT
-        may_narrow = _is_wide(low, high).any(axis=0)
+        may_narrow = _has_wide_side(low, high)
         return _Assessed(_Boxes(owner, low, high), floor, miss.blame(), may_narrow)
 
 
@@ -303,6 +303,10 @@ def _blame(plane: Enclosure, excesses: Sequence[Enclosure], doubt: Array) -> Arr
 def _is_wide(low: Array, high: Array) -> Mask:
     size = np.maximum(np.abs(low), np.abs(high))
     return np.asarray(high - low > _NARROWEST * np.maximum(size, _NARROWEST))
+
+
+def _has_wide_side(low: Array, high: Array) -> Mask:
+    return np.asarray(_is_wide(low, high).any(axis=0))
 
 
 def _side_to_cut(boxes: _Boxes, blame: Array, whole: Mask) -> Integers:

@@ -25,7 +25,9 @@ class Certificate(Value):
         What the multipliers belong to: "prices" for the paper's problem, or else the way in which
         a variant was rewritten, such as "by file" or "whole".
     multipliers : array
-        With "prices", one for each tier's capacity. Otherwise one for each row of the conic form.
+        With "prices", one for each tier's capacity. With "by formula", at most one number: a loss
+        under which variables without limits have some. Otherwise one for each row of the conic
+        form.
     scales : array
         The unit that each of the terms' own variables was measured in.
     variables : tuple of array

@@ -81,7 +81,7 @@ def prices_of(problem: Decomposed, duals: Array) -> Array:
 
 
 class Priced(NamedTuple):
-    """The loss is at least its offset + `constant` + `prices` . u, whose parts have `magnitudes`."""
+    """The loss is at least offset + `constant` + `prices` . u, whose parts have `magnitudes`."""
 
     constant: float
     prices: Array

@@ -93,8 +93,8 @@ class _Strip(NamedTuple):
     slopes: Sequence[Array]
 
 
-def _composed(strip: _Strip, args: Sequence[Enclosure], shares: Any = None) -> Enclosure:
-    """The enclosure of f, whose `strip` is known. By default its arguments share the blame."""
+def _composed(strip: _Strip, args: Sequence[Enclosure], shares: Array) -> Enclosure:
+    """The enclosure of f, whose `strip` is known. Its arguments have `shares` of the blame."""
     shape = args[0].slopes.shape
     linear = weighted_sum(list(zip(strip.slopes, args, strict=True)), 0.0, shape)
     under = strip.under + linear.under - ROUNDING * np.abs(strip.under)
@@ -105,7 +105,8 @@ def _composed(strip: _Strip, args: Sequence[Enclosure], shares: Any = None) -> E
 
     blame = linear.blame
     width = np.fmin(np.fmin(strip.over - strip.under, _HUGE), strip.high - strip.low)
-    for arg, share in zip(args, np.ones(len(args)) if shares is None else shares, strict=True):
+    shares = shares / np.maximum(shares.sum(axis=0), 1 / _HUGE)
+    for arg, share in zip(args, shares, strict=True):
         moves = np.abs(arg.slopes) + arg.blame
         blame += moves * (share * width / np.maximum(moves.sum(axis=0), 1 / _HUGE))
     return _tidied(Enclosure(low, high, under, over, linear.slopes, blame))
@@ -135,7 +136,8 @@ def _product(x: Enclosure, y: Enclosure) -> Enclosure:
     rest = np.maximum(x.high - a, a - x.low) * np.maximum(y.high - b, b - y.low)
     rest += ROUNDING * (np.abs(a * b) + rest)
     low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
-    return _composed(_Strip(low, high, -a * b - rest, -a * b + rest, [b, a]), [x, y])
+    strip = _Strip(low, high, -a * b - rest, -a * b + rest, [b, a])
+    return _composed(strip, [x, y], np.ones((2, 1)))
 
 
 def _reciprocal(x: Enclosure, files: Files) -> Enclosure:
@@ -183,9 +185,10 @@ def _curved(function: Function, args: Sequence[Enclosure], files: Files) -> Encl
     if function.has_pole:
         highest, over = (np.where(low[0] < _NEAR_POLE, np.inf, end) for end in (highest, over))
 
-    if function.is_convex:
-        return _composed(_Strip(lowest, highest, under, over, list(slopes)), args)
-    return _composed(_Strip(-highest, -lowest, -over, -under, list(-slopes)), args)
+    strip = _Strip(lowest, highest, under, over, list(slopes))
+    if not function.is_convex:
+        strip = _Strip(-highest, -lowest, -over, -under, list(-slopes))
+    return _composed(strip, args, np.minimum(high - low, _HUGE))
 
 
 def _less_rounding(value: Array, terms: Array) -> Array:
@@ -200,5 +203,4 @@ def _joint_miss(law: JointMiss, args: Sequence[Enclosure]) -> Enclosure:
     miss = MissInBoxes(law, low, high)
     gains = miss.at_centre[1]
     strip = _Strip(miss.at_high[0], miss.at_low[0], miss.floor(gains), miss.ceiling(), list(-gains))
-    blame = miss.blame()
-    return _composed(strip, args, blame / np.maximum(blame.sum(axis=0), 1 / _HUGE))
+    return _composed(strip, args, miss.blame())

@@ -1,7 +1,8 @@
 """The functions that per-file formulas are made of, each with its tangent.
 
-All but the last three are convex or concave. Outside its domain a function continues along a very steep tangent. That only relaxes a problem, so
-every bound stays true, and no value is ever infinite.
+All but the last three are convex or concave. Outside its domain such a function continues along a
+very steep tangent. That only relaxes a problem, so every bound stays true.
+No value is infinite.
 """
 
 from abc import ABC, abstractmethod

@@ -47,7 +47,9 @@ class Ranking(NamedTuple):
         for each in separable.sums:
             if isinstance(each, SparseSum):
                 is_apart[each.files] = True
-        alone = np.where(is_apart, np.arange(files) - files, 0)
+        apart = np.flatnonzero(is_apart)
+        alone = np.zeros(files, np.int64)
+        alone[apart[np.argsort(-ratio[apart], kind="stable")]] = np.arange(-len(apart), 0)
         keys = [*_keys(separable, weights, value, size), alone]
         keys = [key for key in keys if (key != key[0]).any()]
         order = np.lexsort([-ratio, *keys])
@@ -75,10 +77,10 @@ class Ranking(NamedTuple):
         marks = np.floor(lengths / max(lengths[-1], 1e-300) * count)
         is_level = starts | np.append(starts[1:], True)
         is_level[1:] |= np.diff(marks, prepend=0) > 0
-        return firsts[is_level]
+        return np.asarray(firsts[is_level])
 
     def between(self, levels: Integers) -> tuple[Integers, Array]:
-        """For each file, the one of `levels` at or above it, and its share of the way to the next."""
+        """For each file, the one of `levels` at or above it, and how far it is to the next."""
         above = np.repeat(np.arange(len(levels)), np.diff(levels, append=len(self.order)))
         heights = self.ratio[levels]
         drop = heights[above] - self.ratio

@@ -14,15 +14,17 @@ from geocache_cvx.proofs.checker import ROUNDING
 from geocache_cvx.proofs.conic import ConicForm
 from geocache_cvx.proofs.formulas import Coordinate, Formula, at
 from geocache_cvx.proofs.problem import Decomposed
-from geocache_cvx.proofs.separable import DenseSum
+from geocache_cvx.proofs.separable import DenseSum, Separable
 from geocache_cvx.proofs.sketch import Boxes, Sketch
 
 _ROUNDS = 3  # in which limits pass from the files to the totals, and back
 _PASSES = 6  # over the coupling's rows, in each round
 
 
-def limited(problem: Decomposed, sketch: Sketch, spans: Mapping[int, Sequence[Formula]]) -> Sketch:
-    """`sketch` with narrower sides, which still hold an optimum.
+def limited(
+    problem: Decomposed, sketch: Sketch, spans: Mapping[int, Sequence[Formula]], ceiling: float
+) -> Sketch:
+    """`sketch` with narrower sides. They still hold an optimum, if its loss is under the `ceiling`.
 
     `spans` has each shared unknown that stands for a maximum or a mean, with what it is that of.
     """
@@ -33,11 +35,12 @@ def limited(problem: Decomposed, sketch: Sketch, spans: Mapping[int, Sequence[Fo
             box = replace(sketch, low=low, high=high).box()
             boxes = Boxes(sketch, np.arange(sketch.count), *box)
             ends = np.repeat([[-np.inf], [np.inf]], len(problem.coupling.costs), axis=1)
-            ends[:, problem.totals] = _totals(boxes)
+            ends[:, problem.totals] = reachable = _totals(boxes)
             ends[:, problem.shared] = low[own:], high[own:]
-            _by_rows(problem.coupling, ends)
+            _by_rows(problem.coupling, ceiling, ends)
             low[own:], high[own:] = ends[:, problem.shared]
             _by_rules(boxes, low, high)
+            _by_totals(problem.separable, reachable, ends[:, problem.totals], low, high)
             for index, formulas in spans.items():
                 entries = [boxes.of(formula) for formula in formulas]
                 least = min(each.low.min() for each in entries)
@@ -56,27 +59,25 @@ def _totals(boxes: Boxes) -> Array:
     for each in sketch.sums:
         units = every if isinstance(each, DenseSum) else each.files
         node = boxes.of_node(each.node)
-        terms = np.nan_to_num(each.weights * np.array([node.low, node.high])[:, units], **_KEPT)
+        terms = each.weights * np.array([node.low, node.high])[:, units]
+        terms[np.isnan(terms)] = 0  # a file without weight adds nothing, whatever its range
         rows = np.broadcast_to(each.row, len(units))
         has_sum[rows] = True
         for end, part in enumerate(np.sort(terms, axis=0)):
             np.add.at(ends[end], rows, part)
             np.add.at(sizes[end], rows, np.abs(part))
     outwards = np.array([[-1], [1]])
-    return np.where(has_sum, ends + outwards * ROUNDING * sizes, outwards * np.inf)
+    return np.asarray(np.where(has_sum, ends + outwards * ROUNDING * sizes, outwards * np.inf))
 
 
-_KEPT: dict[str, float] = {"nan": 0.0, "posinf": np.inf, "neginf": -np.inf}  # 0 times infinity
-
-
-def _by_rows(form: ConicForm, ends: Array) -> None:
-    """Narrow the `ends` of the coupling's unknowns, in place, by its linear rows."""
+def _by_rows(form: ConicForm, ceiling: float, ends: Array) -> None:
+    """Narrow the `ends` of the coupling's unknowns, in place, by its linear rows and its loss."""
     linear = [(1, cones.rows[0]) for cones in form.cones if cones.kind in ("zero", "nonneg")]
     linear += [(-1, cones.rows[0]) for cones in form.cones if cones.kind == "zero"]
-    if not linear:
-        return
-    matrix = sparse.vstack([sign * form.matrix[rows] for sign, rows in linear], format="coo")
-    sides = np.concatenate([sign * form.sides[rows] for sign, rows in linear])
+    parts = [sign * form.matrix[rows] for sign, rows in linear]
+    matrix = sparse.vstack([*parts, sparse.csr_array(form.costs[None])], format="coo")
+    most = ceiling - form.offset + ROUNDING * abs(form.offset)
+    sides = np.concatenate([*(sign * form.sides[rows] for sign, rows in linear), [most]])
     row, column, factor = matrix.row, matrix.col, matrix.data
     rises = factor > 0
 
@@ -108,3 +109,20 @@ def _by_rules(boxes: Boxes, low: Array, high: Array) -> None:
                     high[node.index] = limits.max()
                 if np.all(slope < 0) and np.isinf(low[node.index]):
                     low[node.index] = limits.min()
+
+
+def _by_totals(
+    separable: Separable, reachable: Array, allowed: Array, low: Array, high: Array
+) -> None:
+    """Give coordinates a second limit, in place, where one file alone would pass a total's."""
+    for each in separable.sums:
+        if not (isinstance(each, DenseSum) and isinstance(each.node, Coordinate)):
+            continue
+        side = each.node.index
+        for sign, end in ((1, 0), (-1, 1)):  # the total may not rise too far, or fall too far
+            room = sign * (allowed[1 - end, each.row] - reachable[end, each.row]) * (1 + ROUNDING)
+            rises, falls = np.min(sign * each.weights), np.min(-sign * each.weights)
+            if rises > 0 and np.isinf(high[side]) and np.isfinite(room):
+                high[side] = low[side] + room / rises
+            if falls > 0 and np.isinf(low[side]) and np.isfinite(room):
+                low[side] = high[side] - room / falls

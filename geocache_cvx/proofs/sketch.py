@@ -39,7 +39,7 @@ class Cost(NamedTuple):
 
     def of(self, values: Evaluation, owner: Any) -> Array:
         """At the points that `values` has, each of which belongs to that stand-in in `owner`."""
-        total = np.zeros(np.shape(values.x)[1]) + at(self.formula.offset, owner)
+        total: Array = np.zeros(np.size(values.x[0])) + at(self.formula.offset, owner)
         for node, factor in self.formula.terms.items():
             weight = at(factor, owner)
             total += np.where(weight == 0, 0, weight * values.of_node(node))
@@ -98,7 +98,7 @@ class Sketch:
 
     def allows(self, values: Evaluation) -> Mask:
         """Whether each point keeps its file's rules, and is in the domain of every function."""
-        allowed = np.ones(np.shape(values.x)[1], bool)
+        allowed: Mask = np.ones(np.size(values.x[0]), np.bool_)
         for rule in self.separable.rules:
             excess = values.of(rule.excess)
             size = np.abs(at(rule.excess.offset, values.files))
@@ -214,7 +214,9 @@ class Boxes:
         if self._direction is None or isinstance(node.function, Product) or not linear:
             return self.of(arg)
         index, factor = next(iter(linear.items()))
-        terms = {each: own for each, own in arg.terms.items() if not isinstance(each, Coordinate)}
+        terms = dict(arg.terms)
+        for side in linear:
+            del terms[Coordinate(side)]
         along = Formula({Coordinate(len(self.low) - 1): factor / self._direction[index]})
         return self.of(Formula(terms, arg.offset) + along)
 

@@ -59,12 +59,16 @@ class Bound(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class NonconvexProblem:
-    """`decomposed`, with all `files` as a sketch. Some shared unknowns are `whole_shared`."""
+    """`decomposed`, with all `files` as a sketch. Some shared unknowns are `whole_shared`.
+
+    The sketch's sides leave out only what has a loss over the `ceiling`.
+    """
 
     decomposed: Decomposed
     files: Sketch
     ranking: Ranking
     whole_shared: Mask
+    ceiling: float = np.inf
 
     @cached_property
     def whole(self) -> Mask:
@@ -97,6 +101,10 @@ class NonconvexProblem:
 
     def bound(self, leaf: Leaf, start: Array, effort: Effort) -> Bound:
         """In one `leaf`. The search for each level's response begins at `start`."""
+        found = self._bound(leaf, start, effort)
+        return found._replace(lower=min(found.lower, self.ceiling))
+
+    def _bound(self, leaf: Leaf, start: Array, effort: Effort) -> Bound:
         prices = leaf.prices
         problem = self.decomposed if prices.count_the_loss else self.without_loss
         sketch = self.relaxed(prices.levels)

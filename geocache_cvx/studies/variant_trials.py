@@ -35,7 +35,9 @@ class VariantJudge:
     def __init__(self, question: Description, tolerance: float) -> None:
         self.question, self.tolerance = question, tolerance
         if not self.variant.is_convex:
-            raise InputError("a benchmark needs a convex variant; with these tiers it is not")
+            raise InputError(
+                "a benchmark gives a convex model to solvers, and this variant is not convex"
+            )
 
     @cached_property
     def variant(self) -> Variant:

@@ -67,7 +67,7 @@ class L1Ball(Impartial, Objective):
 
     def __call__(self, m: Variables) -> cp.Minimize:
         moved = checks.number("radius", self.radius, most=2) / 2
-        z, missed = cp.Variable(nonneg=True), m.total_miss
+        z, missed = cp.Variable(bounds=[0, 1]), m.total_miss
         if moved:
             missed = moved * (cp.max(m.miss) - z) + m.popularity @ cp.maximum(m.miss, z)
         m.report("worst-case hit probability", 1 - missed)

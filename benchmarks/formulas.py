@@ -1,0 +1,43 @@
+"""Formulas that are not convex: the best known values, and no false bound."""
+
+from collections.abc import Iterator
+from decimal import Decimal
+from functools import partial
+
+import geocache_cvx as geo
+from benchmarks.measuring import Result, shown, timed
+from benchmarks.printed import KNOWN
+from benchmarks.random_formulas import Formula
+
+
+def printed_models() -> Iterator[Result]:
+    geo.solve(geo.example("fair"))  # so that no row pays for imports
+    for model, (network, values) in KNOWN.items():
+        for files, known in zip((100, 10_000, 1_000_000), values, strict=True):
+            seconds, best = timed(
+                partial(geo.solve, network(files), objective=geo.nonconvex(model)), 1
+            )
+            sense = 1 if best.bound <= best.objective else -1
+            is_as_good = (
+                sense * (best.objective - float(known)) < 10.0 ** Decimal(known).as_tuple().exponent
+            )
+            gap = best.objective_gap / best.objective
+            yield Result(
+                f"{model.__name__.replace('_', ' ')}, {files:,} files",
+                f"known: {known}",
+                f"{best.objective:.7f}, gap {gap:.0e}, {shown(seconds)}",
+                "as good, gap 1e-4",
+                is_as_good and gap <= 1e-4,
+            )
+
+
+def random_formulas(count: int = 200) -> Iterator[Result]:
+    near = false = 0
+    for formula in map(Formula, range(count)):
+        best = geo.solve(formula.city, objective=geo.nonconvex(formula.objective), time_limit=20)
+        rival = formula.by_scipy(starts=12)
+        near += best.objective <= rival + 1e-4 * abs(rival)
+        false += best.bound is not None and best.bound > rival + 1e-7
+    measured = f"{near} within 1e-4 or better, {false} false bounds"
+    is_met = near >= 0.95 * count and not false
+    yield Result(f"{count} random formulas", "12 starts of SLSQP", measured, "95%, none", is_met)
