@@ -7,9 +7,10 @@ from functools import partial
 import geocache_cvx as geo
 from benchmarks import by_hand
 from benchmarks.forms import FORMS, random_variant
-from benchmarks.literature import FURTHER, MODELS, network
+from benchmarks.literature import FURTHER
 from benchmarks.measuring import Result, faster, peak_megabytes, shown, timed
 from benchmarks.units import Model
+from geocache_cvx.studies.literature import MODELS, network
 
 PATIENCE = 120  # seconds that each side is given
 SHORT_PATIENCE = 10  # and both sides, for each of many models
@@ -69,7 +70,7 @@ def literature(sizes: tuple[int, ...] = (*SIZES, 100_000)) -> Iterator[Result]:
 
 def literature_millions() -> Iterator[Result]:
     for name in FAR_FASTER:
-        program = "from benchmarks.literature import *\n"
+        program = "import geocache_cvx as geo; from geocache_cvx.studies.literature import *\n"
         program += f"assert geo.solve(network(10**6), objective={name}).proven"
         seconds, peak = timed(partial(peak_megabytes, program), 1)
         case = f"{name.replace('_', ' ')}, 1,000,000 files"

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 import geocache_cvx as geo
-from benchmarks.literature import network
+from geocache_cvx.studies.literature import network
 
 
 def one_tier(files):

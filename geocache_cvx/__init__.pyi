@@ -1,6 +1,7 @@
 """The public names. Each is listed here and nowhere else."""
 
 from . import oracles as oracles, plots as plots, terms as terms
+from .checking.formula import FormulaCheck as FormulaCheck
 from .checking.proof import ProofCheck as ProofCheck, check_proof as check_proof
 from .checking.simulate import Simulation as Simulation, simulate as simulate
 from .checking.verdict import Verification as Verification
@@ -59,6 +60,8 @@ from .stations.place import Caches as Caches, draw_cache as draw_cache, place as
 from .stations.plan import Plan as Plan
 from .stations.planner import plan as plan
 from .studies.benchmark import benchmark as benchmark
+from .studies.export import export as export
+from .studies.formulas import check_formula as check_formula
 from .studies.report import Benchmark as Benchmark
 from .studies.sweep import sweep as sweep
 from .studies.sweep_file import read_sweep as read_sweep

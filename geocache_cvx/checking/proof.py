@@ -157,7 +157,7 @@ def check_proof(
     return _reported(of_variant(variant, solution, tolerance), variant.sense)
 
 
-class Finding(NamedTuple):
+class Checked(NamedTuple):
     """A placement's `loss`, what it breaks, and the verdict. `price` is that of a condition."""
 
     loss: float
@@ -167,7 +167,7 @@ class Finding(NamedTuple):
     price: Price = no_price
 
 
-def _reported(found: Finding, sense: int) -> ProofCheck:
+def _reported(found: Checked, sense: int) -> ProofCheck:
     verdict = found.verdict
     return ProofCheck(
         feasible=not found.broken,
@@ -189,7 +189,7 @@ def _placement(deployment: Deployment, solution: Solution) -> tuple[Array, list[
 
 def _of_paper(
     deployment: Deployment, solution: Solution, tier: int | None, tolerance: float
-) -> Finding:
+) -> Checked:
     b, broken = _placement(deployment, solution)
     miss = miss_probability(deployment, b)
     certificate = solution.certificate
@@ -197,7 +197,7 @@ def _of_paper(
     saved = np.array([solution.prices.get(name, 0.0) for name in deployment.tier_names])
     prices = saved if certificate is None else certificate.multipliers
     if (certificate and certificate.form != PRICES) or prices.shape != (len(b),):
-        return Finding(miss, broken, judge(miss, -np.inf, tolerance), (_NO_BOUND,))
+        return Checked(miss, broken, judge(miss, -np.inf, tolerance), (_NO_BOUND,))
     prices = np.maximum(np.nan_to_num(prices, posinf=0), 0)
     if tier is None:
         lower = least_miss(deployment, prices, b, tolerance)
@@ -205,13 +205,13 @@ def _of_paper(
         lower = least_miss_of_tier(deployment, tier, prices, b)
     lower = max(lower, 0.0)  # a miss is a probability
     if broken:
-        return Finding(miss, broken, Verdict(lower, np.inf, miss, proven=False), ())
+        return Checked(miss, broken, Verdict(lower, np.inf, miss, proven=False), ())
     overfilled = np.maximum(storage(deployment, b) - slots(deployment), 0)
     verdict = judge(miss, lower, tolerance, priced_breach=lambda: float(prices @ overfilled))
-    return Finding(miss, broken, verdict, ())
+    return Checked(miss, broken, verdict, ())
 
 
-def of_variant(variant: Variant, solution: Solution, tolerance: float) -> Finding:
+def of_variant(variant: Variant, solution: Solution, tolerance: float) -> Checked:
     question = variant.question
     placement, broken = _placement(variant.scope.deployment, solution)
     b = placement[variant.scope.rows]
@@ -219,7 +219,7 @@ def of_variant(variant: Variant, solution: Solution, tolerance: float) -> Findin
     if own is None:
         missing = "the limits on the terms' own variables" if solution.certificate else _UNKNOWN_OWN
         notes = (_NO_BOUND if solution.certificate else _NO_CERTIFICATE,)
-        return Finding(np.inf, [*broken, missing], judge(np.inf, -np.inf, tolerance), notes)
+        return Checked(np.inf, [*broken, missing], judge(np.inf, -np.inf, tolerance), notes)
 
     values = question.values(b, own)
     loss = float(values.of(question.loss).item())
@@ -233,8 +233,8 @@ def of_variant(variant: Variant, solution: Solution, tolerance: float) -> Findin
         priced_breach = partial(question.priced_breach, values, price)
         verdict = question.verdict(loss, lower, tolerance, resolution, priced_breach)
     if np.isfinite(verdict.lower) or verdict.overshoot:
-        return Finding(loss, broken, verdict, (), price)
-    return Finding(loss, broken, verdict, (_NO_BOUND if solution.certificate else _NO_CERTIFICATE,))
+        return Checked(loss, broken, verdict, (), price)
+    return Checked(loss, broken, verdict, (_NO_BOUND if solution.certificate else _NO_CERTIFICATE,))
 
 
 def _certified(

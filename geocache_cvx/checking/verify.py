@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geocache_cvx import oracles
+from geocache_cvx.checking import optimality
 from geocache_cvx.checking.crosscheck import CrossCheck
 from geocache_cvx.checking.lists import verified_lists
-from geocache_cvx.checking.proof import Finding, of_variant
+from geocache_cvx.checking.proof import Checked, of_variant
 from geocache_cvx.checking.verdict import Check, Judgement, Outcome, Verification
-from geocache_cvx.common.errors import InputError, SolverFailure, located
+from geocache_cvx.common.errors import InputError, NotConvexError, SolverFailure, located
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.feasibility import breaches, violation
 from geocache_cvx.models.term_errors import Constraints, Term
@@ -107,6 +108,7 @@ def verify(
         checks.append(_claim(judged, claimed, loss, yardstick, tolerance))
         if checks[-1].outcome != "agrees":
             facts["findings"] += (judged.about("Your closed form"),)
+        facts["findings"] += _conditions(question, claimed, time_limit)
     if given is not None:
         facts["placement"] = _judged(deployment, given, yardstick, tolerance)[0]
     return Verification(tuple(checks), **facts)
@@ -118,21 +120,21 @@ def _against_theorems(cross: CrossCheck, best: Solution) -> tuple[list[Check], d
         exact, printed = oracles.exact(deployment), oracles.theorem1(deployment)
         checks += cross.joint(exact, printed)
         shortfall = 0.0 if printed.attainable else exact.miss_probability - printed.miss_probability
-        finding = "Theorem 1 is within reach: a placement attains it."
+        remark = "Theorem 1 is within reach: a placement attains it."
         if not printed.attainable:
-            finding = (
+            remark = (
                 f"Theorem 1 is out of reach: it promises {printed.hit_probability:.6f}, but the "
                 f"best placement gives {exact.hit_probability:.6f}, a shortfall of {shortfall:.3g}."
             )
-        facts = {"relaxation": printed, "shortfall": shortfall, "findings": (finding,)}
+        facts = {"relaxation": printed, "shortfall": shortfall, "findings": (remark,)}
     elif deployment.law.dose is not None:
         checks += cross.joint(oracles.exact(deployment), None)
     elif best.status != "optimal":
-        finding = (
+        remark = (
             f"The joint problem is not convex. The best placement found gives "
             f"{best.hit_probability:.6f}, and none can beat that by more than {best.gap:.1e}."
         )
-        facts = {"findings": (finding,)}
+        facts = {"findings": (remark,)}
     for tier in range(len(deployment.tiers)):
         checks += cross.one_tier(tier, best.placement)
     return checks, facts
@@ -163,16 +165,16 @@ def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Chec
         if (answer := answers.get(solver)) is None:
             checks.append(Check("variant", solver, yardstick.name, "failed"))
             continue
-        finding = found[solver]
-        outcome, error = against.judge(answer.placement, finding.loss, cross.tolerance)
+        checked = found[solver]
+        outcome, error = against.judge(answer.placement, checked.loss, cross.tolerance)
         if (
-            finding.broken
-            or finding.verdict.overshoot
-            or _claims_too_much(answer, finding, variant)
+            checked.broken
+            or checked.verdict.overshoot
+            or _claims_too_much(answer, checked, variant)
         ):
             outcome = "disagrees"
         elif error is not None and error > 0:  # a solver that fell short has said so
-            outcome = "agrees" if finding.verdict.proven or outcome == "agrees" else "short"
+            outcome = "agrees" if checked.verdict.proven or outcome == "agrees" else "short"
         figures = (
             answer.objective,
             error and abs(error),
@@ -182,7 +184,7 @@ def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Chec
     return checks, yardstick
 
 
-def _claims_too_much(answer: Solution, finding: Finding, variant: Variant) -> bool:
+def _claims_too_much(answer: Solution, finding: Checked, variant: Variant) -> bool:
     """Whether a solution reports another objective than it has, or a proof that does not check."""
     reported = variant.sense * (answer.objective or 0.0)
     is_misreported = not judge(finding.loss, reported, ROUNDING).proven
@@ -200,7 +202,7 @@ class _Yardstick(NamedTuple):
     lower: float
     size: float
     variant: Variant | None = None
-    finding: Finding | None = None
+    finding: Checked | None = None
 
     @property
     def name(self) -> str:
@@ -235,6 +237,19 @@ class _Yardstick(NamedTuple):
         return gain + tolerance * self.size
 
 
+def _conditions(question: Description, b: Array, time_limit: float | None) -> tuple[str, ...]:
+    """What `check_formula` would find, if anything."""
+    try:
+        found = optimality.finding(
+            question, b, optimality.OFF_BY, SolverSettings(None, 1e-6, time_limit)
+        )
+    except (NotConvexError, SolverFailure):
+        return ()
+    return (f"Your closed form fails a condition of optimality: {found.condition}.",) * bool(
+        found.condition
+    )
+
+
 def _evaluated(closed_form: Callable[[Deployment], Any], deployment: Deployment) -> Array:
     if not callable(closed_form):
         raise InputError("closed_form must be a function from a deployment to a placement")
@@ -250,7 +265,7 @@ def _judged(
     broken = [name for name, breach in breaches(deployment, b).items() if breach > ROUNDING]
     loss = miss = miss_probability(deployment, inside)
     if (variant := yardstick.variant) is not None and not broken:
-        miss, objective, places = score_of(variant, inside)
+        miss, objective, places, _ = score_of(variant, inside)
         broken = list(places)
         loss = np.inf if objective is None else variant.sense * objective
     loss = np.inf if broken else loss

@@ -16,7 +16,7 @@ Description = Annotated[Path | None, Argument(help="A TOML or JSON description."
 Example = Annotated[str | None, Option(metavar="NAME", help="A built-in description instead.")]
 Terms = Annotated[
     Path | None,
-    Option(metavar="FILE.py", help="Run this file, and use its objective and constraints."),
+    Option(metavar="FILE.py", help="Run this file, and use its objective, constraints and rules."),
 ]
 Solver = Annotated[str | None, Option(help="clarabel, ecos or scs. By default, each in turn.")]
 Solvers = Annotated[
@@ -37,6 +37,10 @@ PlacementOrLists = Annotated[
 ]
 Seed = Annotated[int, Option(help="The same seed gives the same draws.")]
 Plot = Annotated[Path | None, Option(help="Write a picture: PNG, SVG or PDF.")]
+Labels = Annotated[
+    list[str] | None,
+    Option("--label", metavar="NAME=TEXT", help="In the picture, call a policy or a field so."),
+]
 Json = Annotated[bool, Option("--json", help="Print JSON instead of a summary.")]
 
 
@@ -52,21 +56,35 @@ Verbose = Annotated[
 
 
 def opened(path: Path | None, example: str | None, terms: Path | None) -> "geo.Description":
+    return opened_with_rules(path, example, terms)[0]
+
+
+def opened_with_rules(
+    path: Path | None, example: str | None, terms: Path | None
+) -> tuple["geo.Description", dict[str, Any]]:
     from geocache_cvx.planning.description import as_description
 
     if (path is None) == (example is None):
         raise geo.InputError(
             "give either a description or --example NAME; `geocache example` lists them"
         )
-    return as_description(
-        geo.example(str(example)) if path is None else geo.load(path), *terms_in(terms)
-    )
+    subject = geo.example(str(example)) if path is None else geo.load(path)
+    objective, constraints, rules = terms_in(terms)
+    return as_description(subject, objective, constraints), rules
 
 
-def terms_in(path: Path | None) -> tuple[Any, Any]:
+def terms_in(path: Path | None) -> tuple[Any, Any, dict[str, Any]]:
     from geocache_cvx.descriptions.terms_file import read_terms
 
-    return (None, None) if path is None else read_terms(path)
+    return (None, None, {}) if path is None else read_terms(path)
+
+
+def labels_in(given: list[str] | None) -> dict[str, str]:
+    pairs = [text.partition("=") for text in given or ()]
+    for name, equals, _ in pairs:
+        if not equals:
+            raise geo.InputError(f"--label takes NAME=TEXT, such as OPT=Optimal, not {name!r}")
+    return {name.strip(): text for name, _, text in pairs}
 
 
 def check_outputs(

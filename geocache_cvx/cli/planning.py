@@ -104,16 +104,18 @@ def compare(
     tolerance: o.Tolerance = 1e-6,
     time_limit: o.TimeLimit = None,
     plot: o.Plot = None,
+    labels: o.Labels = None,
     as_json: o.Json = False,
     verbose: o.Verbose = False,
 ) -> None:
-    """Rank the optimum, the paper's heuristics and LRU."""
-    question = o.opened(description, example, terms)
+    """Rank the optimum, the paper's heuristics, LRU and your own rules."""
+    question, rules = o.opened_with_rules(description, example, terms)
+    texts = o.labels_in(labels)
     o.check_outputs(question, None, plot, terms, *(placements or ()))
     ranking = geo.compare(
         question,
         policies=o.split(policies),
-        placements={str(path): _given(path, question) for path in placements or ()},
+        placements=rules | {str(path): _given(path, question) for path in placements or ()},
         solver=solver,
         tolerance=tolerance,
         time_limit=time_limit,
@@ -121,7 +123,7 @@ def compare(
     o.show(ranking, as_json)
     if plot is not None:
         with geo.plots.saved(plot) as ax:
-            geo.plots.comparison(ranking, ax=ax)
+            geo.plots.comparison(ranking, labels=texts, ax=ax)
 
 
 def place(

@@ -9,17 +9,21 @@ from typer import Argument, Exit, Option
 import geocache_cvx as geo
 from geocache_cvx.cli import options as o
 from geocache_cvx.common import limits
-from geocache_cvx.common.disk import csv_text
+from geocache_cvx.common.disk import csv_text, write_text
+from geocache_cvx.common.errors import one_of
 from geocache_cvx.common.text import counted
+
+Vary = Annotated[
+    list[str] | None,
+    Option(metavar="FIELD=VALUES", help="Such as library.zipf=0.6,1 or =FROM:TO:COUNT. Repeat it."),
+]
+Formulations = Annotated[
+    list[str] | None, Option("--formulation", help="plain, scaled or grouped.")
+]
 
 
 def sweep(
-    vary: Annotated[
-        list[str],
-        Option(
-            metavar="FIELD=VALUES", help="Such as library.zipf=0.6,1 or =FROM:TO:COUNT. Repeat it."
-        ),
-    ],
+    vary: Vary,
     description: o.Description = None,
     example: o.Example = None,
     terms: o.Terms = None,
@@ -33,17 +37,17 @@ def sweep(
     tolerance: o.Tolerance = 1e-6,
     time_limit: o.TimeLimit = None,
     plot: o.Plot = None,
+    labels: o.Labels = None,
 ) -> None:
     """Solve over a grid of a description's fields."""
-    grid = dict(map(_axis, vary))
-    if len(grid) < len(vary):
-        raise geo.InputError("--vary names a field twice; list all its values at once")
-    question = o.opened(description, example, terms)
+    grid, texts = _grid(vary), o.labels_in(labels)
+    question, rules = o.opened_with_rules(description, example, terms)
     o.check_outputs(question, out, plot, terms)
     rows = geo.sweep(
         question,
         grid,
         policies=o.split(policies) or ["OPT"],
+        placements=rules,
         out=out,
         jobs=jobs,
         scheduler=scheduler,
@@ -62,7 +66,56 @@ def sweep(
         raise Exit(1)
     if plot is not None:
         with geo.plots.saved(plot) as ax:
-            geo.plots.sweep(rows, ax=ax)
+            geo.plots.sweep(rows, labels=texts, ax=ax)
+
+
+def check_formula(
+    terms: Annotated[Path, Option(metavar="FILE.py", help="Its `placements` name the rules.")],
+    description: o.Description = None,
+    example: o.Example = None,
+    vary: Vary = None,
+    rule: Annotated[str | None, Option(metavar="NAME", help="Check only this one.")] = None,
+    tolerance: Annotated[float, Option(help="By how much a probability may be off.")] = 1e-4,
+    solver: o.Solver = None,
+    time_limit: o.TimeLimit = 20,
+    out: Annotated[Path | None, Option(help="Write the rows as CSV.")] = None,
+    plot: o.Plot = None,
+    as_json: o.Json = False,
+) -> None:
+    """Judge your formula by the conditions of optimality."""
+    import pandas as pd
+
+    question, rules = o.opened_with_rules(description, example, terms)
+    o.check_outputs(question, out, plot, terms)
+    if not rules:
+        raise geo.InputError(f'{terms} must define its rules, as in placements = {{"mine": rule}}')
+    options: dict[str, Any] = {"tolerance": tolerance, "solver": solver, "time_limit": time_limit}
+    found = {
+        name: geo.check_formula(rules[name], question, _grid(vary) or None, **options)
+        for name in (rules if rule is None else [one_of("rule", rule, rules)])
+    }
+    rows = pd.concat({name: each.rows for name, each in found.items()}, names=["rule"])
+    together = geo.FormulaCheck(rows.reset_index("rule").reset_index(drop=True))
+    if out is not None:
+        write_text(out, csv_text(together.rows))
+    o.show(together if as_json or len(found) > 1 else next(iter(found.values())), as_json)
+    if plot is not None:
+        with geo.plots.saved(plot) as ax:
+            geo.plots.formula(min(found.values(), key=bool), ax=ax)
+    raise Exit(0 if together.ok else 1)
+
+
+def export(
+    out: Annotated[Path, Option(metavar="FILE.cbf", help="The file to write.")],
+    description: o.Description = None,
+    example: o.Example = None,
+    terms: o.Terms = None,
+    formulation: Annotated[str, Option(help="plain, scaled or grouped.")] = "plain",
+) -> None:
+    """Write a convex question in the Conic Benchmark Format."""
+    question = o.opened(description, example, terms)
+    o.check_outputs(question, out, None, terms)
+    geo.export(question, out, formulation=formulation)
 
 
 def benchmark(
@@ -71,19 +124,21 @@ def benchmark(
     ] = None,
     example: o.Example = None,
     terms: o.Terms = None,
-    suite: Annotated[str, Option(help="quick (about a minute) or full.")] = "quick",
+    suite: Annotated[str, Option(help="quick (two minutes) or full.")] = "quick",
     models: Annotated[
         list[str] | None, Option("--model", help="joint, reduced, tier or variant.")
     ] = None,
-    formulations: Annotated[
-        list[str] | None, Option("--formulation", help="plain, scaled or grouped.")
-    ] = None,
+    formulations: Formulations = None,
     solvers: o.Solvers = None,
     tolerances: Annotated[list[float] | None, Option("--tolerance", help="Repeat it.")] = None,
     repeats: Annotated[int, Option(help="Times are the median of so many runs.")] = 3,
     time_limit: o.TimeLimit = None,
     memory_limit: Annotated[float, Option(metavar="MB", help="For each run.")] = 4096,
     out: Annotated[Path | None, Option(metavar="DIR", help="Write the rows and a report.")] = None,
+    export: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Write the instances as CBF. Alone, it runs nothing."),
+    ] = None,
 ) -> None:
     """Time formulations and solvers, and judge their answers."""
     instances = {str(path): geo.load(path) for path in descriptions or ()}
@@ -91,11 +146,18 @@ def benchmark(
         instances[example] = geo.example(example)
     choices: dict[str, Any] = {"models": o.split(models), "formulations": o.split(formulations)}
     choices |= {"solvers": o.split(solvers), "tolerances": tolerances}
-    objective, constraints = o.terms_in(terms)
+    objective, constraints, rules = o.terms_in(terms)
+    if export is not None:
+        _export_suite(
+            instances or None, suite, export, choices["formulations"], objective, constraints
+        )
+        if out is None:
+            return
     result = geo.benchmark(
         instances or None,
         objective=objective,
         constraints=constraints,
+        algorithms=rules,
         suite=suite,
         repeats=repeats,
         time_limit=time_limit,
@@ -106,6 +168,29 @@ def benchmark(
     print(result)
     if out is not None:
         o.tell(f"The report is {out / 'report.md'}")
+
+
+def _export_suite(
+    instances: Any, suite: str, folder: Path, formulations: list[str] | None, *terms: Any
+) -> None:
+    from geocache_cvx.studies.benchmark import chosen_instances
+    from geocache_cvx.studies.export import export_suite
+    from geocache_cvx.studies.trials import FORMULATIONS
+
+    chosen = chosen_instances(instances, suite)
+    written, refusals = export_suite(chosen, folder, formulations or FORMULATIONS, *terms)
+    for refusal in refusals:
+        o.tell(f"left out {refusal}")
+    print(f"{counted(len(written), 'file')} in {folder}")
+    if not written:
+        raise Exit(1)
+
+
+def _grid(vary: list[str] | None) -> dict[str, list[Any]]:
+    grid = dict(map(_axis, vary or ()))
+    if len(grid) < len(vary or ()):
+        raise geo.InputError("--vary names a field twice; list all its values at once")
+    return grid
 
 
 def _axis(text: str) -> tuple[str, list[Any]]:

@@ -1,20 +1,29 @@
 """Terms from a Python file. That runs code, so no description can ask for it."""
 
 import ast
+import inspect
 import sys
 import traceback
 from contextlib import redirect_stdout
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from geocache_cvx.common.errors import InputError, PathLike, located
 from geocache_cvx.common.source import ByteSource
 from geocache_cvx.models.term_errors import FromFile, Term, named
+from geocache_cvx.planning.rules import by_name
 
 
-def read_terms(path: PathLike) -> tuple[Term | None, dict[str, Term]]:
-    """The `objective` and the `constraints` that the file defines."""
+class TermsFile(NamedTuple):
+    """What a file defines under these names. `placements` maps names to rules."""
+
+    objective: Term | None
+    constraints: dict[str, Term]
+    placements: dict[str, Any]
+
+
+def read_terms(path: PathLike) -> TermsFile:
     name, code = str(path), ByteSource(path).whole()
     module = ModuleType("geocache_terms")
     module.__file__ = name
@@ -34,11 +43,12 @@ def read_terms(path: PathLike) -> tuple[Term | None, dict[str, Term]]:
     finally:
         del sys.modules[module.__name__], sys.path[0]
     objective, constraints = vars(module).get("objective"), vars(module).get("constraints")
-    if objective is None and constraints is None:
-        raise InputError(f"{name} defines neither `objective` nor `constraints`")
+    placements = vars(module).get("placements")
+    if objective is None and constraints is None and placements is None:
+        raise InputError(f"{name} defines neither `objective` nor `constraints` nor `placements`")
 
     def placed(term: Any, defined_as: str) -> Term:
-        own = getattr(term, "__code__", None)
+        own = getattr(inspect.unwrap(term), "__code__", None)
         is_here = own is not None and own.co_filename == name
         return FromFile(
             term, name, own.co_firstlineno if own and is_here else _line(tree, defined_as)
@@ -47,7 +57,12 @@ def read_terms(path: PathLike) -> tuple[Term | None, dict[str, Term]]:
     with located(f"{name}, line {_line(tree, 'constraints')}"):
         listed = named([constraints] if callable(constraints) else constraints)
     terms = {label: placed(term, "constraints") for label, term in listed.items()}
-    return None if objective is None else placed(objective, "objective"), terms
+    with located(f"{name}, line {_line(tree, 'placements')}"):
+        own = by_name("placements", placements)
+    rules = {
+        label: placed(rule, "placements") if callable(rule) else rule for label, rule in own.items()
+    }
+    return TermsFile(None if objective is None else placed(objective, "objective"), terms, rules)
 
 
 def _line(tree: ast.Module, name: str) -> int:

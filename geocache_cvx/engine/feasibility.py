@@ -7,10 +7,12 @@ from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
 from geocache_cvx.network.deployment import ROUNDING, Deployment, storage
 
+IN_RANGE = "0 <= b <= 1"
+
 
 def breaches(deployment: Deployment, placement: Array) -> dict[str, float]:
     """By how much 0 <= b <= 1 is broken, and each capacity as a share of it (if above 1)."""
-    found = {"0 <= b <= 1": float(max(0, -placement.min(), placement.max() - 1))}
+    found = {IN_RANGE: float(max(0, -placement.min(), placement.max() - 1))}
     for tier, used in zip(deployment.tiers, storage(deployment, placement), strict=True):
         if tier.capacity is not None:
             name = f"the capacity of tier {tier.name!r} ({used:.9g} stored in {tier.capacity:g})"

@@ -37,9 +37,20 @@ class Guess(NamedTuple):
 
 
 class GroupedModel:
-    """`advice` ends the message if the model is too large."""
+    """`advice` ends the message if the model is too large.
 
-    def __init__(self, problem: Decomposed, groups: Groups, guess: Guess, advice: str) -> None:
+    With `squares`, those that only the objective has stay there, and need no cones.
+    """
+
+    def __init__(
+        self,
+        problem: Decomposed,
+        groups: Groups,
+        guess: Guess,
+        advice: str,
+        *,
+        squares: bool = False,
+    ) -> None:
         separable, count = problem.separable, groups.count
         per_group = 3 * len(guess.x) + sum(entries(node.function) for node in separable.applied)
         limits.MODEL.check(count * (per_group + len(separable.rules)), advice)
@@ -65,8 +76,13 @@ class GroupedModel:
             part.eliminate_zeros()
             weights[each.node] = part
         self._add_unknowns(separable)
-        for node, where in self._supports(separable, weights).items():
-            self._add_function(node, where)
+        supports = self._supports(separable, weights)
+        kept = [node for node in supports if squares and _is_only_a_cost(problem, node, weights)]
+        for node, where in supports.items():
+            if node not in kept:
+                self._add_function(node, where)
+        costs = problem.coupling.costs[problem.totals]
+        penalties = [self._quadratic(node, costs @ weights[node]) for node in kept]
         for rule in separable.rules:
             where = (
                 np.arange(count)
@@ -76,7 +92,8 @@ class GroupedModel:
             excess = self._argument(rule.excess, where)
             scaled = excess.over(np.where(excess.size > 0, excess.size, 1)).expr
             self._constraints.append(scaled == 0 if rule.equality else scaled <= 0)
-        self.coupled = CoupledModel(problem, self._inputs(separable, weights))
+        inputs = self._inputs(separable, weights)._replace(penalty=sum(penalties) if kept else None)
+        self.coupled = CoupledModel(problem, inputs)
 
     @property
     def x(self) -> Array | None:
@@ -147,6 +164,14 @@ class GroupedModel:
         size = np.abs(list(values))
         self._sizes[node][where] = np.where((size[0] > 0) & (size[0] < 1e30), size[0], size[1])
 
+    def _quadratic(self, node: Applied, costs: Array) -> cp.Expression:
+        """costs @ node, for a function that is a parabola."""
+        every = np.arange(self.groups.count)
+        x = times(1 / self._stretch, self._argument(node.args[0], every).expr)
+        value, (slope,) = node.function.tangent([np.zeros(len(every))], self._members)
+        _, (later,) = node.function.tangent([np.full(len(every), 0.5)], self._members)
+        return (costs * (later - slope)) @ cp.square(x) + (costs * slope) @ x + costs @ value
+
     def _argument(self, formula: Formula, where: Integers) -> Argument:
         files = self._members[where]
         offset = np.broadcast_to(at(formula.offset, files), len(where))
@@ -190,3 +215,12 @@ class GroupedModel:
 
     def _spread(self, values: Array) -> Array:
         return np.broadcast_to(values, self.groups.count)
+
+
+def _is_only_a_cost(problem: Decomposed, node: Applied, weights: dict[Node, Any]) -> bool:
+    """Whether `node` is a parabola that no constraint and no other function has."""
+    if not node.function.is_quadratic or any(
+        node in each.terms for each in problem.separable.formulas
+    ):
+        return False
+    return not problem.coupling.matrix[:, problem.totals[weights[node].row]].nnz

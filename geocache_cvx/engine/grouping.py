@@ -154,7 +154,7 @@ class Grouping(Method):
     def _solve_groups(self, way: Way) -> _Round | None:
         surrogate = self.surrogate
         try:
-            model = surrogate.model(self.question.advice)
+            model = surrogate.model(self.question.advice, squares=not way[0].has_cones)
         except InputError:
             if self.progress.attempts:  # too large, but not the only hope
                 return None

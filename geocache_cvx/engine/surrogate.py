@@ -53,8 +53,8 @@ class Surrogate:
     def has_tangents(self) -> bool:
         return has_tangents(self.problem.separable)
 
-    def model(self, advice: str) -> GroupedModel:
-        return GroupedModel(self.problem, self.groups, self.guess, advice)
+    def model(self, advice: str, *, squares: bool = False) -> GroupedModel:
+        return GroupedModel(self.problem, self.groups, self.guess, advice, squares=squares)
 
     def around(self, x: Array, shared: Array, responses: Array) -> "Surrogate":
         """Scaled around a solver's `x`, with tangents there and at the files' mean `responses`."""

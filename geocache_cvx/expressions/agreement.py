@@ -9,8 +9,10 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.decomposition import Decomposition
 from geocache_cvx.expressions.filewise import Filewise
 from geocache_cvx.expressions.values import Values, arguments, largest, summands
+from geocache_cvx.proofs.verdict import UNDERFLOW
 
 _AGREEMENT = 1e-8  # relative, in the values or in the point that they are taken at
+_UNDERFLOW = 1e10 * UNDERFLOW  # a formula's reciprocal of a huge number is no finer than this
 _LEVELS = (0.5, 4)  # times the likely share: the points at which any rewriting is tried
 
 
@@ -33,7 +35,7 @@ def agrees(decomposition: Decomposition, values: Values) -> bool:
             if rewritten.shape != wanted.shape:
                 return False
             error = np.where(np.isfinite(wanted), np.abs(rewritten - wanted), 0)
-            allowed = _AGREEMENT * _parts_size(written, values)
+            allowed = _AGREEMENT * _parts_size(written, values) + _UNDERFLOW
             if (
                 not (error <= allowed).all()
                 and not (error <= allowed + changes.largest(written)).all()

@@ -81,7 +81,8 @@ class FormulaTracer(Tracer):
         if isinstance(atom, ByTangents):
             return self._supplied(atom, x)
         if self._rewrites.of(atom) is not None:
-            return self._elementwise(atom, np.broadcast_to(x.file, atom.shape))
+            file = x.file if x.file.size == atom.size else np.broadcast_to(x.file, atom.shape)
+            return shaped(self._elementwise(atom, file), atom.shape)
         if len(moving) > 1:
             raise NotSeparable
         return shaped(self._exact_reductions.reduced(atom, x), atom.shape)

@@ -13,10 +13,10 @@ from geocache_cvx.expressions.blocks import Blocks
 from geocache_cvx.expressions.builder import SeparableBuilder
 from geocache_cvx.expressions.compiling import compiled
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise
-from geocache_cvx.expressions.internals import attributes, in_unit, is_whole, limits_of
+from geocache_cvx.expressions.internals import assign, attributes, in_unit, is_whole, limits_of
 from geocache_cvx.expressions.tracer import Tracer
 from geocache_cvx.expressions.units import Units, allowed
-from geocache_cvx.expressions.values import Values, largest
+from geocache_cvx.expressions.values import Values, dense, largest
 from geocache_cvx.proofs.formulas import Evaluation
 from geocache_cvx.proofs.problem import Decomposed
 
@@ -157,6 +157,19 @@ class Decomposition:
         for envelope in self.tracer.envelopes:
             given[envelope.height.id] = values.of(envelope.atom)
         return Values(given)
+
+    def slopes_of_totals(self, values: Values) -> Array:
+        """How fast the loss rises with each total, at the user's `values`."""
+        coupled = self.coupled_values(values, self.point(values))
+        for variable in self._loss.variables():
+            assign(variable, np.reshape(coupled.given[variable.id], variable.shape))
+        gradient = self._loss.grad
+        slopes = (gradient.get(total) for total in self.tracer.builder.totals)
+        parts = [
+            np.zeros(total.size) if slope is None else dense(slope).ravel()
+            for total, slope in zip(self.tracer.builder.totals, slopes, strict=True)
+        ]
+        return np.concatenate([np.zeros(0), *parts])
 
     def first_row(self, written: cp.Constraint) -> int:
         """In the coupling, for a constraint that did not become rules."""

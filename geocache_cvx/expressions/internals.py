@@ -110,7 +110,12 @@ def in_unit(variable: cp.Variable, unit: float) -> cp.Variable:
 
 def substituted(part: Any, by_id: Mapping[int, cp.Expression]) -> Any:
     """A copy of an expression or a constraint, with some nodes replaced."""
-    return part.tree_copy(by_id) if by_id else part
+    if id(part) in by_id:
+        return by_id[id(part)]
+    args = [] if is_opaque(part) or not by_id else [substituted(arg, by_id) for arg in part.args]
+    if all(new is old for new, old in zip(args, part.args, strict=False)):
+        return part
+    return exact(part, args) if isinstance(part, cp.Expression) else part.copy(args)
 
 
 def with_sign_of(written: cp.Expression, rewritten: cp.Expression) -> cp.Expression:

@@ -12,7 +12,14 @@ from geocache_cvx.engine.question import Question
 from geocache_cvx.engine.surrogate import Surrogate
 from geocache_cvx.expressions.atoms import ByTangents, CurveShape
 from geocache_cvx.expressions.envelope import Envelope
-from geocache_cvx.expressions.internals import substituted, with_sign_of
+from geocache_cvx.expressions.internals import (
+    GeoMean,
+    Pnorm,
+    Power,
+    exact,
+    substituted,
+    with_sign_of,
+)
 from geocache_cvx.expressions.values import nodes
 from geocache_cvx.proofs.functions import Shape
 
@@ -30,9 +37,9 @@ class HeldProblem:
             plain = as_written(question)
             loss, constraints = plain.objective.expr, plain.constraints
         else:
-            problem, exact = question.decomposition().compiled(question.advice), not question.fills
+            problem = question.decomposition().compiled(question.advice)
             how = question.room, question.capacities
-            first = Surrogate.first(problem, *how, grouping=grouping, exact=exact)
+            first = Surrogate.first(problem, *how, grouping=grouping, exact=not question.fills)
             self._model = first.model(question.advice)
             loss, constraints = self._model.coupled.loss, self._model.coupled.constraints
         self.problem = cp.Problem(
@@ -49,19 +56,20 @@ class HeldProblem:
         return b
 
 
-def as_written(question: Question, *, exact: bool = False) -> cp.Problem:
-    """The problem with a variable for every file, unscaled. Unless `exact`, a function known by its
-    tangents is stood in for by a few of them.
+def as_written(question: Question, *, is_exact: bool = False) -> cp.Problem:
+    """The problem with a variable for every file, unscaled.
+
+    Unless it `is_exact`, a function known by its tangents is stood in for by a few of them.
     """
     written, b = [question.loss, *question.constraints], question.placement
-    if exact and any(isinstance(node, ByTangents) for node in nodes(*written)):
+    if is_exact and any(isinstance(node, ByTangents) for node in nodes(*written)):
         raise InputError("a function that is known by its tangents has no plain cvxpy form")
     loss, *constraints = _in_plain_cvxpy(written)
     return cp.Problem(cp.Minimize(loss), [*constraints, b >= 0, b <= 1])
 
 
 def _in_plain_cvxpy(written: list[Any]) -> list[Any]:
-    """Copies without the atoms that cvxpy lacks, followed by the constraints that replace those."""
+    """Copies with exact exponents and only cvxpy's atoms, and the constraints that this adds."""
     added: list[cp.Constraint] = []
     replaced: dict[int, cp.Expression] = {}
     for node in nodes(*written):
@@ -74,4 +82,6 @@ def _in_plain_cvxpy(written: list[Any]) -> list[Any]:
             envelope = Envelope(node, node.args[0], floor=True)
             added += envelope.constraints()
             replaced[id(node)] = with_sign_of(node, envelope.height)
+        elif isinstance(node, Power | Pnorm | GeoMean) and exact(node, node.args) is not node:
+            replaced[id(node)] = exact(node, [substituted(arg, replaced) for arg in node.args])
     return [*(substituted(part, replaced) for part in written), *added]

@@ -54,14 +54,14 @@ def named(constraints: Constraints | None) -> dict[str, Term]:
 
 @dataclass(frozen=True)
 class FromFile:
-    """A `term` that stands in a user's `file`, at about that `line`."""
+    """A `term` or a rule that stands in a user's `file`, at about that `line`."""
 
     term: Any
     file: str
     line: int
 
-    def __call__(self, m: Variables) -> Any:
-        return self.term(m)
+    def __call__(self, argument: Any) -> Any:
+        return self.term(argument)
 
     def blamed(self, error: GeocacheError) -> GeocacheError:
         """`error`, with the file's line that it came from."""

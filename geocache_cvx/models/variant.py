@@ -89,6 +89,10 @@ class Variant:
             return 1 - miss_probability(self.scope.deployment, self.scope.placement(b))
         return float(np.clip(_measured(hit.name, hit.value, self.question.values(b, own)), 0, 1))
 
+    def measures_at(self, values: Values) -> dict[str, float]:
+        listed = self.requests.measures.items()
+        return {name: _measured(name, value, values) for name, value in listed}
+
     def _write(self, scope: Scope) -> None:
         """Call the terms."""
         b = cp.Variable((len(scope.rows), len(scope.room)), name="placement")
@@ -139,7 +143,7 @@ class Variant:
         question, values = self.question, self.question.values(b, own)
         for variable in question.own:
             assign(variable, own[variable.id])
-        prices = self._capacity_prices(price, surplus)
+        prices = self.capacity_prices(price, surplus)
         facts = described(self.scope.deployment, self.scope.placement(b), prices)
         if hit := self.requests.hit:
             facts |= {"hit_measure": hit.name, "whole_files": hit.whole_files}
@@ -161,10 +165,7 @@ class Variant:
                 name: report(listed, values, list(map(price, listed)))
                 for name, listed in conditions.items()
             },
-            measures={
-                name: _measured(name, value, values)
-                for name, value in self.requests.measures.items()
-            },
+            measures=self.measures_at(values),
             variables={
                 variable.name(): plain(own[variable.id])
                 for variable in question.own
@@ -174,7 +175,9 @@ class Variant:
             **details,
         )
 
-    def _capacity_prices(self, price: Price, surplus: Callable[[int], float]) -> Array:
+    def capacity_prices(
+        self, price: Price, surplus: Callable[[int], float] = lambda row: 0.0
+    ) -> Array:
         scope = self.scope
         prices = np.zeros(len(scope.fixed))
         for row in np.flatnonzero(scope.capacities < scope.room.sum()):

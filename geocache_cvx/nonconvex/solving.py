@@ -25,6 +25,10 @@ from geocache_cvx.results.records import Step
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.settings import SolverSettings
 
+SEARCHED = (
+    "The problem is not convex. This is the best of several local searches, and even the true "
+    "optimum may stay short of the bound."
+)
 _STARTS_FOR_A_GIVE = 3
 _FOUND_LOCALLY = "The conflict is proven. The amounts are from local searches, so less may do."
 
@@ -118,9 +122,6 @@ def _notes(variant: Variant, search: Search, verdict: Verdict) -> Iterator[str]:
         reason = obstacle.template.format(shown(obstacle.culprit, variant.m))
         yield f"This is the best of several local searches. There is no bound, because {reason}."
     elif not verdict.proven:
-        yield (
-            "The problem is not convex. This is the best of several local searches, and even the "
-            "true optimum may stay short of the bound."
-        )
+        yield SEARCHED
     if search.settings.expired and not verdict.proven:
         yield "The time limit came before the search and the bound were finished."

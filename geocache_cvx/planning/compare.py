@@ -5,16 +5,18 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from geocache_cvx.common.disk import FORMAT_VERSION
 from geocache_cvx.common.errors import InputError, located
 from geocache_cvx.common.text import columns, figure, printable
 from geocache_cvx.common.values import Array, Report
-from geocache_cvx.engine.feasibility import breaches
 from geocache_cvx.models.term_errors import Constraints, Term
-from geocache_cvx.network.deployment import ROUNDING, Deployment, as_placement
+from geocache_cvx.network.deployment import as_placement
 from geocache_cvx.planning.description import Description, Subject, as_description
-from geocache_cvx.planning.measure import Measure
-from geocache_cvx.planning.policies import Policies, checked_policies
+from geocache_cvx.planning.measure import Measure, Score
+from geocache_cvx.planning.policies import Policies, chosen_policies
+from geocache_cvx.planning.rules import by_name, placed_by
 from geocache_cvx.results import packing
 
 _ALONE = ("OPT", "H1", "LRU")
@@ -58,14 +60,15 @@ class Comparison(Report):
         return f"Comparison({dict(self.policies)})"
 
     def __str__(self) -> str:
-        best = max(self.policies.values())
+        feasible = (hit for name, hit in self.policies.items() if name not in self.broken)
+        best = float(np.fmax.reduce(list(feasible) or list(self.policies.values())))
         table = {"policy": list(self.policies)}
         if not math.isnan(best):
-            table["hit probability"] = [f"{hit:.6f}" for hit in self.policies.values()]
+            table["hit probability"] = [_shown(hit) for hit in self.policies.values()]
         if self.objectives:
             table["objective"] = [figure(value) for value in self.objectives.values()]
         else:
-            table["behind the best"] = [f"{best - hit:.6f}" for hit in self.policies.values()]
+            table["behind the best"] = [_shown(best - hit) for hit in self.policies.values()]
         alignment = "<" + ">" * (len(table) - 1) + "<" * bool(self.broken)
         if self.broken:
             table["breaks"] = [", ".join(self.broken.get(name, ())) for name in self.policies]
@@ -99,8 +102,9 @@ def compare(
         "H1", "H2", "H3" or "LRU", or a mix such as "OPT/H1": one rule for the first tier and one
         for the rest, or one for each tier. In a mix, OPT gives its tier the fewest misses beside
         the tiers before it. By default, the paper's selection.
-    placements : mapping of str to placement, optional
-        Placements of your own to rank, each tiers x files.
+    placements : mapping of str to placement or rule, optional
+        Your own, to rank: each tiers x files, or a function from the deployment to that. A rule
+        that raises is marked as one that breaks a constraint is.
     solver, tolerance, time_limit : optional
         As for `solve`. Each policy has the time limit for itself.
 
@@ -116,14 +120,14 @@ def compare(
     """
     question = as_description(subject, objective, constraints)
     maker = Policies(question, solver=solver, tolerance=tolerance, time_limit=time_limit)
-    names = checked_policies(
-        _usual(question) if policies is None else policies, len(question.deployment.tiers)
-    )
-    own, overfull = _own(question.deployment, placements, names)
-    placed, measure = {name: maker.placed(name)[0] for name in names} | own, Measure(question)
+    tiers = len(question.deployment.tiers)
+    own = by_name("placements", placements)
+    names = chosen_policies(_usual(question) if policies is None else policies, own, tiers)
+    measure = Measure(question)
+    placed = {name: maker.placed(name)[0] for name in names}
     scores = {name: measure.score(b) for name, b in placed.items()}
-    for name, broken in overfull.items():
-        scores[name] = scores[name]._replace(broken=scores[name].broken or broken)
+    for name, given in own.items():
+        placed[name], scores[name] = _own(measure, name, given)
     if "OPT" in scores and not question.is_variant:  # another may reach it too, and round better
         leader = min(["OPT", *names], key=lambda name: scores[name].miss_probability)
         if scores[leader].miss_probability >= (1 - tolerance) * scores["OPT"].miss_probability:
@@ -143,6 +147,10 @@ def compare(
     )
 
 
+def _shown(probability: float) -> str:
+    return "-" if math.isnan(probability) else f"{probability:.6f}"
+
+
 def _usual(question: Description) -> tuple[str, ...]:
     if not question.deployment.law.is_known:
         return _ALONE
@@ -150,19 +158,15 @@ def _usual(question: Description) -> tuple[str, ...]:
     return (*usual, "PAPER") if question.objective or question.constraints else usual
 
 
-def _own(
-    deployment: Deployment, given: Mapping[str, Any] | None, taken: list[str]
-) -> tuple[dict[str, Array], dict[str, tuple[str, ...]]]:
-    """The user's placements, and the capacities that each breaks."""
-    if given is not None and not isinstance(given, Mapping):
-        raise InputError('placements must map names to placements, such as {"mine": b}')
-    own, overfull = {}, {}
-    for name, placement in (given or {}).items():
-        if name in taken:
-            raise InputError(f"placements: {name!r} is the name of a policy; choose another")
+def _own(measure: Measure, name: str, given: Any) -> tuple[Array, Score]:
+    """A user's placement or rule. A rule that fails is marked, and the others are still ranked."""
+    deployment = measure.question.deployment
+    if not callable(given):
         with located(f"placement {name!r}"):
-            own[str(name)] = b = as_placement(deployment, placement)
-        overfull[str(name)] = tuple(
-            at for at, by in breaches(deployment, b).items() if by > ROUNDING
-        )
-    return own, overfull
+            b = as_placement(deployment, given)
+        return b, measure.of_own(b)
+    try:
+        b = placed_by(given, deployment)
+    except InputError as error:
+        return np.full(deployment.shape, np.nan), Score(np.nan, None, (str(error),))
+    return b, measure.of_own(b)

@@ -1,6 +1,7 @@
 """The one measure by which every tool judges a placement: the question's own."""
 
 import warnings
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from geocache_cvx.common.errors import InputWarning
 from geocache_cvx.common.text import figure
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.feasibility import require_fit
+from geocache_cvx.engine.feasibility import IN_RANGE, breaches, require_fit
 from geocache_cvx.engine.question import Own
 from geocache_cvx.engine.rewritings import Unfaithful, best_own
 from geocache_cvx.models.variables import OwnHit
@@ -21,6 +22,7 @@ from geocache_cvx.planning.solve import solve, variant_of
 from geocache_cvx.solvers.settings import SolverSettings
 
 _TOLERANCE = 1e-6
+_OWN_CONSTRAINTS = "the constraints on the terms' own variables"
 
 
 class Score(NamedTuple):
@@ -29,6 +31,7 @@ class Score(NamedTuple):
     miss_probability: float
     objective: float | None = None
     broken: tuple[str, ...] = ()
+    measures: Mapping[str, float] = {}
 
     @property
     def hit_probability(self) -> float:
@@ -53,10 +56,18 @@ class Measure:
             return Score(miss_probability(self.question.deployment, b))
         return score_of(variant, b)
 
+    def of_own(self, b: Array) -> Score:
+        """`score`, for a user's placement, which may pass any limit."""
+        limits = breaches(self.question.deployment, b)
+        passed = tuple(name for name, breach in limits.items() if breach > ROUNDING)
+        score = self.score(np.clip(b, 0, 1))
+        strays = passed[:1] if limits[IN_RANGE] > ROUNDING else ()
+        return score._replace(broken=(*strays, *score.broken) if score.broken else passed)
+
     def loss(self, score: Score) -> float:
         """What ranks placements: the less, the better."""
         if self.variant is None:
-            return score.miss_probability
+            return float(np.nan_to_num(score.miss_probability, nan=np.inf))
         return np.inf if score.objective is None else self.variant.sense * score.objective
 
     def chosen(self, placement: Any) -> tuple[Array, Score]:
@@ -74,12 +85,12 @@ def score_of(variant: Variant, placement: Array) -> Score:
     question, b = variant.question, placement[variant.scope.rows]
     if (own := own_at(variant, b)) is None:
         unknown = {each.id: np.full(each.shape, np.nan) for each in question.own}
-        broken = ("the constraints on the terms' own variables",)
-        return Score(1 - variant.hit_at(b, unknown), None, broken)
+        return Score(1 - variant.hit_at(b, unknown), None, (_OWN_CONSTRAINTS,))
     values = question.values(b, own)
     loss = float(values.of(question.loss).item())
     objective = variant.sense * loss if np.isfinite(loss) else None
-    return Score(1 - variant.hit_at(b, own), objective, tuple(question.broken(values, ROUNDING)))
+    broken = tuple(question.broken(values, ROUNDING))
+    return Score(1 - variant.hit_at(b, own), objective, broken, variant.measures_at(values))
 
 
 def own_at(variant: Variant, b: Array) -> Own | None:

@@ -1,7 +1,7 @@
 """The paper's heuristics, LRU, and mixes of them with the optimum."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ from geocache_cvx.models.models import TierModel
 from geocache_cvx.network.deployment import Deployment, miss_probability, top_row
 from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.loa import Descent
+from geocache_cvx.planning.rules import by_name
 from geocache_cvx.planning.solve import solve
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.settings import SolverSettings
 
 RULES = ("OPT", "H1", "H2", "H3", "LRU")
+OTHERS = ("LOA", "PAPER")  # which cannot be part of a mix
 
 
 def checked_policies(policies: Iterable[str], tiers: int) -> list[str]:
@@ -28,9 +30,18 @@ def checked_policies(policies: Iterable[str], tiers: int) -> list[str]:
     for name in names:
         rules = name.split("/")
         for rule in rules:
-            one_of("policy", rule, RULES if len(rules) > 1 else (*RULES, "LOA", "PAPER"))
+            one_of("policy", rule, RULES if len(rules) > 1 else (*RULES, *OTHERS))
         if len(rules) not in (1, 2, tiers):
             raise InputError(f"policy {name!r} has {len(rules)} rules for {tiers} tiers")
+    return names
+
+
+def chosen_policies(policies: Iterable[str], own: Mapping[str, Any], tiers: int) -> list[str]:
+    """The built-in ones among `policies`, beside the user's `own`, which are always wanted."""
+    listed = [policies] if isinstance(policies, str) else list(policies)
+    others = [name for name in listed if name not in own or name in (*RULES, *OTHERS)]
+    names = checked_policies(others, tiers) if others or not own else []
+    by_name("placements", own, names)
     return names
 
 

@@ -17,7 +17,7 @@ from geocache_cvx.network.deployment import (
     miss_probability,
 )
 from geocache_cvx.network.laws import Poisson
-from geocache_cvx.nonconvex.solving import solved
+from geocache_cvx.nonconvex.solving import SEARCHED, solved
 from geocache_cvx.oracles.one_tier import best_row
 from geocache_cvx.planning.bounds import is_convex, open_tiers, top_files
 from geocache_cvx.planning.description import Description, Subject, as_description
@@ -135,7 +135,8 @@ def _searched(
     descent.run("analytic", 30)
     if not (analytic or settings.expired):
         descent.run("conic", 1, insist=True)
-    return descent.solution("analytic" if analytic else "conic", bound)
+    best = descent.solution("analytic" if analytic else "conic", bound)
+    return best if best.proven else replace(best, notes=(*best.notes, SEARCHED))
 
 
 def _on_poisson(deployment: Deployment) -> dict[str, float]:

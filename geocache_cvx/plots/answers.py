@@ -1,22 +1,34 @@
 """Pictures of a placement, a ranking and a search."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from geocache_cvx.checking.formula import FormulaCheck
 from geocache_cvx.common.errors import InputError
-from geocache_cvx.network.deployment import as_placement
+from geocache_cvx.common.values import Array
+from geocache_cvx.network.deployment import Deployment, as_placement
 from geocache_cvx.planning.compare import Comparison
 from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.plots.style import COLOURS, axes, finished, plain_text, styles
+from geocache_cvx.plots.words import Words
 from geocache_cvx.results.solution import Solution
 
 _MOST_POINTS = 1_000
+_ALIKE = 1e-9  # an objective this near the miss probability is that
+_FEW_FILES = 30  # each get a marker, on a linear axis
 
 
-def placement(subject: Subject, placement: Any, *, ax: Axes | None = None) -> Axes:
+def placement(
+    subject: Subject,
+    placement: Any,
+    *,
+    labels: Mapping[str, str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Each tier's probability of storing a file, against the file's popularity rank.
 
     Past a thousand files, a point is the mean over a bin of neighbouring ranks.
@@ -27,6 +39,8 @@ def placement(subject: Subject, placement: Any, *, ax: Axes | None = None) -> Ax
         The network, and any objective and constraints.
     placement : placement
         Tiers x files: an array, rows by tier name, a DataFrame or a solution.
+    labels : mapping of str to str, optional
+        Your own texts for tiers, by their names.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, on a new figure.
 
@@ -35,31 +49,22 @@ def placement(subject: Subject, placement: Any, *, ax: Axes | None = None) -> Ax
     matplotlib.axes.Axes
     """
     deployment = as_description(subject).deployment
-    rows = as_placement(deployment, placement)[
-        :, np.argsort(-deployment.library.popularity, stable=True)
-    ]
-    files, ax = rows.shape[1], axes(ax)
-    edges = np.arange(files + 1)
-    if files > _MOST_POINTS:
-        edges = np.unique(np.geomspace(1, files + 1, _MOST_POINTS).round().astype(int)) - 1
-    means = np.add.reduceat(rows, edges[:-1], axis=1) / np.diff(edges)
-    for name, row, style in zip(deployment.tier_names, means, styles(), strict=False):
-        style["marker"] = style["marker"] if files <= 30 else None
-        ax.plot((edges[:-1] + edges[1:] + 1) / 2, row, label=plain_text(name), **style)
-    if files > 30:
-        ax.set_xscale("log")
-    else:
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax, words = axes(ax), Words(labels)
+    rows = as_placement(deployment, placement)
+    for name, row, style in zip(deployment.tier_names, rows, styles(), strict=False):
+        _by_rank(ax, deployment, row, label=plain_text(words.own(name)), **style)
     return finished(ax, "popularity rank", "probability of being stored", "tier")
 
 
-def comparison(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
-    """A bar for each policy, the best on top. One that breaks a constraint is hatched.
+def formula(check: FormulaCheck, *, ax: Axes | None = None) -> Axes:
+    """A rule beside the optimum where it does worst, and below that each file's residual.
+
+    Several Poisson tiers are shown by their intensity, since only that is unique.
 
     Parameters
     ----------
-    comparison : Comparison
-        What `compare` returned.
+    check : FormulaCheck
+        What `check_formula` returned.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, on a new figure.
 
@@ -67,20 +72,95 @@ def comparison(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    ax, scores, label = axes(ax), comparison.policies, comparison.hit_measure or "hit probability"
-    is_miss = all(
-        abs(1 - scores[n] - (value or 0)) < 1e-9 for n, value in comparison.objectives.items()
+    if not isinstance(check, FormulaCheck) or check._worst is None:
+        raise InputError("there is nothing to draw without a placement from check_formula")
+    point, deployment, found = check._worst
+    ax, names, quantity = axes(ax), deployment.tier_names, "probability of being stored"
+    rule, optimum = found.placement, found.optimum
+    if (means := deployment.law.poisson_means) is not None and len(means) > 1:
+        rule, optimum = means[None] @ rule, means[None] @ optimum
+        names, quantity = ("all tiers",), "stations in reach with the file"
+    for name, own, best, style in zip(names, rule, optimum, styles(), strict=False):
+        wide: dict[str, Any] = {
+            "color": style["color"],
+            "linewidth": 5,
+            "alpha": 0.25,
+            "marker": None,
+        }
+        _by_rank(ax, deployment, best, label=plain_text(f"{name}: optimum"), **wide)
+        _by_rank(ax, deployment, own, label=plain_text(f"{name}: the rule"), **style)
+    ax.set_title(plain_text(point), fontsize="medium")
+    ax.tick_params(labelbottom=False)
+
+    if (place := ax.get_subplotspec()) is None:
+        raise InputError("this picture has two panels, so ax must be a subplot")
+    panels = place.subgridspec(2, 1, height_ratios=(2, 1))
+    ax.set_subplotspec(panels[0])
+    below = ax.figure.add_subplot(panels[1], sharex=ax)
+    for name, row, style in zip(deployment.tier_names, found.residuals, styles(), strict=False):
+        _by_rank(below, deployment, row, is_peak=True, label=plain_text(name), **style)
+    finished(below, "popularity rank", "stored too much by")
+    return finished(ax, "", quantity)
+
+
+def _by_rank(
+    ax: Axes, deployment: Deployment, row: Array, *, is_peak: bool = False, **style: Any
+) -> None:
+    """A point is the mean over a bin of ranks, or if it `is_peak` the entry furthest from 0."""
+    row = row[np.argsort(-deployment.library.popularity, stable=True)]
+    edges = np.arange(len(row) + 1)
+    if len(row) > _MOST_POINTS:
+        edges = np.unique(np.geomspace(1, len(row) + 1, _MOST_POINTS).round().astype(int)) - 1
+    heights = np.add.reduceat(row, edges[:-1]) / np.diff(edges)
+    if is_peak:
+        most, least = np.maximum.reduceat(row, edges[:-1]), np.minimum.reduceat(row, edges[:-1])
+        heights = np.where(most >= -least, most, least)
+    if len(row) > _FEW_FILES:
+        ax.set_xscale("log")
+        style["markevery"] = 0.1
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.plot((edges[:-1] + edges[1:] + 1) / 2, heights, **style)
+
+
+def comparison(
+    comparison: Comparison, *, labels: Mapping[str, str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """A bar for each policy, the best on top. One that breaks a constraint is hatched.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        What `compare` returned.
+    labels : mapping of str to str, optional
+        Your own texts for policies and for the "objective", by their names.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax, scores, words = axes(ax), comparison.policies, Words(labels)
+    label = comparison.hit_measure or "hit probability"
+    objectives = {name: value for name, value in comparison.objectives.items() if value is not None}
+    is_miss = all(abs(1 - scores[name] - value) < _ALIKE for name, value in objectives.items())
+    shown = scores if is_miss else comparison.objectives
+    values = [None if value is None or np.isnan(value) else value for value in shown.values()]
+    marks = (" (infeasible)" * (name in comparison.broken) for name in scores)
+    names = [
+        plain_text(words.of_policy(name)) + mark for name, mark in zip(scores, marks, strict=True)
+    ]
+    bars = ax.barh(
+        range(len(names)), [value or 0 for value in values], color=COLOURS[0], tick_label=names
     )
-    values = [*scores.values()] if is_miss else [*comparison.objectives.values()]
-    names = [plain_text(name) + " (infeasible)" * (name in comparison.broken) for name in scores]
-    bars = ax.barh(names, [value or 0 for value in values], color=COLOURS[0])
     for bar, name in zip(bars, scores, strict=True):
         if name in comparison.broken:
             bar.set(hatch="//", facecolor="white", edgecolor=COLOURS[0])
     ax.bar_label(bars, ["no finite value" if x is None else f"{x:#.4g}" for x in values], padding=3)
     ax.yaxis.set_inverted(True)
     ax.margins(x=0.15)
-    ax.set(xlabel=plain_text(label) if is_miss else "objective", ylabel="policy")
+    ax.set(xlabel=plain_text(label if is_miss else words.own("objective")), ylabel="policy")
     return ax
 
 

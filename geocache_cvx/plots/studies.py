@@ -1,6 +1,6 @@
 """Pictures of sweeps and of solver benchmarks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,20 @@ from matplotlib.axes import Axes
 
 from geocache_cvx.common.errors import one_of
 from geocache_cvx.plots.style import axes, finished, plain_text, styles
+from geocache_cvx.plots.words import Words
 
 
 def sweep(
-    rows: pd.DataFrame, *, x: str | None = None, y: str = "hit_probability", ax: Axes | None = None
+    rows: pd.DataFrame,
+    *,
+    x: str | None = None,
+    y: str = "hit_probability",
+    labels: Mapping[str, str] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """One result against one varied field, with a line for each setting of the rest.
+
+    A policy that fails or is infeasible at a point leaves a gap there.
 
     Parameters
     ----------
@@ -24,6 +32,8 @@ def sweep(
         A varied field. By default, the first.
     y : str, default "hit_probability"
         A column of results, such as "objective".
+    labels : mapping of str to str, optional
+        Your own texts for fields, columns, tiers and policies, by their names.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, on a new figure.
 
@@ -37,14 +47,21 @@ def sweep(
     rest = [field for field in fields if field != x and rows[field].nunique() > 1]
     ax, numeric = axes(ax), pd.api.types.is_numeric_dtype(rows[x])
     lines = rows.groupby(rest, sort=False) if rest else [((rows["policy"].iloc[0],), rows)]
+    words, texts = Words(labels), {}
     for (values, line), style in zip(lines, styles(), strict=False):
         line = line.sort_values(x) if numeric else line
-        label = ", ".join(f"{v:g}" if isinstance(v, float) else str(v) for v in values)
-        along = line[x] if numeric else [plain_text(str(value)) for value in line[x]]
-        ax.plot(along, line[y], label=plain_text(label), markevery=len(line) // 25 + 1, **style)
+        shown = [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
+        label = plain_text(", ".join(shown))
+        pairs = zip(rest or ["policy"], shown, strict=True)
+        texts[label] = ", ".join(words.of_policy(v) if name == "policy" else v for name, v in pairs)
+        named = words.of_policy if x == "policy" else words.own
+        along = line[x] if numeric else [plain_text(named(str(value))) for value in line[x]]
+        heights = line[y].where(line["status"] != "infeasible") if "status" in line else line[y]
+        ax.plot(along, heights, label=label, markevery=len(line) // 25 + 1, **style)
     if numeric and 0 < 100 * rows[x].min() <= rows[x].max() > 10 * rows[x].median():
         ax.set_xscale("log")
-    return finished(ax, x, y.replace("_", " "), ", ".join(rest or ["policy"]))
+    title = ", ".join(words.of_column(field) for field in rest if field != "policy")
+    return finished(ax, words.of_column(x), words.of_column(y), title, texts=texts)
 
 
 def profiles(rows: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
@@ -103,6 +120,6 @@ def _contenders(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, dict[st
     solvers = dict(zip(rows.solver.unique(), styles(), strict=False))
     looks = {"grouped": ("-", "full"), "scaled": ("--", "left"), "plain": (":", "none")}
     for (formulation, solver), runs in rows.groupby(["formulation", "solver"], sort=False):
-        dash, fill = looks[str(formulation)]
+        dash, fill = looks.get(str(formulation), ("-.", "top"))
         style = solvers[solver] | {"linestyle": dash, "fillstyle": fill, "markersize": 6}
-        yield f"{formulation}, {solver}", runs, style
+        yield plain_text(f"{formulation}, {solver}"), runs, style

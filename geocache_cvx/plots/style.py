@@ -1,7 +1,7 @@
 """What all pictures share: styles that can be told apart in grey, safe text, and saving."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import cycle
 from pathlib import Path
@@ -15,7 +15,8 @@ from geocache_cvx.common.errors import PathLike, one_of
 from geocache_cvx.common.text import printable
 
 COLOURS = ("#0b3c6f", "#e08214", "#1b9e77", "#b2182b", "#8073ac", "#333333", "#66a9d6")
-_DASHES = ("-", "--", "-.", ":")
+_DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)), (0, (1, 3)))
+_MOST_LINES_INSIDE = 6  # with more, the legend stands beside the axes
 _MARKERS = "os^Dv<>PX"
 
 
@@ -38,12 +39,25 @@ def plain_text(text: str) -> str:
     return f" {shown}" if shown.startswith("_") else shown
 
 
-def finished(ax: Axes, x: str, y: str, title: str = "", *, outside: bool = False) -> Axes:
+def finished(
+    ax: Axes,
+    x: str,
+    y: str,
+    title: str = "",
+    *,
+    outside: bool = False,
+    texts: Mapping[str, str] = {},
+) -> Axes:
+    """With axis names and a legend. That shows `texts` in the place of some lines' labels."""
     ax.set(xlabel=plain_text(x), ylabel=plain_text(y))
     ax.grid(alpha=0.3)
-    outside = outside or len(ax.lines) > 6
+    outside = outside or len(ax.lines) > _MOST_LINES_INSIDE
     where: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
-    ax.legend(title=plain_text(title) or None, handlelength=3, fontsize="small", **where)
+    handles, labels = ax.get_legend_handles_labels()
+    shown = [plain_text(texts[label]) if label in texts else label for label in labels]
+    ax.legend(
+        handles, shown, title=plain_text(title) or None, handlelength=3.5, fontsize="small", **where
+    )
     return ax
 
 

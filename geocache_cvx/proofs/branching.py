@@ -194,7 +194,8 @@ def _with_direction(sketch: Sketch, boxes: _Boxes) -> _Boxes:
 def _with_rules(paid: Enclosure, excesses: Sequence[Enclosure]) -> tuple[Enclosure, list[Array]]:
     """A plane below the cost wherever the rules hold: its own, plus a multiple of each rule's.
 
-    The best multiple is one that levels the plane along some side.
+    The best multiple is one that levels the plane along some side. One that gains next to nothing
+    is left out, since it would only stand in the way of the next rule's.
     """
     multipliers = []
     for excess in excesses:
@@ -202,7 +203,7 @@ def _with_rules(paid: Enclosure, excesses: Sequence[Enclosure]) -> tuple[Enclosu
         tried = np.maximum(levelling, 0)
         reach = np.abs(paid.slopes + tried[:, None] * excess.slopes).sum(axis=1)
         gains = tried * excess.under + np.abs(paid.slopes).sum(axis=0) - reach
-        gains = np.where(gains > 0, gains, 0)
+        gains = np.where(gains > _FLAT * np.abs(paid.slopes).sum(axis=0), gains, 0)
         best = np.take_along_axis(tried * (gains > 0), gains.argmax(axis=0)[None], 0)[0]
         lift = np.where(best > 0, best * excess.under, 0)
         tilt = best * excess.slopes

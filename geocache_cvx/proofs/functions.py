@@ -33,6 +33,11 @@ class Function(ABC):
         return True
 
     @property
+    def is_quadratic(self) -> bool:
+        """Whether it is a polynomial of degree 2 in its one argument."""
+        return False
+
+    @property
     def least_argument(self) -> float:
         """Where the domain ends."""
         return -np.inf
@@ -85,6 +90,10 @@ class Power(Function):
     @property
     def is_convex(self) -> bool:
         return not 0 < self.exponent < 1
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.exponent == 2 and self.even
 
     @property
     def least_argument(self) -> float:
@@ -184,6 +193,11 @@ class Shape(Function):
     """The shape of each file's miss `curve`, as a function of its placement."""
 
     curve: Curve
+
+    @property
+    def is_quadratic(self) -> bool:
+        degrees = getattr(self.curve, "degrees", getattr(self.curve, "degree", np.inf))
+        return bool(np.max(degrees) == 2)
 
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         curve = self.curve.take(files) if self.curve.own_shapes() else self.curve

@@ -40,6 +40,7 @@ class Ranking(NamedTuple):
         dense = [each.weights for each in separable.sums if isinstance(each, DenseSum)]
         weights = [np.broadcast_to(each, files) for each in dense]
         value = max([size, *weights], key=lambda each: _variety(each, size))
+        value = -value if value.sum() < 0 else value  # a gain enters a loss with its sign turned
         ratio = value / size
 
         is_apart = np.zeros(files, bool)

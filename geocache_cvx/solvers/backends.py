@@ -30,6 +30,7 @@ class Backend:
     options: Mapping[str, Any] = field(default_factory=dict)
     large_scale: float = 1.0  # times a tuning's scale, for a model of many files
     ladder: tuple[Tuning, ...] = (Tuning(), Tuning(0.03), Tuning(30))
+    has_cones: bool = True  # otherwise it takes only a quadratic objective and linear constraints
     interrupted: Callable[[Any], bool] = lambda raw: False
 
 
@@ -73,6 +74,21 @@ BACKENDS = (
 )
 
 
+# These are used only where they are named.
+QUADRATIC = (
+    Backend(
+        "osqp",
+        ("eps_abs", "eps_rel"),
+        "time_limit",
+        patience=10,
+        options={"max_iter": 200_000, "polishing": True},
+        has_cones=False,
+    ),
+    Backend("highs", time_key="time_limit", patience=10, has_cones=False),
+    *(Backend(name, has_cones=False) for name in ("piqp", "proxqp", "daqp", "qpalm")),
+)
+
+
 @cache
 def _installed() -> frozenset[str]:
     return frozenset(name.lower() for name in cp.installed_solvers())
@@ -85,7 +101,7 @@ def installed() -> list[str]:
 
 def backend_named(solver: str) -> Backend:
     name = str(solver).lower()
-    known = {backend.name: backend for backend in BACKENDS}
+    known = {backend.name: backend for backend in (*BACKENDS, *QUADRATIC)}
     if name in _installed():
         return known.get(name) or Backend(name)
     if name in known or name.upper() in cp.settings.SOLVERS:

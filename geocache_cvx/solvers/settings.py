@@ -59,17 +59,21 @@ class SolverSettings:
         settings.backends = [backend_named(name) for name in installed()]
         return settings
 
+    def to_within(self, tolerance: float) -> "SolverSettings":
+        settings = copy(self)
+        settings.tolerance = tolerance
+        return settings
+
     def within(self, share: float) -> "SolverSettings":
         """The same solvers, for that `share` of the time that is left."""
         settings, now = copy(self), time.monotonic()
         settings.deadline = now + share * (self.deadline - now)
         return settings
 
-    def briefly(self, tolerance: float | None = None) -> "SolverSettings":
+    def briefly(self) -> "SolverSettings":
         """For one step of a longer search, which is not worth a long fight."""
         settings = copy(self)
         settings.backends = [replace(each, ladder=each.ladder[:2]) for each in self.backends[:2]]
-        settings.tolerance = tolerance or self.tolerance
         return settings
 
     def ladder(self) -> Iterator[tuple[Backend, Tuning]]:
@@ -89,7 +93,8 @@ class SolverSettings:
             data, chain, inverse = _compiled(problem, backend, options)
         except cp.SolverError as error:
             if len(self.backends) == 1:
-                raise SolverFailure(f"{backend.name} cannot take this model: {error}") from None
+                why = error if backend.has_cones else _cones_needed(problem)
+                raise SolverFailure(f"{backend.name} cannot take this model: {why}") from None
             refusal = Attempt(backend.name, "unsupported", groups, tuning.scale, accuracy, None, 0)
             return Run(refusal, has_values=False)
         left = self.seconds_left
@@ -135,6 +140,17 @@ def failure(attempts: Sequence[Attempt], lacks_time: bool) -> SolverFailure:
         advice += ", and check that the objective can be finite, as log(hit) is not at a hit of 0"
     return SolverFailure(
         f"no answer passed the recheck ({tried or 'no solver was started'}); {advice}"
+    )
+
+
+def _cones_needed(problem: cp.Problem) -> str:
+    if any(isinstance(each, cp.ExpCone) for each in problem.constraints):
+        why = "exponential cones, for exp or log, as in the miss of Poisson tiers"
+    else:
+        why = "cones, as for a norm, another power, or a square in a constraint or across files"
+    return (
+        "it takes linear constraints, and an objective that is linear or a sum of each file's "
+        f"squares. This one needs {why}. Use clarabel, ecos or scs"
     )
 
 

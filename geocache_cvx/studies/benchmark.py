@@ -21,12 +21,13 @@ from geocache_cvx.common.progress import progress_bar
 from geocache_cvx.common.text import printable
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.network.deployment import slots
-from geocache_cvx.planning.description import Subject, as_description
+from geocache_cvx.planning.description import Description, Subject, as_description
+from geocache_cvx.planning.rules import Rule, by_name
 from geocache_cvx.solvers.backends import backend_named, installed
 from geocache_cvx.solvers.settings import SolverSettings
 from geocache_cvx.studies.report import COLUMNS, Benchmark, prepared_folder
 from geocache_cvx.studies.suites import SUITES, Instance, instances_of
-from geocache_cvx.studies.trials import FORMULATIONS, MODELS, Problem, Trial
+from geocache_cvx.studies.trials import ALGORITHM, FORMULATIONS, MODELS, Problem, Trial
 from geocache_cvx.studies.variant_trials import VariantJudge, VariantProblem
 from geocache_cvx.studies.watchdog import Watchdog
 
@@ -38,6 +39,7 @@ def benchmark(
     *,
     objective: Term | None = None,
     constraints: Constraints | None = None,
+    algorithms: Mapping[str, Rule] | None = None,
     suite: str = "quick",
     models: Iterable[str] = MODELS,
     formulations: Iterable[str] = FORMULATIONS,
@@ -60,6 +62,9 @@ def benchmark(
         Deployments or descriptions of your own. By default, those of the `suite`.
     objective, constraints : optional
         A variant's terms, as for `solve`, to put on every instance.
+    algorithms : mapping of str to rule, optional
+        Your own, each a function from a deployment to a placement. They are timed and judged as
+        solvers are, under the formulation "algorithm". With `solvers=[]`, only they are run.
     suite : {"quick", "full"}, default "quick"
         The built-in instances.
     models : list of str, optional
@@ -86,7 +91,7 @@ def benchmark(
     Benchmark
     """
     built_in = SUITES[one_of("suite", suite, SUITES)]
-    chosen = list(instances_of(built_in)) if instances is None else _own(instances)
+    chosen = chosen_instances(instances, suite)
     if time_limit is None:
         time_limit = built_in.time_limit if instances is None else 30
     settings: dict[str, Any] = {
@@ -97,21 +102,27 @@ def benchmark(
     names = [
         backend_named(name).name for name in _listed(installed() if solvers is None else solvers)
     ]
-    ways = list(
-        itertools.product(
-            [one_of("formulation", name, FORMULATIONS) for name in _listed(formulations)],
-            names,
-            [SolverSettings(None, tolerance, None).tolerance for tolerance in _listed(tolerances)],
-        )
-    )
+    forms = [one_of("formulation", name, FORMULATIONS) for name in _listed(formulations)]
     kinds = [one_of("model", name, MODELS) for name in _listed(models)]
-    tightest = min((way[2] for way in ways), default=1e-6)
-    problems = [
-        each
-        for instance in chosen
-        for each in _problems(instance, kinds, tightest, objective, constraints)
-    ]
-    if not problems or not ways:
+    aims = [SolverSettings(None, tolerance, None).tolerance for tolerance in _listed(tolerances)]
+    rules = by_name("algorithms", algorithms)
+    if not all(map(callable, rules.values())):
+        raise InputError(
+            "each of the algorithms must be a function from a deployment to a placement"
+        )
+
+    runs = []
+    for instance in chosen if aims else ():
+        with located(instance.name):
+            question = as_description(instance.subject, objective, constraints)
+            whole, judge = _whole_problem(question, min(aims))
+        for problem in _problems(instance, whole, kinds):
+            ways = itertools.product(forms, names, aims)
+            its_judge = problem if isinstance(problem, Problem) else judge
+            runs += [(instance, Trial(problem, *way), its_judge) for way in ways]
+        for (name, rule), aim in itertools.product(rules.items(), aims):
+            runs.append((instance, Trial(whole, ALGORITHM, name, aim, rule), judge))
+    if not runs:
         raise InputError('there is nothing to run; "joint" and "reduced" need Poisson tiers')
     if out is not None:
         prepared_folder(out)
@@ -119,10 +130,10 @@ def benchmark(
     rows = []
     with (
         closing(Watchdog(time_limit, memory_limit)) as watchdog,
-        progress_bar("benchmark", len(problems) * len(ways), progress) as advance,
+        progress_bar("benchmark", len(runs), progress) as advance,
     ):
-        for (instance, problem, judge), way in itertools.product(problems, ways):
-            rows.append(_row(instance, Trial(problem, *way), judge, watchdog, repeats))
+        for run in runs:
+            rows.append(_row(*run, watchdog, repeats))
             advance()
     result = Benchmark(
         pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS), settings, _machine(names)
@@ -132,20 +143,37 @@ def benchmark(
     return result
 
 
+def chosen_instances(instances: Any, suite: str) -> list[Instance]:
+    """The user's own, or else those of the `suite`."""
+    if instances is None:
+        return list(instances_of(SUITES[one_of("suite", suite, SUITES)]))
+    if not isinstance(instances, Mapping):
+        instances = {f"instance {n}": each for n, each in enumerate(_listed(instances), start=1)}
+    return [Instance(str(name), "own", subject) for name, subject in instances.items()]
+
+
+def _whole_problem(
+    question: Description, tolerance: float
+) -> tuple[Problem | VariantProblem, Problem | VariantJudge]:
+    """The `question` itself, with its judge."""
+    if question.is_variant:
+        return VariantProblem(question), VariantJudge(question, tolerance)
+    slots(question.deployment)
+    return (problem := Problem(question.deployment, "joint")), problem
+
+
 def _problems(
-    instance: Instance, models: list[str], tolerance: float, *terms: Any
-) -> Iterator[tuple[Instance, Problem | VariantProblem, Problem | VariantJudge]]:
-    """Those of `models` that apply to `instance`, each with its judge."""
-    with located(instance.name):
-        question = as_description(instance.subject, *terms)
-        if question.is_variant:
-            if "variant" in models or (instance.family == "own" and "joint" in models):
-                yield instance, VariantProblem(question), VariantJudge(question, tolerance)
-            return
-        slots(deployment := question.deployment)
+    instance: Instance, whole: Problem | VariantProblem, models: list[str]
+) -> Iterator[Problem | VariantProblem]:
+    """Those of `models` that apply to `instance`."""
+    if isinstance(whole, VariantProblem):
+        if "variant" in models or (instance.family == "own" and "joint" in models):
+            yield whole
+        return
+    is_poisson = whole.deployment.law.poisson_means is not None
     for model in models:
-        if model == "tier" or (model != "variant" and deployment.law.poisson_means is not None):
-            yield instance, (problem := Problem(deployment, model)), problem
+        if model == "tier" or (model != "variant" and is_poisson):
+            yield whole if model == "joint" else Problem(whole.deployment, model)
 
 
 def _row(
@@ -185,12 +213,6 @@ def _row(
         "outcome": "right" if right else "wrong",
         "wrongly_optimal": not right and answer.status == "optimal",
     }
-
-
-def _own(instances: Any) -> list[Instance]:
-    if not isinstance(instances, Mapping):
-        instances = {f"instance {n}": each for n, each in enumerate(_listed(instances), start=1)}
-    return [Instance(str(name), "own", subject) for name, subject in instances.items()]
 
 
 def _listed(given: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""The benchmark's built-in instances: families over size, skew, tiers, law and variant."""
+"""The benchmark's instances: families over size, skew, tiers, law, variant and literature."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from geocache_cvx.network.joint import MOrNone
 from geocache_cvx.network.laws import Lattice, Pmf, Poisson
 from geocache_cvx.network.library import Library
 from geocache_cvx.planning.description import Description, Subject
+from geocache_cvx.studies import literature
 
 PAPER = (Poisson(density=1.8324e-5, radius=700), Poisson(density=3.6648e-5, radius=150))
 
@@ -67,6 +68,9 @@ def instances_of(suite: Suite) -> Iterator[Instance]:
     )
     yield Instance("proportional fairness", "variant", Description(city, terms.AlphaFair(1)))
     yield Instance("doubtful popularity", "variant", Description(city, terms.L1Ball(0.2)))
+    for model in literature.MODELS:
+        name = model.__name__.replace("_", " ")
+        yield Instance(name, "literature", Description(literature.network(files), model))
 
 
 def _deployment(

@@ -14,12 +14,14 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.models.models import JointModel, ReducedModel, TierModel
 from geocache_cvx.network.deployment import Deployment, slots, top_row
 from geocache_cvx.oracles.one_tier import best_row
+from geocache_cvx.planning.rules import Rule, placed_by
 from geocache_cvx.planning.solve import solve
 from geocache_cvx.studies import plain
 from geocache_cvx.studies.variant_trials import VariantProblem
 
 MODELS = ("joint", "reduced", "tier", "variant")
 FORMULATIONS = ("plain", "scaled", "grouped")
+ALGORITHM = "algorithm"  # in the place of a formulation, for a user's rule
 
 
 class Answer(NamedTuple):
@@ -48,6 +50,8 @@ class Problem:
     def best_miss(self) -> float:
         if self.model == "tier":
             return best_row(self.deployment, len(self.fixed) - 1, self.fixed).miss_probability
+        if self.deployment.law.dose is None:  # only a user's algorithm is judged here
+            return solve(self.deployment, method="analytic").miss_probability
         oracle = oracles.exact if self.model == "joint" else oracles.theorem1
         return oracle(self.deployment).miss_probability
 
@@ -67,7 +71,9 @@ class Problem:
             capacities = capacities[-len(rows) :]
             misses = law.miss(np.vstack([self.fixed[: -len(rows)], np.clip(rows, 0, 1)]))
         off = np.abs(rows.sum(axis=1) - capacities) / np.maximum(capacities, 1)
-        error = abs(self.deployment.library.popularity @ misses - self.best_miss)
+        error = float(self.deployment.library.popularity @ misses) - self.best_miss
+        may_be_beaten = self.model == "joint" and law.dose is None  # it is only the best found
+        error = max(error, 0) if may_be_beaten else abs(error)
         violation = max(0, -rows.min(), rows.max() - 1, off.max())
         return float(violation), float(error / max(self.best_miss, 1e-300))
 
@@ -78,10 +84,14 @@ class Trial:
     formulation: str
     solver: str
     tolerance: float
+    rule: Rule | None = None
 
     def __call__(self) -> Answer:
-        """Solve time is the time inside the solver; build time is all the rest."""
+        """Solve time is the time inside the solver or the `rule`; build time is all the rest."""
         started = time.perf_counter()
+        if self.rule is not None:
+            b = placed_by(self.rule, self.problem.deployment)
+            return Answer("", b, 0.0, time.perf_counter() - started, None)
         status, values, solving, iterations = (
             self._plain() if self.formulation == "plain" else self._ours()
         )

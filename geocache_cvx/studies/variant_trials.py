@@ -9,13 +9,13 @@ import numpy as np
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.feasibility import violation
-from geocache_cvx.engine.rewritings import best_own
 from geocache_cvx.models.held import as_written
 from geocache_cvx.models.variant import Variant
+from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.planning.description import Description
+from geocache_cvx.planning.measure import own_at
 from geocache_cvx.planning.solve import solve, variant_of
 from geocache_cvx.proofs.verdict import size_of
-from geocache_cvx.solvers.settings import SolverSettings
 
 
 @dataclass(frozen=True)
@@ -23,10 +23,14 @@ class VariantProblem:
     question: Description
     model = "variant"
 
+    @property
+    def deployment(self) -> Deployment:
+        return self.question.deployment
+
     def plain(self) -> tuple[cp.Problem, cp.Variable]:
         """The terms as they were written, with a variable for every file."""
         variant = variant_of(self.question, grouping=False)
-        return as_written(variant.question, exact=True), variant.question.placement
+        return as_written(variant.question, is_exact=True), variant.question.placement
 
 
 class VariantJudge:
@@ -53,7 +57,7 @@ class VariantJudge:
         rows = self.variant.scope.rows
         b = b if len(b) > len(rows) else self.variant.scope.placement(b)
         question, inside = self.variant.question, np.clip(b[rows], 0, 1)
-        if (own := best_own(question, inside, SolverSettings(None, 1e-6, None))) is None:
+        if (own := own_at(self.variant, inside)) is None:
             return np.inf, np.inf
         values = question.values(inside, own)
         breaches = (each for each in 10.0 ** np.arange(-9, 1) if not question.broken(values, each))

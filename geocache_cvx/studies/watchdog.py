@@ -101,4 +101,4 @@ def _caught(trial: Trial) -> Watched:
         is_refusal = (
             isinstance(error, InputError | NotConvexError | SolverError) or _UNFIT in reason
         )
-        return Watched(None, 0, "refused" if is_refusal else "crash", reason)
+        return Watched(None, 0, "refused" if is_refusal and trial.rule is None else "crash", reason)

@@ -8,9 +8,11 @@ import pytest
 from scipy import sparse
 
 import geocache_cvx as geo
-from benchmarks import by_hand, literature
+from benchmarks import by_hand
+from benchmarks.literature import FURTHER
 from geocache_cvx.engine import choice, first_order, price_search
 from geocache_cvx.planning.solve import variant_of
+from geocache_cvx.studies import literature
 from tests.cases import deployment, zipf
 
 CITY = literature.network(400)
@@ -36,7 +38,7 @@ LIKELY = {"soft_hits": ["gradient"], "periods": ["prices"], "layers": ["groups",
 LIKELY |= {name: ["prices"] for name in ("secrecy", "tail_risk", "worst_and_mean", "regions")}
 
 
-@pytest.mark.parametrize("model", [*literature.MODELS, *literature.FURTHER])
+@pytest.mark.parametrize("model", [*literature.MODELS, *FURTHER])
 def test_the_literatures_models_by_the_methods_for_large_libraries(model, no_library_is_small):
     assert_right(CITY, model, LIKELY.get(model.__name__, ["groups", "prices"]))
 

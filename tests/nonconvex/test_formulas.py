@@ -12,9 +12,9 @@ from scipy.optimize import minimize_scalar
 
 import geocache_cvx as geo
 from benchmarks import printed
-from benchmarks.literature import network
 from benchmarks.random_formulas import Formula
 from geocache_cvx import terms
+from geocache_cvx.studies.literature import network
 from tests.cases import PAPER, by_scipy, deployment, helped, zipf
 
 CELLS = printed.one_tier(20)
@@ -83,6 +83,45 @@ def test_whole_files_with_sizes_are_the_best_subset():
     best = solved(city, printed.whole_files)
     assert best.bound <= rival + 1e-12 and best.objective == pytest.approx(rival, abs=1e-9)
     assert set(best.placement.round(9).ravel()) == {0, 1}
+
+
+def test_files_that_are_stored_often_or_not_at_all_are_the_best_pattern():
+    def objective(m):
+        used = cp.Variable((2, 3), boolean=True)
+        gain = cp.Maximize(m.popularity @ m.hit - 0.03 * cp.sum(used))
+        return [gain, m.placement <= used, m.placement >= 0.4 * used]
+
+    city = deployment(zipf(0.8, 3), [2, 1], [1, 1])
+
+    def best_with(used):
+        limits = [lambda m: m.placement <= used, lambda m: m.placement >= 0.4 * used]
+        return geo.solve(city, constraints=limits).hit_probability - 0.03 * used.sum()
+
+    rows = [row for row in itertools.product([0, 1], repeat=3) if 0 < sum(row) < 3]
+    rival = max(best_with(np.array(pair)) for pair in itertools.product(rows, repeat=2))
+    best = solved(city, objective)
+    assert best.bound >= rival - 1e-8 and best.objective == pytest.approx(rival, abs=1e-6)
+
+
+@pytest.mark.parametrize(("files", "steepness"), [(1, 10), (6, 1000)])
+def test_a_sigmoid_for_one_file_and_a_steep_one(files, steepness):
+    def objective(m):
+        served = 1 / (1 + cp.exp(-steepness * (m.hit - 0.6)))
+        return cp.Maximize(cp.sum(cp.multiply(m.popularity, served)))
+
+    city = deployment(zipf(1, files), [2], [0.5 * files])
+    best = solved(city, objective)
+    assert best.bound >= best.objective > 0.5
+
+
+def test_a_limit_on_the_number_of_different_files_takes_the_top_ones():
+    def objective(m):
+        used = cp.Variable(5000, boolean=True)
+        return [cp.Maximize(m.popularity @ m.hit), m.placement[0] <= used, cp.sum(used) <= 400]
+
+    city = deployment(zipf(0.8, 5000), [2], [250])
+    top = geo.solve(city, constraints=[geo.terms.Barred("a", range(400, 5000))])
+    assert solved(city, objective).objective == pytest.approx(top.hit_probability, abs=1e-6)
 
 
 def test_a_whole_number_of_slots_is_the_best_of_trying_each():

@@ -18,7 +18,8 @@ GRID = {**RADII, "tier.macro.capacity": [1, -1]}
 
 
 def sweep(vary=RADII, subject=None, jobs=1, **options):
-    return geo.sweep(subject or geo.example("paper"), vary, jobs=jobs, progress=False, **options)
+    rows = geo.sweep(subject or geo.example("paper"), vary, jobs=jobs, progress=False, **options)
+    return rows.drop(columns="seconds")
 
 
 @pytest.fixture
@@ -71,7 +72,7 @@ def test_a_rerun_does_only_what_is_missing(tmp_path, solved_points):
     out.write_text(out.read_text()[:-20])  # a crash in the middle of the last row
     solved_points.clear()
     pd.testing.assert_frame_equal(sweep(out=out), whole)
-    pd.testing.assert_frame_equal(geo.read_sweep(out), whole)
+    pd.testing.assert_frame_equal(geo.read_sweep(out).drop(columns="seconds"), whole)
     sweep({"tier.small.coverage.radius": [150.0, 200]}, out=out)
     assert [[*point.values()] for point, _ in solved_points] == [[300], [200]]
     assert sorted(geo.read_sweep(out).iloc[:, 0]) == [10, 150, 200, 300]
