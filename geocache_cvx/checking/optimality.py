@@ -6,6 +6,7 @@ The conditions are not: at the optimal prices, no file may gain by storing more 
 Every optimal placement meets the conditions, so none needs to be singled out.
 """
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -15,14 +16,15 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.common.errors import NotConvexError
+from geocache_cvx.common.errors import NotConvexError, SolverFailure
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.conditions import Condition
 from geocache_cvx.engine.feasibility import breaches
-from geocache_cvx.engine.incumbent import CheckedBound
+from geocache_cvx.engine.incumbent import CheckedBound, Incumbent
 from geocache_cvx.engine.rewritings import Unfaithful
 from geocache_cvx.expressions.decomposition import BY_FILE, Decomposition
 from geocache_cvx.expressions.values import Values
+from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import (
     ROUNDING,
     miss_probability,
@@ -43,6 +45,8 @@ OFF_BY = 1e-4  # by so much, a probability may be off unless the user says other
 _EXACT_PRICES = 1e-7  # the relative error of a price from a closed form, with room for rounding
 _SOLVED_PRICES = 3e-5  # and of one from a solver
 _REFERENCE_TOLERANCE = 1e-10
+_FINE_SECONDS = 0.5  # to reach that, beside
+_FINE_TIMES = 10  # so many times what the usual tolerance took
 _SHORTFALL = 1e-6  # of the objective's size: no optimum is further behind the best
 _NO_REGRET = 1e-10  # of that size: a placement this near the best shows no slope that counts
 _SEARCH_STEPS = 36  # each cuts a third off the range of a move
@@ -190,7 +194,7 @@ class _Variant:
             )
         self.description = question
         self.question = variant.question
-        self.best = variant.solved(settings.to_within(_REFERENCE_TOLERANCE)).best
+        self.best = _finely_solved(variant, settings)
         self.optimum = variant.scope.placement(self.best.answer.b)
         self.least_loss = self.best.loss
         self.size = self.best.size
@@ -252,6 +256,17 @@ class _Variant:
 
         conditions = filter(lambda each: each.can_give, self.question.every_condition)
         return sum(map(charge, conditions), self.question.loss)
+
+
+def _finely_solved(variant: Variant, settings: SolverSettings) -> Incumbent:
+    """The last digits may be out of the solvers' reach, so they get only so much time."""
+    started = time.monotonic()
+    usual = variant.solved(settings.to_within(_SHORTFALL)).best
+    patience = _FINE_SECONDS + _FINE_TIMES * (time.monotonic() - started)
+    with suppress(SolverFailure):
+        fine = variant.solved(settings.to_within(_REFERENCE_TOLERANCE).for_at_most(patience)).best
+        return min(fine, usual, key=lambda best: best.gap)
+    return usual
 
 
 def _is_by_file(bound: CheckedBound) -> bool:

@@ -11,6 +11,7 @@ from geocache_cvx.engine.conditions import Price, no_price
 from geocache_cvx.engine.coupling import CoupledModel, Multipliers
 from geocache_cvx.engine.incumbent import Candidate
 from geocache_cvx.engine.question import Own
+from geocache_cvx.expressions.internals import is_whole
 from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.results.records import Attempt
 from geocache_cvx.solvers.settings import SolverSettings
@@ -59,6 +60,8 @@ class Incumbent:
     def offer(self, b: Array, own: Own, price: Price) -> float:
         """Repair `b` in place, and keep it if it is the best so far. Returns its loss."""
         self.question.repair(b)
+        whole = {variable.id for variable in self.question.own if is_whole(variable)}
+        own = {key: np.round(value) if key in whole else value for key, value in own.items()}
         loss = self.question.loss_at(self.question.values(b, own))
         log.info("a local search reached the loss %.9g", loss)
         if loss < self.loss:

@@ -70,6 +70,11 @@ class SolverSettings:
         settings.deadline = now + share * (self.deadline - now)
         return settings
 
+    def for_at_most(self, seconds: float) -> "SolverSettings":
+        settings = copy(self)
+        settings.deadline = min(self.deadline, time.monotonic() + seconds)
+        return settings
+
     def briefly(self) -> "SolverSettings":
         """For one step of a longer search, which is not worth a long fight."""
         settings = copy(self)

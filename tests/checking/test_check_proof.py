@@ -62,7 +62,7 @@ QUESTIONS = {
 @cache
 def solved(name):
     city, objective = QUESTIONS[name]
-    return geo.solve(city, objective=objective)
+    return geo.solve(city, objective=objective, time_limit=3 if "not convex" in name else None)
 
 
 @cache
