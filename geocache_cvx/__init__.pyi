@@ -1,6 +1,7 @@
 """The public names. Each is listed here and nowhere else."""
 
 from . import oracles as oracles, plots as plots, terms as terms
+from .checking.compare import Comparison as Comparison, compare as compare
 from .checking.formula import FormulaCheck as FormulaCheck
 from .checking.proof import ProofCheck as ProofCheck, check_proof as check_proof
 from .checking.simulate import Simulation as Simulation, simulate as simulate
@@ -43,7 +44,6 @@ from .network.laws import (
 from .network.library import Library as Library
 from .network.points import Points as Points, Stations as Stations
 from .network.sites import Sites as Sites
-from .planning.compare import Comparison as Comparison, compare as compare
 from .planning.description import Description as Description
 from .planning.fit import Fit as Fit, fit as fit
 from .planning.loa import loa as loa

@@ -15,12 +15,12 @@ def verified_lists(
 ) -> Verification:
     task = Task.of(question, "judging lists")
     stored = as_matrix(lists, task.labels, question.deployment.library)
-    hit = float(task.regions.weights @ task.regions.hits(stored, task.popularity))
+    hit = float(task.regions.weights @ task.regions.hits(stored, task.demand))
     broken, violation = task.broken(stored)
     bound = relaxed(task, time.monotonic() + (math.inf if time_limit is None else time_limit))[0]
     bound = bound if broken else checked_limit(hit, bound)
     shortfall = None if broken else bound - hit
     judged = Judgement(not broken, hit, None, shortfall, violation, tuple(broken), bound)
-    return Verification(
-        (), (f"For this popularity, no lists can pass {bound:.6f}.",), placement=judged
-    )
+    counted = ", with hits counted by byte" * task.by_byte
+    note = f"For this popularity, no lists can pass {bound:.6f}{counted}."
+    return Verification((), (note,), placement=judged)

@@ -169,7 +169,7 @@ def _of_lists(
 ) -> Simulation:
     """Real stations with fixed lists. A replayed item hits wherever a list names it."""
     task, law = (
-        Task.of(Description(question.deployment), "simulating lists"),
+        Task.of(Description(question.deployment), "simulating lists", is_sizing=True),
         question.deployment.law,
     )
     unseen = float(_demand(question.deployment.library, replay)[-1])

@@ -148,6 +148,8 @@ def place(
     else:
         print(csv_text(caches.to_frame()), end="")
         o.tell(str(caches))
+    if question.deployment.law.layout is not None:
+        o.tell("These lists are drawn at random. `geocache plan` chooses better ones.")
     if question.deployment.library.sizes is not None:
         o.tell("Files differ in size, so a capacity holds on average, not at every station.")
     if plot is not None:

@@ -59,6 +59,10 @@ def sweep(
         csv_text(rows) if out is None else f"{counted(len(rows), 'row')} of this grid in {out}\n",
         end="",
     )
+    if question.deployment.law.layout is not None and (rows.policy == "OPT").any():
+        from geocache_cvx.results.summary import BEST_AT_RANDOM
+
+        o.tell(BEST_AT_RANDOM.format("OPT"))
     failed = rows[rows.status == "failed"]
     if len(failed):
         o.tell(f"{counted(len(failed), 'row')} failed; the first: {failed.reason.iloc[0]}")

@@ -111,10 +111,10 @@ class Builder:
             keys.needs(form, "rows")
             rows = keys.rows or []
             return Table([row.counts for row in rows], [row.probability for row in rows])
-        keys.only(form, "model", "users", "area", "crs")
+        keys.only(form, "model", "users", "area", "crs", "nearest")
         with located("users"):
             users = self._users(keys.users)
-        return Sites(users=users, **keys.given("area", "crs"))
+        return Sites(users=users, **keys.given("area", "crs", "nearest"))
 
     def _users(self, given: object) -> Points | None:
         if given is None or isinstance(given, Points):

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from geocache_cvx.common import limits
+from geocache_cvx.common import amounts, limits
 from geocache_cvx.common.disk import check_version
 from geocache_cvx.common.errors import InputError, PathLike, located
 from geocache_cvx.common.source import ByteSource
@@ -67,9 +67,12 @@ def built(content: dict[str, Any], name: str, builder: Builder) -> Description:
         limits.TIERS.check(len(keys.tier))
         with located("coverage"):
             coverage = builder.joint(keys.coverage)
-        tiers = [_tier(builder, n, table, coverage) for n, table in enumerate(keys.tier, start=1)]
         with located("library"):
             library = builder.library(keys.library)
+        tiers = [
+            _tier(builder, number, table, coverage, library)
+            for number, table in enumerate(keys.tier, start=1)
+        ]
         terms = Terms(builder, Deployment(library, tiers, coverage=coverage))
         with located("objective"):
             objective = terms.objective(keys.objective)
@@ -92,10 +95,13 @@ def read_like(description: Description, path: PathLike, **options: Any) -> Libra
         return read_library(path, **options)  # it need not have the same columns
 
 
-def _tier(builder: Builder, number: int, table: object, joint: object) -> Tier:
+def _tier(builder: Builder, number: int, table: object, joint: object, library: Library) -> Tier:
     name = table.get("name") if isinstance(table, dict) else None
     with located(f"tier {name!r}" if isinstance(name, str) else f"tier {number}"):
         keys = checked(TierKeys, table)
         with located("coverage"):
             coverage = builder.law(keys.coverage, joint)
-    return Tier(keys.name, keys.capacity, coverage)
+        capacity = keys.capacity
+        if capacity is not None:
+            capacity = amounts.storage("capacity", capacity, library.sizes)
+    return Tier(keys.name, capacity, coverage)

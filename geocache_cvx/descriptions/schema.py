@@ -86,7 +86,7 @@ class SiteKeys(PointKeys):
 
 class TierKeys(Keys):
     name: str
-    capacity: float | None = None
+    capacity: Any = None
     coverage: Any = None
 
 
@@ -103,6 +103,7 @@ class ModelKeys(Keys):
     users: Any = None
     area: Any = None
     crs: Any = None
+    nearest: Any = None
 
 
 class DocumentKeys(Keys):

@@ -253,7 +253,7 @@ def joint_dose(deployment: Deployment, needed_by: str) -> Dose:
         require_coverage(deployment)
         raise NotConvexError(
             f"{needed_by} needs independent Poisson tiers or Interference: under any other law the "
-            "joint problem is not convex in general. Use solve(), which searches and proves a gap, "
+            "joint problem is not convex in general. Use solve, which searches and proves a gap, "
             "or TierModel for one tier with the others fixed."
         )
     return dose

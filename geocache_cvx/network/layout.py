@@ -1,6 +1,6 @@
 """Real stations and users on a plane."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
 
@@ -12,13 +12,17 @@ from geocache_cvx.common.moved import handed_on
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.scenes import Links, within
 
+USERS_AT_ONCE = 2**18
+_SAME_DISTANCE = 9  # decimals of a metre
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
     """Positions in metres, a row each. `stations`, `names` and `radii` have an entry per tier.
 
     So have `reaches` and `capacities`, with a number for each station where they differ, and
-    `positions`, in degrees. A tier's radius is then its largest.
+    `positions`, in degrees. A tier's radius is then its largest. With `nearest`, only so many of
+    the stations in reach cover a user.
     """
 
     users: Array
@@ -29,6 +33,7 @@ class Layout:
     reaches: tuple[Array | None, ...] = ()
     capacities: tuple[Array | None, ...] = ()
     positions: tuple[Array, ...] = ()
+    nearest: int | None = field(default=None, metadata={"optional": True})
 
     def radii_of(self, tier: int) -> Array:
         own = self.reaches[tier] if self.reaches else None
@@ -43,6 +48,17 @@ class Layout:
     @cached_property
     def counts(self) -> Integers:
         """How many stations cover each user, as users x tiers."""
+        counts = self._in_reach()
+        if self.nearest is None:
+            return counts
+        crowded = self.by_position[counts[self.by_position].sum(axis=1) > self.nearest]
+        for start in range(0, len(crowded), USERS_AT_ONCE):
+            chosen = crowded[start : start + USERS_AT_ONCE]
+            for tier, links in enumerate(self.links(chosen)):
+                counts[chosen, tier] = np.bincount(links.users, minlength=len(chosen))
+        return counts
+
+    def _in_reach(self) -> Integers:
         order = self.by_position
         users, counts = self.users[order], np.empty((len(order), len(self.radii)), np.int64)
         for tier, (tree, radius) in enumerate(zip(self._trees, self.radii, strict=True)):
@@ -59,6 +75,43 @@ class Layout:
 
     def links(self, users: Integers) -> list[Links]:
         """Who covers each of these users, tier by tier."""
+        if self.nearest is None:
+            return self._links_in_reach(users)
+        links = self.links_by_distance(users)
+        tiers = np.searchsorted(self.firsts, links.stations, "right") - 1
+        return [
+            Links(links.users[tiers == tier], links.stations[tiers == tier] - first)
+            for tier, first in enumerate(self.firsts[:-1])
+        ]
+
+    def all_links(self, users: Integers) -> Links:
+        """Who covers each of these users, with all tiers' stations numbered in one row."""
+        if self.nearest is None:
+            return self._joined(self._links_in_reach(users))
+        return self.links_by_distance(users)
+
+    def links_by_distance(self, users: Integers) -> Links:
+        """`all_links`, user by user and the nearest first. A tie goes to the first station."""
+        links = self._joined(self._links_in_reach(users))
+        offsets = self.users[users[links.users]] - np.vstack(self.stations)[links.stations]
+        distances = np.hypot(*offsets.T).round(_SAME_DISTANCE)
+        order = np.lexsort((links.stations, distances, links.users))
+        if self.nearest is not None:
+            owners = links.users[order]
+            ranks = np.arange(len(order)) - np.searchsorted(owners, owners)
+            order = order[ranks < self.nearest]
+        return Links(links.users[order], links.stations[order])
+
+    @cached_property
+    def firsts(self) -> Integers:
+        """Where each tier starts in the row of all stations, and last how many there are."""
+        return np.cumsum([0, *map(len, self.stations)])
+
+    def _joined(self, by_tier: list[Links]) -> Links:
+        stations = [each.stations + at for each, at in zip(by_tier, self.firsts, strict=False)]
+        return Links(np.concatenate([each.users for each in by_tier]), np.concatenate(stations))
+
+    def _links_in_reach(self, users: Integers) -> list[Links]:
         chosen = KDTree(self.users[users])
         return [self._links(chosen, tier) for tier in range(len(self.radii))]
 

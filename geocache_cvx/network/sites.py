@@ -4,7 +4,7 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -42,11 +42,15 @@ class Sites(Value, Coupling):
     crs : str or int, optional
         The coordinate system: degrees by default, a code such as "EPSG:32755", or "local" for plain
         metres.
+    nearest : int, optional
+        A user is served by at most so many of the stations in reach: the nearest, of any tier. Of
+        equally near ones, the first tier's and then the first listed count. By default, all serve.
     """
 
     users: Points | None
     area: tuple[float, ...] | None
     crs: str
+    nearest: int | None = field(default=None, metadata={"optional": True})
 
     def __init__(
         self,
@@ -54,11 +58,13 @@ class Sites(Value, Coupling):
         users: Points | None = None,
         area: Sequence[float] | None = None,
         crs: str | int | None = None,
+        nearest: int | None = None,
     ) -> None:
         if users is not None and not isinstance(users, Points):
             raise InputError("users must be Points; read_points() reads them from a file")
         limits.USERS.check(0 if users is None else len(users))
         self._set(users=users, area=None, crs=DEGREES if crs is None else checked_crs(crs))
+        self._set(nearest=None if nearest is None else checks.whole("nearest", nearest, least=1))
         if area is not None:
             box = checks.numbers("area", area, least=-1e12, most=1e12).tolist()
             wraps = len(box) == 4 and is_in_degrees(self.crs) and box[0] > 0 > box[2]
@@ -96,6 +102,7 @@ class Sites(Value, Coupling):
                 reaches,
                 capacities,
                 degrees,
+                self.nearest,
             )
         )
         if not law.layout.counts.any() and any(radii):

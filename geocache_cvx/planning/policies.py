@@ -19,7 +19,8 @@ from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.settings import SolverSettings
 
 RULES = ("OPT", "H1", "H2", "H3", "LRU")
-OTHERS = ("LOA", "PAPER")  # which cannot be part of a mix
+PLAN = "PLAN"  # it gives lists and not a placement, so `stations/policy.py` makes it
+OTHERS = ("LOA", "PAPER", PLAN)  # which cannot be part of a mix
 
 
 def checked_policies(policies: Iterable[str], tiers: int) -> list[str]:

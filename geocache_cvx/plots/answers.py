@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from geocache_cvx.checking.compare import Comparison
 from geocache_cvx.checking.formula import FormulaCheck
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
 from geocache_cvx.network.deployment import Deployment, as_placement
-from geocache_cvx.planning.compare import Comparison
 from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.plots.style import COLOURS, axes, finished, plain_text, styles
 from geocache_cvx.plots.words import Words

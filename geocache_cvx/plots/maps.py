@@ -3,13 +3,30 @@
 from itertools import cycle
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
+from matplotlib.colors import LinearSegmentedColormap
 
-from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.errors import InputError, one_of
+from geocache_cvx.common.values import Array
 from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.plots.style import axes, finished, plain_text, styles
 from geocache_cvx.stations.plan import Plan
+
+# The users are blue, so that the stations' colours stand out from them.
+_PALE_TO_DARK = LinearSegmentedColormap.from_list(
+    "hits", ["#eef4e6", "#a8ddb5", "#4eb3d3", "#0868ac"]
+)
+_TIER_LOOKS = (("^", "black"), ("s", "#d94801"), ("D", "#ae017e"), ("v", "#8c6d31"), ("P", "0.4"))
+_FIGURES = {
+    "stored": ("stored", "stores"),
+    "served": ("served", "serves"),
+    "loss": ("loss_if_down", "loss if down"),
+}
+_INK = 4000  # square points, for all stations' markers together
+_LARGEST = 30
+_LEAST_AREA = 0.5
 
 
 def coverage(subject: Subject, *, ax: Axes | None = None) -> Axes:
@@ -50,13 +67,17 @@ def coverage(subject: Subject, *, ax: Axes | None = None) -> Axes:
     return finished(ax, "km east", "km north", outside=True)
 
 
-def hits(plan: Plan, *, ax: Axes | None = None) -> Axes:
+def hits(plan: Plan, *, size: str | None = None, ax: Axes | None = None) -> Axes:
     """A map of each user's hit probability under a plan, with the stations.
+
+    Each tier has its own marker, and a station without a cache is hollow.
 
     Parameters
     ----------
     plan : Plan
         What `plan` returned.
+    size : {"stored", "served", "loss"}, optional
+        The figure of `Plan.stations` that each marker's area shows.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, on a new figure.
 
@@ -69,33 +90,54 @@ def hits(plan: Plan, *, ax: Axes | None = None) -> Axes:
     users, covered = layout.users / 1000, layout.counts.any(axis=1)
     east, north = users[covered].T
     look: dict[str, Any] = {
-        "cmap": "viridis",
+        "cmap": _PALE_TO_DARK,
         "rasterized": True,
         "linewidths": 0.4,
         "edgecolors": "face",
     }
     if len(users) <= 20_000:
         drawn: Any = ax.scatter(east, north, c=plan.user_hits[covered], s=14, **look)
-        ax.plot(*users[~covered].T, "x", color="#b2182b", ms=4, label="uncovered user")
+        ax.plot(*users[~covered].T, "x", color="0.45", ms=3, label="uncovered user")
     else:
         drawn = ax.hexbin(east, north, C=plan.user_hits[covered], gridsize=200, **look)
     ax.figure.colorbar(
         drawn, ax=ax, label="hit probability", location="bottom", shrink=0.6, aspect=40
     )
-    for name, metres, marker in zip(plan.lists, layout.stations, cycle("^sDv"), strict=False):
-        size = 4 if sum(map(len, layout.stations)) < 500 else 1
-        ax.plot(
-            *metres.T / 1000,
-            marker,
-            color="black",
-            ms=size,
-            mew=0,
-            label=plain_text(name),
-            rasterized=True,
-        )
+    _draw_stations(ax, plan, np.vstack(layout.stations) / 1000, size)
     ax.set_aspect("equal")
     ax.set_title(
         f"hit probability {plan.hit_probability:.4f}; "
         f"{layout.weights[~covered].sum():.1%} of users are uncovered"
     )
     return finished(ax, "km east", "km north", outside=True)
+
+
+def _draw_stations(ax: Axes, plan: Plan, positions: Array, size: str | None) -> None:
+    table = plan.stations()
+    usual = float(np.clip(_INK / len(table), 3, 40))
+    areas = np.full(len(table), usual)
+    if size is not None:
+        column, words = _FIGURES[one_of("size", size, _FIGURES)]
+        figures = table[column].to_numpy().clip(0)
+        largest = _LARGEST * usual**0.5
+        areas = np.maximum(largest * figures / (figures.max() or 1), _LEAST_AREA)
+
+    has_cache = table.stored.to_numpy() > 0
+    for tier, (marker, colour) in zip(plan.lists, cycle(_TIER_LOOKS), strict=False):
+        own = (table.tier == tier).to_numpy()
+        kinds = (
+            (tier, own & has_cache, colour, areas),
+            (f"{tier}, no cache", own & ~has_cache, "none", np.full(len(table), usual / 2)),
+        )
+        for label, chosen, face, area in kinds:
+            if chosen.any():
+                edge = colour if face == "none" else "white"
+                look: dict[str, Any] = {"marker": marker, "facecolors": face, "edgecolors": edge}
+                width = 0.6 if face == "none" else usual / 100
+                east, north = positions[chosen].T
+                ax.scatter(east, north, area[chosen], lw=width, rasterized=True, **look)
+                ax.scatter([], [], 30, lw=0.6, label=plain_text(label), **look)
+    if size is not None and figures.max() > 0:
+        for share in (1, 0.25):
+            label = f"{words} {share * figures.max():,.4g}"
+            ax.scatter([], [], share * largest, facecolors="0.6", lw=0, label=label)

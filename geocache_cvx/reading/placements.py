@@ -39,7 +39,7 @@ def read_placement(path: PathLike, deployment: Deployment, **options: Unpack[Opt
     """
     if not isinstance(found := read_placement_or_lists(path, deployment, **options), np.ndarray):
         raise InputError(
-            f"{path} holds stations' lists, and not a placement; read_lists() reads those"
+            f"{path} holds stations' lists, and not a placement; verify and simulate take lists"
         )
     return found
 

@@ -30,7 +30,8 @@ from geocache_cvx.reading.coordinates import (
 from geocache_cvx.reading.features import open_layer
 from geocache_cvx.reading.features.collecting import collected
 from geocache_cvx.reading.formats import check_options, open_table
-from geocache_cvx.reading.table import Column, Options, Table
+from geocache_cvx.reading.operators import OPERATOR_NAMES, warn_of_operators
+from geocache_cvx.reading.table import Batch, Column, Options, Table, as_text
 from geocache_cvx.reading.words import key, words
 
 EAST, NORTH = {"x", "xm", "easting", "east"}, {"y", "ym", "northing", "north"}
@@ -105,7 +106,7 @@ def read_as(path: PathLike, *, role: Literal["sites", "users"] | None, **keys: A
     weights = weight or None, [] if weight is False else [WEIGHT_NAMES]
     source = ByteSource(path)
     if layer := open_layer(source, options):
-        points, unused = collected(path, layer, (id, ID_NAMES), weights, columns, options)
+        points, unused = collected(path, layer, (id, ID_NAMES), weights, columns, options, role)
         unused = [name for name in unused if role or _CROWD.search(name) or "radius" not in unused]
     else:
         usual = LONGITUDE | LATITUDE | EAST | NORTH | LON_LAT | LAT_LON | POSITION | WEIGHT_NAMES
@@ -113,7 +114,7 @@ def read_as(path: PathLike, *, role: Literal["sites", "users"] | None, **keys: A
             source, [x, y, id, weight, *columns, *usual, *ID_NAMES[0], "wkt", "geometry"], options
         )
         points, unused = _from_table(
-            table, (x, y, order), id, table.find("weight", *weights), columns
+            table, (x, y, order), id, table.find("weight", *weights), columns, role
         )
         if role is None and table.find("id", id, ID_NAMES[:2]) is not None:  # probably sites
             unused = [name for name in unused if _CROWD.search(key(name))]
@@ -136,6 +137,7 @@ def _from_table(
     id: Column | None,
     weight: int | None,
     columns: list[str],
+    role: str | None,
 ) -> tuple[Points, list[str]]:
     """The points, and the columns of numbers that were not used."""
     is_opencellid = _name_opencellid(table)
@@ -157,7 +159,12 @@ def _from_table(
     apart = [[] if pairs else written_apart(table, at) for at in (east, north)]
     values: list[Array] = []
     names: list[str] = []
-    for batch in table.batches([east, north, *numbered, *named, *apart[0], *apart[1]]):
+    owners = [at for at, name in enumerate(table.names) if key(name) in OPERATOR_NAMES][:1]
+    operators: set[str] = set()
+    for batch in table.batches([east, north, *numbered, *named, *apart[0], *apart[1], *owners]):
+        if owners:
+            operators.update(pc.unique(as_text(batch.columns[-1])).to_pylist())
+            batch = Batch(batch.columns[:-1], batch.lines)
         batch = joined(batch, *map(len, apart)) if pairs is None else pairs.split(batch)
         numbers = np.array(
             [read(cells, batch.lines) for read, cells in zip(readers, batch.columns, strict=False)]
@@ -172,6 +179,8 @@ def _from_table(
             names += labels.filter(good).to_pylist()
         values.append(numbers[:, good])
         limits.USERS.check(sum(part.shape[1] for part in values))
+    if owners and role != "users":
+        warn_of_operators(table.path, table.names[owners[0]], operators, table.where)
     xs, ys, *more = np.hstack(values)
     xs, ys = (xs, ys) if pairs is None else pairs.ordered(xs, ys)
     xs = wrapped(xs, ys) if in_degrees else xs

@@ -95,6 +95,8 @@ class Solution(Answer):
     strategy : {"groups", "prices", "gradient", "full"} or None
         The method that found the answer to a convex model: on groups of files, by a search of
         prices, by gradients, or with unknowns for every file. None for any other route.
+    on_sites : bool
+        Whether the stations are real ones, for which `plan` finds better lists than any placement.
     """
 
     placement: Array
@@ -118,6 +120,7 @@ class Solution(Answer):
     uses_hit: bool = True
     certificate: Certificate | None = None
     strategy: str | None = None
+    on_sites: bool = False
 
     @property
     def tier_names(self) -> tuple[str, ...]:
@@ -209,6 +212,7 @@ class Solution(Answer):
                     "uses_hit": True,
                     "certificate": None,
                     "strategy": None,
+                    "on_sites": False,
                 }
                 | record
             )
@@ -254,6 +258,7 @@ def described(deployment: Deployment, placement: Array, prices: Array) -> dict[s
         "storage": by_tier(deployment, storage(deployment, placement)),
         "names": deployment.library.given_names,
         "poisson_means": None if means is None else by_tier(deployment, means),
+        "on_sites": deployment.law.layout is not None,
     }
 
 

@@ -10,6 +10,10 @@ from geocache_cvx.common.text import columns, counted, figure, printable
 if TYPE_CHECKING:
     from geocache_cvx.results.solution import Solution
 
+BEST_AT_RANDOM = (
+    "{} is the best random placement, in which each station draws its files by itself.\n"
+    "Lists that are chosen together do better with the same room: see plan, or the policy PLAN."
+)
 _CERTAIN = 1e-6  # a probability this close to 0 or 1 is counted as never or always
 
 
@@ -35,7 +39,10 @@ def summary(solution: "Solution", extra: Sequence[tuple[str, str]] = ()) -> str:
     parts = [columns([*lines, ("gap", gap), *extra], "<<"), _tiers(solution)]
     if solution.constraints:
         parts.append(_constraints(solution))
-    return "\n\n".join([*parts, *map(printable, solution.notes)])
+    parts += map(printable, solution.notes)
+    if solution.on_sites:
+        parts.append(BEST_AT_RANDOM.format("This"))
+    return "\n\n".join(parts)
 
 
 def _route(solution: "Solution") -> str:

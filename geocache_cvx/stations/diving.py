@@ -1,5 +1,6 @@
 """Round the relaxation: fix each column's largest fractions at 1, solve again, and repeat."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -27,7 +28,7 @@ def candidates(task: Task, levels: Columns, state: Iterate) -> Integers:
     least = levels.worth[levels.worth < levels.worth[is_used].min(initial=np.inf)].max(initial=0)
     room = np.cumsum((task.sizes * (task.rules != BARRED).all(axis=0))[task.ranked])
     count = max(
-        int((task.worth > least).sum()), int(np.searchsorted(room, 2 * task.capacities.max())) + 1
+        int((task.worth > least).sum()), int(np.searchsorted(room, 2 * task.even_room.max())) + 1
     )
     is_kept = (task.rules > 0).any(axis=0)
     is_kept[task.ranked[:count]] = True
@@ -44,7 +45,7 @@ def dived(
     advance: Callable[[], None],
 ) -> Any:
     """Stations x `files`, nearly within the capacities. Files of nearby rank share a column."""
-    sizes, shift = task.sizes[files], max(np.median(task.capacities), task.sizes[files].mean()) / 2
+    sizes, shift = task.sizes[files], max(np.median(task.even_room), task.sizes[files].mean()) / 2
     count = int(np.clip(_EFFORT / len(task.regions.weights), 32, 250))
     edges = np.geomspace(shift, sizes.sum() + shift, count + 1) - shift
     code = np.searchsorted(edges, np.cumsum(sizes) - sizes / 2) + (count + 2) * kinds_of(
@@ -62,12 +63,14 @@ def dived(
         own, wanted = kinds[: len(mix)] == kind, kinds[len(mix) :] == kind
         mix[np.ix_(own, wanted)] = chords(levels.worth[own], columns.worth[wanted]).toarray()
     state, method = (
-        Iterate(state.stored @ mix, state.unserved @ mix, state.prices),
+        state._replace(stored=state.stored @ mix, unserved=state.unserved @ mix),
         Pdhg(task, columns, pace=8 if _is_crowded(task) else 4),
     )
     fixed, by_worth = method.low > 0, np.argsort(-columns.worth, kind="stable")
     steps = 24 if state.unserved.size < 50_000 else 15  # in each round
     for left in range(rounds(task), 0, -1):
+        if time.monotonic() > deadline:
+            return _rounded_at_once(state.stored, random)[:, group]
         x = state.stored
         fixed |= x >= 0.99
         is_free = (x > 0.05) & ~fixed
@@ -82,3 +85,7 @@ def dived(
         state = method.advanced(state, steps, deadline, np.maximum(fixed, method.low))
         advance()
     return (state.stored > 0.5)[:, group]
+
+
+def _rounded_at_once(fractions: Any, random: np.random.Generator) -> Any:
+    return fractions > random.random(fractions.shape)

@@ -36,7 +36,7 @@ class StationModel:
     stations : list of (tier, name)
         What each row of `stored` is.
     hit : cvxpy.Expression
-        The hit probability.
+        The hit probability; by byte if the objective is `Miss(by="byte")`.
     problem : cvxpy.Problem
         The model. To extend it, make a new problem from its objective and constraints.
     """
@@ -48,9 +48,7 @@ class StationModel:
         regions, rules, self.stations = task.regions, task.rules[task.tier_of], task.labels
         limits.MODEL.check(sum(regions.covers.shape) * len(task.sizes), "use plan, or fewer files")
         self.stored = x = cp.Variable(rules.shape, name="stored", boolean=whole_files)
-        self.hit = (
-            regions.weights @ cp.minimum(regions.covers.astype(float) @ x, 1) @ task.popularity
-        )
+        self.hit = regions.weights @ cp.minimum(regions.covers.astype(float) @ x, 1) @ task.demand
         held = [x >= (rules == PINNED), x <= (rules != BARRED), x @ task.sizes <= task.capacities]
         self.problem = cp.Problem(cp.Maximize(self.hit), held)
 

@@ -11,10 +11,8 @@ from scipy import sparse
 from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.network.layout import Layout
+from geocache_cvx.network.layout import USERS_AT_ONCE, Layout
 from geocache_cvx.stations.products import Products, in_runs
-
-_USERS_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,18 +27,13 @@ class Regions:
 
     @classmethod
     def of(cls, layout: Layout) -> "Regions":
-        firsts = np.cumsum([0, *map(len, layout.stations)])
         limits.PLAN_LINKS.check(int(layout.counts.sum()), "narrow the area, or list fewer users")
         # Users under the same stations have the same sum of random tags.
-        tags = np.random.default_rng(0).integers(1, 2**63, size=firsts[-1], dtype=np.uint64)
+        tags = np.random.default_rng(0).integers(1, 2**63, size=layout.firsts[-1], dtype=np.uint64)
         sums, rows, examples = np.zeros(len(layout.users), np.uint64), [], []
-        for start in range(0, len(sums), _USERS_AT_ONCE):
-            chosen = layout.by_position[start : start + _USERS_AT_ONCE]
-            links = layout.links(chosen)
-            users = np.concatenate([tier.users for tier in links])
-            stations = np.concatenate(
-                [t.stations + at for t, at in zip(links, firsts, strict=False)]
-            )
+        for start in range(0, len(sums), USERS_AT_ONCE):
+            chosen = layout.by_position[start : start + USERS_AT_ONCE]
+            users, stations = layout.all_links(chosen)
             sees = sparse.csr_array(
                 (np.ones(len(users), bool), (users, stations)), (len(chosen), len(tags))
             )
@@ -94,8 +87,19 @@ class Regions:
                 self.products.over_stations(np.ascontiguousarray(stored[:, block], np.float32)),
             )
 
+    def counted(self, stored: Any) -> Any:
+        """`copies`, as one matrix of regions x files."""
+        kind = np.int8 if np.diff(self.covers.indptr).max() < 2**7 else np.int16
+        counts = np.empty((len(self.weights), stored.shape[1]), kind)
+        for block, copies in self.copies(stored):
+            counts[:, block] = copies
+        return counts
+
     def hits(self, stored: Any, popularity: Array) -> Array:
-        """Each region's hit probability. `stored` is stations x files, dense or sparse."""
+        """Each region's hit probability, for each column of `popularity` if it has several.
+
+        `stored` is stations x files, dense or sparse.
+        """
         used = np.flatnonzero(stored.sum(axis=0))
         columns, popularity = sparse.csc_array(stored)[:, used], popularity[used]
         if columns.nnz * 200 < columns.shape[0] * columns.shape[1]:
@@ -103,4 +107,4 @@ class Regions:
         found = (
             (copies > 0) @ popularity[block] for block, copies in self.copies(columns.toarray())
         )
-        return sum(found, np.zeros(len(self.weights)))
+        return sum(found, np.zeros((len(self.weights), *popularity.shape[1:])))

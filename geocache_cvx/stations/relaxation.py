@@ -3,10 +3,12 @@
 With a price nu for each station's room, no plan passes K . nu + sum_j phi(a_j), where phi is what a
 file can earn beyond its rent. phi is convex, so a few *levels* of popularity bound every file by a
 chord. And min(1, t) <= 1 - y + y t for any y in [0, 1], so each y bounds phi, however it was found.
+A budget adds one price, which all stations share.
 """
 
 import time
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,8 @@ from geocache_cvx.proofs.verdict import judge
 from geocache_cvx.stations.task import BARRED, PINNED, Task
 
 LEVELS = 36
+_ROUNDING = 1 + 1e-12
+_HALVINGS = 30
 Floats = Any  # in single precision, which is enough for the search; the bound is in double
 
 
@@ -37,6 +41,7 @@ class Iterate(NamedTuple):
     stored: Floats
     unserved: Floats
     prices: Floats
+    shared_price: float = 0.0
 
 
 def kinds_of(rules: Any) -> Integers:
@@ -56,12 +61,13 @@ def chords(levels: Array, worth: Array) -> Any:
 def levels_of(task: Task, count: int = LEVELS) -> Columns:
     """For each kind of file, levels evenly spaced in the logarithm of the room before them."""
     parts, kinds = [], kinds_of(task.rules)[task.ranked]
+    in_sight = (task.regions.covers @ task.capacities).max(initial=1)
     for kind in range(kinds.max() + 1):
         files = task.ranked[kinds == kind]
         worth, ends = task.worth[files], np.cumsum(task.sizes[files])
         # Past what any user can see in all, files hardly count, and a few chords are enough.
-        last = min(ends[-1], max((task.regions.covers @ task.capacities).max(initial=1), 1))
-        first = min(max(np.median(task.capacities) / 8, ends[0]), last)
+        last = min(ends[-1], max(min(in_sight, task.budget or np.inf), 1))
+        first = min(max(np.median(task.even_room) / 8, ends[0]), last)
         wanted = np.geomspace(first, last, count if 4 * len(files) > len(kinds) else count // 4 + 1)
         chosen = np.searchsorted(ends[:-1], [*wanted, *last * np.array([1.5, 3])])
         after_last = np.searchsorted(ends[:-1], last, "right")
@@ -84,7 +90,7 @@ class Pdhg:
         )
         # The steps are diagonal (Pock and Chambolle), scaled by a guess at the answer's size.
         self.unit = float(columns.worth.max() or 1.0)
-        usual, worth = max(task.capacities.mean(), 1e-100), columns.worth / self.unit
+        usual, worth = max(task.even_room.mean(), 1e-100), columns.worth / self.unit
         before = (worth[:, None] <= worth) @ columns.mass
         size = pace * np.clip(usual / np.maximum(before, 1e-100), 0.03, 1)
         reach = np.maximum(regions.served.sum(axis=1), 1e-12)
@@ -92,7 +98,9 @@ class Pdhg:
         price = (
             0.3 * reach * max(worth[np.abs(before - 2 * usual).argmin()], 0.2 * last_stored, 1e-12)
         )
-        step = size / (reach[:, None] * worth + price[:, None])
+        shared = 0.0 if task.budget is None else float(price.mean())
+        step = size / (reach[:, None] * worth + price[:, None] + shared)
+        self._shared_step = float(shared / (len(price) * size @ columns.mass))
         self._step, self._pull = step.astype(single), (step * worth).astype(single)
         self._price_step = (price / (size @ columns.mass)).astype(single)
         self._products = regions.products
@@ -104,25 +112,29 @@ class Pdhg:
 
     def advanced(self, state: Iterate, steps: int, deadline: float, low: Floats = None) -> Iterate:
         """After so many `steps`, with `stored` at least `low`. Prices are in the user's units."""
-        (x, y, prices), low = state, self.low if low is None else low
+        x, y, prices, shared = state
+        low = self.low if low is None else low
         room = np.maximum(self.task.capacities, low @ self.mass).astype(np.float32)
-        prices = prices / self.unit
+        budget = max(self.task.budget or 0, float((low @ self.mass).sum()))
+        prices, shared = prices / self.unit, shared / self.unit
         for _ in range(steps):
             if time.monotonic() > deadline:
                 break
             new = self._products.over_regions(y)
             new *= self._pull
-            new -= self._step * prices[:, None]
+            new -= self._step * (prices + shared)[:, None]
             new += x
             np.minimum(np.maximum(new, low, out=new), self.high, out=new)
             x, beyond = new, new + new - x
-            prices = np.maximum(prices + self._price_step * (beyond @ self.mass - room), 0)
+            used = beyond @ self.mass
+            prices = np.maximum(prices + self._price_step * (used - room), 0)
+            shared = max(shared + self._shared_step * (float(used.sum()) - budget), 0.0)
             surplus = self._products.over_stations(beyond)
             surplus -= 1
             surplus *= self._dual_step
             y -= surplus
             y.clip(0, 1, out=y)
-        return Iterate(x, y, prices * self.unit)
+        return Iterate(x, y, prices * self.unit, shared * self.unit)
 
 
 def upper_bound(task: Task, columns: Columns, unserved: Floats) -> float:
@@ -134,11 +146,23 @@ def upper_bound(task: Task, columns: Columns, unserved: Floats) -> float:
     filled = np.take_along_axis(columns.mass * (rules == 0), order, 1).cumsum(axis=1)
     offers = np.pad(np.take_along_axis(free, order, 1), ((0, 0), (0, 1)))
     prices = offers[np.arange(len(room)), (filled < room[:, None]).sum(axis=1)]
+    rent = room @ prices
+    if task.budget is not None:
+        taken = np.diff(np.minimum(filled, room[:, None]), prepend=0)
+        shared = _clearing_price(offers[:, :-1], taken, task.free_budget)
+        prices = np.maximum(prices, shared)
+        rent = room @ (prices - shared) + task.free_budget * shared
     earned = columns.worth * (task.regions.weights @ (1 - y))
     earned += (np.maximum(free - prices[:, None], 0) + pinned).sum(axis=0)
-    return min(float(room @ prices + columns.mass @ earned), float(task.regions.weights.sum())) * (
-        1 + 1e-12
-    )
+    covered = task.regions.weights.sum()
+    return float(min(rent + columns.mass @ earned, covered)) * _ROUNDING
+
+
+def _clearing_price(offers: Array, amounts: Array, supply: float) -> float:
+    """The offer at which the highest ones together take up the `supply`."""
+    order = np.argsort(-offers, axis=None)
+    last = np.searchsorted(np.cumsum(amounts.ravel()[order]), supply)
+    return float(np.append(offers.ravel()[order], 0)[last])
 
 
 def relaxed(task: Task, deadline: float, steps: int = 500) -> tuple[float, Columns, Iterate]:
@@ -151,6 +175,32 @@ def relaxed(task: Task, deadline: float, steps: int = 500) -> tuple[float, Colum
         state = method.advanced(state, int(share * steps), deadline)
         bound = min(bound, upper_bound(task, columns, state.unserved))
     return bound, columns, state
+
+
+def least_storage(task: Task, target: float, deadline: float) -> float:
+    """No lists reach the `target` with less, given that some do within the budget of `task`."""
+    assert task.budget is not None
+    too_little, guess = float(task.pinned_room.sum()), task.budget
+    is_excluded = False
+    for _ in range(2):  # the second relaxation is at the first one's limit, where it is tightest
+        _, columns, state = relaxed(replace(task, budget=guess), (time.monotonic() + deadline) / 2)
+        enough = task.budget
+        for _ in range(_HALVINGS):
+            middle = (too_little + enough) / 2
+            bound = upper_bound(replace(task, budget=middle), columns, state.unserved)
+            if is_out_of_reach(target, bound):
+                too_little, is_excluded = middle, True
+            else:
+                enough = middle
+        guess = too_little
+    if task.deployment.library.sizes is None:
+        return float(np.floor(too_little) + is_excluded)
+    return too_little
+
+
+def is_out_of_reach(target: float, bound: float) -> bool:
+    """Whether lists with a hit of `target` would contradict the `bound`."""
+    return bool(judge(-target, -bound, tolerance=0).overshoot)
 
 
 def checked_limit(hit: float, bound: float) -> float:

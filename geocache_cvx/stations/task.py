@@ -1,6 +1,6 @@
 """What a plan for each station is asked: the network, the files, and what is pinned or barred."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from geocache_cvx import terms
-from geocache_cvx.common.errors import InfeasibleError, InputError, located
-from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.common.errors import InfeasibleError, InputError, located, one_of
+from geocache_cvx.common.values import Array, Integers, Mask
 from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.network.layout import Layout
+from geocache_cvx.network.library import Library
 from geocache_cvx.planning.description import Description
 from geocache_cvx.stations.regions import Regions
 
@@ -21,15 +22,29 @@ SPARE = 1 + 1e-12  # a sum of sizes may pass a capacity by its rounding
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`rules` is tiers x files, of FREE, PINNED and BARRED. `capacities` are by station."""
+    """`rules` is tiers x files, of FREE, PINNED and BARRED. `capacities` are by station.
+
+    Hits count by request or `by_byte`. A `budget` limits the storage of all stations together.
+    """
 
     deployment: Deployment
     layout: Layout
+    regions: Regions
     capacities: Array
     rules: Any
+    by_byte: bool = False
+    budget: float | None = None
 
     @classmethod
-    def of(cls, question: Description, command: str) -> "Task":
+    def of(
+        cls,
+        question: Description,
+        command: str,
+        *,
+        is_sizing: bool = False,
+        regions: Regions | None = None,
+    ) -> "Task":
+        """While `is_sizing` the caches, a tier needs no capacity. `regions` may be at hand."""
         deployment = question.deployment
         if (layout := deployment.law.layout) is None:
             raise InputError(
@@ -39,18 +54,18 @@ class Task:
         capacities = []
         for row, (tier, names) in enumerate(zip(deployment.tiers, layout.names, strict=True)):
             own = layout.capacities[row] if layout.capacities else None
-            if own is None and tier.capacity is None:
+            if own is None and tier.capacity is None and not is_sizing:
                 raise InputError(f"tier {tier.name!r} needs a capacity, or one for each station")
-            capacities.append(np.full(len(names), tier.capacity, float) if own is None else own)
-        room = np.concatenate(capacities)
-        if (sizes := deployment.library.sizes) is None:
-            room = np.floor(room * SPARE)
-        room = np.minimum(room, len(deployment.library) if sizes is None else sizes.sum())
-        return cls(deployment, layout, room, _rules(question, command))
+            usual = np.inf if tier.capacity is None else tier.capacity
+            capacities.append(np.full(len(names), usual) if own is None else own)
+        room = _usable(np.concatenate(capacities), deployment.library)
+        by_byte, rules = _counts_bytes(question, command), _rules(question, command)
+        return cls(deployment, layout, regions or Regions.of(layout), room, rules, by_byte)
 
-    @cached_property
-    def regions(self) -> Regions:
-        return Regions.of(self.layout)
+    def within(self, budget: float) -> "Task":
+        library = self.deployment.library
+        budget = budget if library.sizes is not None else float(np.floor(budget * SPARE))
+        return replace(self, capacities=np.minimum(self.capacities, budget), budget=budget)
 
     @cached_property
     def tier_of(self) -> Integers:
@@ -68,15 +83,26 @@ class Task:
         return self.deployment.library.popularity
 
     @cached_property
+    def traffic(self) -> Array:
+        """Each file's share of the bytes that are asked for."""
+        asked = self.popularity * self.sizes
+        return np.asarray(asked / asked.sum())
+
+    @property
+    def demand(self) -> Array:
+        """Each file's share of what counts."""
+        return self.traffic if self.by_byte else self.popularity
+
+    @cached_property
     def sizes(self) -> Array:
         sizes = self.deployment.library.sizes
         return np.ones(len(self.popularity)) if sizes is None else sizes
 
     @cached_property
     def worth(self) -> Array:
-        """Popularity per unit of size, or 0 for a file that no station has room for."""
+        """Demand per unit of size, or 0 for a file that no station has room for."""
         fits = self.sizes <= self.capacities.max() * SPARE
-        return np.asarray(self.popularity / self.sizes * fits)
+        return np.asarray(self.demand / self.sizes * fits)
 
     @cached_property
     def ranked(self) -> Integers:
@@ -84,13 +110,39 @@ class Task:
         return np.argsort(-self.worth, kind="stable")
 
     @cached_property
+    def has_users(self) -> Mask:
+        return np.asarray(np.diff(self.regions.served.indptr) > 0)
+
+    @cached_property
+    def pinned_room(self) -> Array:
+        return np.asarray(((self.rules == PINNED) @ self.sizes)[self.tier_of])
+
+    @cached_property
     def free_room(self) -> Array:
-        """What each station has left beside its pinned files."""
-        return np.asarray(
-            self.capacities * SPARE - ((self.rules == PINNED) @ self.sizes)[self.tier_of]
-        )
+        """What each station has left beside its pinned files; nothing if it covers nobody."""
+        left = self.capacities * SPARE - self.pinned_room
+        return np.where(self.has_users, left, np.minimum(left, 0))
+
+    @property
+    def free_budget(self) -> float:
+        return np.inf if self.budget is None else self.budget * SPARE - self.pinned_room.sum()
+
+    @cached_property
+    def even_room(self) -> Array:
+        """The capacities, or else equal shares of the budget, as far as the capacities allow."""
+        if self.budget is None:
+            return self.capacities
+        ceilings = self.capacities * self.has_users
+        rising = np.sort(ceilings)
+        shares = (self.budget - np.cumsum(rising) + rising) / np.arange(len(rising), 0, -1)
+        return np.asarray(np.minimum(ceilings, shares.max()))
 
     def require_room_for_pins(self) -> None:
+        if self.free_budget < 0:
+            raise InfeasibleError(
+                f"the pinned files need a budget of {self.pinned_room.sum():,.10g}",
+                {"the budget": float(-self.free_budget)},
+            )
         if self.free_room.min() < 0:
             tier, name = self.labels[self.free_room.argmin()]
             lack = float(-self.free_room.min())
@@ -119,18 +171,41 @@ class Task:
         )
 
 
-def _rules(question: Description, command: str) -> Any:
-    deployment, rules = question.deployment, np.zeros(question.deployment.shape, np.int8)
+def _usable(capacities: Array, library: Library) -> Array:
+    if library.sizes is None:
+        return np.asarray(np.minimum(np.floor(capacities * SPARE), len(library)))
+    return np.asarray(np.minimum(capacities, library.sizes.sum()))
+
+
+def _counts_bytes(question: Description, command: str) -> bool:
     objective = getattr(question.objective, "term", question.objective)
-    if objective not in (None, terms.Miss()):
+    if objective is None:
+        return False
+    if not isinstance(objective, terms.Miss):
         name = getattr(objective, "kind", getattr(objective, "__name__", type(objective).__name__))
         raise InputError(
-            f"{command} maximises the hit probability, and cannot heed the objective {name!r}"
+            f"{command} maximises the hits, by request or by byte, and cannot heed the objective "
+            f"{name!r}{_advice(objective)}"
         )
+    by_byte = one_of("by", objective.by, ["request", "byte"]) == "byte"
+    return by_byte and question.deployment.library.sizes is not None
+
+
+def _advice(term: object) -> str:
+    if isinstance(term, terms.Budget | terms.HitTarget | terms.StorageCost):
+        return ". To size the caches, leave it out and give plan a budget or a target"
+    if isinstance(term, terms.ChangeCost | terms.ChangeLimit):
+        return ". To update lists, leave it out and give plan the previous ones"
+    return ""
+
+
+def _rules(question: Description, command: str) -> Any:
+    deployment, rules = question.deployment, np.zeros(question.deployment.shape, np.int8)
     for name, given in question.constraints.items():
         if not isinstance(term := getattr(given, "term", given), terms.Pinned | terms.Barred):
             raise InputError(
                 f"{command} cannot heed constraint {name!r}; it takes only pinned and barred files"
+                + _advice(term)
             )
         with located(f"constraint {name!r}"):
             row, files = deployment.tier(term.tier), term.positions(deployment)

@@ -15,13 +15,15 @@ from geocache_cvx.common import checks
 from geocache_cvx.common.errors import GeocacheError, InputError, InputWarning, PathLike
 from geocache_cvx.common.progress import progress_bar
 from geocache_cvx.common.text import printable
+from geocache_cvx.common.values import Array
 from geocache_cvx.models.term_errors import Constraints, Term
-from geocache_cvx.network.deployment import as_placement, storage
+from geocache_cvx.network.deployment import Deployment, as_placement, storage
 from geocache_cvx.planning.description import Source, Subject, as_description
 from geocache_cvx.planning.measure import Measure, Score
-from geocache_cvx.planning.policies import Policies, checked_policies, chosen_policies
+from geocache_cvx.planning.policies import PLAN, Policies, checked_policies, chosen_policies
 from geocache_cvx.planning.rules import by_name, placed_by
 from geocache_cvx.solvers.settings import SolverSettings
+from geocache_cvx.stations.policy import planned
 from geocache_cvx.studies import grid, workers
 from geocache_cvx.studies.fingerprints import fingerprints
 from geocache_cvx.studies.questions import Questions, forget_files
@@ -174,6 +176,13 @@ class Job:
     def _results(self, maker: Policies, measure: Measure, policy: str) -> dict[str, Any]:
         deployment = measure.question.deployment
         started = time.perf_counter()
+        results: dict[str, Any]
+        if policy == PLAN:
+            b, score, bound, gap = planned(measure.question, self.options["time_limit"])
+            is_proven = gap <= self.options["tolerance"] * (bound + gap)
+            results = {"status": "optimal" if is_proven else "feasible", "proven": is_proven}
+            results |= {"policy": policy, "seconds": time.perf_counter() - started}
+            return results | {"gap": gap, "bound": bound} | _scored(deployment, b, score)
         if policy not in self.own:
             checked_policies([policy], len(deployment.tiers))
             b, best = maker.placed(policy)
@@ -181,7 +190,7 @@ class Job:
             b, best = placed_by(given, deployment), None
         else:
             b, best = as_placement(deployment, given), None
-        results: dict[str, Any] = {"policy": policy, "seconds": time.perf_counter() - started}
+        results = {"policy": policy, "seconds": time.perf_counter() - started}
 
         if best is not None and (policy == "OPT" or not measure.question.is_variant):
             score = Score(best.miss_probability, best.objective, (), best.measures)
@@ -192,10 +201,14 @@ class Job:
             results |= {"status": "infeasible" if score.broken else "feasible", "proven": False}
         if score.broken:
             results["reason"] = printable(f"it breaks {' and '.join(score.broken)}")
-        results |= {"hit_probability": score.hit_probability, "objective": score.objective}
-        results |= {"miss_probability": score.miss_probability}
-        used = dict(zip(deployment.tier_names, storage(deployment, b), strict=True))
-        return results | _by_name("storage", used) | _by_name("measure", score.measures)
+        return results | _scored(deployment, b, score)
+
+
+def _scored(deployment: Deployment, b: Array, score: Score) -> dict[str, Any]:
+    results = {"hit_probability": score.hit_probability, "objective": score.objective}
+    results |= {"miss_probability": score.miss_probability}
+    used = dict(zip(deployment.tier_names, storage(deployment, b), strict=True))
+    return {**results, **_by_name("storage", used), **_by_name("measure", score.measures)}
 
 
 def _by_name(kind: str, values: Mapping[str, float]) -> dict[str, float]:

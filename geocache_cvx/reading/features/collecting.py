@@ -12,6 +12,7 @@ from geocache_cvx.common.errors import InputError, InputWarning, PathLike, locat
 from geocache_cvx.common.text import counted
 from geocache_cvx.network.points import Points
 from geocache_cvx.network.projection import DEGREES, could_be_degrees, wrapped
+from geocache_cvx.reading.operators import OPERATOR_NAMES, warn_of_operators
 from geocache_cvx.reading.table import Column, Options, allowed_values
 from geocache_cvx.reading.words import is_number, key
 
@@ -26,7 +27,13 @@ class Layer(NamedTuple):
 
 
 def collected(
-    path: PathLike, layer: Layer, id: Role, weight: Role, columns: list[str], options: Options
+    path: PathLike,
+    layer: Layer,
+    id: Role,
+    weight: Role,
+    columns: list[str],
+    options: Options,
+    role: str | None,
 ) -> tuple[Points, list[str]]:
     """The points, and the properties that no role uses and that hold numbers."""
     with located(str(path)):
@@ -38,6 +45,8 @@ def collected(
         where = (options.get("where") or {}).items()
         filters = {_chosen(examples, name, []): allowed_values(wanted) for name, wanted in where}
 
+        owner = next((name for name in examples if key(name) in OPERATOR_NAMES), None)
+        operators = set()
         points, bad, nowhere = list[tuple[Any, ...]](), [], []
         for number, feature in enumerate(chain(first, rest), start=1):
             row: dict[Any, Any] = properties(feature)
@@ -53,6 +62,7 @@ def collected(
                 except InputError as error:
                     bad.append(f"feature {number}: {error}")
                     continue
+                operators.add(str(row.get(owner) or ""))
                 nowhere += [number] * (not positions)
                 name = str(row.get(id_key, number))
                 points += [(*xy, name, total / len(positions), *more) for xy in positions]
@@ -66,6 +76,8 @@ def collected(
         if nowhere:
             left_out = f"left out {counted(len(nowhere), 'feature')} without a geometry"
             _warn(path, f"{left_out}; the first is feature {nowhere[0]}")
+        if owner is not None and role != "users":
+            warn_of_operators(path, owner, operators, filters)
         x, y, names, weights, *others = zip(*points, strict=True)
         east = np.array(x) if layer.crs else wrapped(np.array(x), np.array(y))
         crs = layer.crs or (DEGREES if could_be_degrees(np.column_stack([east, y])) else None)

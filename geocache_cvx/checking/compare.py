@@ -15,9 +15,11 @@ from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.network.deployment import as_placement
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.measure import Measure, Score
-from geocache_cvx.planning.policies import Policies, chosen_policies
+from geocache_cvx.planning.policies import PLAN, Policies, chosen_policies
 from geocache_cvx.planning.rules import by_name, placed_by
 from geocache_cvx.results import packing
+from geocache_cvx.results.summary import BEST_AT_RANDOM
+from geocache_cvx.stations.policy import planned
 
 _ALONE = ("OPT", "H1", "LRU")
 _USUAL = ("OPT", "LOA", "OPT/H1", "OPT/H2", "OPT/H3", "H1/OPT", "H1", "H2", "H3", "LRU")
@@ -32,13 +34,15 @@ class Comparison(Report):
     policies : mapping of str to float
         The hit probability, as the variant defines it.
     placements : mapping of str to array
-        Tiers x files.
+        Tiers x files. For "PLAN", the share of the tier's stations that store each file.
     objectives : mapping of str to float or None
         A variant's objective, or None where it has no finite value. Empty without a variant.
     broken : mapping of str to tuple of str
         The constraints that a policy breaks, for those that break any. They rank last.
     hit_measure : str or None
         What a hit is, if a term has redefined it.
+    on_sites : bool
+        Whether the stations are real ones, where "OPT" is only the best *random* placement.
     """
 
     policies: Mapping[str, float]
@@ -46,6 +50,7 @@ class Comparison(Report):
     objectives: Mapping[str, float | None] = field(default_factory=dict)
     broken: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     hit_measure: str | None = None
+    on_sites: bool = False
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__({"objectives": {}, "broken": {}} | state)
@@ -73,9 +78,10 @@ class Comparison(Report):
         if self.broken:
             table["breaks"] = [", ".join(self.broken.get(name, ())) for name in self.policies]
         text = columns([tuple(table), *zip(*table.values(), strict=True)], alignment)
-        return (
-            f"{text}\n\nA hit is the {printable(self.hit_measure)}." if self.hit_measure else text
-        )
+        notes = [f"A hit is the {printable(self.hit_measure)}."] if self.hit_measure else []
+        if self.on_sites and "OPT" in self.policies:
+            notes.append(BEST_AT_RANDOM.format("OPT"))
+        return "\n\n".join([text, *notes])
 
 
 def compare(
@@ -101,7 +107,8 @@ def compare(
         "OPT" (what `solve` gives), "PAPER" (the optimum without terms), "LOA" (from empty caches),
         "H1", "H2", "H3" or "LRU", or a mix such as "OPT/H1": one rule for the first tier and one
         for the rest, or one for each tier. In a mix, OPT gives its tier the fewest misses beside
-        the tiers before it. By default, the paper's selection.
+        the tiers before it. On real sites, "PLAN" is what `plan` gives. By default, the paper's
+        selection.
     placements : mapping of str to placement or rule, optional
         Your own, to rank: each tiers x files, or a function from the deployment to that. A rule
         that raises is marked as one that breaks a constraint is.
@@ -124,12 +131,15 @@ def compare(
     own = by_name("placements", placements)
     names = chosen_policies(_usual(question) if policies is None else policies, own, tiers)
     measure = Measure(question)
-    placed = {name: maker.placed(name)[0] for name in names}
+    placed = {name: maker.placed(name)[0] for name in names if name != PLAN}
     scores = {name: measure.score(b) for name, b in placed.items()}
+    at_random = list(placed)
+    if PLAN in names:
+        placed[PLAN], scores[PLAN], *_ = planned(question, time_limit)
     for name, given in own.items():
         placed[name], scores[name] = _own(measure, name, given)
     if "OPT" in scores and not question.is_variant:  # another may reach it too, and round better
-        leader = min(["OPT", *names], key=lambda name: scores[name].miss_probability)
+        leader = min(["OPT", *at_random], key=lambda name: scores[name].miss_probability)
         if scores[leader].miss_probability >= (1 - tolerance) * scores["OPT"].miss_probability:
             scores["OPT"], placed["OPT"] = scores[leader], placed[leader]
     losses = {name: measure.loss(score) for name, score in scores.items()}
@@ -144,6 +154,7 @@ def compare(
         {name: scores[name].objective for name in ranked if question.is_variant},
         {name: scores[name].broken for name in ranked if scores[name].broken},
         measure.own_hit.name if measure.own_hit else None,
+        question.deployment.law.layout is not None,
     )
 
 

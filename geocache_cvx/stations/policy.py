@@ -1,0 +1,36 @@
+"""A plan as one policy among placements, for `compare` and `sweep`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from geocache_cvx.common.values import Array
+from geocache_cvx.planning.description import Description
+from geocache_cvx.planning.measure import Score
+from geocache_cvx.stations.lists import as_matrix
+from geocache_cvx.stations.planner import plan
+
+
+class Planned(NamedTuple):
+    """`shares` is tiers x files: the share of the stations that store it.
+
+    No lists miss less than `bound`, which like `gap` counts as the objective does.
+    """
+
+    shares: Array
+    score: Score
+    bound: float
+    gap: float
+
+
+def planned(question: Description, time_limit: float | None) -> Planned:
+    best = plan(question, time_limit=time_limit, progress=False)
+    shares = []
+    for tier, own in best.lists.items():
+        stored = as_matrix({tier: own}, [(tier, name) for name in own], best.deployment.library)
+        shares.append(stored.sum(axis=0) / len(own))
+    bound = 1 - best.bound
+    objective = bound + best.gap if question.is_variant else None
+    measures = {"byte hit ratio": best.bound - best.gap} if best.by == "byte" else {}
+    score = Score(1 - best.hit_probability, objective, (), measures)
+    return Planned(np.array(shares), score, bound, best.gap)
