@@ -25,7 +25,7 @@ _FIGURES = {
     "loss": ("loss_if_down", "loss if down"),
 }
 _INK = 4000  # square points, for all stations' markers together
-_LARGEST = 30
+_MOST_AREA = 250
 _LEAST_AREA = 0.5
 
 
@@ -114,12 +114,12 @@ def hits(plan: Plan, *, size: str | None = None, ax: Axes | None = None) -> Axes
 
 def _draw_stations(ax: Axes, plan: Plan, positions: Array, size: str | None) -> None:
     table = plan.stations()
-    usual = float(np.clip(_INK / len(table), 3, 40))
+    usual = float(np.clip(_INK / len(table), 1.5, 40))
     areas = np.full(len(table), usual)
     if size is not None:
         column, words = _FIGURES[one_of("size", size, _FIGURES)]
         figures = table[column].to_numpy().clip(0)
-        largest = _LARGEST * usual**0.5
+        largest = min(usual * figures.max() / (figures.mean() or 1), _MOST_AREA)
         areas = np.maximum(largest * figures / (figures.max() or 1), _LEAST_AREA)
 
     has_cache = table.stored.to_numpy() > 0

@@ -14,6 +14,7 @@ from geocache_cvx.stations.regions import Regions
 from geocache_cvx.stations.task import FREE, PINNED, Task
 
 _NO_GAIN = 1e-13  # a share of users that is only rounding
+_STEPS_BETWEEN_CHECKS = 100
 _MOST_DENSE = 6e7  # entries in all stations' overlaps together
 
 
@@ -36,7 +37,8 @@ def greedy(
     """
     run = _Greedy(task, enough)
     while not run.is_done and time.monotonic() < deadline and run.most_possible >= to_beat:
-        run.step()
+        for _ in range(_STEPS_BETWEEN_CHECKS):
+            run.step()
     where = np.array(run.pairs, int).reshape(-1, 2).T
     entries = np.ones(len(run.pairs), bool), tuple(where)
     return run.hit, sparse.csr_array(entries, (len(task.capacities), len(task.sizes)))
@@ -81,7 +83,8 @@ class _Greedy:
         if self._heap and -self._heap[0][0] >= self._coming_offer:
             self._place(heapq.heappop(self._heap)[1])
             return
-        assert self._coming is not None
+        if self._coming is None or self.is_done:
+            return
         self._most_reach = float((self._reach * self._is_open).max())
         if self._coming not in self._files and self.task.sizes[self._coming] <= max(self._room):
             self._open(self._coming)

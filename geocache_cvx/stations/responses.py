@@ -13,7 +13,7 @@ from geocache_cvx.stations.task import FREE, PINNED, SPARE, Task
 
 _MOST_SWEEPS = 30
 _WORTH_A_SWEEP = 1e-5
-_FEW = 1 / 8  # of the files; more are quicker to work out all together
+_FEW = 1 / 5  # of the files; more are quicker to work out all together
 _REGIONS_AT_ONCE = 512
 _LOYALTY = 1e-6  # of its gain: what a file wins by being there already, to outweigh rounding
 _TIE = 1e-30  # orders the files that gain nothing
@@ -67,7 +67,7 @@ class Lists:
         return cls(task, files, stored[:, files].toarray(), update)
 
     def as_sparse(self) -> Any:
-        return over_library(self.task, self.files, self.stored)
+        return _over_library(self.task, self.files, self.stored)
 
     @property
     def hit_probability(self) -> float:
@@ -138,8 +138,12 @@ class Lists:
 
     def _refresh(self, station: int, stale: Integers) -> None:
         regions, own = self.task.regions.of_station[station], self.stored[station]
-        which = stale if len(stale) < _FEW * len(own) else slice(None)
-        copies = self._copies[regions][:, which]
+        is_few = len(stale) < _FEW * len(own)
+        which = stale if is_few else slice(None)
+        if is_few:
+            copies = self._copies.take(regions[:, None] * len(own) + stale)
+        else:
+            copies = self._copies[regions]
         is_alone = copies == own[which].view(np.int8)
         self._alone[station, which] = self._weights[station] @ is_alone.astype(np.float32)
         self.is_stale[station] = False
@@ -200,7 +204,21 @@ class Lists:
         return max(choices, key=lambda files: gains[files].sum())
 
 
-def over_library(task: Task, files: Integers, stored: Any) -> Any:
+def cut_to_fit(task: Task, files: Integers, *wishes: Mask) -> Any:
+    """Without a look at any region: of each wish in turn, as many of the first `files` as fit."""
+    rules, sizes = task.rules[:, files][task.tier_of], task.sizes[files]
+    stored, room = rules == PINNED, task.free_room.copy()
+    if task.budget is not None and room.sum() > task.free_budget:
+        room *= task.free_budget / room.sum()
+    for is_wanted in wishes:
+        is_wanted = is_wanted & (rules == FREE) & (sizes <= room[:, None])
+        is_wanted &= np.cumsum(is_wanted * sizes, axis=1) <= room[:, None]
+        stored |= is_wanted
+        room -= is_wanted @ sizes
+    return _over_library(task, files, stored)
+
+
+def _over_library(task: Task, files: Integers, stored: Any) -> Any:
     """Stations x `files` as a sparse matrix over the whole library."""
     stations, columns = stored.nonzero()
     entries = np.ones(len(stations), bool), (stations, files[columns])

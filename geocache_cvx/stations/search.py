@@ -12,17 +12,17 @@ from geocache_cvx.stations import diving, sizing
 from geocache_cvx.stations.clock import Clock
 from geocache_cvx.stations.greedy import greedy
 from geocache_cvx.stations.relaxation import is_out_of_reach, least_storage, relaxed
-from geocache_cvx.stations.responses import Lists, Update, over_library
-from geocache_cvx.stations.task import FREE, PINNED, Task
+from geocache_cvx.stations.responses import Lists, Update, cut_to_fit
+from geocache_cvx.stations.task import PINNED, Task
 
 _SINGLE_STEPS = 200  # up to so many changes, the allowance grows by one at a time
 _NEAR_THE_LEAD = 0.1  # of the gap: greedy lists that end so near may overtake once improved
 _WORTH_A_NEW_PLAN = 0.005  # of the hits; two runs of one search differ by less
-_NEARLY = 1 - 1e-12  # a target of every covered user is met but for rounding
+_NEARLY = 1 - 1e-12  # of a target: met but for the rounding of sums
 _SAMPLE_FILES = 32
 # Work that cannot be cut short, in passes over all regions and candidate files.
 _PASSES_TO_START = 5  # counting the copies, and a first sweep
-_PASSES_TO_REPORT = 6  # the exact hits, each station's figures, and writing the lists
+_PASSES_TO_REPORT = 7  # the exact hits, each station's figures, and writing the lists
 
 
 class Found(NamedTuple):
@@ -57,7 +57,7 @@ class Search:
                 task, files, levels, state, self._random, deadline, self._advance
             )
         if not self._can_start():
-            return Found(_cut_to_fit(task, files, rounded), bound, files)
+            return Found(cut_to_fit(task, files, rounded, ~rounded), bound, files)
         with self._clock.stage(0.7) as deadline:
             best = sizing.settled(Lists(task, files, rounded), deadline)
         found = Found(best.as_sparse(), bound, files, best.hit_probability)
@@ -88,6 +88,7 @@ class Search:
 
     def for_target(self, task: Task, target: float, previous: Any) -> Found:
         """Lists that reach the `target` with little storage. The bound is for that storage."""
+        target *= _NEARLY
         covered = float(task.regions.weights.sum())
         _require_reach(target, covered, "that is the share of users who are covered")
         hit, stored = greedy(task, np.inf, enough=target)
@@ -96,7 +97,7 @@ class Search:
             _require_reach(target, full.bound, "every station is then full")
             stored = full.stored
         best = self._trimmed(task, target, stored, np.zeros(0, np.int64))
-        if best.hit_probability < target * _NEARLY:
+        if best.hit_probability < target:
             raise SolverFailure(
                 f"no lists were found that reach {target:.6g}, though the bound does not rule them "
                 f"out; the best reach {best.hit_probability:.6f}. Raise the capacities"
@@ -151,7 +152,7 @@ def _changed(task: Task, update: Update, files: Integers, deadline: float) -> Li
     feasible = lists.improve(deadline).as_sparse()
     while lists.changes < update.changes:
         step = 1 if lists.changes < _SINGLE_STEPS else lists.changes // 4
-        if task.budget is not None or time.monotonic() > deadline:
+        if task.budget is not None or update.cost or time.monotonic() > deadline:
             step = update.changes
         lists.changes = min(lists.changes + step, update.changes)
         if lists.improve(deadline).fetched.sum(axis=1).max() < lists.changes:
@@ -163,20 +164,6 @@ def _changed(task: Task, update: Update, files: Integers, deadline: float) -> Li
         return lists
     swapped = Lists.of(task, feasible, files, update).swap_greedily().improve(deadline)
     return max(lists, swapped, key=lambda each: each.value)
-
-
-def _cut_to_fit(task: Task, files: Integers, rounded: Any) -> Any:
-    """Without looking at any region: each station's `rounded` files and then others, by worth."""
-    rules, sizes = task.rules[:, files][task.tier_of], task.sizes[files]
-    stored, room = rules == PINNED, task.free_room.copy()
-    if task.budget is not None:
-        room *= min(task.free_budget / max(room.sum(), 1e-100), 1)
-    for is_wanted in (rounded, ~rounded):
-        is_wanted = is_wanted & (rules == FREE) & (sizes <= room[:, None])
-        is_wanted &= np.cumsum(is_wanted * sizes, axis=1) <= room[:, None]
-        stored |= is_wanted
-        room -= is_wanted @ sizes
-    return over_library(task, files, stored)
 
 
 def _pins_to_fetch(task: Task, update: Update) -> Integers:

@@ -35,7 +35,6 @@ def settled(lists: Lists, deadline: float) -> Lists:
 
 def to_target(lists: Lists, target: float, deadline: float) -> Lists:
     """With as little storage as reaches the `target`, or else with as many hits as they can get."""
-    target += _MARGIN
     while (lack := target - lists.hit_probability) > 0:
         if not _grow(lists, math.inf, gain=lack):
             return lists
