@@ -43,6 +43,7 @@ from .network.laws import (
 )
 from .network.library import Library as Library
 from .network.points import Points as Points, Stations as Stations
+from .network.requests import Requests as Requests
 from .network.sites import Sites as Sites
 from .planning.description import Description as Description
 from .planning.fit import Fit as Fit, fit as fit
@@ -53,6 +54,10 @@ from .reading.libraries import read_library as read_library
 from .reading.lists import read_lists as read_lists
 from .reading.placements import read_placement as read_placement
 from .reading.points import read_points as read_points
+from .reading.requests import read_requests as read_requests
+from .replay.backtest import backtest as backtest
+from .replay.caches import ReactiveCache as ReactiveCache
+from .replay.result import Backtest as Backtest
 from .results.records import ReducedSolution as ReducedSolution
 from .results.solution import Solution as Solution
 from .stations.model import StationModel as StationModel

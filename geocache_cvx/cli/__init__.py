@@ -58,8 +58,8 @@ def example(name: Annotated[str | None, typer.Argument(help="The one to print.")
 
 for command in (
     *(planning.solve, planning.check_proof, planning.verify, planning.compare, planning.place),
-    *(planning.simulate, stations.plan, planning.fit, studies.check_formula, studies.sweep),
-    *(studies.benchmark, studies.export, example),
+    *(planning.simulate, stations.plan, stations.backtest, planning.fit, studies.check_formula),
+    *(studies.sweep, studies.benchmark, studies.export, example),
 ):
     app.command()(command)
 

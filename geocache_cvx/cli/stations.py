@@ -1,4 +1,4 @@
-"""The command that plans real stations."""
+"""The commands that plan real stations, and replay a log on them."""
 
 import sys
 import time
@@ -17,6 +17,7 @@ _SECONDS_TO_START = 0.5  # before the command runs
 _SECONDS_TO_DRAW = 2.5
 
 Changes = Annotated[int | None, Option(help="The most files that a station may fetch.")]
+LogColumn = Annotated[str | None, Option(metavar="COLUMN", help="In the log.")]
 FetchCost = Annotated[
     float | None,
     Option(help="The hit probability that a fetch must gain, per file or unit of size."),
@@ -102,6 +103,74 @@ def plan(
     if plot is not None:
         with geo.plots.saved(plot) as ax:
             geo.plots.hits(lists, size=None if plot_kind == "hits" else plot_kind, ax=ax)
+
+
+def backtest(
+    description: o.Description = None,
+    example: o.Example = None,
+    terms: o.Terms = None,
+    log: Annotated[
+        Path | None, Option(help="A log to replay, instead of the description's.")
+    ] = None,
+    item: LogColumn = None,
+    moment: Annotated[str | None, Option("--time", metavar="COLUMN", help="In the log.")] = None,
+    size: LogColumn = None,
+    station: LogColumn = None,
+    user: LogColumn = None,
+    position: Annotated[str | None, Option(metavar="X,Y", help="Two columns in the log.")] = None,
+    day_first: Annotated[
+        bool | None, Option("--day-first/--month-first", help="For dates such as 03/04/2026.")
+    ] = None,
+    policies: Annotated[
+        list[str] | None,
+        Option("--policy", help="PLAN, PLAN-pull, LRU, LFU, LRU-nearest, LRU-all, OPT or H1."),
+    ] = None,
+    periods: Annotated[int | None, Option(help="Of equally many requests: 20.")] = None,
+    period: Annotated[str | None, Option(help="Or a period's length, such as 1d or 6h.")] = None,
+    warm_up: Annotated[float, Option(help="The share of the periods that is not scored.")] = 0.5,
+    changes: Changes = None,
+    fetch_cost: FetchCost = None,
+    seed: o.Seed = 0,
+    out: Annotated[Path | None, Option(help="Write a CSV row for each period and policy.")] = None,
+    plot: o.Plot = None,
+    plot_kind: Annotated[str, Option(help="hits or fetches.")] = "hits",
+    labels: o.Labels = None,
+    as_json: o.Json = False,
+) -> None:
+    """Replay a log: would planning have beaten LRU?"""
+    from geocache_cvx.descriptions.loading import own_requests
+
+    one_of("plot kind", plot_kind, ["hits", "fetches"])
+    texts = o.labels_in(labels)
+    question, rules = o.opened_with_rules(description, example, terms)
+    o.check_outputs(question, out, plot, terms, log)
+    keys = {"item": item, "size": size, "station": station, "user": user, "day_first": day_first}
+    columns = {
+        **keys,
+        "time": False if moment == "false" else moment,
+        "position": o.split([position] if position else None),
+    }
+    requests = own_requests(
+        question, log, **{key: value for key, value in columns.items() if value is not None}
+    )
+    run = geo.backtest(
+        question,
+        requests,
+        policies=o.split(policies),
+        placements=rules,
+        periods=periods,
+        period=period,
+        warm_up=warm_up,
+        changes=changes,
+        fetch_cost=fetch_cost,
+        seed=seed,
+    )
+    if out is not None:
+        run.save(out)
+    o.show(run, as_json)
+    if plot is not None:
+        with geo.plots.saved(plot) as ax:
+            geo.plots.backtest(run, y=plot_kind, labels=texts, ax=ax)
 
 
 def _number_or_text(given: str | None) -> float | str | None:

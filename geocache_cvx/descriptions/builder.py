@@ -26,7 +26,7 @@ from geocache_cvx.reading.libraries import read_library
 from geocache_cvx.reading.points import read_as
 
 Content = TypeVar("Content")
-LOG_KEYS = ("item", "count", "size", "repeats", *READING)
+LOG_KEYS = ("item", "count", "size", "repeats", "half_life", "time", "day_first", *READING)
 
 
 @dataclass

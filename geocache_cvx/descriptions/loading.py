@@ -13,10 +13,12 @@ from geocache_cvx.descriptions.schema import DocumentKeys, TierKeys, checked
 from geocache_cvx.descriptions.terms import Terms
 from geocache_cvx.network.deployment import Deployment, Tier
 from geocache_cvx.network.library import Library
+from geocache_cvx.network.requests import Requests
 from geocache_cvx.planning.description import Description, Source
 from geocache_cvx.reading.decoding import document
 from geocache_cvx.reading.documents import parsed
 from geocache_cvx.reading.libraries import read_library
+from geocache_cvx.reading.requests import read_requests
 
 
 def load(path: PathLike) -> Description:
@@ -86,13 +88,31 @@ def built(content: dict[str, Any], name: str, builder: Builder) -> Description:
 def read_like(description: Description, path: PathLike, **options: Any) -> Library:
     """A second log, read with the keys of the description's own unless `options` are given."""
     own = description.source.document["library"] if description.source else {}
-    inherited = {name: own[name] for name in LOG_KEYS if name in own and name != "size"}
+    inherited = _log_keys(own, "size", "half_life")
     try:
         return read_library(path, **inherited | options)
     except InputError:
         if not (inherited.keys() & {"item", "count"} and Path(path).is_file()):  # a pipe is spent
             raise
         return read_library(path, **options)  # it need not have the same columns
+
+
+def own_requests(description: Description, path: PathLike | None, **options: Any) -> Requests:
+    """The description's log in order, or another one that is read with the same keys."""
+    source = description.source
+    own = source.document["library"] if source else {}
+    keys = _log_keys(own, "half_life", "repeats")
+    if path is not None:
+        keys = {} if keys.get("count") else keys  # a table of counts has other columns than a log
+        return read_requests(path, **keys | options)
+    if source is None or "path" not in own:
+        raise InputError("this network's library was not read from a log; give a log to replay")
+    log: Requests = Builder(source.folder).from_file(read_requests, own["path"], **keys | options)
+    return log
+
+
+def _log_keys(library: dict[str, Any], *left_out: str) -> dict[str, Any]:
+    return {name: library[name] for name in LOG_KEYS if name in library and name not in left_out}
 
 
 def _tier(builder: Builder, number: int, table: object, joint: object, library: Library) -> Tier:

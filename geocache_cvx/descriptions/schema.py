@@ -60,6 +60,9 @@ class LibraryKeys(Reading):
     count: Column
     size: Column
     repeats: str | None = None
+    half_life: Any = None
+    time: Column
+    day_first: bool | None = None
     snr: float | None = None
     seed: int | None = None
 

@@ -118,6 +118,19 @@ class Deployment(Report):
             raise InputError(f"there is no tier at position {tier}")
         return int(tier)
 
+    def with_library(self, library: Library) -> "Deployment":
+        """The same network with other files. Real sites are not measured again.
+
+        Parameters
+        ----------
+        library : Library
+            The files.
+        """
+        limits.PLACEMENT.check(len(self.tiers) * len(library))
+        other = copy(self)
+        other._set(library=library)
+        return other
+
     def with_capacities(self, capacities: Iterable[float]) -> "Deployment":
         """The same network with other capacities. Real sites are not measured again.
 

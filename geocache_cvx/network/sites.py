@@ -112,6 +112,20 @@ class Sites(Value, Coupling):
             warnings.warn(doubt, InputWarning, stacklevel=4)
         return law
 
+    def metres(self, given: dict[str, Any], points: Points) -> Array:
+        """Other points, on the plane of the law that these tiers have.
+
+        Parameters
+        ----------
+        given : mapping of str to Stations
+            Each tier's coverage.
+        points : Points
+            The points.
+        """
+        known = [tier.sites for tier in given.values()] + [self.users] * (self.users is not None)
+        projection = self._projection([each.in_crs(self.crs) for each in known])
+        return projection.metres(points.in_crs(self.crs))
+
     def _projection(self, positions: list[Array]) -> Projection:
         if self.area is None:
             xy = np.vstack(positions)

@@ -7,8 +7,9 @@ likelier, reading stops; where another is merely possible, it warns. Both name t
 import re
 from typing import Literal
 
+from geocache_cvx.common.values import Array
 from geocache_cvx.reading.table import Column, Table
-from geocache_cvx.reading.words import key, words
+from geocache_cvx.reading.words import is_number, key, words
 
 
 def _set(text: str) -> frozenset[str]:
@@ -81,7 +82,39 @@ def count_column(table: Table, chosen: Column | Literal[False] | None) -> int | 
     return found
 
 
-def doubt_unused_counts(table: Table, taken: set[int | None]) -> None:
+def doubt_rows_as_requests(
+    table: Table, names: list[str], counts: Array, taken: set[int | None]
+) -> None:
+    """A table read as a log, or a header read as a request, would be wrong in silence."""
+    some, bare = names[:1000], table.names == ("",) and table.options.get("delimiter") is None
+    if bare and all(" " in name and any(map(is_number, name.split())) for name in some):
+        table.warn('each whole line was taken for an item; for columns, set delimiter to " "')
+    elif len(names) > 1 and counts.max() == 1 and not table.is_log:
+        unused = [at for at in range(len(table.names)) if at not in taken]
+        numeric = [at for at in unused if table.is_numeric(at)]
+        amounts = [at for at in numeric if not is_rank(table, at)]
+        if numeric and not amounts:
+            raise table.error(
+                f"every item has just one row, and {table.label(numeric[0])} looks like a rank, "
+                "which is no count; for a ranked list use zipf with names, or else set count"
+            )
+        if amounts:
+            listed = " or ".join(map(table.label, amounts[:8]))
+            raise table.error(
+                f"every item has just one row; set count to {listed}, as in "
+                f"{table.setting('count', amounts[0])}, or count = false if a row is one request"
+            )
+        table.warn("every item has just one row, so all are equally popular")
+    elif bare and "header" not in table.options and len(names) > 2:
+        stands_out = counts[0] == 1 and not is_number(names[0])
+        if stands_out and all(map(is_number, some[1:])):
+            table.warn(f"took {names[0][:60]!r} for an item; if it is a header, set header to true")
+    else:
+        filtered = {table.find("where", name) for name in table.where}
+        _doubt_unused_counts(table, taken | filtered)
+
+
+def _doubt_unused_counts(table: Table, taken: set[int | None]) -> None:
     """Each row is about to count once, although a column of numbers may be the counts."""
     unused = [at for at in _number_columns(table) if at not in taken and not table.is_log]
     for at in unused:

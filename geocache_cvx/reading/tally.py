@@ -63,7 +63,7 @@ def tallied(
         named = pa.array(batch.lines) if items is None else batch.columns[0]
         named = as_text(named) if named.null_count else named
         if servers is not None:
-            named = _on_server(batch.columns[-1], as_text(named), served)
+            named = on_server(batch.columns[-1], as_text(named), served)
         rows = Tally(named, values.get(counts, ones), values.get(sizes, 0 * ones))
         good = ~np.isnan(rows.counts + rows.sizes)
         if good.all() and not is_no_id((merged := rows.merged(repeats)).items).any():
@@ -86,13 +86,25 @@ def tallied(
     whole = Tally.joined(parts)
     if not len(whole.items):
         raise table.error("it has no row that can be read")
-    names = whole.items
+    return Tally(as_names(whole.items, served), whole.counts, whole.sizes).merged(repeats)
+
+
+def as_names(items: Texts, served: set[str]) -> Texts:
+    """An item keeps its server's name only if there are several servers."""
     if any(served):
-        names = pc.replace_substring_regex(names, r"^[^\n]*\n" if len(served) == 1 else r"\n", "")
-    return Tally(ids(names), whole.counts, whole.sizes).merged(repeats)
+        items = pc.replace_substring_regex(items, r"^[^\n]*\n" if len(served) == 1 else r"\n", "")
+    return ids(items)
 
 
-def _on_server(servers: Texts, paths: Texts, served: set[str]) -> Texts:
+def without_methods(items: Texts) -> Texts:
+    """An item such as "GET /a HTTP/1.1" is a whole request, of which only the path is the file."""
+    request = r"^[A-Z]+ (\S+) HTTP/[\d.]+$"
+    if not pc.all(pc.match_substring_regex(items[:20], request)).as_py():
+        return items
+    return pc.replace_substring_regex(items, request, r"\1")
+
+
+def on_server(servers: Texts, paths: Texts, served: set[str]) -> Texts:
     """Each path after its server's name and a line feed. Those names are added to `served`."""
     distinct = pc.dictionary_encode(as_text(servers))
     names = pc.replace_substring_regex(pc.utf8_lower(distinct.dictionary), r":\d+$|^[-_]$", "")

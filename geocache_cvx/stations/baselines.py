@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from geocache_cvx.common.values import Array, distinct_rows
-from geocache_cvx.network.deployment import Deployment, Tier
 from geocache_cvx.network.library import Library
 from geocache_cvx.planning.solve import solve
 from geocache_cvx.stations.task import SPARE, Task
@@ -33,8 +32,7 @@ def random_placement(task: Task, time_limit: float) -> float:
     caches = [room[is_cache & (task.tier_of == tier)] for tier in tiers]
     usual = [float(np.median(own)) if len(own) else 0.0 for own in caches]
     counted = Library(task.demand, sizes=library.sizes)
-    sized = [Tier(name, size) for name, size in zip(task.deployment.tier_names, usual, strict=True)]
-    even = Deployment(counted, sized, coverage=task.deployment.law)
+    even = task.deployment.with_capacities(usual).with_library(counted)
     method: Any = "analytic" if library.sizes is None else "conic"
     best = solve(even, method=method, time_limit=time_limit)
     if (room == np.array(usual)[task.tier_of])[task.has_users].all():

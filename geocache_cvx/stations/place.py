@@ -171,8 +171,8 @@ def place(
     order = np.argsort(sizes, kind="stable")  # neighbours of like size keep the totals even
     items, drawn = np.array(library.names, dtype=object), []
     for row, listed in zip(b, names, strict=True):
-        ends = _ends(row[order])
-        drawn.append([order[_drawn(ends, at)] for at in rng.integers(SLOT, size=len(listed))])
+        offsets = rng.integers(SLOT, size=len(listed))
+        drawn.append([order[files] for files in drawn_lists(row[order], offsets)])
     tiers = list(zip(deployment.tier_names, names, drawn, strict=True))
     return Caches(
         lists={
@@ -186,6 +186,12 @@ def place(
         hit_measure=own_hit.name if own_hit else None,
         fullest={tier: float(max(sizes[f].sum() for f in caches)) for tier, _, caches in tiers},
     )
+
+
+def drawn_lists(row: Array, offsets: Integers) -> list[Integers]:
+    """The files of a station at each of the `offsets`, which are below `SLOT`."""
+    ends = _ends(row)
+    return [_drawn(ends, offset) for offset in offsets.tolist()]
 
 
 def _of_lists(

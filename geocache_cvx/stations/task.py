@@ -51,14 +51,7 @@ class Task:
                 f'{command} needs real sites (model = "sites"); where only a density is known, '
                 "use place, which draws each station's files at random"
             )
-        capacities = []
-        for row, (tier, names) in enumerate(zip(deployment.tiers, layout.names, strict=True)):
-            own = layout.capacities[row] if layout.capacities else None
-            if own is None and tier.capacity is None and not is_sizing:
-                raise InputError(f"tier {tier.name!r} needs a capacity, or one for each station")
-            usual = np.inf if tier.capacity is None else tier.capacity
-            capacities.append(np.full(len(names), usual) if own is None else own)
-        room = _usable(np.concatenate(capacities), deployment.library)
+        room = _usable(capacities_of(deployment, is_sizing=is_sizing), deployment.library)
         by_byte, rules = _counts_bytes(question, command), _rules(question, command)
         return cls(deployment, layout, regions or Regions.of(layout), room, rules, by_byte)
 
@@ -169,6 +162,19 @@ class Task:
         return broken, float(
             max(((used - self.capacities) / np.maximum(self.capacities, 1)).max(), 0)
         )
+
+
+def capacities_of(deployment: Deployment, *, is_sizing: bool = False) -> Array:
+    """Of each real station, as they were described."""
+    layout, capacities = deployment.law.layout, []
+    assert layout is not None
+    for row, (tier, names) in enumerate(zip(deployment.tiers, layout.names, strict=True)):
+        own = layout.capacities[row] if layout.capacities else None
+        if own is None and tier.capacity is None and not is_sizing:
+            raise InputError(f"tier {tier.name!r} needs a capacity, or one for each station")
+        usual = np.inf if tier.capacity is None else tier.capacity
+        capacities.append(np.full(len(names), usual) if own is None else own)
+    return np.concatenate(capacities)
 
 
 def _usable(capacities: Array, library: Library) -> Array:

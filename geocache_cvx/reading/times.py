@@ -1,0 +1,201 @@
+"""When each request was made, however the log or the spreadsheet spells it."""
+
+import re
+import warnings
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.reading.cells import Numbers
+from geocache_cvx.reading.table import Column, Table, Texts, as_text
+from geocache_cvx.reading.words import key, words
+
+TIME_NAMES = (
+    {"timestamp", "datetime", "timelocal", "timeiso8601", "ts", "epoch", "unixtime"},
+    {"time"},
+    {"date", "day"},
+)
+_DAY = 86_400
+_EPOCH = re.compile(r"(9\d{8}|[12]\d{9})(\d{3}){0,3}(\.\d+)?")
+_COMPACT = re.compile(r"(19|20)\d\d(0\d|1[012])[0-3]\d([012]\d([0-5]\d){0,2})?")
+_DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d|\d\d?[-/.]\w{1,3}[-/.]\d\d|[A-Za-z]{3}.*\d{4}.*\d:\d\d")
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
+_YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)\b,?"
+_WEB_LOG = r"^(\d\d?)/([A-Za-z]{3})/(\d{4}):"
+_SPREADSHEET_DAYS = (25_569, 73_051)  # the years 1970 to 2100
+_LAST_SECOND = 1e11  # a larger number since 1970 is in thousandths, or finer
+
+
+def time_columns(
+    table: Table, chosen: Column | Literal[False] | None, taken: set[int | None]
+) -> list[int]:
+    """No column, or one, or that of the date and that of the time of day."""
+    if chosen is False:
+        return []
+    free = [at for at in range(len(table.names)) if at not in taken]
+    dated = [at for at in free if _all(table, at, _DATE.match)]
+    if chosen is None:
+        named = [at for group in TIME_NAMES for at in free if key(table.names[at]) in group]
+        since_1970 = [
+            at for at in free if _all(table, at, _EPOCH.fullmatch) and _may_be_time(table, at)
+        ]
+        hours = [at for at in free if _all(table, at, _TIME_OF_DAY.fullmatch)]
+        by_content = [*hours[: bool(dated)], *dated, *since_1970]
+        likely = [*(at for at in named if at in by_content), *by_content, *named]
+        if not likely:
+            return []
+        if likely[0] not in named and len({*dated, *since_1970}) > 1:
+            table.warn(
+                f"took {table.label(likely[0])} for the time; "
+                f"{table.setting('time', likely[0])} confirms it"
+            )
+        found = likely[0]
+    else:
+        found = table.find("time", chosen) or 0
+    if not _all(table, found, _TIME_OF_DAY.fullmatch):
+        if chosen is None and found not in by_content and not _rises(table, found):
+            table.warn(
+                f"sorted by {table.label(found)}, which may be a duration; set "
+                f"{table.setting('time', found)}, or time = false to keep the order of the rows"
+            )
+        return [found]
+    if not dated:
+        table.warn(
+            f"{table.label(found)} has no dates, so the rows keep their order; "
+            "time = false confirms it"
+        )
+        return []
+    return [dated[0], found]
+
+
+class Times:
+    """Reads batch after batch. A date such as 03/04/2026 is read both ways, until all are seen."""
+
+    def __init__(self, table: Table, columns: list[int], day_first: bool | None) -> None:
+        self._table = table
+        self._label = table.label(columns[0])
+        self._day_first = day_first
+        is_compact = _all(table, columns[0], _COMPACT.fullmatch) and not _all(
+            table, columns[0], _EPOCH.fullmatch
+        )
+        is_number = len(columns) == 1 and table.is_numeric(columns[0]) and not is_compact
+        is_number &= not _all(table, columns[0], _DATE.match)
+        self._numbers = Numbers(table, columns[0], least=-np.inf, small=True) if is_number else None
+        self._is_date = any(
+            "date" in word or "time" in word for word in words(table.names[columns[0]])
+        )
+        self._example = ""
+
+    def read(self, cells: list[Texts], lines: Integers) -> Array:
+        """Seconds, in one row or in two: day first, and month first. NaN where it was rejected."""
+        if self._numbers is not None:
+            return self._numbers(cells[0], lines)[None]
+        parts = [pc.utf8_trim(as_text(each).cast(pa.string()), " []'") for each in cells]
+        distinct = pc.dictionary_encode(pc.binary_join_element_wise(*parts, " "))
+        readings = self._readings(distinct.dictionary)[:, np.asarray(distinct.indices)]
+        if (bad := np.isnan(readings).all(axis=0)).any():
+            cell = distinct[int(bad.argmax())].as_py()
+            self._table.reject(
+                lines[bad], f"{self._label} is {cell!r:.60}, not a time with its year"
+            )
+        return readings
+
+    def settled(self, batches: list[Array]) -> Array:
+        """The one reading that fits every row."""
+        seconds = np.concatenate([each[0] for each in batches])
+        if self._numbers is not None:
+            return self._in_seconds(seconds)
+        if all(len(each) == 1 for each in batches):
+            return seconds
+        other = np.concatenate([each[-1] for each in batches])
+        fitting = [each for each in (seconds, other) if not np.isnan(each).any()]
+        if not fitting:
+            raise self._table.error(
+                f"{self._label} has some dates with the day first, and some with the month"
+            )
+        if not np.array_equal(fitting[0], fitting[-1]):
+            raise self._table.error(
+                f"{self._example!r:.60} in {self._label} could have the day or the month first; "
+                "set day_first = true or day_first = false"
+            )
+        return np.asarray(fitting[0])
+
+    def _readings(self, texts: Texts) -> Array:
+        texts = pc.replace_substring_regex(texts, r"(:\d\d),(\d+)", r"\1.\2")
+        texts = pc.replace_substring_regex(texts, _WEB_LOG, r"\1 \2 \3 ")
+        if not (year_last := texts.filter(pc.match_substring_regex(texts, _YEAR_LAST))):
+            return _seconds(texts)[None]
+        self._example = self._example or year_last[0].as_py()
+        day_first = self._day_first
+        if day_first is None and re.match(r"\d+\.", self._example):  # nobody writes 12.31.2026
+            day_first = True
+        orders = (
+            [r"\3-\2-\1", r"\3-\1-\2"]
+            if day_first is None
+            else [r"\3-\2-\1" if day_first else r"\3-\1-\2"]
+        )
+        return np.array([_seconds(_year_first(texts, order)) for order in orders])
+
+    def _in_seconds(self, numbers: Array) -> Array:
+        first, last = _SPREADSHEET_DAYS
+        if self._is_date and first < numbers.min() and numbers.max() < last and (numbers % 1).any():
+            self._table.warn(f"took {self._label} for a spreadsheet's days since 1900")
+            return (numbers - first) * _DAY
+        while numbers.max() > _LAST_SECOND:
+            numbers = numbers / 1000
+        return numbers
+
+
+def _year_first(texts: Texts, order: str) -> Texts:
+    """In ISO's order and widths, so that no parser swaps the day and the month back."""
+    texts = pc.replace_substring_regex(texts, _YEAR_LAST, order)
+    for short, full in (
+        (r"^([7-9]\d-)", r"19\1"),
+        (r"^(\d\d-)", r"20\1"),
+        (r"^(\d{4})-(\d)-", r"\1-0\2-"),
+        (r"^(\d{4}-\d\d)-(\d)\b", r"\1-0\2"),
+        (r"^\d{4}-(1[3-9]|[2-9]\d)-.*", ""),
+    ):
+        texts = pc.replace_substring_regex(texts, short, full)
+    return texts
+
+
+def _seconds(texts: Texts) -> Array:
+    """Since 1970. A time without a zone counts as UTC, and one without a year is NaN."""
+    import pandas as pd
+
+    cells = pd.Series(texts.to_pylist(), dtype=object)
+    seconds = np.full(len(cells), np.nan)
+    is_left = np.array(pc.match_substring_regex(texts, r"\d{4}|\d-[A-Za-z]{3}-\d\d"), bool)
+    for form in ("ISO8601", "%d %b %Y %H:%M:%S %z", "%Y-%m-%d %I:%M:%S %p", "mixed"):
+        if is_left.any():
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # about zones by name, which stay the same in a log
+                moments = pd.to_datetime(cells[is_left], format=form, utc=True, errors="coerce")
+            seconds[is_left] = (moments - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
+            is_left &= np.isnan(seconds)
+    return seconds
+
+
+def _all(table: Table, column: int, matches: Any) -> bool:
+    """Whether nearly all of the column's first cells match; a bad row is reported later."""
+    cells = table.sampled(column)
+    return 2 * sum(bool(matches(cell.strip("[]"))) for cell in cells) > len(cells)
+
+
+def _may_be_time(table: Table, column: int) -> bool:
+    own = set(words(table.names[column]))
+    return not own or bool(
+        own & {"time", "timestamp", "ts", "date", "at", "epoch", "unix", "t", "msec"}
+    )
+
+
+def _rises(table: Table, column: int) -> bool:
+    try:
+        numbers = [float(cell) for cell in table.sampled(column)]
+    except ValueError:
+        return True
+    return numbers == sorted(numbers) or _all(table, column, _COMPACT.fullmatch)

@@ -1,0 +1,1 @@
+"""Replay a log against planned caches, and against caches that only react."""

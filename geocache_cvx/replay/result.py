@@ -1,0 +1,134 @@
+"""What `backtest` returns."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from geocache_cvx.common.disk import FORMAT_VERSION, csv_text, write_text
+from geocache_cvx.common.errors import PathLike
+from geocache_cvx.common.text import columns, figure, printable
+from geocache_cvx.common.values import Report
+from geocache_cvx.results import packing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LEVEL = 0.0005  # per request: a difference that the table does not show
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest(Report):
+    """How each policy did on the periods that were scored.
+
+    A *fetch* is one copy of a file over the backhaul: a miss, a further copy stored after a miss,
+    or a file pushed to a station.
+
+    Attributes
+    ----------
+    totals : mapping
+        For each policy, its `requests`, `hits` and `fetches`, and apart from those the files of its
+        `first_fill`. With sizes, also `bytes`, `hit_bytes`, `fetched_bytes` and `first_fill_bytes`.
+    records : tuple of mappings
+        The rows of `rows`.
+    planned : tuple of str
+        The policies that are refitted. The others only react.
+    half_life : str or None
+        What the forecast would use after the whole log, for `read_library`. None if all requests
+        should count the same, or no policy plans.
+    notes : tuple of str
+        What had to be assumed.
+    """
+
+    totals: Mapping[str, Mapping[str, float]]
+    records: tuple[Mapping[str, Any], ...]
+    planned: tuple[str, ...]
+    half_life: str | None
+    notes: tuple[str, ...]
+
+    @property
+    def rows(self) -> "pd.DataFrame":
+        """A row for each scored `period` and `policy`, with the counts of `totals`.
+
+        `start` is the time of its first request, in seconds. `promised` is the hit probability of
+        the lists under their forecast. No lists that stay fixed for the period pass `bound` on
+        average, for users spread as the network says; a cache that reacts can.
+        """
+        import pandas as pd
+
+        return pd.DataFrame([dict(record) for record in self.records])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain lists and numbers, as `geocache backtest --json` prints them."""
+        content = {key: getattr(self, key) for key in ("totals", "planned", "half_life", "notes")}
+        content["rows"] = list(self.records)
+        return {"format_version": FORMAT_VERSION, **packing.plain(content, pack=False)}
+
+    def save(self, path: PathLike) -> None:
+        """Write `rows` as CSV.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        """
+        write_text(path, csv_text(self.rows))
+
+    def __repr__(self) -> str:
+        return f"Backtest({', '.join(self.totals)})"
+
+    def __str__(self) -> str:
+        periods = [record["period"] for record in self.records]
+        requests = next(iter(self.totals.values()))["requests"]
+        head = (
+            f"Per request, over the {requests:,} requests of periods {periods[0]} to {periods[-1]}:"
+        )
+        notes = [*self._verdicts(), *self._forecast(), *self.notes]
+        return "\n\n".join(filter(None, [head, self._table(), "\n".join(map(printable, notes))]))
+
+    def _table(self) -> str:
+        shown = {"hits": ("hits", "requests"), "fetches": ("fetches", "requests")}
+        if "bytes" in next(iter(self.totals.values())):
+            shown |= {
+                "byte hits": ("hit_bytes", "bytes"),
+                "bytes fetched": ("fetched_bytes", "bytes"),
+            }
+        if self.planned:
+            shown["first fill"] = ("first_fill", "requests")
+        table = [["policy", *shown, "promised"]]
+        for name, total in sorted(self.totals.items(), key=lambda each: -each[1]["hits"]):
+            shares = [f"{total[part] / total[whole]:.3f}" for part, whole in shown.values()]
+            table.append([name, *shares, figure(self._mean(name, "promised"), ".3f")])
+        if not self.planned:
+            return columns([row[:-1] for row in table], "<" + ">" * len(shown))
+        bound = figure(self._mean(self.planned[0], "bound"), ".3f")
+        table.append(["fixed lists, in hindsight", bound, *[""] * len(shown)])
+        return columns(table, "<" + ">" * (len(shown) + 1))
+
+    def _mean(self, policy: str, column: str) -> float | None:
+        own = [each for each in self.records if each["policy"] == policy and each[column] >= 0]
+        requests = sum(each["requests"] for each in own)
+        return sum(each[column] * each["requests"] for each in own) / requests if own else None
+
+    def _verdicts(self) -> Iterator[str]:
+        reactive = [name for name in self.totals if name not in self.planned]
+        if not reactive:
+            return
+        rival = "LRU" if "LRU" in reactive else reactive[0]
+        theirs = self.totals[rival]
+        fetched, whole = (
+            ("fetched_bytes", "bytes") if "bytes" in theirs else ("fetches", "requests")
+        )
+        for name in self.planned:
+            hits = (self.totals[name]["hits"] - theirs["hits"]) / theirs["requests"]
+            saved = (theirs[fetched] - self.totals[name][fetched]) / theirs[whole]
+            on_hits, on_backhaul = _compared(hits), _compared(saved)
+            apart = ", first fill apart" * bool(self.totals[name]["first_fill"] and saved > 0)
+            yield f"{name} {on_hits} {rival} on hits, and {on_backhaul} it on backhaul{apart}."
+
+    def _forecast(self) -> Iterator[str]:
+        if self.half_life is not None:
+            yield f'To plan on the same forecast, give the library half_life = "{self.half_life}".'
+
+
+def _compared(advantage: float) -> str:
+    return "ties with" if abs(advantage) < _LEVEL else "beats" if advantage > 0 else "loses to"
