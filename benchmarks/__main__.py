@@ -2,7 +2,16 @@
 
 import sys
 
-from benchmarks import accuracy, beside_cvxpy, formulas, reading, solving, stations, variants
+from benchmarks import (
+    accuracy,
+    beside_cvxpy,
+    formulas,
+    reading,
+    replays,
+    solving,
+    stations,
+    variants,
+)
 
 CASES = [solving.poisson, solving.millions, solving.other_laws, solving.sweeps]
 CASES += [
@@ -14,7 +23,7 @@ CASES += [
 ]
 CASES += [accuracy.interference, solving.interference_at_scale]
 CASES += [variants.plain_functions, variants.built_in_terms, variants.bounds]
-CASES += [variants.random_units, stations.plans]
+CASES += [variants.random_units, stations.plans, replays.backtests]
 CASES += [beside_cvxpy.literature, beside_cvxpy.literature_millions, beside_cvxpy.never_slower]
 CASES += [formulas.printed_models, formulas.random_formulas]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,8 @@ from geocache_cvx.network.library import Library
 from geocache_cvx.network.points import Points
 
 
-class Coded(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Coded(Value):
     """A column of names, as each row's position among the distinct `names`."""
 
     codes: Any
@@ -78,7 +79,7 @@ class Requests(Value):
 
     def __init__(
         self,
-        items: Iterable[Any],
+        items: Iterable[Any] | Coded,
         *,
         times: ArrayLike | None = None,
         sizes: Mapping[str, float] | None = None,

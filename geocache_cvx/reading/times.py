@@ -21,7 +21,9 @@ TIME_NAMES = (
 _DAY = 86_400
 _EPOCH = re.compile(r"(9\d{8}|[12]\d{9})(\d{3}){0,3}(\.\d+)?")
 _COMPACT = re.compile(r"(19|20)\d\d(0\d|1[012])[0-3]\d([012]\d([0-5]\d){0,2})?")
-_DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d|\d\d?[-/.]\w{1,3}[-/.]\d\d|[A-Za-z]{3}.*\d{4}.*\d:\d\d")
+_DATE = re.compile(
+    r"\d{4}[-/.]\d\d?[-/.]\d|\d\d?[-/.]\w{1,3}[-/.]\d\d|[A-Za-z]{3}(?=.*\d{4}).* \d\d?:\d\d"
+)
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
 _YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)\b,?"
 _WEB_LOG = r"^(\d\d?)/([A-Za-z]{3})/(\d{4}):"
@@ -36,13 +38,15 @@ def time_columns(
     if chosen is False:
         return []
     free = [at for at in range(len(table.names)) if at not in taken]
-    dated = [at for at in free if _all(table, at, _DATE.match)]
+    dated = [at for at in free if _mostly(table, at, _DATE.match)]
     if chosen is None:
         named = [at for group in TIME_NAMES for at in free if key(table.names[at]) in group]
-        since_1970 = [
-            at for at in free if _all(table, at, _EPOCH.fullmatch) and _may_be_time(table, at)
+        numbered = [at for at in free if _may_be_time(table, at)]
+        since_1970 = [at for at in numbered if _mostly(table, at, _EPOCH.fullmatch)]
+        dated += [
+            at for at in numbered if table.names[at] and _mostly(table, at, _COMPACT.fullmatch)
         ]
-        hours = [at for at in free if _all(table, at, _TIME_OF_DAY.fullmatch)]
+        hours = [at for at in free if _mostly(table, at, _TIME_OF_DAY.fullmatch)]
         by_content = [*hours[: bool(dated)], *dated, *since_1970]
         likely = [*(at for at in named if at in by_content), *by_content, *named]
         if not likely:
@@ -55,7 +59,7 @@ def time_columns(
         found = likely[0]
     else:
         found = table.find("time", chosen) or 0
-    if not _all(table, found, _TIME_OF_DAY.fullmatch):
+    if not _mostly(table, found, _TIME_OF_DAY.fullmatch):
         if chosen is None and found not in by_content and not _rises(table, found):
             table.warn(
                 f"sorted by {table.label(found)}, which may be a duration; set "
@@ -78,11 +82,11 @@ class Times:
         self._table = table
         self._label = table.label(columns[0])
         self._day_first = day_first
-        is_compact = _all(table, columns[0], _COMPACT.fullmatch) and not _all(
+        is_compact = _mostly(table, columns[0], _COMPACT.fullmatch) and not _mostly(
             table, columns[0], _EPOCH.fullmatch
         )
         is_number = len(columns) == 1 and table.is_numeric(columns[0]) and not is_compact
-        is_number &= not _all(table, columns[0], _DATE.match)
+        is_number &= not _mostly(table, columns[0], _DATE.match)
         self._numbers = Numbers(table, columns[0], least=-np.inf, small=True) if is_number else None
         self._is_date = any(
             "date" in word or "time" in word for word in words(table.names[columns[0]])
@@ -180,8 +184,8 @@ def _seconds(texts: Texts) -> Array:
     return seconds
 
 
-def _all(table: Table, column: int, matches: Any) -> bool:
-    """Whether nearly all of the column's first cells match; a bad row is reported later."""
+def _mostly(table: Table, column: int, matches: Any) -> bool:
+    """Whether most of the column's first cells match; a bad row is reported later."""
     cells = table.sampled(column)
     return 2 * sum(bool(matches(cell.strip("[]"))) for cell in cells) > len(cells)
 
@@ -198,4 +202,4 @@ def _rises(table: Table, column: int) -> bool:
         numbers = [float(cell) for cell in table.sampled(column)]
     except ValueError:
         return True
-    return numbers == sorted(numbers) or _all(table, column, _COMPACT.fullmatch)
+    return numbers == sorted(numbers)

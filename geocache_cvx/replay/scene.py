@@ -67,7 +67,7 @@ def scene_of(deployment: Deployment, log: Requests, random: np.random.Generator)
     if log._origin is None:
         return _drawn(layout, len(log), random)._replace(notes=_USERS_DRAWN)
 
-    codes, names = log._places
+    codes, names = log._places.codes, log._places.names
     listed = getattr(deployment.coverage, "users", None)
     rows = {name: row for row, name in enumerate(listed.names or ())} if listed else {}
     if listed and all(name in rows for name in names):

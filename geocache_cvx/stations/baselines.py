@@ -19,9 +19,20 @@ def top_files(task: Task) -> float:
     """Every station stores the files with the most demand for their size."""
     covers = task.regions.covers
     ranked = task.ranked[task.worth[task.ranked] > 0]
-    roomiest = np.maximum.reduceat(task.even_room[covers.indices], covers.indptr[:-1])
+    roomiest = np.maximum.reduceat(_whole_room(task)[covers.indices], covers.indptr[:-1])
     counts = np.searchsorted(np.cumsum(task.sizes[ranked]), roomiest * SPARE, "right")
     return float(task.regions.weights @ np.append(0, np.cumsum(task.demand[ranked]))[counts])
+
+
+def _whole_room(task: Task) -> Array:
+    """Slots that are left over from equal shares go to the stations with the most users."""
+    if task.budget is None or task.deployment.library.sizes is not None:
+        return task.even_room
+    room = np.floor(task.even_room * SPARE)
+    widest = np.argsort(-task.regions.served.sum(axis=1), kind="stable")
+    widest = widest[(room < task.capacities)[widest]]
+    room[widest[: int(task.budget - room.sum())]] += 1
+    return room
 
 
 def random_placement(task: Task, time_limit: float) -> float:
