@@ -41,6 +41,16 @@ def test_a_sweep_opens_and_resumes(tmp_path):
     assert geo.read_sweep(out)["tier.small.capacity"].tolist() == [2, -1, 3]
 
 
+def test_a_sweep_with_bounds_and_prices_resumes(tmp_path):
+    out = shutil.copytree(V1.parent / "priced", tmp_path / "copy") / "sweep.csv"
+    before = out.read_text().splitlines()
+    vary = {"library.zipf": [0.8, 1.0]}
+    geo.sweep(geo.example("paper"), vary, policies=["OPT", "H1"], out=out, jobs=1, progress=False)
+    assert out.read_text().splitlines()[:3] == before
+    rows = geo.read_sweep(out)
+    assert rows.proven.tolist() == [True, False] * 2 and rows["price.small"][::2].gt(0).all()
+
+
 def test_a_benchmark():
     saved = geo.Benchmark.load(V1 / "benchmark")
     assert saved.summary().success_rate.tolist() == [1]

@@ -38,6 +38,7 @@ class ReactiveCache(Protocol):
 class Lru(OrderedDict[int, float]):
     """Each file's size, the least recently used first. A `listed` file is never evicted."""
 
+    __slots__ = ("capacity", "free", "listed")
     touch = OrderedDict.move_to_end
 
     def __init__(self, capacity: float) -> None:
@@ -60,6 +61,8 @@ class Lru(OrderedDict[int, float]):
 
 class Lfu(dict[int, int]):
     """Each file's count since admission. Of the lowest counts, the first to reach it is evicted."""
+
+    __slots__ = ("_sizes_by_count", "capacity", "free", "listed")
 
     def __init__(self, capacity: float) -> None:
         self.capacity = self.free = capacity
