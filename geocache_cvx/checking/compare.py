@@ -19,7 +19,7 @@ from geocache_cvx.planning.policies import PLAN, Policies, chosen_policies
 from geocache_cvx.planning.rules import by_name, placed_by
 from geocache_cvx.results import packing
 from geocache_cvx.results.summary import BEST_AT_RANDOM
-from geocache_cvx.stations.policy import planned
+from geocache_cvx.stations.policy import planned, warn_if_unlike
 
 _ALONE = ("OPT", "H1", "LRU")
 _USUAL = ("OPT", "LOA", "OPT/H1", "OPT/H2", "OPT/H3", "H1/OPT", "H1", "H2", "H3", "LRU")
@@ -136,6 +136,8 @@ def compare(
     at_random = list(placed)
     if PLAN in names:
         placed[PLAN], scores[PLAN], *_ = planned(question, time_limit)
+        if at_random or own:
+            warn_if_unlike(question.deployment)
     for name, given in own.items():
         placed[name], scores[name] = _own(measure, name, given)
     if "OPT" in scores and not question.is_variant:  # another may reach it too, and round better

@@ -56,6 +56,7 @@ class Descent:
         self._units = np.minimum(spans, np.abs(x).mean(axis=1).clip(1))
         x = self._within_rules(x)
         self._units[self._is_whole] = 0
+        self._usual_units = self._units.copy()
         self.x = self._within_rules(np.where(self._is_whole[:, None], x.round(), x))
         if not sketch.allows_points(self.x).all() and best.posed.is_limited:
             low, high = (end.copy() for end in self._box)
@@ -72,7 +73,8 @@ class Descent:
         for _ in range(_MOST_STEPS):
             master.clear()
             master.add([self.x, *self._nearby(radius, before, responses)], self.x)
-            if (found := master.solve(best.size)) is None:
+            size = best.size if mix is None else min(best.size, best.size_near(mix.loss))
+            if (found := master.solve(size)) is None:
                 break
             mix = found
             trial = self._trial(mix)
@@ -80,6 +82,9 @@ class Descent:
             left, error = self._merit(trial, mix)
             if left <= max(predicted, 0) or error <= _EXACT:
                 before, self.x = self.x, trial
+
+            if mix.feasible and best.is_tiny(mix.loss):
+                self._narrow_shared()
 
             enough = _SETTLED * _SETTLED * mix.loss
             if mix.feasible:
@@ -114,6 +119,11 @@ class Descent:
             if radius < _RADII[0]:
                 break
         return np.inf if mix is None else self._offered(mix)
+
+    def _narrow_shared(self) -> None:
+        """Beside a tiny loss a shared unknown, such as the largest miss, is tiny too."""
+        units, shared = self._units[self._own :], np.abs(self.x[self._own :, 0])
+        units[:] = np.where(shared > 0, np.minimum(self._usual_units[self._own :], shared), units)
 
     def _nearby(self, radius: float, before: Array, responses: Array | None) -> list[Array]:
         """Points within `radius`: along each side, onwards from `before`, and at `responses`."""

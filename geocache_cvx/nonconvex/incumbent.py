@@ -44,11 +44,14 @@ class Incumbent:
 
     @property
     def size(self) -> float:
-        return self._size_near(self.loss) if self.exists else self._usual_size
+        return self.size_near(self.loss) if self.exists else self._usual_size
 
     def aim(self, loss: float) -> float:
         """The gap to work towards near that `loss`."""
-        return max(_MARGIN * self.settings.tolerance * self._size_near(loss), self.question.enough)
+        return max(_MARGIN * self.settings.tolerance * self.size_near(loss), self.question.enough)
+
+    def is_tiny(self, loss: float) -> bool:
+        return abs(loss - self.question.constant) < _LEAST_SIZE * self._usual_size
 
     def is_late(self) -> bool:
         return self.settings.expired
@@ -83,7 +86,7 @@ class Incumbent:
                 return model.multipliers()
         return None
 
-    def _size_near(self, loss: float) -> float:
+    def size_near(self, loss: float) -> float:
         return max(abs(loss - self.question.constant), _LEAST_SIZE * self._usual_size)
 
     @cached_property

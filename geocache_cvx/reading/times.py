@@ -26,8 +26,22 @@ _DATE = re.compile(
 )
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
 _YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)\b,?"
-_WEB_LOG = r"^(\d\d?)/([A-Za-z]{3})/(\d{4}):"
+_NAMED_ZONE = r" [A-Z]{2,4}T\b"
+_SPELLINGS = (
+    (r"(:\d\d),(\d+)", r"\1.\2"),  # a decimal comma
+    (r"^(\d\d?)/([A-Za-z]{3})/(\d{4}):", r"\1 \2 \3 "),  # a web log's
+    (r"^(\d{8})(\d\d|\d{4})$", r"\1T\2"),  # without seconds
+    (r" \([^)]*\)$", ""),  # JavaScript names the zone after its offset
+    (r" ?(?:GMT|UTC)([+-])(\d)\b", r" \10\2"),  # parsers read GMT+2 as POSIX does, backwards
+    (r" ?(?:GMT|UTC)([+-])", r" \1"),
+    (r" GMT\b", " UTC"),
+)
+_DOUBTS = {
+    _NAMED_ZONE: "the name of the zone was ignored",
+    r"^\d\d-\d\d-\d\d\b": "the last number of the date was taken for the year",
+}
 _SPREADSHEET_DAYS = (25_569, 73_051)  # the years 1970 to 2100
+_FIRST_SECOND = 1e8
 _LAST_SECOND = 1e11  # a larger number since 1970 is in thousandths, or finer
 
 
@@ -51,7 +65,8 @@ def time_columns(
         likely = [*(at for at in named if at in by_content), *by_content, *named]
         if not likely:
             return []
-        if likely[0] not in named and len({*dated, *since_1970}) > 1:
+        rivals = {*dated, *(at for at in free if _mostly(table, at, _EPOCH.fullmatch))}
+        if likely[0] not in named and len(rivals) > 1:
             table.warn(
                 f"took {table.label(likely[0])} for the time; "
                 f"{table.setting('time', likely[0])} confirms it"
@@ -64,6 +79,12 @@ def time_columns(
             table.warn(
                 f"sorted by {table.label(found)}, which may be a duration; set "
                 f"{table.setting('time', found)}, or time = false to keep the order of the rows"
+            )
+        hours = [at for at in free if at != found and key(table.names[at]) in ("time", "hour")]
+        if hours and found in dated and not any(":" in cell for cell in table.sampled(found)):
+            table.warn(
+                f"{table.label(hours[0])} is not written as 10:30, so only the dates in "
+                f"{table.label(found)} count, and a day's rows keep their order"
             )
         return [found]
     if not dated:
@@ -82,9 +103,7 @@ class Times:
         self._table = table
         self._label = table.label(columns[0])
         self._day_first = day_first
-        is_compact = _mostly(table, columns[0], _COMPACT.fullmatch) and not _mostly(
-            table, columns[0], _EPOCH.fullmatch
-        )
+        is_compact = _mostly(table, columns[0], _COMPACT.fullmatch)
         is_number = len(columns) == 1 and table.is_numeric(columns[0]) and not is_compact
         is_number &= not _mostly(table, columns[0], _DATE.match)
         self._numbers = Numbers(table, columns[0], least=-np.inf, small=True) if is_number else None
@@ -92,6 +111,7 @@ class Times:
             "date" in word or "time" in word for word in words(table.names[columns[0]])
         )
         self._example = ""
+        self._said: set[str] = set()
 
     def read(self, cells: list[Texts], lines: Integers) -> Array:
         """Seconds, in one row or in two: day first, and month first. NaN where it was rejected."""
@@ -103,7 +123,7 @@ class Times:
         if (bad := np.isnan(readings).all(axis=0)).any():
             cell = distinct[int(bad.argmax())].as_py()
             self._table.reject(
-                lines[bad], f"{self._label} is {cell!r:.60}, not a time with its year"
+                lines[bad], f"{self._label} is {cell!r:.60}, not a time such as 2026-03-04 10:30"
             )
         return readings
 
@@ -128,8 +148,15 @@ class Times:
         return np.asarray(fitting[0])
 
     def _readings(self, texts: Texts) -> Array:
-        texts = pc.replace_substring_regex(texts, r"(:\d\d),(\d+)", r"\1.\2")
-        texts = pc.replace_substring_regex(texts, _WEB_LOG, r"\1 \2 \3 ")
+        for spelling, usual in _SPELLINGS:
+            texts = pc.replace_substring_regex(texts, spelling, usual)
+        for pattern, doubt in _DOUBTS.items():
+            if pattern not in self._said and (
+                some := texts.filter(pc.match_substring_regex(texts, pattern))
+            ):
+                self._said.add(pattern)
+                self._table.warn(f"in times such as {some[0].as_py()!r:.60}, {doubt}")
+        texts = pc.replace_substring_regex(texts, _NAMED_ZONE, "")
         if not (year_last := texts.filter(pc.match_substring_regex(texts, _YEAR_LAST))):
             return _seconds(texts)[None]
         self._example = self._example or year_last[0].as_py()
@@ -148,8 +175,10 @@ class Times:
         if self._is_date and first < numbers.min() and numbers.max() < last and (numbers % 1).any():
             self._table.warn(f"took {self._label} for a spreadsheet's days since 1900")
             return (numbers - first) * _DAY
+        is_since_1970 = numbers.min() > _FIRST_SECOND  # then each row shows its own unit
         while numbers.max() > _LAST_SECOND:
-            numbers = numbers / 1000
+            is_seconds = is_since_1970 & (numbers <= _LAST_SECOND)
+            numbers = np.where(is_seconds, numbers, numbers / 1000)
         return numbers
 
 

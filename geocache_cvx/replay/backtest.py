@@ -106,6 +106,11 @@ def backtest(
     stage = _stage(catalogue, scene_of(question.deployment, log, for_users))
     players = players_of(stage, catalogue, planner, policies, placements, caches)
 
+    if not unscored and any(player.plans for player in players.values()):
+        notes.append(
+            "The first period is scored, in which planned policies have no past and no lists."
+        )
+
     run = Run(catalogue, stage, cut, players, log)
     is_shown = sys.stderr.isatty() if progress is None else progress
     with progress_bar("backtest", len(cut.parts), is_shown) as advance:

@@ -6,11 +6,18 @@ from typing import Protocol
 
 
 class ReactiveCache(Protocol):
-    """What `backtest` needs of your own cache. Its class is called with a station's capacity.
+    """What `backtest` needs of your own cache. One is made for each station.
 
     A request hits if its item is `in` the cache of any station in reach. The nearest holder is then
     touched. A miss is offered to the nearest station. The cache must keep to its capacity.
+
+    Parameters
+    ----------
+    capacity : float
+        The station's, in files or in the unit of the sizes.
     """
+
+    def __init__(self, capacity: float) -> None: ...
 
     def __contains__(self, item: str) -> bool: ...
 

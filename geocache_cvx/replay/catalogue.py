@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geocache_cvx.common.errors import InputWarning
+from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array
 from geocache_cvx.network.library import Library
 from geocache_cvx.network.requests import Requests
@@ -68,8 +69,9 @@ def _sizes(library: Library, log: Requests, names: tuple[str, ...], moved: Any) 
         usual = np.nanmedian(sizes) if library.sizes is None else np.median(library.sizes)
         sizes[is_unknown] = usual
         _warn(
-            f"{is_unknown.sum():,} files have no size, such as {names[is_unknown.argmax()]!r}, and "
-            f"were given the median of {usual:,.10g}; read the log with its sizes"
+            f"{counted(int(is_unknown.sum()), 'file')} without a size, such as "
+            f"{names[is_unknown.argmax()]!r}, got the median of {usual:,.10g}; "
+            "read the log with its sizes"
         )
     return sizes
 

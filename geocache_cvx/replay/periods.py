@@ -30,7 +30,9 @@ class Periods(NamedTuple):
         if length is None:
             count = checks.whole("periods", _USUAL if count is None else count, least=1)
             if count > len(log):
-                raise InputError(f"{len(log):,} requests are too few for {count:,} periods")
+                raise InputError(
+                    f"{count:,} periods need as many requests, and the log has {len(log):,}"
+                )
             span, (each, longer) = Span(len(log) / count, False), divmod(len(log), count)
             clock = log.clock(span, "period")
             edges = np.arange(count + 1) * each + np.minimum(np.arange(count + 1), longer)

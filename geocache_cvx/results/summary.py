@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 BEST_AT_RANDOM = (
     "{} is the best random placement, in which each station draws its files by itself.\n"
-    "Lists that are chosen together do better with the same room: see plan, or the policy PLAN."
+    "Lists that are chosen together usually do better: see plan, or the policy PLAN."
 )
 _CERTAIN = 1e-6  # a probability this close to 0 or 1 is counted as never or always
 

@@ -42,12 +42,14 @@ def random_placement(task: Task, time_limit: float) -> float:
     tiers = range(len(task.deployment.tiers))
     caches = [room[is_cache & (task.tier_of == tier)] for tier in tiers]
     usual = [float(np.median(own)) if len(own) else 0.0 for own in caches]
-    counted = Library(task.demand, sizes=library.sizes)
+    if not (fitting := task.worth * task.sizes).any():
+        return 0.0
+    counted = Library(fitting, sizes=library.sizes)
     even = task.deployment.with_capacities(usual).with_library(counted)
     method: Any = "analytic" if library.sizes is None else "conic"
     best = solve(even, method=method, time_limit=time_limit)
     if (room == np.array(usual)[task.tier_of])[task.has_users].all():
-        return best.hit_probability
+        return best.hit_probability * float(fitting.sum())
 
     rows: list[Array] = []
     kind = np.zeros(len(room), np.int64)
@@ -66,7 +68,9 @@ def _fitted(task: Task, row: Array, room: float) -> Array:
     sizes, row = task.sizes[task.ranked], row[task.ranked]
     kept = _first(row, sizes, room)
     fitted = np.empty(len(row))
-    fitted[task.ranked] = kept + _first(1 - kept, sizes, room - float(kept @ sizes))
+    fitted[task.ranked] = kept + _first(
+        (task.worth[task.ranked] > 0) * (1 - kept), sizes, room - float(kept @ sizes)
+    )
     return fitted
 
 

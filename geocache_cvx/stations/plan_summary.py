@@ -63,6 +63,8 @@ def _tiers(plan: "Plan") -> str:
 def _notes(plan: "Plan") -> Iterator[str]:
     if plan.by == "byte":
         yield "The bound, the gap, the baselines and the loss count bytes."
+    if plan.byte_hit_probability is not None and plan.baselines["random placement"] > plan.bound:
+        yield "Random placement passes the bound because it keeps to a capacity only on average."
     if not plan.storage and not plan.gap and plan.least_storage is None:
         yield "Nothing is stored: no file fits any station."
     if plan.stopped:

@@ -1,10 +1,13 @@
 """A plan as one policy among placements, for `compare` and `sweep`."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
+from geocache_cvx.common.errors import InputWarning
 from geocache_cvx.common.values import Array
+from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.measure import Score
 from geocache_cvx.stations.lists import as_matrix
@@ -21,6 +24,17 @@ class Planned(NamedTuple):
     score: Score
     bound: float
     gap: float
+
+
+def warn_if_unlike(deployment: Deployment) -> None:
+    """Placements know only a tier's capacity, and keep to it only on average."""
+    layout = deployment.law.layout
+    if layout is not None and any(own is not None for own in layout.capacities):
+        doubt = "only PLAN heeds each station's own capacity; other policies get their tier's"
+        warnings.warn(doubt, InputWarning, stacklevel=3)
+    if deployment.library.sizes is not None:
+        doubt = "only PLAN fits whole files; other policies keep to a capacity only on average"
+        warnings.warn(doubt, InputWarning, stacklevel=3)
 
 
 def planned(question: Description, time_limit: float | None) -> Planned:

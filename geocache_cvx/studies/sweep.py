@@ -23,7 +23,7 @@ from geocache_cvx.planning.measure import Measure, Score
 from geocache_cvx.planning.policies import PLAN, Policies, checked_policies, chosen_policies
 from geocache_cvx.planning.rules import by_name, placed_by
 from geocache_cvx.solvers.settings import SolverSettings
-from geocache_cvx.stations.policy import planned
+from geocache_cvx.stations.policy import planned, warn_if_unlike
 from geocache_cvx.studies import grid, workers
 from geocache_cvx.studies.fingerprints import fingerprints
 from geocache_cvx.studies.questions import Questions, forget_files
@@ -96,6 +96,8 @@ def sweep(
     else:
         tiers = len(as_description(subject).deployment.tiers)
     names = [*chosen_policies(listed, own, tiers), *own]
+    if PLAN in names and len(names) > 1 and not callable(subject):
+        warn_if_unlike(as_description(subject).deployment)
     if jobs is not None and scheduler is not None:
         raise InputError("give jobs or scheduler, not both")
     jobs = joblib.cpu_count() if jobs is None else checks.whole("jobs", jobs, least=1)

@@ -62,7 +62,7 @@ QUESTIONS = {
 @cache
 def solved(name):
     city, objective = QUESTIONS[name]
-    return geo.solve(city, objective=objective, time_limit=3 if "not convex" in name else None)
+    return geo.solve(city, objective=objective)
 
 
 @cache
@@ -181,7 +181,7 @@ def test_nor_does_the_certificate_of_another_question(name):
     poorer = replace(
         city, tiers=[replace(tier, capacity=0.98 * tier.capacity) for tier in city.tiers]
     )
-    assert_true_bound(name, geo.solve(poorer, objective=objective).certificate)
+    assert_true_bound(name, geo.solve(poorer, objective=objective, time_limit=2).certificate)
 
 
 @pytest.mark.parametrize("name", ["paper", "fair", "own level"])

@@ -139,5 +139,5 @@ def test_a_model_holds_a_real_cvxpy_problem():
 
 
 def test_the_joint_model_says_what_to_use_instead():
-    with pytest.raises(geo.NotConvexError, match=r"solve\(\).*TierModel"):
+    with pytest.raises(geo.NotConvexError, match=r"Use solve.*TierModel"):
         geo.JointModel(helped(zipf(1, 10), 2, 2, [1, 1]))

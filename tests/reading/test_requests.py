@@ -48,6 +48,38 @@ def test_spellings_of_time(spelt, name, tmp_path):
     check(geo.read_requests(written(tmp_path, f"{name},item", rows)))
 
 
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "Mon Mar 02 2026 10:00:00 GMT+0200 (Eastern European Standard Time)",
+        *("2026-03-02 10:00:00 UTC+02:00", "2026-03-02 10:00:00 GMT+2", "2026-03-02 03:00 UTC-5"),
+        *("2026030208", "202603020800"),
+    ],
+)
+def test_an_offset_keeps_its_sign_and_an_hour_is_no_epoch(cell, tmp_path):
+    log = geo.read_requests(written(tmp_path, "time,item", [f"{cell},a"] * 2))
+    assert log.times[0] == datetime(2026, 3, 2, 8, tzinfo=UTC).timestamp()
+
+
+def test_each_epoch_has_its_own_unit(tmp_path):
+    log = geo.read_requests(written(tmp_path, "ts,item", ["1772445600,a", "1772445500000,b"]))
+    assert log.times.tolist() == [1772445500, 1772445600]
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "doubt"),
+    [
+        ("time,item", "2026-03-02 10:00 AEST,a", "zone was ignored"),
+        ("time,item", "26-03-13,a", "taken for the year"),
+        ("date,time,item", "2026-03-02,1100,a", "only the dates"),
+        ("release_date,watched,item", "1999-03-02,1772445600,a", "took 'release_date'"),
+    ],
+)
+def test_a_guess_about_time_is_said(header, row, doubt, tmp_path):
+    with pytest.warns(geo.InputWarning, match=doubt):
+        geo.read_requests(written(tmp_path, header, [row] * 2))
+
+
 def test_every_format(tmp_path):
     frame = pd.DataFrame({"item": ITEMS, "time": [each.replace(tzinfo=None) for each in MOMENTS]})
     frame.to_parquet(tmp_path / "a.parquet")

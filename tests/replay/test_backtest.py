@@ -215,7 +215,7 @@ def test_a_poisson_law_gets_a_scene_and_others_a_reason():
 @pytest.mark.parametrize(
     ("asked", "message"),
     [
-        ({"periods": 500}, "too few"),
+        ({"periods": 500}, "need as many"),
         ({"periods": 2, "period": "1d"}, "not both"),
         ({"period": "1d"}, "no times"),
         ({"period": "soon"}, "such as"),

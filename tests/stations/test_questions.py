@@ -76,7 +76,7 @@ class Town:
 
 
 @pytest.mark.parametrize("kind", ["bytes", "nearest", "budget", "target", "fetch_cost"])
-@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 100), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(2, 4), pytest.param(range(100), marks=pytest.mark.slow)])
 def test_tiny_networks_against_brute_force(kind, seeds, tmp_path):
     for seed in seeds:
         nearest = 1 + seed // 2 % 2 if kind == "nearest" or seed % 5 == 3 else None
@@ -201,6 +201,12 @@ def test_what_cannot_be_done_is_said(asked, error, message):
         geo.plan(Town(0, room=1).city, **asked)
 
 
+def test_a_baseline_leaves_out_a_file_that_cannot_fit():
+    town = Town(0, room=10)
+    plan = geo.plan(town.city.with_library(geo.Library([9, 1], sizes=[11, 5])))
+    assert plan.baselines["random placement"] == pytest.approx(0.1 * (1 - plan.uncovered))
+
+
 def test_no_file_fits():
     with pytest.warns(geo.InputWarning, match="no file fits"):
         plan = geo.plan(Town(0, sized=True, room=0.01).city)
@@ -241,7 +247,8 @@ def test_one_small_station_does_not_ruin_the_baseline(odd):
 def test_plan_is_a_policy_and_opt_says_what_it_is():
     town = Town(0, 8, 12, room=2)
     plan = geo.plan(town.city)
-    ranking = geo.compare(town.city, policies=["OPT", "plan", "H1"])
+    with pytest.warns(geo.InputWarning, match="only PLAN heeds each station's"):
+        ranking = geo.compare(town.city, policies=["OPT", "plan", "H1"])
     assert next(iter(ranking.policies)) == "PLAN"
     assert ranking.policies["PLAN"] == pytest.approx(plan.hit_probability)
     assert ranking.policies["OPT"] == pytest.approx(geo.solve(town.city).hit_probability)

@@ -75,6 +75,7 @@ def test_the_suites_cover_every_family(suite):
         "tiers",
         "law",
         "variant",
+        "literature",
     }
 
 

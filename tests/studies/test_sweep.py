@@ -39,7 +39,8 @@ def test_rows_are_tidy_and_a_failure_is_a_row():
 
 def test_a_deployment_made_in_python_has_the_same_fields():
     vary = {"library.zipf": [0.5, 1], "tier.2.coverage.radius": [50]}
-    pd.testing.assert_frame_equal(sweep(vary, PAPER), sweep(vary))
+    described = sweep(vary)  # whose tiers have other names
+    pd.testing.assert_frame_equal(sweep(vary, PAPER).set_axis(described.columns, axis=1), described)
     fair = geo.example("fair")
     vary = {"objective.alpha": [0.5], "constraint.hit-floor.probability": [0.1, 0.6]}
     rebuilt = geo.Description(fair.deployment, fair.objective, fair.constraints)
