@@ -40,7 +40,7 @@ def marked(page):
     return pytest.param(page, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES), id=page.name)
 
 
-@pytest.mark.parametrize("page", map(marked, PAGES))
+@pytest.mark.parametrize("page", [*map(marked, PAGES)])
 def test_examples(page, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -41,6 +41,7 @@ _DOUBTS = {
     r"^\d\d-\d\d-\d\d\b": "the last number of the date was taken for the year",
 }
 _SPREADSHEET_DAYS = (25_569, 73_051)  # the years 1970 to 2100
+_SPREADSHEET_DIGITS = 3  # of a second, so that midnight does not fall on the day before
 _FIRST_SECOND = 1e8
 _LAST_SECOND = 1e11  # a larger number since 1970 is in thousandths, or finer
 
@@ -174,7 +175,7 @@ class Times:
         first, last = _SPREADSHEET_DAYS
         if self._is_date and first < numbers.min() and numbers.max() < last and (numbers % 1).any():
             self._table.warn(f"took {self._label} for a spreadsheet's days since 1900")
-            return (numbers - first) * _DAY
+            return np.round((numbers - first) * _DAY, _SPREADSHEET_DIGITS)
         is_since_1970 = numbers.min() > _FIRST_SECOND  # then each row shows its own unit
         while numbers.max() > _LAST_SECOND:
             is_seconds = is_since_1970 & (numbers <= _LAST_SECOND)

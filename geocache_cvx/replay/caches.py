@@ -84,7 +84,7 @@ class Lfu(dict[int, int]):
     def admit(self, file: int, size: float) -> None:
         if size > self.capacity:
             return
-        while self.free < size:
+        while self.free < size and self:  # sums of sizes round
             lowest = min(self._sizes_by_count)
             victim = next(iter(self._sizes_by_count[lowest]))
             self.free += self._taken(victim, lowest)

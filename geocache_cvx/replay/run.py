@@ -46,9 +46,8 @@ class Run:
             question = catalogue.question
             self._regions = regions = Task.of(Description(question.deployment), "backtest").regions
             room = regions.weights @ (regions.covers @ stage.capacities) / regions.weights.sum()
-            by_byte = getattr(question.objective, "term", question.objective) == terms.Miss(
-                by="byte"
-            )
+            objective = getattr(question.objective, "term", question.objective)
+            by_byte = objective == terms.Miss(by="byte")
             self._forecast = Forecast(stage.sizes, float(room), catalogue.named, by_byte=by_byte)
 
     def play(self, number: int, *, is_planned: bool, is_scored: bool) -> None:
@@ -84,9 +83,9 @@ class Run:
                 key: sum(record[key] for record in own) for key in _COUNTS + _BYTES * has_sizes
             }
             total["first_fill"] = player.first_fill.files
-            totals[name] = total | (
-                {"first_fill_bytes": player.first_fill.bytes} if has_sizes else {}
-            )
+            if has_sizes:
+                total["first_fill_bytes"] = player.first_fill.bytes
+            totals[name] = total
         half_life = None
         if self._planned and math.isfinite(periods := self._forecast.half_life):
             half_life = str(Span(periods * self._cut.span.length, self._cut.span.is_time))

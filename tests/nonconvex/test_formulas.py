@@ -298,6 +298,7 @@ def test_a_divisor_that_a_rule_keeps_from_zero_is_taken():
     assert marked.proven and marked.objective == pytest.approx(convex.objective, rel=2e-6)
 
 
+@pytest.mark.slow
 def test_a_proven_conflict_is_an_infeasible_error():
     both = geo.nonconvex(lambda m: cp.multiply(m.placement[0], m.placement[1]) >= 0.5)
     with pytest.raises(geo.InfeasibleError):
