@@ -23,7 +23,7 @@ from geocache_cvx.replay.refitting import Planner
 from geocache_cvx.replay.result import Backtest
 from geocache_cvx.replay.run import Run
 from geocache_cvx.replay.scene import Scene, scene_of, with_sites
-from geocache_cvx.stations.task import SPARE, capacities_of
+from geocache_cvx.stations.task import SPARE, capacities_of, why_nothing_fits
 
 _LEAD = 3  # periods in which plans run before they are scored, so that they are not all fresh
 
@@ -124,10 +124,7 @@ def backtest(
 
 def _stage(catalogue: Catalogue, scene: Scene) -> Stage:
     sizes = np.ones(len(catalogue.names)) if catalogue.sizes is None else catalogue.sizes
-    capacities = capacities_of(catalogue.question.deployment) * SPARE
-    if sizes.min() > capacities.max():
-        raise InputError(
-            f"no file fits any station: the smallest takes {sizes.min():,.10g}, and the most "
-            f"room is {capacities.max():,.10g}. Capacities and sizes must be in one unit"
-        )
-    return Stage(catalogue.files, sizes, scene, capacities)
+    capacities = capacities_of(catalogue.question.deployment)
+    if cause := why_nothing_fits(sizes, capacities):
+        raise InputError(cause)
+    return Stage(catalogue.files, sizes, scene, capacities * SPARE)

@@ -27,6 +27,7 @@ STAY_IN_HALF_LIVES = 8
 PULL_SHARE = 0.9  # of the room is listed under PLAN-pull, and
 _PULL_CHANGES = 0.05  # this share of a list may change in a period
 _SOLVE_SECONDS = 20
+_SOLVE_TOLERANCE = 1e-4  # a forecast is far less exact
 _TOP_CANDIDATES = 2  # times the largest capacity
 
 
@@ -123,7 +124,9 @@ class Drawer:
             return placement.clip(0, 1)
         if self.policy == "OPT" and not question.is_variant:
             return solve(question, method="analytic", time_limit=_SOLVE_SECONDS).placement
-        maker = Policies(question, solver=None, tolerance=1e-4, time_limit=_SOLVE_SECONDS)
+        maker = Policies(
+            question, solver=None, tolerance=_SOLVE_TOLERANCE, time_limit=_SOLVE_SECONDS
+        )
         return maker.placed(self.policy)[0]
 
 

@@ -18,7 +18,7 @@ from geocache_cvx.stations.plan import Plan
 from geocache_cvx.stations.relaxation import checked_limit
 from geocache_cvx.stations.responses import Update
 from geocache_cvx.stations.search import Found, Search
-from geocache_cvx.stations.task import SPARE, Task
+from geocache_cvx.stations.task import Task, why_nothing_fits
 
 _OTHER_STEPS = 3  # of the progress bar, beside the rounds of the dive
 
@@ -108,7 +108,8 @@ def plan(
     if budget is not None:
         task = task.within(amounts.storage("budget", budget, library.sizes))
     task.require_room_for_pins()
-    _warn_if_nothing_fits(task)
+    if doubt := why_nothing_fits(task.sizes, task.capacities[task.has_users]):
+        warnings.warn(doubt, InputWarning, stacklevel=2)
     held = None if before is None else as_matrix(before, task.labels, library)
 
     is_shown = sys.stderr.isatty() if progress is None else progress
@@ -134,17 +135,6 @@ def _checked_previous(previous: Any, changes: Any, fetch_cost: Any) -> ByStation
             "need them"
         )
     return before
-
-
-def _warn_if_nothing_fits(task: Task) -> None:
-    smallest, most = task.sizes.min(), task.capacities[task.has_users].max()
-    if smallest > most * SPARE:
-        warnings.warn(
-            f"no file fits any station: the smallest takes {smallest:,.10g}, and the most room is "
-            f"{most:,.10g}. Capacities and sizes must be in one unit",
-            InputWarning,
-            stacklevel=3,
-        )
 
 
 def _reported(task: Task, found: Found, before: ByStation | None, held: Any, clock: Clock) -> Plan:

@@ -10,6 +10,7 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.measure import Score
+from geocache_cvx.proofs.verdict import judge
 from geocache_cvx.stations.lists import as_matrix
 from geocache_cvx.stations.planner import plan
 
@@ -24,6 +25,9 @@ class Planned(NamedTuple):
     score: Score
     bound: float
     gap: float
+
+    def is_proven(self, tolerance: float) -> bool:
+        return judge(self.bound + self.gap, self.bound, tolerance).proven
 
 
 def warn_if_unlike(deployment: Deployment) -> None:

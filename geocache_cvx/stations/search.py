@@ -103,10 +103,11 @@ class Search:
                 f"out; the best reach {best.hit_probability:.6f}. Raise the capacities"
             )
         fresh = self.afresh(task.within(best.storage))
-        for start, least_saving in ((fresh.stored, 0), (previous, -_WORTH_A_NEW_PLAN)):
+        # The lists that the stations hold already may take a little more room, and still stay.
+        for start, leeway in ((fresh.stored, 0), (previous, _WORTH_A_NEW_PLAN)):
             if start is not None and self._can_start():
                 rival = self._trimmed(task, target, start, fresh.files)
-                is_leaner = rival.storage <= best.storage * (1 - least_saving)
+                is_leaner = rival.storage <= best.storage * (1 + leeway)
                 best = rival if is_leaner and rival.hit_probability >= target else best
         task = task.within(best.storage)
         with self._clock.stage(0.7) as deadline:

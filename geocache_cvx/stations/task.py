@@ -177,6 +177,16 @@ def capacities_of(deployment: Deployment, *, is_sizing: bool = False) -> Array:
     return np.concatenate(capacities)
 
 
+def why_nothing_fits(sizes: Array, capacities: Array) -> str | None:
+    smallest, most = sizes.min(), capacities.max()
+    if smallest <= most * SPARE:
+        return None
+    return (
+        f"no file fits any station: the smallest takes {smallest:,.10g}, and the most room is "
+        f"{most:,.10g}. Capacities and sizes must be in one unit"
+    )
+
+
 def _usable(capacities: Array, library: Library) -> Array:
     if library.sizes is None:
         return np.asarray(np.minimum(np.floor(capacities * SPARE), len(library)))

@@ -180,11 +180,12 @@ class Job:
         started = time.perf_counter()
         results: dict[str, Any]
         if policy == PLAN:
-            b, score, bound, gap = planned(measure.question, self.options["time_limit"])
-            is_proven = gap <= self.options["tolerance"] * (bound + gap)
+            lists = planned(measure.question, self.options["time_limit"])
+            is_proven = lists.is_proven(self.options["tolerance"])
             results = {"status": "optimal" if is_proven else "feasible", "proven": is_proven}
             results |= {"policy": policy, "seconds": time.perf_counter() - started}
-            return results | {"gap": gap, "bound": bound} | _scored(deployment, b, score)
+            results |= {"gap": lists.gap, "bound": lists.bound}
+            return results | _scored(deployment, lists.shares, lists.score)
         if policy not in self.own:
             checked_policies([policy], len(deployment.tiers))
             b, best = maker.placed(policy)
