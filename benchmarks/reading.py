@@ -12,6 +12,13 @@ import pyarrow.json
 import geocache_cvx as geo
 from benchmarks.measuring import Result, peak_megabytes, timed, within
 
+DIRECT = {
+    "Parquet": lambda path: pd.read_parquet(path, columns=["item"])["item"],
+    "JSON lines": lambda path: pyarrow.json.read_json(path)["item"].to_pandas(),
+    "a web log": lambda path: pd.read_csv(path, sep=" ", header=None, usecols=[5])[5],
+    "a Squid log": lambda path: pd.read_csv(path, sep=r"\s+", header=None, usecols=[6])[6],
+}
+
 
 def _write_log(path: Path, millions: int) -> None:
     """Requests for 100,000 items, with a user and a time."""
@@ -41,7 +48,7 @@ def logs() -> Iterator[Result]:
 def _write_formats(folder: Path, millions: int) -> dict[str, Path]:
     _write_log(folder / "million.csv", 1)
     table = pd.read_csv(folder / "million.csv")
-    paths = {name: folder / f"{name}-{millions}" for name in ("Parquet", "JSON lines", "a web log")}
+    paths = {name: folder / f"{name}-{millions}" for name in DIRECT}
     pd.concat([table] * millions).to_parquet(paths["Parquet"], index=False)
     request = (
         '192.0.2.1 - - [04/Mar/2025:10:00:34 +0000] "GET /' + table["item"] + ' HTTP/1.1" 200 '
@@ -49,6 +56,14 @@ def _write_formats(folder: Path, millions: int) -> dict[str, Path]:
     texts = {
         "JSON lines": table.to_json(orient="records", lines=True),
         "a web log": "".join(request + table["user"].astype(str) + ' "-" "Browser/3.1 (X11)"\n'),
+        "a Squid log": "".join(
+            table["time"].astype(str)
+            + ".250    118 192.0.2.1 TCP_MISS/200 "
+            + table["user"].astype(str)
+            + " GET http://media.example.org/vod/"
+            + table["item"]
+            + " - HIER_DIRECT/203.0.113.5 video/mp4\n"
+        ),
     }
     for name, text in texts.items():
         with paths[name].open("w") as file:
@@ -57,18 +72,14 @@ def _write_formats(folder: Path, millions: int) -> dict[str, Path]:
 
 
 def formats() -> Iterator[Result]:
-    direct = {
-        "Parquet": lambda path: pd.read_parquet(path, columns=["item"])["item"],
-        "JSON lines": lambda path: pyarrow.json.read_json(path)["item"].to_pandas(),
-        "a web log": lambda path: pd.read_csv(path, sep=" ", header=None, usecols=[5])[5],
-    }
     with tempfile.TemporaryDirectory() as folder:
         short, long = (_write_formats(Path(folder), millions) for millions in (4, 10))
-        for name, read in direct.items():
+        for name, read in DIRECT.items():
             theirs, counts = timed(lambda r=read, p=long[name]: r(p).value_counts(), 3)
             ours, library = timed(partial(geo.read_library, long[name]), 3)
             same = np.allclose(np.sort(library.popularity), np.sort(counts) / 10**7)
-            yield within(f"10,000,000 rows of {name}", "a direct read", theirs, ours, 1.5, same)
+            most = 2 if name == "a Squid log" else 1.5
+            yield within(f"10,000,000 rows of {name}", "a direct read", theirs, ours, most, same)
             yield _memory(name, "4,000,000 rows", short[name], long[name])
 
 

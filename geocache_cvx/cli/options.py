@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 import geocache_cvx as geo
 from geocache_cvx.common.disk import check_writable
+from geocache_cvx.common.folders import files_of
 from geocache_cvx.common.text import printable
 
 Description = Annotated[Path | None, Argument(help="A TOML or JSON description.")]
@@ -95,7 +96,8 @@ def check_outputs(
     own = [Path(source.name), *source.data_files] if source else []
     for written in filter(None, (out, plot)):
         check_writable(written)
-        read = (path for path in (*own, *inputs) if path is not None and path.is_file())
+        named = (Path(file) for path in filter(None, (*own, *inputs)) for file in files_of(path))
+        read = (path for path in named if path.is_file())
         if written.exists() and any(map(written.samefile, read)):
             raise geo.InputError(f"cannot write {written}: it is an input of this command")
     if plot is not None:

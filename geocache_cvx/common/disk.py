@@ -15,12 +15,13 @@ from typing import TYPE_CHECKING, Any
 from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputError, PathLike, explained
 from geocache_cvx.common.source import ByteSource
-from geocache_cvx.common.text import as_cell
+from geocache_cvx.common.text import EMPTY_NAME, as_cell
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 1
+_NAMES = ("item", "station")  # columns that every row must fill
 
 
 def check_writable(path: PathLike) -> None:
@@ -84,13 +85,16 @@ def _descriptor(path: PathLike) -> int | None:
     return None
 
 
-def csv_text(table: "pd.DataFrame", *, header: bool = True) -> str:
+def csv_text(table: "pd.DataFrame") -> str:
     """`table` as CSV in which text stays text."""
     safe = table.copy(deep=False)
-    for name in table.select_dtypes(exclude=["number", "bool"]):
-        safe[name] = table[name].map(lambda cell: as_cell(cell) if isinstance(cell, str) else cell)
+    for at, (name, cells) in enumerate(table.items()):
+        if cells.dtype.kind != "O":
+            continue
+        cells = cells.map(lambda cell: as_cell(cell) if isinstance(cell, str) else cell)
+        safe.isetitem(at, (cells.replace("", EMPTY_NAME) if name in _NAMES else cells).array)
     safe.columns = [as_cell(name) for name in table.columns]
-    return safe.to_csv(index=False, header=header, lineterminator="\n")
+    return safe.to_csv(index=False, lineterminator="\n")
 
 
 def write_text(path: PathLike, text: str) -> None:

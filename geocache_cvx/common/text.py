@@ -7,8 +7,20 @@ from rich.cells import cell_len
 
 # Spreadsheets run a cell that starts with one of these. Apostrophes that already stand in front
 # count too, so that adding one and removing one are exact inverses.
-FORMULA = r"'*[=+\-@\t\r]"
-_FORMULA = re.compile(FORMULA)
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+# What a reader of CSV would change, or take for something else than a name.
+_FRAGILE = re.compile(
+    r"""[\0-\x08\x0b-\x1f\x7f-\x9f\u2028\u2029]  # control characters, but for tab and line feed
+    | [\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufeff\ufdd0]  # and those of Unicode
+    | ^\s | \s\Z | (?<=")[ ]  # padding
+    | ^\#(?=[\s\-=\#]|\Z|N/A\Z|NV\Z|[A-Z/0]+[!?]\Z)  # a comment, or a spreadsheet's error
+    | [;\t\n](?=[=+\-@])  # a formula, if the row is split here
+    | \\(?=u([0-9a-f]{4}|\Z))  # what would be read as an escape
+    """,
+    re.VERBOSE,
+)
+_ESCAPE = re.compile(r"\\u([0-9a-f]{4})")
+EMPTY_NAME = r"'\u"  # an empty cell is a missing one
 _HARMLESS = "\u00a0\u202f\u3000\u200c\u200d"  # spaces and joiners that ordinary writing uses
 
 
@@ -21,12 +33,25 @@ def printable(text: str) -> str:
 
 
 def as_cell(text: str) -> str:
-    """`text` as a CSV cell that a spreadsheet shows and does not run."""
-    return "'" + text if _FORMULA.match(text) else text
+    """`text` as a CSV cell that a spreadsheet does not run, and that `from_cell` gives back."""
+    escaped = _FRAGILE.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
+    if "," in text:  # its lines could pass for rows
+        escaped = escaped.replace("\n", r"\u000a")
+    if escaped != text or _FORMULA.match(text):
+        return "'" + escaped
+    return text
 
 
 def from_cell(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+    """The text that a cell stands for. An apostrophe that guards nothing is part of it."""
+    if not cell.startswith("'"):
+        return cell
+    if cell == EMPTY_NAME:
+        return ""
+    text = _ESCAPE.sub(lambda found: chr(int(found[1], 16)), cell[1:])
+    if as_cell(text) == cell:
+        return text
+    return cell[1:] if _FORMULA.match(cell) else cell
 
 
 def figure(value: float | None, style: str = ".6g") -> str:

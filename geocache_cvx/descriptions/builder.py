@@ -21,6 +21,7 @@ from geocache_cvx.network.joint import MOrNone, Table
 from geocache_cvx.network.laws.base import Described
 from geocache_cvx.network.library import Library
 from geocache_cvx.network.points import Points, Stations
+from geocache_cvx.network.projection import checked_crs
 from geocache_cvx.network.sites import Sites
 from geocache_cvx.reading.libraries import read_library
 from geocache_cvx.reading.points import read_as
@@ -38,6 +39,7 @@ class Builder:
 
     folder: Path
     read: dict[tuple[Path, str], Any] = field(default_factory=dict)
+    crs: str | None = None  # that the description names
 
     def from_file(self, reader: Callable[..., Content], name: object, **options: Any) -> Content:
         if not isinstance(name, str):
@@ -83,9 +85,7 @@ class Builder:
             sites = keys.sites
             if not isinstance(sites, Points):
                 columns = [each for each in (keys.radius, keys.capacity) if isinstance(each, str)]
-                sites = self.from_file(
-                    read_as, sites, role="sites", columns=columns, **keys.given(*reading)
-                )
+                sites = self._points(sites, role="sites", columns=columns, **keys.given(*reading))
             return Stations(sites, **keys.given("radius", "capacity", "merge"))
         by_word = {law.word: law for law in laws.OF_ONE_TIER}
         implied = [word for word in by_word if word in keys.given()]  # pmf and lattice are keys too
@@ -112,6 +112,7 @@ class Builder:
             rows = keys.rows or []
             return Table([row.counts for row in rows], [row.probability for row in rows])
         keys.only(form, "model", "users", "area", "crs", "nearest")
+        self.crs = None if keys.crs is None else checked_crs(keys.crs)
         with located("users"):
             users = self._users(keys.users)
         return Sites(users=users, **keys.given("area", "crs", "nearest"))
@@ -120,7 +121,10 @@ class Builder:
         if given is None or isinstance(given, Points):
             return given
         options = checked(UserKeys, {"path": given} if isinstance(given, str) else given).given()
-        return self.from_file(read_as, options.pop("path"), role="users", **options)
+        return self._points(options.pop("path"), role="users", **options)
+
+    def _points(self, name: object, **options: Any) -> Points:
+        return self.from_file(read_as, name, described_crs=self.crs, **options)
 
 
 def _described(law: type[Described], keys: Keys, form: str, chosen_by: str) -> Any:

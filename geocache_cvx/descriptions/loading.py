@@ -92,7 +92,8 @@ def read_like(description: Description, path: PathLike, **options: Any) -> Libra
     try:
         return read_library(path, **inherited | options)
     except InputError:
-        if not (inherited.keys() & {"item", "count"} and Path(path).is_file()):  # a pipe is spent
+        is_spent = Path(path).exists() and not (Path(path).is_file() or Path(path).is_dir())
+        if is_spent or not inherited.keys() & {"item", "count"}:
             raise
         return read_library(path, **options)  # it need not have the same columns
 

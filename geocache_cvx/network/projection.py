@@ -27,6 +27,22 @@ def checked_crs(crs: object) -> str:
     return str(system.srs)
 
 
+def by_its_code(crs: str) -> str:
+    """A system as "EPSG:25832" if it has such a code, however it is written. x is always east."""
+    if (crs := checked_crs(crs)) == LOCAL:
+        return crs
+    code = pyproj.CRS(crs).to_authority(min_confidence=100)
+    if code is None:
+        return crs
+    return DEGREES if code == ("OGC", "CRS84") else ":".join(code)
+
+
+def is_same_crs(one: str, other: str) -> bool:
+    if LOCAL in (one, other):
+        return one == other
+    return pyproj.CRS(one).equals(other, ignore_axis_order=True)
+
+
 def is_in_degrees(crs: str) -> bool:
     return crs != LOCAL and pyproj.CRS(crs).is_geographic
 

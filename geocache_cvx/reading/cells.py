@@ -8,13 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from geocache_cvx.common.errors import InputError, InputWarning
-from geocache_cvx.common.text import FORMULA
+from geocache_cvx.common.errors import InputError, InputWarning, PathLike
+from geocache_cvx.common.text import from_cell
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.reading.table import Table, Texts, as_text
-from geocache_cvx.reading.words import EITHER
+from geocache_cvx.reading.table import Table, Texts, as_text, bytes_of
+from geocache_cvx.reading.words import EITHER, cell_text
 
 _NO_ID = ["", "#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#NV"]
+_ROUNDED = r"^\d([.,]\d+)?[eE]\+\d\d$"
 _GAP = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 _WRITTEN = {
     mark: re.compile(
@@ -26,6 +27,11 @@ _WRITTEN = {
 }
 
 
+def is_typed_number(cells: Texts) -> bool:
+    kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
+    return any(is_kind(cells.type) for is_kind in kinds)
+
+
 class Numbers:
     """One column of numbers, which keeps to one decimal mark from batch to batch.
 
@@ -35,15 +41,20 @@ class Numbers:
     def __init__(
         self, table: Table, column: int, *, least: float = 0.0, small: bool = False
     ) -> None:
-        self.table, self.label, self.least, self.small = table, table.label(column), least, small
+        self.table = table
+        self.label = table.label(column)
+        self.least = least
+        self.small = small
         self.decimal = table.options.get("decimal")
+        self.is_percentage = holds_percentages(table, column)
 
     def __call__(self, cells: Texts, lines: Integers) -> Array:
         """The values, with NaN in rows that were rejected."""
-        if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
+        if is_typed_number(cells):
             values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         else:
-            values = self._from_text(cells := pc.utf8_trim_whitespace(as_text(cells)), lines)
+            cells = pc.utf8_trim_whitespace(as_text(cells))
+            values = self._from_text(cells, lines)
         if (bad := ~(np.isfinite(values) & (values >= self.least))).any():
             first = int(bad.argmax())
             what = "negative" if values[first] < self.least else "not a number"
@@ -56,6 +67,14 @@ class Numbers:
         return np.nan
 
     def _from_text(self, cells: Texts, lines: Integers) -> Array:
+        if not self.is_percentage:
+            return self._from_digits(cells, lines)
+        # Among percentages, a bare 5 could be 5% or 500%.
+        has_sign = pc.match_substring_regex(cells, r"%$|^0$")
+        digits = pc.if_else(has_sign, pc.utf8_rtrim(cells, "% \u00a0\u202f"), "")
+        return self._from_digits(digits, lines) / 100
+
+    def _from_digits(self, cells: Texts, lines: Integers) -> Array:
         if (values := self._plain(cells)) is not None:
             return values
         distinct = pc.dictionary_encode(cells)
@@ -86,7 +105,7 @@ class Numbers:
         for code, text in enumerate(texts if self.decimal is None else []):
             marks = [mark for mark, written in _WRITTEN.items() if written.fullmatch(text)]
             if len(marks) == 2 and re.match(EITHER, text):
-                if not self.small:
+                if not (self.small or self.is_percentage):
                     doubtful = code if doubtful is None else doubtful
                     continue
                 marks = [text[-4]]
@@ -95,8 +114,9 @@ class Numbers:
                 break
         if self.decimal is None and doubtful is not None:
             text = texts[doubtful]
+            path, row = self.table.place(lines[np.argmax(codes == doubtful)])
             doubt = (
-                f"{self.table.path}, {self.table.unit} {lines[np.argmax(codes == doubtful)]}: "
+                f"{path}, {row}: "
                 f"{text!r} in {self.label} could be {text[:-4] + text[-3:]} or "
                 f"{text[:-4]}.{text[-3:]}"
             )
@@ -112,11 +132,27 @@ def _value(text: str, mark: str) -> float:
     return float(text.replace("," if mark == "." else ".", "").replace(mark, "."))
 
 
+def holds_percentages(table: Table, column: int) -> bool:
+    return table.mostly(column, lambda cell: cell.endswith("%"))
+
+
 def ids(cells: Texts) -> Texts:
-    """Cells as names: trimmed, and without the apostrophe that guards a formula."""
-    return pc.replace_substring_regex(
-        pc.utf8_trim_whitespace(as_text(cells)), f"^'({FORMULA})", r"\1"
-    )
+    """Cells as names: trimmed, and without the guards that `as_cell` adds."""
+    names = pc.utf8_trim_whitespace(as_text(cells))
+    if not len(guarded := names.filter(is_guarded := pc.starts_with(names, "'"))):
+        return names
+    bare = [cell_text(from_cell(cell)) for cell in guarded.to_pylist()]
+    return pc.replace_with_mask(names, is_guarded, pa.array(bare, names.type))
+
+
+def doubt_rounded_ids(path: PathLike, names: Texts) -> None:
+    """Warn of ids that lost digits in a spreadsheet or a float, before they came to us."""
+    if b"+" not in bytes_of(names):
+        return
+    if len(rounded := names.filter(pc.match_substring_regex(names, _ROUNDED))):
+        doubt = f"{rounded[0].as_py()!r} looks like a long id that was rounded"
+        advice = "different ids may have become one, so export them as text"
+        warnings.warn(f"{path}: {doubt}; {advice}", InputWarning, stacklevel=4)
 
 
 def is_no_id(cells: Texts) -> Any:

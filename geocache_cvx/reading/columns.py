@@ -4,298 +4,283 @@ One rule holds: a guess that could change the answer is either safe or said. Whe
 likelier, reading stops; where another is merely possible, it warns. Both name the key to set.
 """
 
-import re
 from typing import Literal
 
+from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array
+from geocache_cvx.reading import contents
+from geocache_cvx.reading.cells import holds_percentages
+from geocache_cvx.reading.contents import (
+    ADDRESSES,
+    COUNT_WORDS,
+    DEMAND,
+    MEASURES,
+    PEOPLE,
+    THINGS,
+    Fitness,
+)
 from geocache_cvx.reading.table import Column, Table
-from geocache_cvx.reading.words import is_number, key, words
+from geocache_cvx.reading.words import is_number, key, word_set, words
 
-
-def _set(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-_THINGS = _set("file object content video movie asset page")
-_ADDRESSES = _set("url uri path")
+_VAGUE_NAMES = word_set("id name key")  # of anything, not only of files
 ITEM_NAMES = (
-    _set("item itemid items"),
-    _set("id name filename key title") | _ADDRESSES | _THINGS | {f"{each}id" for each in _THINGS},
-    _set(
+    word_set("item itemid items"),
+    _VAGUE_NAMES | word_set("filename title") | ADDRESSES | THINGS | {f"{x}id" for x in THINGS},
+    word_set(
         "csuristem objid requesturi requesturl requestpath clientrequesturi "
         "clientrequestpath urloriginal urlpath"
     ),
-    _set("csuri"),
+    word_set("csuri"),
 )
-_COUNT_WORDS = _set("count counts cnt views requests hits plays downloads")
-COUNT_NAMES = _COUNT_WORDS | _set("popularity weight frequency pageviews n")
-_DEMAND = _COUNT_WORDS | _set(
-    "view request req hit play download click clicks access accesses watch stream streams visit "
-    "visits impression impressions listen listens read reads load loads session sessions fetch "
-    "fetches viewers visitors freq demand occurrences quantity qty"
+COUNT_NAMES = COUNT_WORDS | word_set("popularity weight frequency pageviews n")
+_SHARES = word_set("share percent percentage pct")
+_NEUTRAL = (
+    THINGS
+    | _SHARES
+    | word_set("total num number no of n nb sum all unique daily weekly monthly item")
 )
-_NEUTRAL = _THINGS | _set("total num number no of n nb sum all unique daily weekly monthly item")
-_NOT_DEMAND = _set(
+_NOT_DEMAND = word_set(
     "retry retries error errors fail failed failure failures byte bytes word words char line hop "
     "redirect packet attempt chunk segment frame header comment like dislike"
 )
-_PEOPLE = _set("user users session client customer account device request trace visitor event row")
-_MEASURES = _set(
-    "time timestamp unix ts date day hour minute week month year epoch size bytes byte length len "
-    "status code rating ratings stars score duration latency ms sec seconds ttl port version "
-    "op rank index price lat lon latitude longitude next pid ip addr"
+_SERVERS = word_set(
+    "vhost virtualhost cshost xhostheader requesthost reqhost httphost servername clientrequesthost"
 )
-_KINDS = _set(
-    "op opcode operation method verb rw io iotype type status country device date day time"
-)
-_OPERATIONS = _set("r w read write get set put post head delete add 2a 28 hit miss")
-_MOMENT = re.compile(r"\d{4}[-/]\d\d([-/]\d\d|$)|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?:\d\d(:|$)")
-_SERVERS = _set(
-    "vhost virtualhost cshost xhostheader requesthost httphost servername clientrequesthost"
-)
-_CLIENTS = _set("remoteaddr remoteip clientip ip cip")
+_CLIENTS = word_set("remoteaddr remoteip clientip ip cip")
+_MOST_SITES = 10  # a column called host with more values holds clients
+_FEW_ROWS = 5  # a shorter table says nothing about whether its column of items is right
+_NEARLY_ALL = 0.9
 
 
 def count_column(table: Table, chosen: Column | Literal[False] | None) -> int | None:
     """The column of counts, or None if a row is one request."""
-    if chosen is not None or table.is_log:
+    if chosen is not None:
         return None if chosen is False else table.find("count", chosen)
     named = {at: set(words(name)) for at, name in enumerate(table.names) if table.is_numeric(at)}
-    counting = {at: own for at, own in named.items() if own & _COUNT_WORDS}
+    if table.is_log:
+        return _count_in_log(table, named)
+    shares = {at: named.pop(at) for at in list(named) if holds_percentages(table, at)}
+    counting = {at: own for at, own in named.items() if own & COUNT_WORDS}
     likely = {key(table.names[at]) for at, own in counting.items() if not own & _NOT_DEMAND}
-    found = table.find("count", None, [(COUNT_NAMES | likely) - {"n"}, {"n"}])
-    if found is None and not counting:
-        return None
-    found = next(iter(counting)) if found is None else found
+    rivals = table.named([(COUNT_NAMES | likely) - {"n"}, {"n"}])
+    rivals = [at for at in rivals if at not in shares or table.names[at].isalpha()] or rivals
+    if len(rivals) > 1:
+        raise table.ambiguity("count", rivals)
+    if (found := next(iter([*rivals, *counting]), None)) is None:
+        return _share_of_requests(table, shares)
     if "hits" in words(table.names[found]) and any("misses" in own for own in named.values()):
         table.warn(
             f"{table.label(found)} leaves out the requests that missed; {_settle(table, found)}"
         )
-    if found in counting and (others := counting[found] - _DEMAND - _NEUTRAL):
+    if found in counting and (others := counting[found] - DEMAND - _NEUTRAL):
         doubt = (
             f"{table.label(found)} may count something other than requests; {_settle(table, found)}"
         )
-        is_bare = not counting[found] & (_DEMAND - _set("count counts cnt"))
-        if others & _NOT_DEMAND or (is_bare and _has_instants(table)):
+        is_bare = not counting[found] & (DEMAND - word_set("count counts cnt"))
+        if others & _NOT_DEMAND or (is_bare and contents.has_instants(table)):
             raise table.error(doubt)
         table.warn(doubt)
     return found
+
+
+def _count_in_log(table: Table, named: dict[int, set[str]]) -> int | None:
+    """A log's `count` is the number of events that a line stands for. Other names may mean that."""
+    if (found := table.find("count", None, [{"count"}])) is not None:
+        return found
+    for at, own in named.items():
+        if own & COUNT_WORDS and own <= DEMAND | _NEUTRAL | {"x"}:
+            _warn_of_unused(table, at)
+    return None
+
+
+def _share_of_requests(table: Table, shares: dict[int, set[str]]) -> int | None:
+    """The one column of percentages whose name says that it is a share of the demand."""
+    found = [at for at, own in shares.items() if own <= DEMAND | _NEUTRAL and table.names[at]]
+    return found[0] if len(found) == 1 else None
+
+
+def doubt_variety(
+    table: Table, items: int, files: int, *, is_counted: bool, is_guessed: bool
+) -> None:
+    """One file, or a new file in nearly every request, is the mark of a wrong column."""
+    if table.rows_read < _FEW_ROWS and not (files == 1 and is_guessed and not table.where):
+        return
+    if files == 1:
+        doubt = "names just one file"
+    elif not is_counted and files >= _NEARLY_ALL * table.rows_read:
+        requests = counted(table.rows_read, "request")
+        doubt = f"names {files:,} different files in {requests}, so a cache can hardly help"
+    else:
+        return
+    others = contents.likeliest_items(table, [at for at in range(len(table.names)) if at != items])
+    choices = f": {table.choices('item', others[:3])}" if others else ""
+    table.warn(f"{table.label(items)} {doubt}; set item if that is wrong{choices}")
 
 
 def doubt_rows_as_requests(
     table: Table, names: list[str], counts: Array, taken: set[int | None]
 ) -> None:
     """A table read as a log, or a header read as a request, would be wrong in silence."""
-    some, bare = names[:1000], table.names == ("",) and table.options.get("delimiter") is None
-    if bare and all(" " in name and any(map(is_number, name.split())) for name in some):
+    some = names[:1000]
+    is_bare_list = table.names == ("",) and table.options.get("delimiter") is None
+    if is_bare_list and all(" " in name and any(map(is_number, name.split())) for name in some):
         table.warn('each whole line was taken for an item; for columns, set delimiter to " "')
     elif len(names) > 1 and counts.max() == 1 and not table.is_log:
-        unused = [at for at in range(len(table.names)) if at not in taken]
-        numeric = [at for at in unused if table.is_numeric(at)]
-        amounts = [at for at in numeric if not is_rank(table, at)]
-        if numeric and not amounts:
-            raise table.error(
-                f"every item has just one row, and {table.label(numeric[0])} looks like a rank, "
-                "which is no count; for a ranked list use zipf with names, or else set count"
-            )
-        if amounts:
-            listed = " or ".join(map(table.label, amounts[:8]))
-            raise table.error(
-                f"every item has just one row; set count to {listed}, as in "
-                f"{table.setting('count', amounts[0])}, or count = false if a row is one request"
-            )
-        table.warn("every item has just one row, so all are equally popular")
-    elif bare and "header" not in table.options and len(names) > 2:
+        _doubt_single_rows(table, taken)
+    elif is_bare_list and "header" not in table.options and len(names) > 2:
         stands_out = counts[0] == 1 and not is_number(names[0])
         if stands_out and all(map(is_number, some[1:])):
             table.warn(f"took {names[0][:60]!r} for an item; if it is a header, set header to true")
-    else:
+    elif not table.is_log:
         filtered = {table.find("where", name) for name in table.where}
-        _doubt_unused_counts(table, taken | filtered)
+        _doubt_unused_counts(table, taken | filtered | {table.spare})
+
+
+def _doubt_single_rows(table: Table, taken: set[int | None]) -> None:
+    """No item has a second row, so the table is likelier to hold counts than requests."""
+    numeric = [at for at in range(len(table.names)) if at not in taken and table.is_numeric(at)]
+    amounts = [at for at in numeric if not contents.is_rank(table, at)]
+    if numeric and not amounts:
+        raise table.error(
+            f"every item has just one row, and {table.label(numeric[0])} looks like a rank, "
+            "which is no count; for a ranked list use zipf with names, or else set count"
+        )
+    if amounts:
+        listed = " or ".join(map(table.label, amounts[:8]))
+        raise table.error(
+            f"every item has just one row; set count to {listed}, as in "
+            f"{table.setting('count', amounts[0])}, or count = false if a row is one request"
+        )
+    if table.rows_read < _FEW_ROWS:  # or else `doubt_variety` speaks
+        table.warn("every item has just one row, so all are equally popular")
 
 
 def _doubt_unused_counts(table: Table, taken: set[int | None]) -> None:
     """Each row is about to count once, although a column of numbers may be the counts."""
-    unused = [at for at in _number_columns(table) if at not in taken and not table.is_log]
+    unused = [at for at in contents.number_columns(table) if at not in taken]
     for at in unused:
         own = set(words(table.names[at]))
-        if own & _DEMAND and own <= _DEMAND | _NEUTRAL and not _is_sorted(table, at):
+        if own & DEMAND and own <= DEMAND | _NEUTRAL and not contents.is_sorted(table, at):
             raise table.error(f"{table.label(at)} may count the requests; {_settle(table, at)}")
+    known = MEASURES | _NOT_DEMAND | (PEOPLE - {"users"}) | word_set("offset station cell site")
     for at in unused:
         own = set(words(table.names[at]))
-        is_known = own & (_MEASURES | _NOT_DEMAND | _PEOPLE - {"users"}) or _is_id(table, at)
-        is_unnamed_field = not own and (_has_instants(table) or _is_sorted(table, at))
-        if not (is_known or is_unnamed_field or _is_epoch(table, at) or "offset" in own):
-            table.warn(
-                f"each row counts once, and {table.label(at)} is unused; {_settle(table, at)}"
-            )
+        is_known = own & known or contents.is_id(table, at) or contents.is_epoch(table, at)
+        is_field = not own and (contents.has_instants(table) or contents.is_sorted(table, at))
+        if not (is_known or is_field or _is_constant_in_a_log(table, at)):
+            _warn_of_unused(table, at)
             return
+
+
+def _is_constant_in_a_log(table: Table, column: int) -> bool:
+    return contents.variety(table, column) == 1 and contents.has_instants(table)
 
 
 def item_column(table: Table, chosen: Column | None, taken: set[int | None]) -> int | None:
     """The column of items, or None if the table has nothing but counts."""
+    if chosen is not None:
+        return table.find("item", chosen)
+    others = [at for at in range(len(table.names)) if at not in taken]
     nested = {
         key(name)
         for name in table.names
-        if {*words(name)[-1:]} & _ADDRESSES and "." in name and not name.startswith("log.")
+        if {*words(name)[-1:]} & ADDRESSES and "." in name and not name.startswith("log.")
     }
-    found = table.find("item", chosen, [*ITEM_NAMES, nested])
-    others = [at for at in range(len(table.names)) if at not in taken]
-    if found is not None:
-        if chosen is None and not table.is_log and key(table.names[found]) in _set("id name key"):
-            rivals = [
-                at for at in others if at != found and _is_id(table, at) and _is_thing(table, at)
-            ]
-            _doubt_item(table, found, rivals[: _repeats(table, found)], stop=False)
+    if len(named := table.named([*ITEM_NAMES, nested])) > 1:
+        raise table.ambiguity("item", contents.likeliest_items(table, named))
+    if named:
+        return _item_by_name(table, named[0], [at for at in others if at != named[0]])
+    return _item_by_content(table, others) if others else None
+
+
+def _item_by_name(table: Table, found: int, others: list[int]) -> int:
+    """A column with a usual name. A vague name may be that of a request or a program."""
+    if table.is_log or key(table.names[found]) not in _VAGUE_NAMES:
         return found
-    if not others:
-        return None
-    named = [at for at in others if table.names[at]]
-    textual = [at for at in others if not table.is_numeric(at)]
-    found = next((each[0] for each in (others, named, textual) if len(each) == 1), None)
-    rivals = sorted((at for at in others if at != found), key=lambda at: _unlikeness(table, at))
-    if found is None:
-        listed = ", ".join(map(table.label, others[:16]))
+    variety = contents.variety(table, found)
+    requested = [at for at in _requested(table, others) if contents.variety(table, at) != variety]
+    ids = [at for at in others if contents.is_id(table, at) and contents.is_thing(table, at)]
+    _doubt_item(table, found, requested + (ids if contents.repeats(table, found) else []))
+    return found
+
+
+def _item_by_content(table: Table, columns: list[int]) -> int:
+    """The only column that can be meant, or else the only one that holds what was requested."""
+    named = [at for at in columns if table.names[at]]
+    textual = [at for at in columns if not table.is_numeric(at)]
+    requested = _requested(table, columns)
+    alone = [each[0] for each in (columns, named, textual, requested) if len(each) == 1]
+    ranked = contents.likeliest_items(table, columns)
+    if not alone:
+        choices = table.choices("item", ranked)
         raise table.error(
-            f"cannot tell which column names the files; set item to one of {listed}, "
-            f"most likely {table.setting('item', rivals[0])}"
+            f"cannot tell which column names the files; set item to one of: {choices}"
         )
-    is_kind = _is_kind(table, found)
-    if (is_kind and not rivals) or (not is_kind and _is_measure(table, found)):
+    found = alone[0]
+    rivals = [at for at in ranked if at != found]
+    is_kind = contents.is_kind(table, found)
+    if is_kind and rivals:
+        choices = table.choices("item", [*rivals, found])
+        raise table.error(
+            f"{table.label(found)} does not look like files; set item to one of: {choices}"
+        )
+    if is_kind or contents.is_measure(table, found):
         table.warn(
             f"{table.label(found)} does not look like files; "
             f"{table.setting('item', found)} confirms it"
         )
-    possible = [at for at in rivals if at in _number_columns(table) and _is_thing(table, at)]
-    more = [
-        at for at in possible if _is_id(table, at) or _variety(table, at) > _variety(table, found)
-    ]
-    more = [at for at in more if table.names[at] or not _is_sorted(table, at)]
-    _doubt_item(table, found, rivals if is_kind else more, stop=is_kind)
+    _doubt_item(table, found, [at for at in rivals if _could_number_files(table, at, found)])
     return found
+
+
+def _requested(table: Table, columns: list[int]) -> list[int]:
+    return [at for at in columns if contents.fitness(table, at) is Fitness.REQUESTED]
+
+
+def _could_number_files(table: Table, column: int, found: int) -> bool:
+    """Whether a column of numbers may be the ids of files, of which `found` is only the kind."""
+    if column not in contents.number_columns(table) or not contents.is_thing(table, column):
+        return False
+    if contents.is_id(table, column):
+        return True
+    if contents.fitness(table, found) is Fitness.REQUESTED:
+        return False
+    is_row_number = not table.names[column] and contents.is_sorted(table, column)
+    return not is_row_number and contents.variety(table, column) > contents.variety(table, found)
 
 
 def server_column(table: Table, items: int) -> int | None:
     """The column that says which site a path belongs to, in a log that serves several."""
     keys = [key(name) for name in table.names]
-    if (
-        not all(cell.startswith(("/", "*", "-")) for cell in table.sampled(items))
-        and not table.is_log
-    ):
+    are_paths = all(cell.startswith(("/", "*", "-")) for cell in table.sampled(items))
+    if not (are_paths or table.is_log):
         return None
     servers = _SERVERS | ({"host"} if _CLIENTS & {*keys} else set())
-    found = sorted(
-        (at for at, name in enumerate(keys) if name in servers),
-        key=lambda at: keys[at] != "xhostheader",
-    )
-    if (
-        not found
-        and "host" in keys
-        and not table.is_log
-        and 1 < _variety(table, keys.index("host")) < 10
-    ):
+    found = [at for at, name in enumerate(keys) if name in servers]
+    if found:
+        return min(found, key=lambda at: keys[at] != "xhostheader")
+    if "host" in keys and 1 < contents.variety(table, keys.index("host")) < _MOST_SITES:
         table.warn(
             f"equal paths under different values of {table.label(keys.index('host'))} "
             "were taken for one file; "
             f"{table.setting('item', items)} confirms it, or choose one site with where"
         )
-    return found[0] if found else None
+    return None
 
 
-def is_rank(table: Table, column: int) -> bool:
-    cells = table.sampled(column)
-    return "rank" in words(table.names[column]) or (
-        len(cells) > 2 and cells == [str(n + 1) for n in range(len(cells))]
-    )
-
-
-def _doubt_item(table: Table, found: int, rivals: list[int], *, stop: bool) -> None:
-    if not rivals:
-        return
-    theirs, ours = (table.setting("item", at) for at in (rivals[0], found))
-    if stop:
-        raise table.error(
-            f"{table.label(found)} does not look like files; set item, most likely {theirs}, "
-            f"or else {ours}"
+def _doubt_item(table: Table, found: int, rivals: list[int]) -> None:
+    if rivals:
+        table.warn(
+            f"took {table.label(found)} for the files, but {table.label(rivals[0])} could name "
+            f"them; set item to say which: {table.choices('item', [found, rivals[0]])}"
         )
+
+
+def _warn_of_unused(table: Table, column: int) -> None:
     table.warn(
-        f"took {table.label(found)} for the files, but {table.label(rivals[0])} could name them; "
-        f"set item to say which: {ours} or {theirs}"
+        f"each row counts once, and {table.label(column)} is unused; {_settle(table, column)}"
     )
 
 
 def _settle(table: Table, column: int) -> str:
     return f"set count: {table.setting('count', column)}, or count = false if a row is one request"
-
-
-def _number_columns(table: Table) -> list[int]:
-    is_amount = re.compile(r"(\d+|\d{1,3}([\s,.']\d{3}){1,2})([.,]\d+)?").fullmatch
-    columns = ((at, table.sampled(at)) for at in range(len(table.names)))
-    return [at for at, cells in columns if cells and all(map(is_amount, cells))]
-
-
-def _variety(table: Table, column: int) -> int:
-    return len(set(table.sampled(column)))
-
-
-def _repeats(table: Table, column: int) -> bool:
-    return _variety(table, column) < len(table.sampled(column))
-
-
-def _is_sorted(table: Table, column: int) -> bool:
-    """Whether it never falls, as times and row numbers do."""
-    cells = [(len(cell), cell) for cell in table.sampled(column)]
-    return len(cells) > 2 and cells == sorted(cells)
-
-
-def _is_id(table: Table, column: int) -> bool:
-    name = table.names[column]
-    return key(name).endswith("id") or bool({*words(name)} & _set("id key lbn lba sku isbn hash"))
-
-
-def _is_thing(table: Table, column: int) -> bool:
-    """Whether the column could be about files, and not people, moments or amounts."""
-    own = {word.removesuffix("id") or word for word in words(table.names[column])}
-    return not (own & (_PEOPLE | _MEASURES | _DEMAND) or _is_epoch(table, column))
-
-
-def _is_epoch(table: Table, column: int) -> bool:
-    since_1970 = re.compile(r"(9\d{8}|1\d{9})(\d{3}){0,3}(\.\d+)?").fullmatch
-    return bool(cells := table.sampled(column)) and all(map(since_1970, cells))
-
-
-def _has_instants(table: Table) -> bool:
-    """Whether rows happen at some time of day, or have a status, as single requests do."""
-    return any(
-        _is_epoch(table, at)
-        or "status" in words(name)
-        or any(re.search(r"\d:(?!00:00)\d\d:\d\d", cell) for cell in table.sampled(at)[:5])
-        for at, name in enumerate(table.names)
-    )
-
-
-def _is_kind(table: Table, column: int) -> bool:
-    """Whether the column holds dates, operations or the like."""
-    cells, own = table.sampled(column), set(words(table.names[column]))
-    by_cells = all(map(_MOMENT.match, cells)) or {cell.lower() for cell in cells} <= _OPERATIONS
-    return bool(cells and by_cells) or bool(
-        own and (own <= _KINDS or words(table.names[column])[-1] == "type")
-    )
-
-
-def _is_measure(table: Table, column: int) -> bool:
-    """Whether the column holds sizes, durations or the like, by its name or its fractions."""
-    own = set(words(table.names[column]))
-    has_fractions = any(re.fullmatch(r"\d+[.,]\d*[1-9]0*", cell) for cell in table.sampled(column))
-    is_named_so = bool(own) and own <= _MEASURES - _set("rank index code")
-    return table.is_numeric(column) and (has_fractions or is_named_so)
-
-
-def _unlikeness(table: Table, column: int) -> tuple[bool, bool, bool, int]:
-    """Sorts the columns that could be the items, the likeliest first."""
-    is_unfit = _is_kind(table, column) or not _is_thing(table, column)
-    is_regular = _is_sorted(table, column) or not _repeats(table, column)
-    is_regular = is_regular or all(
-        len(cell.removesuffix(".0")) < 2 for cell in table.sampled(column)
-    )
-    return is_unfit, not _is_id(table, column), is_regular, -_variety(table, column)

@@ -1,13 +1,15 @@
-"""Positions as people write them: in degrees and minutes, or both in one cell."""
+"""Positions as people write them in a cell: in degrees and minutes, or both at once."""
 
 import re
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
-from geocache_cvx.common.values import Array
+from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.reading.cells import Numbers
-from geocache_cvx.reading.table import Batch, Table, Texts, as_text
+from geocache_cvx.reading.table import Table, Texts, as_text
+from geocache_cvx.reading.wkb import point_text
 from geocache_cvx.reading.words import key, words
 
 LONGITUDE = {"longitude", "lon", "lng", "long", "longitud", "longitudedeg", "londeg"}
@@ -21,13 +23,19 @@ ORDERS = ("lon,lat", "lat,lon")
 
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 _SETTLED = (  # forms that say which coordinate is which
-    rf"(?i)^\s*(?:SRID=\d+;)?POINT\s*[ZM]*\s*\(\s*(?P<x>{_NUMBER})\s+(?P<y>{_NUMBER})[^,()]*\)\s*$",
+    rf"(?i)^\s*(?:SRID=\d+;)?(?:MULTI)?POINT\s*[ZM]*\s*\([\s(]*"
+    rf"(?P<x>{_NUMBER})\s+(?P<y>{_NUMBER})[^,()]*\)[\s)]*$",
     rf'^\s*\{{.*"coordinates"\s*:\s*\[\s*(?P<x>{_NUMBER})\s*,\s*(?P<y>{_NUMBER})[^\[\]]*\]',
-    r"^\s*(?P<y>\d[^NSEW]*[NS])[\s,;]*(?P<x>\d[^NSEW]*[EW])\s*$",
-    r"^\s*(?P<x>\d[^NSEW]*[EW])[\s,;]*(?P<y>\d[^NSEW]*[NS])\s*$",
-    r"^\s*(?P<y>[NS][^NSEW]*?)[\s,;]+(?P<x>[EW][^NSEW]*?)\s*$",
+    r"^\s*(?P<y>\d[^NSEW]*[NS])[\s,;/]*(?P<x>\d[^NSEW]*[EW])\s*$",
+    r"^\s*(?P<x>\d[^NSEW]*[EW])[\s,;/]*(?P<y>\d[^NSEW]*[NS])\s*$",
+    r"^\s*(?P<y>[NS][^NSEW]*?)[\s,;/]+(?P<x>[EW][^NSEW]*?)\s*$",
 )
-_PAIR = r"^\s*[(\[]?\s*(?P<x>[^\s;]+?)\s*(?:;|,\s|\s)\s*(?P<y>[^\s;]+?)\s*[)\]]?\s*$"
+_PAIR = r"^[(\[]?\s*(?P<x>[^\s;/|]+?)\s*(?:[;/|]|,\s|\s)\s*(?P<y>[^\s;/|]+?)\s*[)\]]?$"
+_TWO_FRACTIONS = re.compile(r"[(\[]?\s*[-+]?\d{1,3}[.,]\d+[\s,;/|]+[-+]?\d{1,3}[.,]\d+\s*[)\]]?")
+_HEX = r"^(?:\\x|0x)?(0[01](?:[0-9A-Fa-f]{2}){20,})$"
+_SYSTEM = r"(?i)(?:SRID=|EPSG:+)(?P<code>[1-9]\d*)"
+_PART = "(d|m|s|deg|min|sec|dir|hem|ns|ew)"
+_LONGEST_POINT = 400  # characters
 _MARKS = re.compile("[\u00b0\u00ba\u02da'\"\u2032\u2033\u2019\u201d:dms]|(?<=\\d)-(?=\\d)")
 
 
@@ -58,66 +66,58 @@ class Angles(Numbers):
         return sign * (degrees + minutes / 60 + seconds / 3600)
 
 
-def written_apart(table: Table, degrees: int) -> list[int]:
-    """The columns after that of `degrees` that hold its minutes, seconds and hemisphere."""
-    is_whole, parts = all(cell.lstrip("-").isdecimal() for cell in table.sampled(degrees)), []
-    for at in range(degrees + 1, min(degrees + 4, len(table.names))):
-        letters, name = {cell.upper() for cell in table.sampled(at)}, {*words(table.names[at])}
-        is_hemisphere = bool(letters) and (letters <= {*"NS"} or letters <= {*"EW"})
-        is_named = bool(
-            name & {"dir", "direction", "hemisphere", "hem", "ref", "ns", "ew", "n", "e"}
-        )
-        is_part = is_whole and bool(name & {"min", "minute", "minutes", "sec", "second", "seconds"})
-        if not (is_part or (is_hemisphere and (is_named or letters != {"N"}))):
-            break
-        parts.append(at)
-    return parts
-
-
-def joined(batch: Batch, east: int, north: int) -> Batch:
-    """With so many of its last columns joined to its first, and then to its second."""
-    columns, end = list(batch.columns), len(batch.columns) - east - north
-    for at, parts in enumerate([columns[end : end + east], columns[end + east :]]):
-        if parts:
-            texts = (as_text(each).cast("string") for each in (columns[at], *parts))
-            columns[at] = pc.binary_join_element_wise(*texts, " ")
-    return Batch(columns[:end], batch.lines)
-
-
 def holds_positions(table: Table, column: int) -> bool:
     """Whether the first cells of a column are points that say which coordinate is which."""
-    cells = table.sampled(column)[:20]
-    return 2 * sum(any(re.match(form, cell[:400]) for form in _SETTLED) for cell in cells) > len(
-        cells
-    )
+
+    def is_position(cell: str) -> bool:
+        return any(re.match(form, _from_hex(cell[:_LONGEST_POINT])) for form in _SETTLED)
+
+    return table.mostly(column, is_position)
+
+
+def holds_pairs(table: Table, column: int) -> bool:
+    """Whether the first cells of a column are two numbers, each with a fraction."""
+    return table.mostly(column, _TWO_FRACTIONS.fullmatch)
+
+
+def systems_in(cells: Texts) -> set[str]:
+    """The coordinate systems that cells state, as EWKT and GeoJSON do."""
+    codes = pc.struct_field(pc.extract_regex(cells, _SYSTEM), "code")
+    return {f"EPSG:{code}" for code in pc.unique(codes).to_pylist() if code}
+
+
+def _from_hex(cell: str) -> str:
+    """A point in well-known binary, as databases print it, as text."""
+    found = re.fullmatch(_HEX, cell)
+    return (found and point_text(bytes.fromhex(found[1]))) or cell
 
 
 class Pairs:
     """A column that holds both coordinates. `order` is the user's word on which comes first."""
 
     def __init__(self, table: Table, column: int, order: str | None) -> None:
-        self.table, self.column = table, column
+        self.table = table
+        self.column = column
         self.is_settled = holds_positions(table, column)
-        self.order = ORDERS[0] if self.is_settled else order or _order_in(table.names[column])
+        self.order = ORDERS[0] if self.is_settled else order or order_in(table.names[column])
+        self.systems: set[str] = set()
 
-    def split(self, batch: Batch) -> Batch:
-        """With its first two columns as x and y, or as written if the order is still open."""
-        cells = as_text(batch.columns[0])
+    def split(self, cells: Texts, lines: Integers) -> list[Texts]:
+        """x and y, or the two as written if the order is still open."""
+        cells = written = pc.utf8_trim_whitespace(as_text(cells))
         if not self.is_settled:
             lone_comma = pc.equal(pc.count_substring(cells, ","), 1)
             cells = pc.if_else(lone_comma, pc.replace_substring(cells, ",", ", "), cells)
-        found = [
-            pc.extract_regex(cells, form) for form in (_SETTLED if self.is_settled else [_PAIR])
-        ]
-        halves: list[Texts] = [
-            pc.coalesce(*(pc.struct_field(x, half) for x in found)) for half in "xy"
-        ]
-        read = np.asarray(halves[0].is_valid())
-        if not read.all():
-            cell = as_text(batch.columns[0])[read.argmin()].as_py()
-            self.table.reject(batch.lines[~read], f"{cell[:60]!r} is not a pair of coordinates")
-        halves = halves[:: -1 if self.order == "lat,lon" else 1]
-        return Batch([*halves, *batch.columns[2:]], batch.lines).kept(read)
+        elif pc.any(pc.match_substring_regex(cells, _HEX)).as_py():
+            cells = pa.array([*map(_from_hex, cells.to_pylist())])
+        self.systems |= systems_in(cells)
+        forms = _SETTLED if self.is_settled else [_PAIR]
+        found = [pc.extract_regex(cells, form) for form in forms]
+        x, y = (pc.coalesce(*(pc.struct_field(each, half) for each in found)) for half in "xy")
+        if (bad := np.asarray(x.is_null())).any():
+            cell = written[bad.argmax()].as_py()
+            self.table.reject(lines[bad], f"{cell[:60]!r} is not a pair of coordinates")
+        return [y, x] if self.order == "lat,lon" else [x, y]
 
     def ordered(self, first: Array, second: Array) -> tuple[Array, Array]:
         """x and y. A latitude never passes 90, which may settle the order; if not, that is said."""
@@ -134,10 +134,16 @@ class Pairs:
         return second, first
 
 
-def _order_in(name: str) -> str | None:
+def axis_of(word: str) -> str | None:
+    """Whether a word of a name, such as "lng", "latd" or a misspelt "lontitude", means x or y."""
+    if word in LONGITUDE or re.fullmatch(rf"(lon|long|lng){_PART}|lon\w+tude?", word):
+        return "x"
+    return "y" if word in LATITUDE or re.fullmatch(rf"lat{_PART}|lat\w+tude?", word) else None
+
+
+def order_in(name: str) -> str | None:
     """The order that a name such as point_xy or "lat/lon (WGS84)" states."""
-    east, north = LONGITUDE | {"x"}, LATITUDE | {"y"}
-    said = [word in east for word in words(name) if word in east | north]
-    if said == [True, False] or key(name).endswith(tuple(LON_LAT)):
+    said = [axis for word in words(name) if (axis := axis_of(word) or word) in ("x", "y")]
+    if said == ["x", "y"] or key(name).endswith(tuple(LON_LAT)):
         return "lon,lat"
-    return "lat,lon" if said == [False, True] or key(name).endswith((*LAT_LON, "yx")) else None
+    return "lat,lon" if said == ["y", "x"] or key(name).endswith((*LAT_LON, "yx")) else None

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow.compute as pc
 
 from geocache_cvx.common.errors import PathLike, located, one_of
-from geocache_cvx.common.source import ByteSource
 from geocache_cvx.common.spans import Span
 from geocache_cvx.network.library import Library, with_origin
 from geocache_cvx.reading import columns
+from geocache_cvx.reading.cells import doubt_rounded_ids
 from geocache_cvx.reading.formats import open_table
 from geocache_cvx.reading.requests import read_requests
 from geocache_cvx.reading.table import Column, Options, Table
@@ -39,9 +39,9 @@ def read_library(
     Parameters
     ----------
     path : str or path
-        The file, which may be compressed or a pipe.
+        The file, which may be compressed or a pipe; or a folder or a pattern, for all its files.
     item : column, optional
-        The column that names the files. By default, one with a usual name.
+        The column that names the files. By default, one with a usual name, or with paths.
     count : column or False, optional
         The column of counts, or False if each row is one request.
     size : column, optional
@@ -78,7 +78,7 @@ def read_library(
             library = log.library(half_life=half_life)
         return with_origin(library, f"{len(log):,} requests with a half-life of {span}")
     known = [item, count, size, *columns.COUNT_NAMES, *frozenset().union(*columns.ITEM_NAMES)]
-    table = open_table(ByteSource(path), known, options)
+    table = open_table(path, known, options)
     sizes = table.find("size", size)
     counts = columns.count_column(table, count)
     items = columns.item_column(table, item, taken={counts, sizes})
@@ -92,14 +92,16 @@ def read_library(
     tally = tallied(table, items, counts, sizes, how, servers)
     if counts is not None:
         tally = _without_totals(table, tally)
-    if item is None and items is not None:
-        if (paths := without_methods(tally.items)) is not tally.items:
-            tally = Tally(paths, tally.counts, tally.sizes).merged(how)
-        if len(tally.items) == 1 < len(table.names) and len(table.sample) >= 20:
-            table.warn(f"{table.label(items)} names just one file; set item if that is wrong")
+    if item is None and (paths := without_methods(tally.items)) is not tally.items:
+        tally = Tally(paths, tally.counts, tally.sizes).merged(how)
     names = tally.items.to_pylist()
     if counts is None and count is None:
         columns.doubt_rows_as_requests(table, names, tally.counts, taken={items, sizes})
+    if items is not None:
+        columns.doubt_variety(
+            table, items, len(names), is_counted=counts is not None, is_guessed=item is None
+        )
+        doubt_rounded_ids(path, tally.items)
     if sizes is not None and not tally.sizes.all():
         name = names[tally.sizes.argmin()]
         raise table.error(

@@ -2,11 +2,13 @@
 
 from typing import Any, Unpack
 
+import numpy as np
+
 from geocache_cvx.common.disk import read_record
 from geocache_cvx.common.errors import InputError, PathLike
 from geocache_cvx.common.source import ByteSource
 from geocache_cvx.reading.cells import ids, is_no_id
-from geocache_cvx.reading.formats import open_table
+from geocache_cvx.reading.formats import table_of
 from geocache_cvx.reading.table import Options, Table
 from geocache_cvx.reading.words import key
 from geocache_cvx.stations.lists import ByStation, lists_in
@@ -31,7 +33,14 @@ def read_lists(path: PathLike, **options: Unpack[Options]) -> ByStation:
     """
     if is_printed(source := ByteSource(path)):
         return printed_lists(source)
-    return lists_from(open_table(source, COLUMNS, options))
+    return lists_from(table_of(source, COLUMNS, as_written(source, options)))
+
+
+def as_written(source: ByteSource, options: Options) -> Options:
+    """`options`, with the layout settled if the file starts as ours do, whatever its names."""
+    if not source.head.startswith((b"item,", b"tier,station,item\n")):
+        return options
+    return Options(delimiter=",", header=True) | options
 
 
 def is_printed(source: ByteSource) -> bool:
@@ -55,11 +64,8 @@ def lists_from(table: Table) -> ByStation:
     if not table.sample:  # no station had room
         return found
     for batch in table.batches([table.find(name, name) or 0 for name in COLUMNS]):
-        if (
-            blank := is_no_id(batch.columns[0])
-            | is_no_id(batch.columns[1])
-            | is_no_id(batch.columns[2])
-        ).any():
+        blank = np.logical_or.reduce([*map(is_no_id, batch.columns)])
+        if blank.any():
             table.reject(batch.lines[blank], "it needs a tier, a station and an item")
         for tier, station, item in zip(
             *(ids(x).to_pylist() for x in batch.kept(~blank).columns), strict=True

@@ -6,12 +6,13 @@ import numpy as np
 
 from geocache_cvx.common.errors import InputError, PathLike, located, suggestion
 from geocache_cvx.common.source import ByteSource
+from geocache_cvx.common.text import as_cell
 from geocache_cvx.common.values import Array
 from geocache_cvx.network.deployment import Deployment, as_deployment, as_placement
 from geocache_cvx.reading import lists
 from geocache_cvx.reading.cells import Numbers, ids
 from geocache_cvx.reading.columns import ITEM_NAMES
-from geocache_cvx.reading.formats import open_table
+from geocache_cvx.reading.formats import table_of
 from geocache_cvx.reading.table import Options, Table
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.stations.lists import ByStation
@@ -54,17 +55,19 @@ def read_placement_or_lists(
         solution = Solution.load(source)
         with located(str(path)):
             return as_placement(deployment, solution)
-    table = open_table(source, [*tiers, *ITEM_NAMES[0], *ITEM_NAMES[1]], options)
+    known = [*map(as_cell, tiers), *ITEM_NAMES[0], *ITEM_NAMES[1]]
+    table = table_of(source, known, lists.as_written(source, options))
     if lists.holds_lists(table) and not {*tiers} <= {*table.names}:
         return lists.lists_from(table)
     return _from_table(table, deployment)
 
 
 def _from_table(table: Table, deployment: Deployment) -> Array:
-    tiers, library, path = deployment.tier_names, deployment.library, table.path
+    tiers, library = deployment.tier_names, deployment.library
     items, columns = _columns(table, tiers)
     readers = [Numbers(table, column, least=-np.inf, small=True) for column in columns]
-    trimmed = {name.strip(): at for at, name in enumerate(library.names)}
+    positions = {name.strip(): at for at, name in enumerate(library.names)}
+    positions |= {name: at for at, name in enumerate(library.names)}
     placement, seen, rows = np.zeros(deployment.shape), np.zeros(len(library), bool), 0
     for batch in table.batches([*columns, *items]):
         values = np.array(
@@ -73,10 +76,10 @@ def _from_table(table: Table, deployment: Deployment) -> Array:
         names = ids(batch.columns[-1]).to_pylist() if items else library.names[rows:]
         rows += len(batch.lines)
         for name, line, column in zip(names, batch.lines, values.T, strict=False):
-            if (file := trimmed.get(name.strip())) is None:
-                table.reject([line], f"no file is named {name!r} ({suggestion(name, trimmed)})")
+            if (file := positions.get(name)) is None:
+                table.reject([line], f"no file is named {name!r} ({suggestion(name, positions)})")
             elif seen[file]:
-                raise InputError(f"{path}, {table.unit} {line}: {name!r} has a row already")
+                raise table.error_at(line, f"{name!r} has a row already")
             else:
                 placement[:, file], seen[file] = np.nan_to_num(column), True
     if not items and rows != len(library):

@@ -9,13 +9,13 @@ import pyarrow.compute as pc
 
 from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputError, PathLike, located, one_of
-from geocache_cvx.common.source import ByteSource
 from geocache_cvx.common.values import Array, Mask
 from geocache_cvx.network.points import Points
 from geocache_cvx.network.requests import Coded, Requests
 from geocache_cvx.reading import columns
-from geocache_cvx.reading.cells import Numbers, ids, is_no_id
+from geocache_cvx.reading.cells import Numbers, doubt_rounded_ids, ids, is_no_id
 from geocache_cvx.reading.formats import open_table
+from geocache_cvx.reading.formats.joined import Joined
 from geocache_cvx.reading.table import Batch, Column, Options, Table, Texts, as_text
 from geocache_cvx.reading.tally import as_names, on_server, without_methods
 from geocache_cvx.reading.times import TIME_NAMES, Times, time_columns
@@ -41,7 +41,7 @@ def read_requests(
     Parameters
     ----------
     path : str or path
-        The file, which may be compressed or a pipe.
+        The file, which may be compressed or a pipe; or a folder or a pattern, for all its files.
     item, size : column, optional
         As for `read_library`.
     time : column or False, optional
@@ -73,7 +73,7 @@ def read_requests(
         raise InputError('position must be two columns, such as ("lon", "lat")')
     known = [item, time, size, station, user, *(position or ()), *columns.COUNT_NAMES]
     known += [name for group in (*columns.ITEM_NAMES, *TIME_NAMES) for name in group]
-    table = open_table(ByteSource(path), known, options)
+    table = open_table(path, known, options)
 
     x, y = position or (None, None)
     chosen = {"size": size, "station": station, "user": user, "x": x, "y": y}
@@ -100,6 +100,9 @@ def read_requests(
         columns.doubt_rows_as_requests(
             table, list(log.names), np.bincount(log.files).astype(float), {*used}
         )
+    if not moments and time is None and isinstance(table, Joined):
+        table.warn("it has no times, so its files were taken by name; time = false confirms it")
+    columns.doubt_variety(table, items, len(log.names), is_counted=False, is_guessed=False)
     return log
 
 
@@ -152,6 +155,7 @@ class _Rows:
         if not self._count:
             raise self._table.error("it has no row that can be read")
         names = as_names(self._distinct("item"), self._served)
+        doubt_rounded_ids(self._table.path, names)
         items = self._coded("item", without_methods(names) if is_item_guessed else names)
         details: dict[str, Any] = {
             f"{role}s": self._coded(role, ids(self._distinct(role)))

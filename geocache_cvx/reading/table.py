@@ -3,11 +3,11 @@
 import threading
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -18,11 +18,13 @@ from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError, InputWarning, PathLike, suggestion
 from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Integers
-from geocache_cvx.reading.words import is_numeric, key
+from geocache_cvx.reading.decoding import NOT_TEXT
+from geocache_cvx.reading.words import EXACT_BELOW, is_numeric, key
 
 Column = str | int  # a name, or a position counted from 1
 Texts = Any  # a pyarrow array: of strings or, from a format that has types, of numbers
 SAMPLE = 200  # rows
+_MOST_LISTED = 12  # columns or values, in a message
 
 
 class Options(TypedDict, total=False):
@@ -48,10 +50,20 @@ class Batch:
         return Batch([column.filter(pa.array(rows)) for column in self.columns], self.lines[rows])
 
 
+class Geometry(NamedTuple):
+    """The columns of x and y, which are the same if one holds both, and their system."""
+
+    x: int
+    y: int
+    crs: str | None
+
+
 class Table(ABC):
     """An open table. `names` are empty without a header, and `sample` has its first rows.
 
-    In a format that `is_log`, the columns are known and a row is one request.
+    In a format that `is_log`, the columns are known and a row is one request. A `spare` column
+    has a role only if no other has a name that fits. `geometry` is where the file says that its
+    positions are.
     """
 
     is_log = False
@@ -59,10 +71,17 @@ class Table(ABC):
     delimiter: str | None = None
     names: tuple[str, ...]
     sample: Sequence[Sequence[str]] = ()
+    spare: int | None = None
+    geometry: Geometry | None = None
 
     def __init__(self, path: PathLike, options: Options) -> None:
-        self.path, self.options, self.where = path, options, dict(options.get("where") or {})
-        self._skipped, self._first_skipped, self._counting = 0, (np.inf, ""), threading.Lock()
+        self.path = path
+        self.options = options
+        self.where = dict(options.get("where") or {})
+        self.rows_read = 0
+        self._skipped: list[Sequence[int] | Integers] = []
+        self._first_skipped = (np.inf, "")
+        self._counting = threading.Lock()  # the parsing thread rejects rows too
 
     @abstractmethod
     def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:
@@ -72,8 +91,21 @@ class Table(ABC):
         """The column's first cells that are not blank."""
         return [cell for row in self.sample if column < len(row) and (cell := row[column].strip())]
 
+    def mostly(self, column: int, holds: Callable[[str], object]) -> bool:
+        """Whether most of the column's first cells pass a test; a bad row is reported later."""
+        cells = self.sampled(column)
+        return 2 * sum(bool(holds(cell)) for cell in cells) > len(cells)
+
     def is_numeric(self, column: int) -> bool:
         return is_numeric(self.sample, column)
+
+    def place(self, line: int) -> tuple[PathLike, str]:
+        """The file and the line that a row's number stands for."""
+        return self.path, f"{self.unit} {line}"
+
+    def error_at(self, line: int, cause: str) -> InputError:
+        path, row = self.place(line)
+        return InputError(f"{path}, {row}: {cause}")
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.path}: {cause}")
@@ -90,6 +122,21 @@ class Table(ABC):
         is_plain = self.names.count(name) == 1 and name.isprintable() and not {*'"\\'} & {*name}
         return f'{role} = "{name}"' if name and is_plain else f"{role} = {column + 1}"
 
+    def choices(self, role: str, columns: Sequence[int]) -> str:
+        """The keys that would choose each of `columns`, with a sample of what it holds."""
+        samples = ([*dict.fromkeys(self.sampled(at))][:2] for at in columns)
+        return "; ".join(
+            f"{self.setting(role, at)} ({', '.join(repr(cell[:40]) for cell in cells)})"
+            for at, cells in zip(columns[:_MOST_LISTED], samples, strict=False)
+        )
+
+    def named(self, usual: Sequence[Collection[str]]) -> list[int]:
+        """The columns whose names are in the first of the `usual` groups that has any."""
+        keys = [key(name) for name in self.names]
+        groups = ([at for at, name in enumerate(keys) if name in group] for group in usual)
+        found = next(filter(None, groups), [])
+        return [at for at in found if at != self.spare] or found
+
     def find(
         self, role: str, chosen: Column | None, usual: Sequence[Collection[str]] = ()
     ) -> int | None:
@@ -103,55 +150,78 @@ class Table(ABC):
             return int(chosen) - 1
         if chosen is not None and self.names.count(chosen) == 1:
             return self.names.index(chosen)
-        for group in usual if chosen is None else [{key(chosen)}]:
-            found = [column for column, name in enumerate(keys) if name in group]
-            if len(found) > 1:
-                listed = " and ".join(f"{self.label(at)} (column {at + 1})" for at in found)
-                example = self.setting(role, found[0])
-                raise self.error(
-                    f"{listed} could each be the {role}; set {role} to one of them, as in {example}"
-                )
-            if found:
-                return found[0]
+        found = self.named(usual if chosen is None else [{key(chosen)}])
+        if len(found) > 1:
+            raise self.ambiguity(role, found)
+        if found:
+            return found[0]
         if chosen is None:
             return None
         advice = suggestion(chosen, filter(None, self.names))
         if not any(self.names):
             advice = "no header was found, so give a position counted from 1"
+        elif self.is_log and not all(self.names):
+            first = "; ".join(f"{at}: {cell:.30}" for at, cell in enumerate(self.sample[0], 1))
+            advice += f". Or give a position, from the first request's {first!r:.600}"
         raise self.error(f"{role}: there is no column {chosen!r}; {advice}")
+
+    def ambiguity(self, role: str, columns: Sequence[int]) -> InputError:
+        listed = " and ".join(f"{self.label(at)} (column {at + 1})" for at in columns)
+        return self.error(
+            f"{listed} could each be the {role}; "
+            f"set {role} to one of them: {self.choices(role, columns)}"
+        )
 
     def batches(self, columns: Sequence[int]) -> Iterator[Batch]:
         """These columns of every row that `where` lets through."""
         filters = {self.find("where", name) or 0: wanted for name, wanted in self.where.items()}
         seen: dict[int, set[str]] = {column: set() for column in filters}
-        rows = 0
         for batch in _one_ahead(self.parsed([*columns, *filters])):
-            passing = np.ones(len(batch.lines), bool)
+            passing = self._are_text(batch, [*columns, *filters])
             tested = map(as_text, batch.columns[len(columns) :])
             for (column, wanted), cells in zip(filters.items(), tested, strict=True):
                 passing &= _among(cells, wanted)
-                if len(seen[column]) < 12:
-                    seen[column].update(pc.unique(cells)[:12].to_pylist())
-            rows += int(passing.sum())
+                if len(seen[column]) < _MOST_LISTED:
+                    seen[column].update(pc.unique(cells)[:_MOST_LISTED].to_pylist())
+            self.rows_read += int(passing.sum())
             if passing.any():
                 yield Batch(batch.columns[: len(columns)], batch.lines).kept(passing)
-        if self._skipped:
-            skipped = counted(self._skipped, "bad row")
-            self.warn(f"skipped {skipped}; the first is {self._first_skipped[1]}")
-        if not rows and any(seen.values()):
+        self.warn_of_skipped()
+        if not self.rows_read and any(seen.values()):
             held = "; ".join(f"{self.label(at)} holds {sorted(seen[at])}" for at in seen)
             raise self.error(f"no row matches where = {self.where}; {held:.400}")
-        if not rows:
+        if not self.rows_read:
             raise self.error("it has no rows of data")
 
     def reject(self, lines: Sequence[int] | Integers, cause: str) -> None:
         """Stop at rows that cannot be read or, on request, count them."""
-        first = f"{self.unit} {lines[0]}: {cause}"
         if not self.options.get("skip_bad_rows"):
-            raise InputError(f"{self.path}, {first}; mend it, or set skip_bad_rows")
-        with self._counting:  # the parsing thread rejects rows too
-            self._skipped += len(lines)
-            self._first_skipped = min(self._first_skipped, (lines[0], first))
+            raise self.error_at(lines[0], f"{cause}; mend it, or set skip_bad_rows")
+        with self._counting:
+            self._skipped.append(lines)
+            if lines[0] < self._first_skipped[0]:
+                self._first_skipped = (lines[0], cause)
+
+    def warn_of_skipped(self) -> None:
+        if not self._skipped:
+            return
+        rows = len(np.unique(np.concatenate(self._skipped)))  # a row may have several faults
+        line, cause = self._first_skipped
+        path, row = self.place(int(line))
+        first = row if path == self.path else f"{path}, {row}"
+        self.warn(f"skipped {counted(rows, 'bad row')}; the first is {first}: {cause}")
+
+    def _are_text(self, batch: Batch, columns: Sequence[int]) -> NDArray[np.bool_]:
+        """Which rows have no stray byte in a cell that is used. The others are rejected."""
+        sound = np.ones(len(batch.lines), bool)
+        for column, cells in zip(columns, batch.columns, strict=True):
+            if not (len(cells) and _is_text(cells) and NOT_TEXT.encode() in bytes_of(cells)):
+                continue
+            if (spoilt := np.asarray(pc.match_substring(as_text(cells), NOT_TEXT))).any():
+                cause = f"{self.label(column)} has a zero byte, or is not UTF-8 text"
+                self.reject(batch.lines[spoilt], cause)
+                sound &= ~spoilt
+        return sound
 
 
 def batched(rows: Iterable[tuple[int, Sequence[str]]]) -> Iterator[Batch]:
@@ -164,10 +234,28 @@ def batched(rows: Iterable[tuple[int, Sequence[str]]]) -> Iterator[Batch]:
 
 
 def as_text(cells: Texts) -> Texts:
-    """Cells of any type as strings, with a missing one empty."""
-    is_text = pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
-    text = cells if is_text else pc.cast(cells, pa.string())
+    """Cells of any type as strings, with a missing one empty. A whole number has all its digits."""
+    text = cells if _is_text(cells) else pc.cast(cells, pa.string())
+    if pa.types.is_floating(cells.type):
+        numbers = cells.cast(pa.float64())
+        is_whole = pc.and_(
+            pc.equal(pc.floor(numbers), numbers), pc.less(pc.abs(numbers), float(EXACT_BELOW))
+        )
+        whole = pc.if_else(is_whole, numbers, 0.0).cast(pa.int64()).cast(pa.string())
+        text = pc.if_else(is_whole, whole, text)
+    elif pa.types.is_decimal(cells.type):
+        text = pc.replace_substring_regex(text, r"\.0+$|(\.\d*[1-9])0+$", r"\1")
     return text.fill_null("") if text.null_count else text
+
+
+def bytes_of(texts: Texts) -> bytes:
+    """The buffer behind an array of strings, in which a search is far quicker than cell by cell."""
+    data = texts.buffers()[2]
+    return b"" if data is None else data.to_pybytes()
+
+
+def _is_text(cells: Texts) -> bool:
+    return bool(pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type))
 
 
 def allowed_values(wanted: object) -> list[str]:

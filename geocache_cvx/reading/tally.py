@@ -61,7 +61,8 @@ def tallied(
         }
         ones = np.ones(len(batch.lines))
         named = pa.array(batch.lines) if items is None else batch.columns[0]
-        named = as_text(named) if named.null_count else named
+        if named.null_count or not pa.types.is_integer(named.type):  # integers are tallied sooner
+            named = as_text(named)
         if servers is not None:
             named = on_server(batch.columns[-1], as_text(named), served)
         rows = Tally(named, values.get(counts, ones), values.get(sizes, 0 * ones))

@@ -215,9 +215,7 @@ def _seconds(texts: Texts) -> Array:
 
 
 def _mostly(table: Table, column: int, matches: Any) -> bool:
-    """Whether most of the column's first cells match; a bad row is reported later."""
-    cells = table.sampled(column)
-    return 2 * sum(bool(matches(cell.strip("[]"))) for cell in cells) > len(cells)
+    return table.mostly(column, lambda cell: matches(cell.strip("[]")))
 
 
 def _may_be_time(table: Table, column: int) -> bool:

@@ -3,6 +3,12 @@
 import struct
 from typing import Any
 
+from geocache_cvx.common import limits
+
+_HAS_SRID = 0x2000_0000  # PostGIS's flags, in the code of the kind
+_HAS_HEIGHT_OR_MEASURE = 0xC000_0000
+_POINT = 1
+_COLLECTIONS = (4, 7)
 _KINDS = {2: "LineString", 3: "Polygon", 5: "MultiLineString", 6: "MultiPolygon"}
 
 
@@ -15,24 +21,38 @@ def geometry_of(data: bytes | None) -> dict[str, Any] | None:
 
 
 def point_text(data: bytes | None) -> str | None:
-    """A single point as well-known text."""
-    if not data or data[0] > 1 or (geometry := geometry_of(data) or {}).get("type") != "Point":
+    """A single point as well-known text, after its SRID if it has one."""
+    if not data or data[0] > 1:
         return None
-    return "POINT ({!r} {!r})".format(*geometry["coordinates"])
+    geometry = geometry_of(data) or {}
+    members = geometry.get("geometries", [geometry])
+    if len(members) != 1 or members[0].get("type") != "Point":
+        return None
+    x, y = members[0]["coordinates"]
+    system = f"SRID={geometry['srid']};" if "srid" in geometry else ""
+    return f"{system}POINT ({x!r} {y!r})"
 
 
 def _parsed(data: bytes, at: int, depth: int) -> tuple[dict[str, Any], int]:
+    """The geometry that starts `at`, and where it ends."""
     order = "<" if data[at] else ">"
-    (code,), at = struct.unpack_from(f"{order}I", data, at + 1), at + 5
+    (code,) = struct.unpack_from(f"{order}I", data, at + 1)
+    at += 5
+    geometry: dict[str, Any] = {}
+    if code & _HAS_SRID:
+        (geometry["srid"],) = struct.unpack_from(f"{order}I", data, at)
+        at += 4
     more, kind = divmod(code & 0xFFFF, 1000)  # 1000 adds a height, 2000 a measure, 3000 both
-    extras, at = (more + 1) // 2 + (code >> 30).bit_count(), at + 4 * (code >> 29 & 1)
-    if kind == 1:
+    dimensions = 2 + (more + 1) // 2 + (code & _HAS_HEIGHT_OR_MEASURE).bit_count()
+    if kind == _POINT:
         xy = struct.unpack_from(f"{order}2d", data, at)
-        return {"type": "Point", "coordinates": list(xy)}, at + 8 * (2 + extras)
-    if kind not in (4, 7) or depth > 8:
+        return geometry | {"type": "Point", "coordinates": list(xy)}, at + 8 * dimensions
+    if kind not in _COLLECTIONS or depth > limits.NESTING.most:
         return {"type": _KINDS.get(kind, "unknown")}, len(data)
-    members, (count,), at = [], struct.unpack_from(f"{order}I", data, at), at + 4
+    (count,) = struct.unpack_from(f"{order}I", data, at)
+    at += 4
+    members = []
     for _ in range(count):
         member, at = _parsed(data, at, depth + 1)
         members.append(member)
-    return {"type": "GeometryCollection", "geometries": members}, at
+    return geometry | {"type": "GeometryCollection", "geometries": members}, at

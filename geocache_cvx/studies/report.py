@@ -22,6 +22,8 @@ from geocache_cvx.common.text import columns, from_cell, printable
 from geocache_cvx.common.values import Report
 
 SHIFT = 0.01  # seconds; the usual 10 would hide every difference between runs of milliseconds
+# What Markdown would act on, the addresses that it turns into links included.
+_MARKUP = re.compile(r"[\\`*_\[\]<>|$&~@#^{]|:(?=\S)|(?<=www)\.", re.IGNORECASE)
 COLUMNS: dict[str, Any] = {
     **dict.fromkeys(["instance", "family"], str),
     **dict.fromkeys(["files", "tiers"], int),
@@ -203,7 +205,5 @@ def _short(cell: object) -> str:
 
 
 def _table(rows: Iterable[Sequence[str]]) -> str:
-    heading, *body = (
-        [re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", printable(cell)) for cell in row] for row in rows
-    )
+    heading, *body = ([_MARKUP.sub(r"\\\g<0>", printable(cell)) for cell in row] for row in rows)
     return "\n".join(f"| {' | '.join(row)} |" for row in [heading, ["---"] * len(heading), *body])

@@ -39,6 +39,7 @@ _LATER_RESULTS = ("bound", "proven", "seconds")  # which the first files lack
 _BY_NAME = ("price.", "storage.", "measure.")
 _TEXTS = ("policy", "status", "reason")
 _BESIDE_A_FIELD = "result."  # in front of a result whose name is that of a varied field
+_LONGEST_NUMBER = 40  # characters
 Row = dict[str, str]  # every cell as text, by its column
 
 
@@ -183,7 +184,9 @@ def _lines(rows: Iterable[Sequence[str]]) -> str:
 
 
 def _is_number(text: str) -> bool:
+    if len(text) > _LONGEST_NUMBER or text != text.strip():
+        return False
     try:
-        return type(json.loads(text[:40])) in (int, float) and len(text) <= 40
+        return type(json.loads(text)) in (int, float)
     except ValueError:
         return False

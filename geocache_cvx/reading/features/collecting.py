@@ -26,6 +26,14 @@ class Layer(NamedTuple):
     crs: str | None
 
 
+class Found(NamedTuple):
+    """Points, the columns of numbers that no role uses, and the system that the file states."""
+
+    points: Points
+    unused: list[str]
+    stated_crs: str | None
+
+
 def collected(
     path: PathLike,
     layer: Layer,
@@ -34,8 +42,7 @@ def collected(
     columns: list[str],
     options: Options,
     role: str | None,
-) -> tuple[Points, list[str]]:
-    """The points, and the properties that no role uses and that hold numbers."""
+) -> Found:
     with located(str(path)):
         rest = iter(layer.features)
         first = list(rest if isinstance(layer.features, list) else islice(rest, 10_000))
@@ -90,9 +97,12 @@ def collected(
             columns=dict(zip(kept, others, strict=True)),
         )
     used = {id_key, weight_key, *filters, *kept.values()}
-    return found, [
-        n for n, value in examples.items() if n not in used and type(value) in (int, float)
-    ]
+    numeric = [name for name, value in examples.items() if _is_number(value)]
+    return Found(found, [name for name in numeric if name not in used], layer.crs)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def properties(feature: object) -> dict[str, Any]:
@@ -131,10 +141,20 @@ def _positions(feature: object, depth: int = 0) -> list[tuple[float, float]]:
     if kind not in ("Point", "MultiPoint"):
         raise InputError(f"its geometry is {kind!r:.60}, not a Point")
     listed = [geometry.get("coordinates")] if kind == "Point" else geometry.get("coordinates")
-    rows = checks.numbers("coordinates", listed, ndim=2, least=-1e12, most=1e12)
+    if not isinstance(listed, list):
+        raise InputError("its coordinates are not a list")
+    flat = [each[:2] if isinstance(each, list) else each for each in listed if not _is_empty(each)]
+    if not flat:
+        return []
+    rows = checks.numbers("coordinates", flat, ndim=2, least=-1e12, most=1e12)
     if rows.shape[1] < 2:
         raise InputError("a position needs two coordinates")
-    return [(x, y) for x, y in rows[:, :2].tolist()]
+    return [(x, y) for x, y in rows.tolist()]
+
+
+def _is_empty(position: object) -> bool:
+    """GeoJSON writes an empty point without numbers or with nulls, and binary formats with NaN."""
+    return isinstance(position, list) and all(each is None or each != each for each in position)
 
 
 def _warn(path: PathLike, doubt: str) -> None:

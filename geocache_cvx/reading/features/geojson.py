@@ -1,5 +1,6 @@
-"""GeoJSON, as one document or with a feature on each line."""
+"""GeoJSON, as one document or a sequence of them."""
 
+import json
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -12,26 +13,65 @@ from geocache_cvx.reading.features.collecting import Layer, properties
 from geocache_cvx.reading.formats.json_rows import loaded
 from geocache_cvx.reading.table import Options
 
+_BEHIND_A_COMMENT = re.compile(
+    rb'(?s)(?:\xef\xbb\xbf)?\s*(?:(?:#|//)[^\n]*\n\s*|/\*(?:[^*]|\*(?!/))*\*/\s*)+\{\s*"'
+)
+_BETWEEN_DOCUMENTS = re.compile(r"[\s\x1e]*")
+_LONGEST_COMMENT = 4000  # bytes
+
 
 def fits(source: ByteSource) -> bool:
-    first = _first_of_several_lines(source)
-    if first is None and not re.search(
-        rb'"(features|geometry|coordinates)"', source.head.replace(b"\0", b"")
-    ):
+    if (first := _first_of_several_lines(source)) is not None:
+        return "geometry" in first or (
+            "type" in first and bool({"coordinates", "features"} & {*first})
+        )
+    if not re.search(rb'"(features|geometry|coordinates)"', source.head.replace(b"\0", b"")):
         return False
-    return source.first_character == "{" and (
-        first is None or "geometry" in first or ("type" in first and "coordinates" in first)
-    )
+    if _BEHIND_A_COMMENT.match(source.head[:_LONGEST_COMMENT]):
+        raise InputError(
+            f"{source.path} is GeoJSON behind a comment, which JSON does not allow; "
+            "remove what stands before the first {"
+        )
+    return source.first_character == "{"
 
 
 def layer(source: ByteSource, options: Options) -> Layer:
-    if _first_of_several_lines(source) is not None or source.head.startswith(b"\x1e"):
+    if (first := _first_of_several_lines(source)) is not None and "features" not in first:
         return Layer(_lines(source, options), None)
-    content = parsed(document(source, options.get("encoding")), str(source.path))
-    features = content.get("features", [content])
-    if not isinstance(features, list) or not all(isinstance(each, dict) for each in features):
-        raise InputError(f"{source.path}: features must be a list of GeoJSON features")
-    return Layer(features, properties(content.get("crs")).get("name"))
+    features: list[Any] = []
+    systems = set()
+    for content in _documents(document(source, options.get("encoding")), str(source.path)):
+        listed = content.get("features", [content])
+        if not isinstance(listed, list) or not all(isinstance(each, dict) for each in listed):
+            raise InputError(f"{source.path}: features must be a list of GeoJSON features")
+        features += listed
+        name = properties(content.get("crs")).get("name")
+        systems.add(None if name is None else str(name))
+    if len(systems) > 1:
+        raise InputError(f"{source.path}: its parts are in different coordinate systems")
+    return Layer(features, systems.pop())
+
+
+def _documents(text: str, name: str) -> list[dict[str, Any]]:
+    """One document, or several in a row."""
+    try:
+        return [parsed(text, name)]
+    except InputError:
+        if len(several := _sequence(text)) < 2 - text.startswith("\x1e"):
+            raise
+        return several
+
+
+def _sequence(text: str) -> list[dict[str, Any]]:
+    """The objects in `text`; or none, if it holds anything else."""
+    found, at = [], 0
+    while (gap := _BETWEEN_DOCUMENTS.match(text, at)) and gap.end() < len(text):
+        try:
+            content, at = json.JSONDecoder().raw_decode(text, gap.end())
+        except (ValueError, RecursionError):
+            return []
+        found.append(content)
+    return found if all(isinstance(each, dict) for each in found) else []
 
 
 def _first_of_several_lines(source: ByteSource) -> dict[str, Any] | None:

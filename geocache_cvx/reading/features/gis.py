@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from geocache_cvx.common import limits
@@ -41,10 +41,11 @@ def layer(source: ByteSource, options: Options) -> Layer:
         try:
             name = _chosen(pyogrio.list_layers(path), options.get("sheet"))
             limits.USERS.check(pyogrio.read_info(path, layer=name)["features"])
-            meta, _, shapes, fields = pyogrio.raw.read(path, name, options.get("encoding"))
+            # As Arrow, for in NumPy one missing id would make floats of all the others.
+            meta, table = pyogrio.raw.read_arrow(path, name, options.get("encoding"))
         except (RuntimeError, UnicodeError) as error:
             raise InputError(f"this GIS file cannot be read: {error!s:.300}") from None
-    return Layer(_features(shapes, dict(zip(meta["fields"], fields, strict=True))), meta["crs"])
+    return Layer(_features(table, meta["geometry_name"] or "wkb_geometry"), meta["crs"])
 
 
 def _chosen(layers: Any, name: str | None) -> str:
@@ -59,8 +60,11 @@ def _chosen(layers: Any, name: str | None) -> str:
     return points[0]
 
 
-def _features(shapes: Any, fields: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    columns = {name: values.tolist() for name, values in fields.items()}
-    for at, shape in enumerate(() if shapes is None else shapes):
+def _features(table: Any, geometry: str) -> Iterator[dict[str, Any]]:
+    columns = {}
+    for name in table.column_names:
+        with suppress(ValueError, OverflowError):  # a field that is not used may be unreadable
+            columns[name] = table[name].to_pylist()
+    for at, shape in enumerate(columns.pop(geometry, ())):
         given = {name: values[at] for name, values in columns.items() if values[at] == values[at]}
         yield {"properties": given, "geometry": geometry_of(shape)}

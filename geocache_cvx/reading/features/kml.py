@@ -56,9 +56,19 @@ def _feature(placemark: ElementTree.Element) -> dict[str, Any]:
     return {"properties": given, "geometry": geometry}
 
 
+class _Written(float):
+    """A fraction that prints as it was written, since it may be an id such as 1.10."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def __str__(self) -> str:
+        return self._text
+
+
 def _value(text: str | None) -> object:
     """A number, unless that would change how an id such as 007 is written."""
     text = (text or "").strip()
     if re.fullmatch(r"-?(0|[1-9]\d{0,17})", text):
         return int(text)
-    return float(text) if re.fullmatch(r"[-+]?\d*\.\d+([eE][-+]?\d+)?", text) else text or None
+    return _Written(text) if re.fullmatch(r"[-+]?\d*\.\d+([eE][-+]?\d+)?", text) else text or None

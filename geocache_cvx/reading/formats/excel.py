@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Collection, Iterator
@@ -10,12 +11,15 @@ from typing import Any
 
 from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputError, InputWarning, located, one_of
-from geocache_cvx.common.source import ZIP, ByteSource
+from geocache_cvx.common.source import PIECE, ZIP, ByteSource
 from geocache_cvx.reading.formats.delimited import Delimited
 from geocache_cvx.reading.table import Options
 from geocache_cvx.reading.words import cell_text
 
 _MOST_ROWS = 2**20  # that Excel allows
+_ROWS_AT_ONCE = 10_000
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)["']""")
+_LONGEST_TAG = 100  # bytes
 
 
 class Excel(Delimited):
@@ -36,11 +40,9 @@ def _as_text(source: ByteSource, sheet: str | None) -> Iterator[bytes]:
     with located(str(source.path)):
         content = io.BytesIO(source.whole())
         try:
-            rows = islice(_sheet(content, sheet, source).iter_rows(values_only=True), _MOST_ROWS)
-            while some := [[*map(_cell, row)] for row in islice(rows, 10_000)]:
-                width = max(
-                    max((at + 1 for at, x in enumerate(row) if x), default=0) for row in some
-                )
+            rows = islice(_rows(_sheet(content, sheet)), _MOST_ROWS)
+            while some := list(islice(rows, _ROWS_AT_ONCE)):
+                width = max(map(_filled_width, some))
                 text = io.StringIO()
                 padded = ((row + [""] * width)[:width] for row in some)
                 csv.writer(text, delimiter=";", lineterminator="\n").writerows(padded)
@@ -51,11 +53,50 @@ def _as_text(source: ByteSource, sheet: str | None) -> Iterator[bytes]:
             raise InputError(f"this Excel workbook is damaged: {error!r:.200}") from None
 
 
+def _filled_width(row: list[str]) -> int:
+    return max((at + 1 for at, cell in enumerate(row) if cell), default=0)
+
+
+def _rows(sheet: Any) -> Iterator[list[str]]:
+    """A merged cell has its value in each row that it spans, unless that row has nothing else."""
+    merged = _merged(sheet)
+    spanning: dict[int, tuple[int, str]] = {}  # by column: the last row, and the value
+    for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
+        row = [*map(_cell, values)]
+        spanning = {at: span for at, span in spanning.items() if span[0] >= number}
+        for at, (_, value) in spanning.items() if any(row) else ():
+            row += [""] * (at + 1 - len(row))
+            row[at] = value
+        for at, last in merged.get(number, ()):
+            spanning[at] = (last, row[at] if at < len(row) else "")
+        yield row
+
+
+def _merged(sheet: Any) -> dict[int, list[tuple[int, int]]]:
+    """By their first row, the column and the last row of the cells that span several.
+
+    openpyxl tells these only if it holds the whole sheet in memory.
+    """
+    from openpyxl.utils import range_boundaries
+
+    ranges: set[bytes] = set()
+    with sheet._get_source() as xml:
+        text = b""
+        while piece := xml.read(PIECE):
+            text = text[-_LONGEST_TAG:] + piece
+            ranges.update(_MERGED.findall(text) if b"mergeCell" in text else ())
+    merged: dict[int, list[tuple[int, int]]] = {}
+    for each in ranges:
+        column, first, _, last = range_boundaries(each.decode())
+        merged.setdefault(first, []).append((column - 1, last))
+    return merged
+
+
 def _cell(value: object) -> str:
     return " ".join(cell_text(value).splitlines())  # so that a line stays a row
 
 
-def _sheet(content: io.BytesIO, name: str | None, source: ByteSource) -> Any:
+def _sheet(content: io.BytesIO, name: str | None) -> Any:
     import openpyxl
 
     members = zipfile.ZipFile(content).infolist()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.json
 
 from geocache_cvx.common import limits
@@ -14,7 +15,7 @@ from geocache_cvx.common.errors import PathLike
 from geocache_cvx.common.source import ByteSource
 from geocache_cvx.reading.decoding import document, line_count
 from geocache_cvx.reading.table import SAMPLE, Batch, Options, Table, batched
-from geocache_cvx.reading.words import cell_text
+from geocache_cvx.reading.words import EXACT_BELOW, cell_text
 
 Route = tuple[str, ...]  # the keys that lead to a field
 _TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64()}
@@ -84,7 +85,8 @@ class JsonLines(_Objects):
             table = table.flatten()
         if len(table) != line_count(block) or table.num_columns != len(set(table.column_names)):
             return None
-        return [table[".".join(route)].combine_chunks() for route in routes]
+        cells = [table[".".join(route)].combine_chunks() for route in routes]
+        return None if any(map(_may_be_rounded, cells)) else cells
 
 
 class JsonArray(_Objects):
@@ -120,6 +122,11 @@ def loaded(text: str | bytes) -> Any:
         return json.loads(text)
     except (ValueError, RecursionError):
         return None
+
+
+def _may_be_rounded(cells: Any) -> bool:
+    """Whether a long whole number may stand among these fractions."""
+    return pa.types.is_floating(cells.type) and (pc.max(pc.abs(cells)).as_py() or 0) >= EXACT_BELOW
 
 
 def _flattened(row: dict[str, Any], above: Route = ()) -> Iterator[tuple[Route, Any]]:

@@ -66,12 +66,17 @@ def records(text: str, delimiter: str, width: int | None = None) -> Iterator[Rec
 def second_table(rows: Sequence[Record], at: int) -> bool:
     """Whether a header stands at row `at`, after a gap and above numbers."""
     before = rows[at - 1].cells or [""]
-    if rows[at].first_line == rows[at - 1].next_line and not before[0].startswith("#"):
+    is_comment = COMMENT.match(before[0]) or (before[0].startswith("#") and not any(before[1:]))
+    if rows[at].first_line == rows[at - 1].next_line and not is_comment:
         return False
     titled = at + (sum(bool(cell.strip()) for cell in rows[at].cells or ()) == 1)
     if titled + 1 >= len(rows):
         return False
-    header, below = rows[titled].cells or [], rows[titled + 1].cells or []
+    return heads_numbers(rows[titled].cells or [], rows[titled + 1].cells or [])
+
+
+def heads_numbers(header: list[str], below: list[str]) -> bool:
+    """Whether a row has words, and no number, above the numbers of the next."""
     above_numbers = [name for name, cell in zip(header, below, strict=False) if is_number(cell)]
     is_word = re.compile(
         r"(?!(n/?a|nan|none|null|unknown|missing|inf)$)[^\W\d_]", re.IGNORECASE

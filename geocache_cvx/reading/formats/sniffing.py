@@ -8,7 +8,14 @@ from typing import NamedTuple
 
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.text import from_cell
-from geocache_cvx.reading.formats.records import COMMENT, ONE_COLUMN, Record, records, second_table
+from geocache_cvx.reading.formats.records import (
+    COMMENT,
+    ONE_COLUMN,
+    Record,
+    heads_numbers,
+    records,
+    second_table,
+)
 from geocache_cvx.reading.table import SAMPLE
 from geocache_cvx.reading.words import is_number, is_numeric, key
 
@@ -111,10 +118,24 @@ def _first_row(rows: list[list[str]], known: Collection[str]) -> int:
     best = max(
         candidates, key=lambda at: (_matches(rows[at], known), len(rows[at]) == width, filled[at])
     )
+    for at in range(last + 1, min(len(rows) - 1, _TITLE + 1)):  # a preamble may hold numbers too
+        if _matches(rows[at], known) > _matches(rows[best], known) and _ends_preamble(rows, at):
+            best = at
     if _matches(rows[best], known):
         return best
     whole = (at for at in candidates if len(rows[at]) == width and filled[at] >= min(usual, 2))
     return next(whole, 0)
+
+
+def _ends_preamble(rows: list[list[str]], at: int) -> bool:
+    """Whether row `at` is a header, and the rows above it are not all like those below."""
+
+    def layout(row: list[str]) -> list[bool]:
+        return [*map(is_number, row)]
+
+    above = rows[:at] if any(layout(rows[0])) else rows[1:at]
+    are_data = len(above) > 1 and all(layout(row) == layout(rows[at + 1]) for row in above)
+    return heads_numbers(rows[at], rows[at + 1]) and not are_data
 
 
 def _is_header(first: list[str], below: list[list[str]], known: Collection[str]) -> bool:

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from geocache_cvx.common.errors import PathLike
 from geocache_cvx.reading.decoding import line_count, lines_of
+from geocache_cvx.reading.formats.fields import Fields
 from geocache_cvx.reading.table import SAMPLE, Batch, Options, Table
 
 _FIELDS = "#Fields:"
@@ -24,7 +25,8 @@ class W3cLog(Table):
         super().__init__(path, options)
         self._blocks = blocks
         self.names = tuple(next(line for line in lines if line.startswith(_FIELDS))[8:].split())
-        self.sample = [line.split() for line in lines[:SAMPLE] if not line.startswith("#")]
+        rows = "".join(f"{line}\n" for line in lines[:SAMPLE] if not line.startswith("#"))
+        self.sample = [*filter(None, Fields(rows.encode()).rows())] if rows else []
 
     @staticmethod
     def fits(lines: list[str]) -> bool:
@@ -37,6 +39,8 @@ class W3cLog(Table):
             for part in re.split(rb"(?m)^(#.*\n)", block) if b"#" in block else [block]:
                 if part.startswith(_FIELDS.encode()):
                     fields = part.decode()[8:].split()
+                    if "count" in fields and "count" not in self.names:
+                        self.warn(f"from line {line} on there is a count, which was not used")
                 elif part.strip() and not part.startswith(b"#"):
                     yield self._rows(part, line, fields, columns)
                 line += line_count(part)
@@ -44,12 +48,24 @@ class W3cLog(Table):
     def _rows(self, part: bytes, line: int, fields: list[str], columns: Sequence[int]) -> Batch:
         if missing := [at for at in columns if self.names[at] not in fields]:
             raise self.error(f"from line {line} on, there is no field {self.label(missing[0])}")
+        positions = [fields.index(self.names[at]) for at in columns]
         texts = pc.ascii_rtrim(lines_of(part), " \n")
-        cells = pc.split_pattern(texts, "\t" if b"\t" in part else " ")
         lines = line + np.arange(len(texts))
+        # Most servers quote nothing, and then a quote is just a character.
+        cells = pc.split_pattern(texts, "\t" if b"\t" in part else " ")
         fits = np.asarray(pc.list_value_length(cells)) == len(fields)
+        if fits.all():
+            taken = [pc.list_element(cells, at) for at in positions]
+        else:
+            quoted = Fields(part)
+            plain = cells.filter(fits)
+            taken = [
+                pc.replace_with_mask(quoted.at(at), fits, pc.list_element(plain, at))
+                for at in positions
+            ]
+            fits |= quoted.widths == len(fields)
         if (bad := ~fits & np.asarray(pc.not_equal(texts, ""))).any():
             self.reject(lines[bad], f"it does not have the {len(fields)} fields of its header")
-        cells = cells.filter(fits)
-        taken = [pc.list_element(cells, fields.index(self.names[at])) for at in columns]
-        return Batch(taken, lines[fits]).kept(np.asarray(pc.not_equal(taken[0], "-")))
+        if b'"' in part:
+            taken = [pc.replace_substring_regex(each, '^"(.*)"$', r"\1") for each in taken]
+        return Batch(taken, lines).kept(fits & np.asarray(pc.not_equal(taken[0], "-")))

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from geocache_cvx.common.errors import PathLike
 from geocache_cvx.reading.decoding import lines_of
+from geocache_cvx.reading.formats.fields import pieces
 from geocache_cvx.reading.table import SAMPLE, Batch, Options, Table, Texts
 
 _QUOTED = r'(?:[^"\\]|\\.)'
@@ -91,14 +92,14 @@ def _fields(texts: Texts, names: set[str], *, is_plain: bool, is_usual: bool) ->
         listed = enumerate(("method", "path", "protocol"))
         fields = {name: pc.list_element(parts, at) for at, name in listed if name in names}
     else:
-        fields = _once_each(requests, rf"^(?:{_REQUEST}|.*)$")
+        fields = once_each(requests, rf"^(?:{_REQUEST}|.*)$")
     if "vhost" in names:
         fields["vhost"] = pa.repeat("", len(texts))
     if "vhost" in names and not is_usual:
         has_vhost = pc.match_substring_regex(texts, _capturing(f"^{_VHOST}{_CLIENT}", ()))
         if pc.any(has_vhost).as_py():
             first = pc.list_element(pc.split_pattern(texts, " ", max_splits=1), 0)
-            fields |= _once_each(pc.if_else(has_vhost, first, ""), r"^(?P<vhost>[^:]*)")
+            fields |= once_each(pc.if_else(has_vhost, first, ""), r"^(?P<vhost>[^:]*)")
     return fields
 
 
@@ -110,12 +111,11 @@ def _requests(texts: Texts) -> Texts:
     quotes = starts[0] + np.flatnonzero(chars[starts[0] : starts[-1]] == ord('"'))
     opening = np.flatnonzero(chars[quotes - 2] == ord("]"))  # an empty user is written as ""
     first = opening[np.searchsorted(quotes[opening], starts[:-1] + 2)]
-    edges = np.column_stack([quotes[first] + 1, quotes[first + 1]]).astype(np.int32)
-    pieces = pa.StringArray.from_buffers(edges.size - 1, pa.py_buffer(edges), data)
-    return pieces.take(np.arange(0, edges.size, 2))
+    return pieces(data, quotes[first] + 1, quotes[first + 1])
 
 
-def _once_each(texts: Texts, pattern: str) -> dict[str, Texts]:
+def once_each(texts: Texts, pattern: str) -> dict[str, Texts]:
+    """The named groups of `pattern`, which is tried once on each distinct text."""
     distinct = pc.dictionary_encode(texts)
     found = pc.extract_regex(distinct.dictionary, pattern)
     return {field.name: found.field(field.name).take(distinct.indices) for field in found.type}
