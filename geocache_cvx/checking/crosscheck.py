@@ -9,7 +9,7 @@ import numpy as np
 from geocache_cvx import oracles
 from geocache_cvx.checking.verdict import Check, Outcome
 from geocache_cvx.common.errors import InfeasibleError, InputError, SolverFailure
-from geocache_cvx.common.values import Array
+from geocache_cvx.common.values import ALMOST_ZERO, Array
 from geocache_cvx.engine.feasibility import kkt_residual, violation
 from geocache_cvx.models.models import JointModel, ReducedModel, TierModel
 from geocache_cvx.network.deployment import Deployment, miss_probability, slots, tier_curve
@@ -21,6 +21,8 @@ STATIONARY = 1e-6
 
 @dataclass(frozen=True)
 class CrossCheck:
+    """The checks of one deployment: each model on each solver, against its theorem."""
+
     deployment: Deployment
     solvers: list[str]
     tolerance: float
@@ -87,7 +89,7 @@ class CrossCheck:
             if hasattr(answer, "placement"):  # the model's own arithmetic is no evidence
                 claimed, miss = miss, miss_probability(self.deployment, answer.placement)
                 measured["error"] = _relative(claimed, miss)
-            rounding = 1e-9 * best + 1e-300
+            rounding = 1e-9 * best + ALMOST_ZERO
             honest = (
                 answer.gap is not None  # a bound is only withdrawn if it was false
                 and miss - answer.gap - rounding <= best <= miss + rounding
@@ -150,7 +152,7 @@ def _closed_form(deployment: Deployment, tier: int, fixed: Array) -> dict[str, o
 
 def _reduced_residuals(deployment: Deployment, d: Array, multiplier: float) -> dict[str, float]:
     means = deployment.law.means
-    most, total = max(means.sum(), 1e-300), means @ slots(deployment)
+    most, total = max(means.sum(), ALMOST_ZERO), means @ slots(deployment)
     breach = max(0, -d.min() / most, d.max() / most - 1, abs(d.sum() - total) / max(total, 1))
     gains = deployment.library.popularity * np.exp(-d)
     residual = kkt_residual(gains[None], d[None] / most, np.array([multiplier]))
@@ -158,4 +160,4 @@ def _reduced_residuals(deployment: Deployment, d: Array, multiplier: float) -> d
 
 
 def _relative(miss: float, best: float) -> float:
-    return min(abs(miss - best) / max(best, 1e-300), 1e300)
+    return min(abs(miss - best) / max(best, ALMOST_ZERO), 1e300)

@@ -44,17 +44,19 @@ from geocache_cvx.solvers.settings import SolverSettings
 OFF_BY = 1e-4  # by so much, a probability may be off unless the user says otherwise
 _EXACT_PRICES = 1e-7  # the relative error of a price from a closed form, with room for rounding
 _SOLVED_PRICES = 3e-5  # and of one from a solver
-_REFERENCE_TOLERANCE = 1e-10
+_REFERENCE_TOLERANCE = 1e-10  # prices are only as good as the root of it
 _FINE_SECONDS = 0.5  # to reach that, beside
 _FINE_TIMES = 10  # so many times what the usual tolerance took
 _SHORTFALL = 1e-6  # of the objective's size: no optimum is further behind the best
 _NO_REGRET = 1e-10  # of that size: a placement this near the best shows no slope that counts
 _SEARCH_STEPS = 36  # each cuts a third off the range of a move
-_RULE_SLACK = 1e-9
+_RULE_SLACK = 1e-9  # what rounding leaves of a rule that holds exactly
 
 
 class Finding(NamedTuple):
-    """`condition` says in words what a placement breaks, and is empty if it is optimal.
+    """What a placement breaks.
+
+    `condition` says in words what a placement breaks, and is empty if it is optimal.
 
     `residuals` is tiers x files, and above 0 where too much is stored. `shortfall` is how far the
     objective is behind that of the `optimum`, or NaN if the placement is not feasible.
@@ -183,7 +185,10 @@ class _Paper:
 
 
 class _Variant:
-    """The prices come from a solve that is as exact as the solvers can make it."""
+    """The conditions of optimality of a variant.
+
+    The prices come from a solve that is as exact as the solvers can make it.
+    """
 
     def __init__(self, question: Description, settings: SolverSettings) -> None:
         self.variant = variant = variant_of(question, grouping=True)

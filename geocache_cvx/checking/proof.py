@@ -141,7 +141,7 @@ def check_proof(
     """
     question = as_description(subject, objective, constraints)
     deployment = question.deployment
-    tolerance = checks.number("tolerance", checks.positive("tolerance", tolerance), most=1)
+    tolerance = checks.tolerance(tolerance)
     if not isinstance(solution, Solution):
         raise InputError("check_proof needs a Solution, from solve or Solution.load")
     row = None if tier is None else deployment.tier(tier)

@@ -24,7 +24,8 @@ from geocache_cvx.stations.lists import ByStation, as_matrix, lists_in
 from geocache_cvx.stations.task import Task
 
 SCENES = 400  # at least so many, so that their spread is well measured
-LINKS_PER_SCENE = 1_000_000
+LINKS_PER_SCENE = 1_000_000  # pairs of a user and a station, which bounds the memory
+_QUANTILE = 0.975  # of a two-sided 95% interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,7 +242,7 @@ def _interval(hits: Array, users: Integers) -> tuple[float, float]:
     rate = hits.sum() / total
     variance = ((hits - rate * users) ** 2).sum() / total**2 * scenes / (scenes - 1)
     effective = min(rate * (1 - rate) / variance, total) if variance > 0 else total
-    pull = stdtrit(scenes - 1, 0.975) ** 2 / effective
+    pull = stdtrit(scenes - 1, _QUANTILE) ** 2 / effective
     centre, reach = rate + pull / 2, math.sqrt(pull * rate * (1 - rate) + pull**2 / 4)
     low, high = (centre - reach) / (1 + pull), (centre + reach) / (1 + pull)
     return float(np.clip(low, 0, rate)), float(np.clip(high, rate, 1))

@@ -12,15 +12,20 @@ from geocache_cvx.checking.lists import verified_lists
 from geocache_cvx.checking.proof import Checked, of_variant
 from geocache_cvx.checking.verdict import Check, Judgement, Outcome, Verification
 from geocache_cvx.common.errors import InputError, NotConvexError, SolverFailure, located
-from geocache_cvx.common.values import Array
+from geocache_cvx.common.values import ALMOST_ZERO, Array
 from geocache_cvx.engine.feasibility import breaches, violation
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
-from geocache_cvx.network.deployment import ROUNDING, Deployment, as_placement, miss_probability
+from geocache_cvx.network.deployment import (
+    ROUNDING,
+    Deployment,
+    as_placement,
+    miss_probability,
+)
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.measure import own_at, score_of
 from geocache_cvx.planning.solve import solve, solved_variant, variant_of
-from geocache_cvx.proofs.verdict import judge
+from geocache_cvx.proofs.verdict import TOLERANCE, is_within, judge
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.backends import backend_named, installed
 from geocache_cvx.solvers.settings import SolverSettings
@@ -102,7 +107,7 @@ def verify(
         checks, found = _against_theorems(cross, best)
         facts, miss = facts | found, best.miss_probability
         # Where the search leaves a gap, a closed form is held to the best that was found.
-        yardstick = _Yardstick(miss, miss, max(miss, 1e-300))
+        yardstick = _Yardstick(miss, miss, max(miss, ALMOST_ZERO))
     if claimed is not None:
         judged, loss = _judged(deployment, claimed, yardstick, tolerance)
         checks.append(_claim(judged, claimed, loss, yardstick, tolerance))
@@ -156,7 +161,7 @@ def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Chec
     }
     best = min(found.values(), key=lambda each: (bool(each.broken), each.loss))
     tightest = max(found.values(), key=lambda each: each.verdict.lower)
-    size = max(best.verdict.size, 1e-300)
+    size = max(best.verdict.size, ALMOST_ZERO)
     yardstick = _Yardstick(best.loss, tightest.verdict.lower, size, variant, tightest)
     is_open = yardstick.is_searched and not best.verdict.proven
     against = yardstick._replace(lower=yardstick.best, variant=None) if is_open else yardstick
@@ -219,9 +224,11 @@ class _Yardstick(NamedTuple):
             loss, self.lower, tolerance, priced_breach=lambda: self._excuse(b, tolerance)
         )
         is_impossible = self.variant is not None and verdict.overshoot > 0
-        if loss - self.best > tolerance * self.size or is_impossible:
+        if is_impossible or not is_within(loss - self.best, tolerance, self.size):
             return "disagrees", error if np.isfinite(error) else (loss - self.best) / self.size
-        return "agrees" if error <= tolerance else "short", error if np.isfinite(error) else None
+        return "agrees" if is_within(
+            loss - self.lower, tolerance, self.size
+        ) else "short", error if np.isfinite(error) else None
 
     def _excuse(self, b: Array, tolerance: float) -> float:
         """How far a placement may pass the bound: by its priced breach, and by the tolerance."""
@@ -241,7 +248,7 @@ def _conditions(question: Description, b: Array, time_limit: float | None) -> tu
     """What `check_formula` would find, if anything."""
     try:
         found = optimality.finding(
-            question, b, optimality.OFF_BY, SolverSettings(None, 1e-6, time_limit)
+            question, b, optimality.OFF_BY, SolverSettings(None, TOLERANCE, time_limit)
         )
     except (NotConvexError, SolverFailure):
         return ()

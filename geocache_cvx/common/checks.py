@@ -92,3 +92,7 @@ def _range(least: float, most: float) -> str:
     if most < math.inf:
         return f"lie between {least:.10g} and {most:.10g}"
     return "not be negative" if least == 0 else f"be at least {least:.10g}"
+
+
+def tolerance(value: object) -> float:
+    return number("tolerance", positive("tolerance", value), most=1)

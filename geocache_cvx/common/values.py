@@ -11,6 +11,7 @@ Array = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 V = TypeVar("V")
+ALMOST_ZERO = 1e-300  # keeps a divisor or a size above 0, and changes no other number
 
 
 class FrozenMap(dict[str, V]):

@@ -15,6 +15,7 @@ from geocache_cvx.network.deployment import top_row
 
 LAST_STEPS = (1, 0.3, 0.1, 0.01, 0.001)  # from the answer towards the files' responses
 QUICK_ENTRIES = 2_000  # of a placement for which the own variables are soon solved again
+_NEAR = 0.02  # of a cache: responses that miss by more have all chosen one tier
 
 
 def from_responses(
@@ -24,14 +25,22 @@ def from_responses(
 
     `by_group` is the solver's answer. `reach` weighs a file's rows, if only their sum matters.
     """
-    x, rows, room = responses.copy(), len(question.capacities), question.room
-    targets = np.clip(by_group[:rows], 0, 1) * groups.total(room)
-    alone = (groups.copies == 1) & (not question.fills) & (groups.count < len(room))
-    kept = np.flatnonzero(alone[groups.label]) if alone.any() else np.zeros(0, int)
-    x[:, kept], targets = 0, targets[:, ~alone].sum(axis=1)
-    b, targets = x[:rows], question.capacities if question.fills else targets
+    rows = len(question.capacities)
+    room = question.room
+    x = responses.copy()
+    # A file that is alone in its group may be under constraints of its own, and stays as solved.
+    is_alone = (groups.copies == 1) & (not question.fills) & (groups.count < len(room))
+    kept = np.flatnonzero(is_alone[groups.label]) if is_alone.any() else np.zeros(0, int)
+    x[:, kept] = 0
+    if question.fills:
+        targets = question.capacities
+    else:
+        stored_by_group = np.clip(by_group[:rows], 0, 1) * groups.total(room)
+        targets = stored_by_group[:, ~is_alone].sum(axis=1)
+
+    b = x[:rows]
     # At equal prices per unit of reach, every file answers with the same tier.
-    if rows > 1 and reach is not None and not np.allclose(stored(b, room), targets, 0.02, 0):
+    if rows > 1 and reach is not None and not np.allclose(stored(b, room), targets, _NEAR, 0):
         dose = reach @ b
         refill(dose, room, float(reach @ targets))
         b[:] = dose
@@ -39,7 +48,7 @@ def from_responses(
         resplit(b, room, reach, targets)
     for row, target in zip(b, targets, strict=True):
         refill(row, room, target)
-    x[:, kept] = by_group[:, groups.label[kept]]  # they may be under constraints of their own
+    x[:, kept] = by_group[:, groups.label[kept]]
     return x
 
 

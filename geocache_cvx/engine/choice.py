@@ -37,8 +37,9 @@ GRACE = 0.5  # seconds past the time limit, by which that may end
 
 
 class Choice:
-    """`by_file` is the first rewriting, if it can be had. `refusals` says why any were given up.
+    """The methods for one question, each made only when its turn comes.
 
+    `by_file` is the first rewriting, if it can be had. `refusals` says why any were given up.
     `lacks_time` is whether a model was left out, because it could not be set up in time.
     """
 
@@ -53,38 +54,48 @@ class Choice:
 
     def methods(self) -> Iterator[Method]:
         """The likeliest to be quick first. A full conic model is always the last resort."""
-        files = len(self.question.room)
-        waiting: list[Method] = []
+        waiting: list[Method] = []  # until cvxpy's own form has had a turn
         for rewriting in rewritings(self.question):
-            if rewriting.form != BY_FILE:
-                if self._is_worth_a_full_model(MOST_WHOLE) and (whole := self._checked(rewriting)):
+            if rewriting.form == BY_FILE:
+                yield from self._by_file(rewriting, waiting)
+            elif self._is_worth_a_full_model(MOST_WHOLE):
+                whole = self._traced(rewriting)
+                if whole and self._passes_check(whole):
                     yield self._full(whole)
                     yield from waiting
-                    waiting = []
-                continue
-            if (traced := self._traced(rewriting)) is None:
-                continue
-            self.by_file = self.by_file or traced.decomposition
-            if traced.decomposition.obstacles and files > FEW_TIED_FILES:
-                yield from self._for_ties(rewriting, traced.decomposition.tracer)
-            if traced.decomposition.obstacles and not self._is_worth_a_full_model(np.inf):
-                continue
-            if (split := self._checked(traced)) is None:
-                self.by_file = None if self.by_file is traced.decomposition else self.by_file
-            elif self._is_better_whole(split):
-                waiting += [Grouping(split, self.progress, grouping=self.grouping)]
-            else:
-                yield from self._for_split(split)
+                    waiting.clear()
         yield from waiting
         if not (self._has_method or self.lacks_time):
             raise SolverFailure(f"this model cannot be solved: {self.refusals[-1]}")
+
+    def _by_file(self, rewriting: Rewriting, waiting: list[Method]) -> Iterator[Method]:
+        """The methods on a rewriting by file. One that had better wait is added to `waiting`."""
+        if (split := self._traced(rewriting)) is None:
+            return
+        self.by_file = self.by_file or split.decomposition
+        if split.decomposition.obstacles:
+            if len(self.question.room) > FEW_TIED_FILES:
+                yield from self._for_ties(rewriting, split.decomposition.tracer)
+            if not self._is_worth_a_full_model(np.inf):
+                return
+        if not self._passes_check(split):
+            if self.by_file is split.decomposition:
+                self.by_file = None
+        elif self._is_better_whole(split):
+            waiting.append(Grouping(split, self.progress, grouping=self.grouping))
+        else:
+            yield from self._for_split(split)
 
     def _for_ties(self, rewriting: Rewriting, tracer: Tracer) -> Iterator[Method]:
         """Blocks, or gradients. Those use no solver, so they never stand in for a named one."""
         files = len(self.question.room)
         if self.grouping and files > FEW_FILES and Blocks.of(tracer.pairs, files):
             in_blocks = self._traced(rewriting._replace(form=IN_BLOCKS))
-            if in_blocks and not in_blocks.decomposition.obstacles and self._checked(in_blocks):
+            if (
+                in_blocks
+                and not in_blocks.decomposition.obstacles
+                and self._passes_check(in_blocks)
+            ):
                 self.by_file = in_blocks.decomposition
                 yield from self._for_split(in_blocks)
                 return
@@ -93,7 +104,7 @@ class Choice:
         if len(self.question.constraints) > len(self.question.capacities):
             return
         tied = self._traced(rewriting._replace(form=TIED))
-        if not (tied and is_smooth(tied) and self._checked(tied, is_optional=True)):
+        if not (tied and is_smooth(tied) and self._passes_check(tied, is_optional=True)):
             return
         if ties := ties_of(tied, self.progress):
             self._has_method = True
@@ -151,23 +162,19 @@ class Choice:
             self._refuse(rewriting, error)
             return None
 
-    def _checked(
-        self, given: Rewriting | Rewritten, *, is_optional: bool = False
-    ) -> Rewritten | None:
-        rewritten = self._traced(given) if isinstance(given, Rewriting) else given
+    def _passes_check(self, rewritten: Rewritten, *, is_optional: bool = False) -> bool:
+        """Whether it is faithful and small enough. The only hope raises an error if too large."""
         try:
-            if rewritten is not None:
-                rewritten.check()
-                self._has_method |= not is_optional
+            rewritten.check()
         except Unfaithful as error:
-            assert rewritten is not None
             self._refuse(rewritten.decomposition.rewriting, error)
-            return None
-        except InputError:  # too large
+            return False
+        except InputError:
             if not (self._has_method or is_optional):
                 raise
-            return None
-        return rewritten
+            return False
+        self._has_method |= not is_optional
+        return True
 
     def _refuse(self, rewriting: Rewriting, error: Unfaithful) -> None:
         log.info("the form %r is given up: %s", rewriting.form, error)

@@ -15,7 +15,8 @@ from geocache_cvx.results.records import ConstraintReport
 
 BREACH = 1e-7  # a constraint holds if it is broken by at most this share of its size
 STEP = 1e-2  # over which the slope of a constraint or an objective is measured
-_TINY = 1e-150
+_TINY = 1e-150  # a diagonal entry at 0, whose products must not underflow
+_NO_LIMIT = 1e308  # an infinite slack, as JSON can hold it
 _ROUNDING = 1e-13  # of an eigenvalue, where the diagonal is 1
 _SLOPE_BESIDE_CONSTANT = 1e-3  # no solver places b more finely than this times BREACH
 
@@ -79,12 +80,14 @@ class Condition:
         if not self.can_give:
             return [self]
         left, right = self.written.args
-        rows = [left <= right + give, right <= left + give][: 1 + self.is_equality]
+        rows = [left <= right + give]
+        if self.is_equality:
+            rows.append(right <= left + give)
         return [Condition(row) for row in rows]
 
     def slack(self, values: Values) -> Array:
         asked = self if self.original is None else Condition(self.original)
-        return np.clip(-asked.excess(values), 0, 1e308)
+        return np.clip(-asked.excess(values), 0, _NO_LIMIT)
 
     def price(self, multiplier: Array) -> Array:
         if not self.is_equality:

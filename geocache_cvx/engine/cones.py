@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers
 from geocache_cvx.expressions.internals import as_expression, gm_constrs
 from geocache_cvx.network import curves
 from geocache_cvx.proofs import functions
@@ -21,12 +21,22 @@ _DENOMINATOR = 1024  # of an exponent; each doubling costs a cone or two
 _EXPONENTS = -690, 230  # at which an exponential can be centred
 _SHARE_EXPONENTS = 0, 10  # one that averages 1 is either near these or does not matter
 _ALIKE = 11  # tangents that agree to so many digits are kept once
+_NEAR_ZERO = 1e-3  # of an argument's size: the least unit that a cone is scaled by
+_NEAR_A_POLE = 1e-5  # the same for a logarithm or a root, which still changes much down there
+_LARGEST_POWER = 1e100  # of a unit, so that it stays finite
+_DEEPEST = 3  # times the largest value seen: a floor under a function known by few tangents
+_STRONGLY_CURVED = 0.3  # the w past which the form with 1 / w cancels less than the other
+_SHORT_OF_THE_GUESS = 0.8  # a guess near 1 must not shrink a polynomial's scale to 0
+_LARGEST_TERM = 30  # times a polynomial's typical value: no scaled term is larger
+_CONE_ENTRIES = 4  # a variable and a cone of three
+_USUAL_CHAIN = 4  # cones for one power
 
 
 class Argument(NamedTuple):
-    """`expr` is one * x. At the answer x is expected near `value`, a sum of terms of `size`.
+    """An argument x of a function, as the expression `expr` for one * x.
 
-    `samples` are other values that it can take.
+    At the answer x is expected near `value`, a sum of terms of `size`. `samples` are other values
+    that it can take.
     """
 
     expr: cp.Expression
@@ -36,14 +46,14 @@ class Argument(NamedTuple):
 
     def unit(self, least: float) -> Array:
         """A positive number near x, and at least that share of its size."""
-        return np.asarray(np.maximum(np.abs(self.value), least * self.size) + 1e-300)
+        return np.asarray(np.maximum(np.abs(self.value), least * self.size) + ALMOST_ZERO)
 
     def over(self, unit: Array) -> "Argument":
         return Argument(times(1 / unit, self.expr), self.value / unit, self.size / unit)
 
 
 class Epigraphs:
-    """Gives expressions that `constraints` keep above a convex function, or below a concave one."""
+    """A source of expressions that are kept above a convex function, or below a concave one."""
 
     def __init__(self, one: Any, files: Integers, constraints: list[cp.Constraint]) -> None:
         self.one, self.files, self.constraints = one, files, constraints
@@ -61,18 +71,19 @@ class Epigraphs:
 
     @of.register
     def _log(self, function: functions.Log, x: Argument) -> cp.Expression:
-        unit, y = x.unit(1e-5), self._variable()
+        unit, y = x.unit(_NEAR_A_POLE), self._variable()
         self.constraints.append(cp.ExpCone(y, self.one, x.over(unit).expr))
         return y + times(np.log(unit), self.one)
 
     @of.register
     def _power(self, function: functions.Power, x: Argument) -> cp.Expression:
         p, one = function.exponent, as_expression(self.one)
-        limit = 1e100 ** (1 / max(abs(p), 1))
-        unit = np.clip(x.unit(1e-3 if p > 1 else 1e-5), 1 / limit, limit)
+        limit = _LARGEST_POWER ** (1 / max(abs(p), 1))
+        unit = np.clip(x.unit(_NEAR_ZERO if p > 1 else _NEAR_A_POLE), 1 / limit, limit)
         x, y = x.over(unit), self._variable()
         if abs(p) < 1 / _DENOMINATOR:
             return times(unit**p, one + p * self.of(functions.Log(), x))
+        # Each case says that `mean` is at most a weighted geometric mean of two `parts`.
         if p > 1:
             weight, base = _fraction(1 / p), x.expr
             if not (function.even and p == 2):
@@ -80,7 +91,8 @@ class Epigraphs:
                 base = self.of(functions.Maximum(), *(x._replace(expr=e) for e in (base, other)))
             used, mean, parts = 1 / weight, base, [y, one]
         elif p > 0:
-            used, mean, parts = (weight := _fraction(p)), y, [x.expr, one]
+            used = weight = _fraction(p)
+            mean, parts = y, [x.expr, one]
         else:
             weight = _fraction(p / (p - 1))
             used, mean, parts = weight / (weight - 1), one, [x.expr, y]
@@ -92,7 +104,7 @@ class Epigraphs:
     def _perspective(
         self, function: functions.Perspective, x: Argument, s: Argument
     ) -> cp.Expression:
-        unit = s.unit(1e-3)
+        unit = s.unit(_NEAR_ZERO)
         inner = Epigraphs(s.over(unit).expr, self.files, self.constraints)
         return times(unit, inner.of(function.inner, x.over(unit)))
 
@@ -122,7 +134,7 @@ class Epigraphs:
 
     @of.register
     def _huber(self, function: functions.Huber, x: Argument) -> cp.Expression:
-        unit = _positive(np.minimum(x.unit(1e-3), function.threshold))
+        unit = _positive(np.minimum(x.unit(_NEAR_ZERO), function.threshold))
         inside = Argument(times(unit, self._variable()), unit, unit)
         beyond = (x._replace(expr=sign * (x.expr - inside.expr)) for sign in (1, -1))
         square = self.of(functions.Power(2, even=True), inside)
@@ -157,7 +169,7 @@ class Epigraphs:
         )
         self.constraints.append(y[column] >= intercept * self.one[column] + rise)
         # A guess, which keeps the solver from running off before it has tangents on every side.
-        self.constraints.append(y >= -3 * self.one * (values < 0).any())
+        self.constraints.append(y >= -_DEEPEST * self.one * (values < 0).any())
         return times(unit, y)
 
     @of.register
@@ -180,7 +192,7 @@ class Epigraphs:
         w, v, at = curve.w, curve.v, np.clip(curve.offset + curve.rate * b.value, 0, 1)
         x = times(curve.offset, self.one) + curve.rate * b.expr
         below, unit, y = w * x + v * self.one, w * at + v, self._variable()
-        if w > 0.3:  # y >= unit / (w x + v)
+        if w > _STRONGLY_CURVED:  # y >= unit / (w x + v)
             above, once = self.one, (1 - 1 / w) * self.one + times(v / w / unit, y)
         else:  # y >= unit * x ** 2 / (w x + v)
             above, once = x, self.one - x / v + times(w / v / unit, y)
@@ -198,11 +210,11 @@ class Epigraphs:
         y_n >= y_1 ** n. Halving keeps the chain short, so that errors cannot pile up along it.
         """
         files, degrees = len(self.files), curve.degrees[:, None]
-        typical = curve.shape(0.8 * b.value)  # a guess near 1 must not shrink the scale to 0
-        typical = np.maximum(typical, max(1e-3 * typical.mean(), 1e-300))
-        with np.errstate(divide="ignore", over="ignore"):  # no power may exceed 30 typical shapes
-            limits = (30 * typical / curve.coefficients) ** (1 / degrees)
-        unit = np.clip(limits.min(axis=0), 1e-3, 1)
+        typical = curve.shape(_SHORT_OF_THE_GUESS * b.value)
+        typical = np.maximum(typical, max(_NEAR_ZERO * typical.mean(), ALMOST_ZERO))
+        with np.errstate(divide="ignore", over="ignore"):
+            limits = (_LARGEST_TERM * typical / curve.coefficients) ** (1 / degrees)
+        unit = np.clip(limits.min(axis=0), _NEAR_ZERO, 1)
         chain = np.array(_with_halves(set(curve.degrees.tolist())))
         first = cp.reshape(times(1 / unit, self.one - b.expr), (1, files), order="C")
         y = cp.vstack([self.one[None], first, cp.Variable((len(chain) - 2, files))])
@@ -230,8 +242,9 @@ def times(factor: Any, x: Any) -> Any:
 def entries(function: functions.Function) -> int:
     """Roughly how many variables and cone entries `function` comes to for one file."""
     if isinstance(function, functions.Shape) and isinstance(function.curve, curves.Polynomial):
-        return 4 * len(_with_halves(set(function.curve.degrees.tolist())))
-    return 16 if isinstance(function, functions.Shape | functions.Power) else 4
+        return _CONE_ENTRIES * len(_with_halves(set(function.curve.degrees.tolist())))
+    is_chain = isinstance(function, functions.Shape | functions.Power)
+    return _CONE_ENTRIES * (_USUAL_CHAIN if is_chain else 1)
 
 
 def _positive(sizes: Array) -> Array:

@@ -26,9 +26,10 @@ class Give(NamedTuple):
 
 
 class Conflicts:
-    """`capacity_places` has the place of each row's capacity.
+    """The search for what makes a `question` infeasible.
 
-    `least_give` solves a softened question. It returns None unless a conflict is proven.
+    `capacity_places` has the place of each row's capacity. `least_give` solves a softened question,
+    and returns None unless a conflict is proven.
     """
 
     def __init__(
@@ -55,13 +56,7 @@ class Conflicts:
         if not (together := self._gives(question, question.conditions)):
             return
         conflicts = {place: self._gives(question, [place]).get(place) for place in together}
-        lines = [
-            f"{place} would have to give by {amount:.4g}"
-            if amount
-            else f"{place} cannot settle it alone"
-            + (f" (its share is {together[place]:.4g})" if together[place] else "")
-            for place, amount in conflicts.items()
-        ]
+        lines = [_line(place, alone, together[place]) for place, alone in conflicts.items()]
         message = "no placement meets these constraints together. If only one gave way:"
         raise InfeasibleError("\n  ".join([message, *lines, *remarks]), conflicts)
 
@@ -70,14 +65,19 @@ class Conflicts:
         relaxed, gives, units = softened(question, soft, self.capacity_places)
         if (best := self.least_give(relaxed)) is None:
             return {}
-        amounts = {place: float(best.own[give.id]) for place, give in gives.items()}
-        return {
-            place: amount * units[place] * (amount > BREACH)
-            for place, amount in amounts.items()
-            if len(soft) == 1
-            or sum(best.price(row).sum() for row in relaxed.conditions[place]) * units[place]
-            > _PRICED
-        }
+        found = {}
+        for place, give in gives.items():
+            amount = float(best.own[give.id])
+            price = sum(best.price(row).sum() for row in relaxed.conditions[place]) * units[place]
+            if len(soft) == 1 or price > _PRICED:
+                found[place] = amount * units[place] if amount > BREACH else 0.0
+        return found
+
+
+def _line(place: str, alone: float | None, share: float) -> str:
+    if alone:
+        return f"{place} would have to give by {alone:.4g}"
+    return f"{place} cannot settle it alone" + (f" (its share is {share:.4g})" if share else "")
 
 
 def _is_convex_inequality(limit: cp.Constraint) -> bool:

@@ -19,7 +19,7 @@ from geocache_cvx.proofs.conic import Cones, ConicForm, spectrum, triangle
 from geocache_cvx.proofs.problem import Decomposed
 from geocache_cvx.solvers.interrupting import patiently
 
-_TINY = 1e-150
+_TINY = 1e-150  # keeps a multiplier off 0, and its square from underflowing
 _IDLE_SHARES = 1e-13, 1e-11, 1e-9, 1e-7, 1e-7  # of the largest effect: what may be idle, in turn
 _NOISE = 1e-7  # a multiplier with under this share of the largest effect may be a solver's noise
 _NEARLY_VANISHING = 1e-5  # a price under this share of its parts may be a solver's noise
@@ -34,8 +34,8 @@ _QUASI_DEFINITE = {
     "options": {"SymmetricMode": True},
 }
 _QUICK = 10_000  # a matrix with fewer entries is not worth a thread
-_MOST_STEPS = 12
-_PROGRESS = 0.8
+_MOST_STEPS = 12  # Newton's method needs far fewer where it works at all
+_PROGRESS = 0.8  # of the error, which a useful step leaves at most
 _MOST_STALLS = 1  # steps that leave more than that share of the error
 
 
@@ -126,7 +126,7 @@ def _newton(
 
 
 class _Chart:
-    """Coordinates in which staying inside the dual cones means only keeping some signs.
+    """A system of coordinates in which staying inside the dual cones means only keeping signs.
 
     In a curved cone, one entry is replaced by its distance from the boundary. A semidefinite
     matrix L L' moves to L (1 + S) L'.

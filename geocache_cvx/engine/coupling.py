@@ -15,6 +15,8 @@ from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.proofs.conic import Cones, ConicForm, triangle
 from geocache_cvx.proofs.problem import Decomposed
 
+_LEAST_DIVISOR = 1e-3  # of a row's usual size: a row that hardly moves is not blown up
+
 
 class Multipliers(NamedTuple):
     """What a solver left of the coupling: its `duals` and `unknowns`, with their usual sizes."""
@@ -26,9 +28,10 @@ class Multipliers(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """The totals, and then the shared unknowns, are `base + matrix @ v`, and about of `sizes`.
+    """How a model gives the totals and then the shared unknowns: as `base + matrix @ v`.
 
-    `v` is held by `constraints`, and may have `costs` of its own, and a convex `penalty`.
+    They are about as large as `sizes`. `v` is limited by `constraints`, and may have `costs` of its
+    own, and a convex `penalty`.
     """
 
     v: cp.Expression
@@ -46,41 +49,48 @@ class CoupledModel:
     def __init__(
         self, problem: Decomposed, inputs: Inputs, centre: Array | None = None, step: float = 1.0
     ) -> None:
-        form, given = problem.coupling, problem.inputs
+        form = problem.coupling
         cone_of = cone_of_each_row(form)
         self._column_sizes, self._row_sizes = _sizes(problem, cone_of, inputs.sizes)
-        others = np.setdiff1d(np.arange(len(form.costs)), given)
-        known, width = sparse.coo_array(inputs.matrix), inputs.v.size + len(others)
-        rows = np.append(given[known.row], others)
-        columns = np.append(known.col, np.arange(inputs.v.size, width))
-        factors = np.append(known.data, step * self._column_sizes[others])
-        self._lift = sparse.csr_array((factors, (rows, columns)), (len(form.costs), width))
-        self._base = np.zeros(len(form.costs)) if centre is None else centre.copy()
-        self._base[given] = inputs.base
+
+        # The coupling's unknowns are base + lift @ v.
+        others = np.setdiff1d(np.arange(len(form.costs)), problem.inputs)
         self._v = cp.hstack([inputs.v, cp.Variable(len(others))]) if len(others) else inputs.v
+        known = sparse.coo_array(inputs.matrix)
+        rows = np.append(problem.inputs[known.row], others)
+        columns = np.append(known.col, np.arange(inputs.v.size, self._v.size))
+        factors = np.append(known.data, step * self._column_sizes[others])
+        self._lift = sparse.csr_array((factors, (rows, columns)), (len(form.costs), self._v.size))
+        self._base = np.zeros(len(form.costs)) if centre is None else centre.copy()
+        self._base[problem.inputs] = inputs.base
 
         self._penalty = inputs.penalty
         self._costs = form.costs @ self._lift
         self._costs[: inputs.v.size] += inputs.costs
-        self._offset, self.unit = form.offset + float(form.costs @ self._base), 1.0
+        self._offset = form.offset + float(form.costs @ self._base)
+        self.unit = 1.0
+
+        # Each cone is divided by its largest number.
         matrix = sparse.csr_array(form.matrix @ self._lift)
         sides = form.sides - form.matrix @ self._base
         row_of = np.repeat(np.arange(len(sides)), np.diff(matrix.indptr))
-        sizes = np.zeros(len(sides))
-        np.maximum.at(sizes, cone_of, np.abs(sides))
-        np.maximum.at(sizes, cone_of[row_of], np.abs(matrix.data))
-        self._divisors = np.maximum(sizes[cone_of], 1e-3 * step * self._row_sizes)
+        largest = np.zeros(len(sides))
+        np.maximum.at(largest, cone_of, np.abs(sides))
+        np.maximum.at(largest, cone_of[row_of], np.abs(matrix.data))
+        self._divisors = np.maximum(largest[cone_of], _LEAST_DIVISOR * step * self._row_sizes)
         matrix.data /= self._divisors[row_of]
         sides = sides / self._divisors
         self.is_finite = all(np.isfinite(each).all() for each in (matrix.data, sides, self._costs))
-        self.constraints, self._rows = list(inputs.constraints), list[tuple[Any, cp.Constraint]]()
+
+        self.constraints = list(inputs.constraints)
+        self._rows: list[tuple[Integers, cp.Constraint]] = []
         for cones in form.cones:
             rows = cones.rows.ravel()
             slack, inside = _member(cones)
             left = matrix[rows] @ self._v + slack if inside else matrix[rows] @ self._v
-            held = left <= sides[rows] if cones.kind == "nonneg" else left == sides[rows]
-            self._rows.append((rows, held))
-            self.constraints += [held, *inside]
+            constraint = left <= sides[rows] if cones.kind == "nonneg" else left == sides[rows]
+            self._rows.append((rows, constraint))
+            self.constraints += [constraint, *inside]
 
     @property
     def loss(self) -> cp.Expression:
@@ -100,9 +110,9 @@ class CoupledModel:
     def multipliers(self) -> Multipliers:
         """What a solver left in the problem, in the coupling's own units."""
         duals = np.zeros(len(self._divisors))
-        for rows, held in self._rows:
-            if held.dual_value is not None:
-                duals[rows] = np.nan_to_num(held.dual_value, posinf=0, neginf=0)
+        for rows, constraint in self._rows:
+            if constraint.dual_value is not None:
+                duals[rows] = np.nan_to_num(constraint.dual_value, posinf=0, neginf=0)
         unknowns = self._base + self._lift @ self._v.value
         duals *= self.unit / self._divisors
         return Multipliers(duals, unknowns, self._row_sizes, self._column_sizes)

@@ -22,6 +22,7 @@ from geocache_cvx.results.records import Attempt
 from geocache_cvx.solvers.settings import SolverSettings, failure
 
 log = logging.getLogger(__name__)
+_FORMS_FOR_OTHER_SOLVERS = 2  # the later forms are long shots, which only the first solver gets
 
 
 class Engine:
@@ -106,8 +107,7 @@ class Engine:
             if self.progress.is_over or was_close_enough:
                 return
             was_close_enough = best.is_close_enough
-            statuses = {attempt.status for attempt in self.attempts[-1:]}
-            if not best.exists and statuses & {cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE}:
+            if not best.exists and self.progress.seems_infeasible:
                 self._diagnose()
 
     def _turns(self) -> Iterator[tuple[Method, Way]]:
@@ -120,9 +120,11 @@ class Engine:
                 conic.append(method)
             if self.best.is_close_enough and conic:
                 break
-        for way in () if self._seems_unbounded else others:
+        if self._seems_unbounded:
+            return
+        for way in others:
             is_first_solver = way[0] is first[0]
-            for method in conic if is_first_solver else conic[:2]:
+            for method in conic if is_first_solver else conic[:_FORMS_FOR_OTHER_SOLVERS]:
                 yield method, way
 
     def _withdraw_unfaithful_bound(self) -> None:

@@ -8,6 +8,7 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.network.deployment import ROUNDING, Deployment, storage
 
 IN_RANGE = "0 <= b <= 1"
+_EXACT = 1e-14  # of a total: what rounding leaves of a sum over many files
 
 
 def breaches(deployment: Deployment, placement: Array) -> dict[str, float]:
@@ -45,7 +46,7 @@ def refilled(row: Array, room: Array, total: float) -> Array:
     Files at exactly 0 or 1 stay there unless the rest cannot make up the difference.
     """
     missing = total - room @ row
-    if abs(missing) <= 1e-14 * total:
+    if abs(missing) <= _EXACT * total:
         return row
     leeway = 1 - row  # worked on in place: fresh memory is the main cost at millions of files
     leeway *= row
@@ -79,7 +80,7 @@ def resplit(b: Array, room: Array, reach: Array, totals: Array) -> None:
     for row in np.flatnonzero(reach) if len(stored) else ():
         tier, level = (needed, room, reach[row], totals[row]), 0.0
         if _surplus(0.0, *tier) > 0:
-            level = brentq(_surplus, 0, needed.max(), tier, xtol=1e-14, disp=False)
+            level = brentq(_surplus, 0, needed.max(), tier, xtol=_EXACT, disp=False)
         share = refilled(np.clip((needed - level) / reach[row], 0, 1), room, totals[row])
         b[row, stored] = share
         needed -= reach[row] * share

@@ -21,20 +21,21 @@ from geocache_cvx.proofs.functions import Maximum, Norm
 from geocache_cvx.proofs.separable import DenseSum
 from geocache_cvx.results.records import Attempt
 
-MOST_STEPS = 20_000
+MOST_STEPS = 20_000  # a safeguard: stalls end a search long before
 STEPS_PER_CHECK = 10  # of the gap, and per new measure of the curvature
 MOST_STALLS = 60  # checks in a row that fail to halve the gap
 SOFTENING = 0.9  # of the stiffness, after each step
 STIFFENING = 1.6  # and after a step that lost more than it may
-MOST_STIFFENINGS = 60
-CURVATURE_STEP = 1e-6
+MOST_STIFFENINGS = 60  # by then a step is 1e-12 of what it was
+MARGIN = 1.1  # below the aim, since the checker takes off a little for rounding
+CURVATURE_STEP = 1e-6  # of a finite difference: far above rounding, and far below a placement
 LEAST_CURVATURE = 1e-6  # of the mean
 FILLED = 1e-13  # of a capacity: how closely a projection meets it
-MOST_PROJECTION_STEPS = 100
+MOST_PROJECTION_STEPS = 100  # halving alone would be exact by then
 
 
 class Ties(NamedTuple):
-    """The tied coordinates are `offset + matrix @ b`, flattened, at the positions `tied`.
+    """The map `offset + matrix @ b` to the tied coordinates, at the flat positions `tied`.
 
     Each is held there by a row of the coupling among `links`, in which it has that factor.
     `capacity_rows` has the row of each tier's capacity, or -1.
@@ -94,6 +95,8 @@ def ties_of(rewritten: Rewritten, progress: Progress) -> Ties | None:
 
 
 class FirstOrder(Method):
+    """The gradient method, on a problem whose only constraints are the capacities."""
+
     name = "gradient"
 
     def __init__(self, rewritten: Rewritten, progress: Progress, ties: Ties) -> None:
@@ -108,29 +111,52 @@ class FirstOrder(Method):
         self._prices = np.zeros(len(ties.capacity_rows))
 
     def run(self, way: Way) -> None:
-        started, settings = time.perf_counter(), self.progress.settings
+        started = time.perf_counter()
+        b, tied, gap, loss, steps = self._descended()
+        attempt = Attempt(
+            solver="first-order",
+            status="optimal" if gap <= self.best.aim(loss) else "user_limit",
+            groups=b.shape[1],
+            scale=1.0,
+            accuracy=self.progress.settings.tolerance,
+            iterations=steps,
+            solve_seconds=time.perf_counter() - started,
+            strategy=self.name,
+        )
+        self.progress.attempts.append(attempt)
+        self._hand_in(b, tied)
+
+    def _descended(self) -> tuple[Array, Array, float, float, int]:
+        """The last placement, its tied coordinates, the gap, the loss and the number of steps."""
         shares = np.minimum(self.question.capacities / self.question.room.sum(), 0.5)
         b = ahead = np.repeat(shares[:, None], len(self.question.room), axis=1)
         tied = tied_ahead = self._tied(b)
-        momentum, stiffness = 1.0, 1.0
-        stalls, least_gap = 0, np.inf
+        momentum = 1.0
+        stiffness = 1.0
+        stalls = 0
+        least_gap = np.inf
         for number in range(MOST_STEPS):
             loss, slopes = self._tangent(ahead, tied_ahead)
             if number % STEPS_PER_CHECK == 0:
                 curvature = self._curvature(ahead, tied_ahead)
-                gap = self._least_of_tangent(*self._tangent(b, tied), b)[0]
-                stalls = stalls + 1 if gap > least_gap / 2 else 0
-                least_gap = least_gap if stalls else gap
-                if gap <= self.best.aim(loss) / 1.1 or stalls > MOST_STALLS or not np.isfinite(gap):
+                gap, _ = self._least_of_tangent(*self._tangent(b, tied), b)
+                if gap > least_gap / 2:
+                    stalls += 1
+                else:
+                    stalls = 0
+                    least_gap = gap
+                is_closed = gap <= self.best.aim(loss) / MARGIN
+                if is_closed or stalls > MOST_STALLS or not np.isfinite(gap):
                     break
-            if settings.expired:
+            if self.progress.settings.expired:
                 break
 
             stiffness *= SOFTENING
             for _ in range(MOST_STIFFENINGS):
                 metric = stiffness * curvature
                 new = self._projected(ahead - slopes / metric, metric)
-                tied_new, step = self._tied(new), new - ahead
+                tied_new = self._tied(new)
+                step = new - ahead
                 allowed = loss + np.vdot(slopes + metric * step / 2, step)
                 if self._loss(new, tied_new) <= allowed + FILLED * abs(loss):
                     break
@@ -138,24 +164,14 @@ class FirstOrder(Method):
 
             if np.vdot(metric * step, new - b) < 0:  # the momentum leads uphill
                 momentum = 1.0
-            faster = (1 + np.sqrt(1 + 4 * momentum**2)) / 2
+            faster = (1 + np.sqrt(1 + 4 * momentum**2)) / 2  # Nesterov's sequence
             lead = (momentum - 1) / faster
-            ahead, tied_ahead = new + lead * (new - b), tied_new + lead * (tied_new - tied)
-            b, tied, momentum = new, tied_new, faster
-        status = "optimal" if gap <= self.best.aim(loss) else "user_limit"
-        seconds = time.perf_counter() - started
-        attempt = Attempt(
-            "first-order",
-            status,
-            b.shape[1],
-            1.0,
-            settings.tolerance,
-            number,
-            seconds,
-            strategy=self.name,
-        )
-        self.progress.attempts.append(attempt)
-        self._hand_in(b, tied)
+            ahead = new + lead * (new - b)
+            tied_ahead = tied_new + lead * (tied_new - tied)
+            b = new
+            tied = tied_new
+            momentum = faster
+        return b, tied, gap, loss, number
 
     def _hand_in(self, b: Array, tied: Array) -> None:
         problem, ties = self.rewritten.problem, self.ties
@@ -163,9 +179,8 @@ class FirstOrder(Method):
         loss, slopes = self._tangent(b, tied)
         duals = np.zeros(len(problem.coupling.sides))
         duals[ties.links] = -self._slopes(point)[len(b) :].ravel()[ties.tied] / ties.factors
-        for row, price in zip(
-            ties.capacity_rows, self._least_of_tangent(loss, slopes, b)[1], strict=True
-        ):
+        _, prices = self._least_of_tangent(loss, slopes, b)
+        for row, price in zip(ties.capacity_rows, prices, strict=True):
             if row >= 0:
                 duals[row] = price
         x = np.array(point.x)
@@ -185,9 +200,8 @@ class FirstOrder(Method):
         return Evaluation([*b, *rows], np.zeros(0), slice(None))
 
     def _loss(self, b: Array, tied: Array) -> float:
-        return self.rewritten.problem.coupling.offset + float(
-            self._point(b, tied).of(self._cost).sum()
-        )
+        by_file = self._point(b, tied).of(self._cost)
+        return self.rewritten.problem.coupling.offset + float(by_file.sum())
 
     def _slopes(self, point: Evaluation) -> Array:
         """Along each coordinate alone."""
@@ -229,17 +243,17 @@ class FirstOrder(Method):
         room, b = self.question.room, np.empty_like(target)
         for tier, capacity in enumerate(self.question.capacities):
             price, low, high = self._prices[tier], -np.inf, np.inf
-            give = room / metric[tier]
+            mobility = room / metric[tier]
             for _ in range(MOST_PROJECTION_STEPS):
-                row = np.clip(target[tier] - price * give, 0, 1, out=b[tier])
+                row = np.clip(target[tier] - price * mobility, 0, 1, out=b[tier])
                 excess = room @ row - capacity
                 if abs(excess) <= FILLED * capacity or (price == 0 and excess <= 0):
                     break
                 low, high = (price, high) if excess > 0 else (low, price)
-                slope = (room * give) @ ((row > 0) & (row < 1))
+                slope = (room * mobility) @ ((row > 0) & (row < 1))
                 price = max(price + excess / slope, 0) if slope else -np.inf
                 if not low < price < high:
-                    high = min(high, float(np.max(target[tier] / give)))
+                    high = min(high, float(np.max(target[tier] / mobility)))
                     price = (low + high) / 2 if low >= 0 else 0.0
             self._prices[tier] = price
         return b

@@ -17,9 +17,14 @@ from geocache_cvx.engine.coupling import CoupledModel, Inputs
 from geocache_cvx.engine.groups import Groups
 from geocache_cvx.expressions.internals import as_expression
 from geocache_cvx.proofs.formulas import Applied, Coordinate, Evaluation, Formula, Node, Shared, at
-from geocache_cvx.proofs.functions import Share, Supplied
+from geocache_cvx.proofs.functions import Function, Share, Supplied
 from geocache_cvx.proofs.problem import Decomposed
-from geocache_cvx.proofs.separable import Separable
+from geocache_cvx.proofs.separable import Rule, Separable
+
+_ENTRIES_PER_COORDINATE = 3  # the unknown and its two limits
+_LEAST_SCALE = 1e-2  # of a coordinate's unit, for one that is guessed at 0
+_LEAST_SHARE = 1e-3  # of a usual size: what a value at 0 counts as
+_AT_A_POLE = 1e30  # a larger value is the edge of a domain, and no size
 
 
 class Guess(NamedTuple):
@@ -37,9 +42,10 @@ class Guess(NamedTuple):
 
 
 class GroupedModel:
-    """`advice` ends the message if the model is too large.
+    """The conic model of a `problem` on `groups`, scaled around a `guess`.
 
-    With `squares`, those that only the objective has stay there, and need no cones.
+    `advice` ends the message if the model is too large. With `squares`, those that only the
+    objective has stay there, and need no cones.
     """
 
     def __init__(
@@ -51,14 +57,17 @@ class GroupedModel:
         *,
         squares: bool = False,
     ) -> None:
-        separable, count = problem.separable, groups.count
-        per_group = 3 * len(guess.x) + sum(entries(node.function) for node in separable.applied)
-        limits.MODEL.check(count * (per_group + len(separable.rules)), advice)
-        self.groups, self._guess = groups, guess
-        is_plain = not (separable.rules or any(True for _ in separable.inner_data()))
-        self._members = (
-            np.zeros(count, np.int64) if is_plain else groups.members([*separable.inner_data()])
-        )
+        separable = problem.separable
+        per_group = _ENTRIES_PER_COORDINATE * len(guess.x) + len(separable.rules)
+        per_group += sum(entries(node.function) for node in separable.applied)
+        limits.MODEL.check(groups.count * per_group, advice)
+        self.groups = groups
+        self._guess = guess
+        inner_data = list(separable.inner_data())
+        if separable.rules or inner_data:
+            self._members = groups.members(inner_data)
+        else:  # any file will do
+            self._members = np.zeros(groups.count, np.int64)
         self._point = Evaluation(guess.x, guess.shared, self._members)
         # A group's multipliers grow with its size. Sharing that evenly between the primal and the
         # dual side takes SCS about ten times fewer iterations.
@@ -67,14 +76,7 @@ class GroupedModel:
         self._nodes: dict[Node, tuple[Integers, cp.Expression]] = {}
         self._sizes: dict[Node, Array] = {}
 
-        weights: dict[Node, Any] = {}
-        for each in separable.sums:
-            part = each.by_group(1.0, groups.label, (separable.totals, count))
-            if each.node in weights:
-                part = (weights[each.node] + part).tocoo()
-            part.sum_duplicates()
-            part.eliminate_zeros()
-            weights[each.node] = part
+        weights = _weights_by_group(separable, groups)
         self._add_unknowns(separable)
         supports = self._supports(separable, weights)
         kept = [node for node in supports if squares and _is_only_a_cost(problem, node, weights)]
@@ -84,14 +86,7 @@ class GroupedModel:
         costs = problem.coupling.costs[problem.totals]
         penalties = [self._quadratic(node, costs @ weights[node]) for node in kept]
         for rule in separable.rules:
-            where = (
-                np.arange(count)
-                if rule.files is None
-                else np.flatnonzero(rule.files[self._members])
-            )
-            excess = self._argument(rule.excess, where)
-            scaled = excess.over(np.where(excess.size > 0, excess.size, 1)).expr
-            self._constraints.append(scaled == 0 if rule.equality else scaled <= 0)
+            self._add_rule(rule)
         inputs = self._inputs(separable, weights)._replace(penalty=sum(penalties) if kept else None)
         self.coupled = CoupledModel(problem, inputs)
 
@@ -102,16 +97,15 @@ class GroupedModel:
 
     def _add_unknowns(self, separable: Separable) -> None:
         guess, every = self._guess, np.arange(self.groups.count)
-        sizes = np.maximum(np.abs(guess.x), 1e-2 * guess.units[:, None])
+        sizes = np.maximum(np.abs(guess.x), _LEAST_SCALE * guess.units[:, None])
         sizes[np.isfinite(separable.high - separable.low)] = 1
-        self._x, self._scales = cp.Variable(guess.x.shape, name="placement"), sizes / self._stretch
-        for limit, sign in ((separable.low, -1), (separable.high, 1)):
-            if (held := np.isfinite(limit)).any():
-                x, most = (
-                    self._x if held.all() else self._x[held],
-                    limit[held, None] / self._scales[held],
-                )
-                self._constraints.append(x <= most if sign > 0 else x >= most)
+        self._x = cp.Variable(guess.x.shape, name="placement")
+        self._scales = sizes / self._stretch
+        for limit, is_upper in ((separable.low, False), (separable.high, True)):
+            if (is_limited := np.isfinite(limit)).any():
+                x = self._x if is_limited.all() else self._x[is_limited]
+                end = limit[is_limited, None] / self._scales[is_limited]
+                self._constraints.append(x <= end if is_upper else x >= end)
         for index, size in enumerate(sizes):
             self._nodes[Coordinate(index)] = every, times(size, self._x[index])
             self._sizes[Coordinate(index)] = size
@@ -119,6 +113,14 @@ class GroupedModel:
         for index, (z, unit) in enumerate(zip(self._shared, guess.shared_units, strict=True)):
             self._nodes[Shared(index)] = every, (unit * self._stretch[:, None]) @ z
             self._sizes[Shared(index)] = np.full(len(every), unit)
+
+    def _add_rule(self, rule: Rule) -> None:
+        where = np.arange(self.groups.count)
+        if rule.files is not None:
+            where = where[rule.files[self._members]]
+        excess = self._argument(rule.excess, where)
+        scaled = excess.over(np.where(excess.size > 0, excess.size, 1)).expr
+        self._constraints.append(scaled == 0 if rule.equality else scaled <= 0)
 
     def _supports(self, separable: Separable, weights: dict[Node, Any]) -> dict[Applied, Integers]:
         """The groups that need each function, innermost first. Elsewhere it may be undefined."""
@@ -150,19 +152,9 @@ class GroupedModel:
         self._nodes[node] = where, epigraphs.of(node.function, *args)
         if isinstance(node.function, Share):
             self._sizes[node] = np.ones(self.groups.count)
-            return
-        # At a kink or a root the value says nothing of the size; one a little to the side does.
-        aside = [
-            arg.value + (arg.value <= 0) * np.minimum(1e-3 * arg.size, 1 - arg.value)
-            for arg in args
-        ]
-        self._sizes[node] = np.zeros(self.groups.count)
-        values = (
-            node.function.tangent(x, self._members[where])[0]
-            for x in ([arg.value for arg in args], aside)
-        )
-        size = np.abs(list(values))
-        self._sizes[node][where] = np.where((size[0] > 0) & (size[0] < 1e30), size[0], size[1])
+        else:
+            self._sizes[node] = np.zeros(self.groups.count)
+            self._sizes[node][where] = _size_of(node.function, args, self._members[where])
 
     def _quadratic(self, node: Applied, costs: Array) -> cp.Expression:
         """costs @ node, for a function that is a parabola."""
@@ -175,38 +167,46 @@ class GroupedModel:
     def _argument(self, formula: Formula, where: Integers) -> Argument:
         files = self._members[where]
         offset = np.broadcast_to(at(formula.offset, files), len(where))
-        parts, size = [offset * self._stretch[where]] * bool(offset.any()), np.abs(offset)
+        parts = [offset * self._stretch[where]] if offset.any() else []
+        size = np.abs(offset)
         for node, factors in formula.terms.items():
-            if node in self._nodes:
-                factor, (own, expr) = at(factors, files), self._nodes[node]
-                if not np.array_equal(own, where):  # its factor is 0 wherever it was left out
-                    expr = expr[np.minimum(np.searchsorted(own, where), len(own) - 1)]
-                parts.append(times(factor, expr))
-                size = size + np.abs(factor) * self._sizes[node][where]
+            if node not in self._nodes:
+                continue
+            factor = at(factors, files)
+            support, expr = self._nodes[node]
+            if not np.array_equal(support, where):  # its factor is 0 wherever it was left out
+                expr = expr[np.minimum(np.searchsorted(support, where), len(support) - 1)]
+            parts.append(times(factor, expr))
+            size = size + np.abs(factor) * self._sizes[node][where]
         whole = sum(parts[1:], parts[0]) if parts else np.zeros(len(where))
         value = self._spread(self._point.of(formula))[where]
         return Argument(as_expression(whole), np.clip(value, -size, size), size)
 
     def _inputs(self, separable: Separable, weights: dict[Node, Any]) -> Inputs:
         """Every total is a sum over nodes, each entry of which is brought near 1."""
-        sizes, v = np.zeros(separable.totals), [cp.vec(self._x, order="C")[:1]]
-        triples, start = [], 1  # scipy.sparse would take longer to stack than a small solve does
+        sizes = np.zeros(separable.totals)
+        v = [cp.vec(self._x, order="C")[:1]]  # a spare entry, so that it is never empty
+        start = 1
+        triples = []  # scipy.sparse would take longer to stack than a small solve does
         for node, matrix in weights.items():
-            if node in self._nodes:
-                where, expr = self._nodes[node]
-                size = np.where(self._sizes[node] > 0, self._sizes[node], 1)[where]
-                v.append(times(1 / size, expr))
-                used = np.isin(matrix.col, where)
-                rows, factors = matrix.row[used], matrix.data[used]
-                columns = np.searchsorted(where, matrix.col[used])
-                scales = size / self._stretch[where]
-                triples.append((factors * scales[columns], rows, start + columns))
-                if not isinstance(node, Applied):
-                    size = np.maximum(np.abs(self._point.of_node(node)), 1e-3 * size)
-                sizes += np.bincount(rows, np.abs(factors) * size[columns], len(sizes))
-                start += len(where)
-        units, each = self._guess.shared_units, np.arange(len(self._shared))
-        triples.append((units, len(sizes) + each, start + each))
+            if node not in self._nodes:
+                continue
+            where, expr = self._nodes[node]
+            size = np.where(self._sizes[node] > 0, self._sizes[node], 1)[where]
+            v.append(times(1 / size, expr))
+            is_used = np.isin(matrix.col, where)
+            rows = matrix.row[is_used]
+            factors = matrix.data[is_used]
+            columns = np.searchsorted(where, matrix.col[is_used])
+            scales = size / self._stretch[where]
+            triples.append((factors * scales[columns], rows, start + columns))
+            if not isinstance(node, Applied):
+                size = np.maximum(np.abs(self._point.of_node(node)), _LEAST_SHARE * size)
+            sizes += np.bincount(rows, np.abs(factors) * size[columns], len(sizes))
+            start += len(where)
+        units = self._guess.shared_units
+        shared = np.arange(len(units))
+        triples.append((units, len(sizes) + shared, start + shared))
         factors, rows, columns = map(np.concatenate, zip(*triples, strict=True))
         shape = len(sizes) + len(units), start + len(units)
         matrix = sparse.coo_array((factors, (rows, columns)), shape)
@@ -217,10 +217,33 @@ class GroupedModel:
         return np.broadcast_to(values, self.groups.count)
 
 
+def _weights_by_group(separable: Separable, groups: Groups) -> dict[Node, Any]:
+    """For each node, its weight in each total from each group, as a sparse totals x groups."""
+    weights: dict[Node, Any] = {}
+    for each in separable.sums:
+        part = each.by_group(1.0, groups.label, (separable.totals, groups.count))
+        if each.node in weights:
+            part = (weights[each.node] + part).tocoo()
+        part.sum_duplicates()
+        part.eliminate_zeros()
+        weights[each.node] = part
+    return weights
+
+
+def _size_of(function: Function, args: Sequence[Argument], files: Integers) -> Array:
+    """At a kink or a root the value says nothing of the size; one a little to the side does."""
+    aside = [
+        arg.value + (arg.value <= 0) * np.minimum(_LEAST_SHARE * arg.size, 1 - arg.value)
+        for arg in args
+    ]
+    here = np.abs(function.tangent([arg.value for arg in args], files)[0])
+    beside = np.abs(function.tangent(aside, files)[0])
+    return np.where((here > 0) & (here < _AT_A_POLE), here, beside)
+
+
 def _is_only_a_cost(problem: Decomposed, node: Applied, weights: dict[Node, Any]) -> bool:
     """Whether `node` is a parabola that no constraint and no other function has."""
-    if not node.function.is_quadratic or any(
-        node in each.terms for each in problem.separable.formulas
-    ):
+    is_inside_another = any(node in each.terms for each in problem.separable.formulas)
+    if is_inside_another or not node.function.is_quadratic:
         return False
     return not problem.coupling.matrix[:, problem.totals[weights[node].row]].nnz

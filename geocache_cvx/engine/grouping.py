@@ -29,6 +29,7 @@ from geocache_cvx.engine.surrogate import Surrogate
 from geocache_cvx.engine.within_rules import projected
 
 MOST_ROUNDS = 200  # with one solver and tuning
+RETRY_FILLS = (1, 1e-3, None)  # guesses after failures, in turn: even, nearly empty, and no new one
 MOST_STALLS = 2  # rounds that fail to halve the gap, while the model can still get finer
 AGREEMENT = 1e-3  # of the loss: a stalled solver's answer counts if its own bound is this close
 SETTLED = 0.02  # of the gap: new tangents that raise the model's loss by less have done their work
@@ -56,7 +57,7 @@ class _Round(NamedTuple):
 
 
 class Grouping(Method):
-    """Without `grouping`, every file has unknowns of its own.
+    """The method of groups. Without `grouping`, every file has unknowns of its own.
 
     Where splitting alone will not do and the relative gap is over `hands_over_above`, it stops, and
     leaves a start for the next method.
@@ -169,10 +170,8 @@ class Grouping(Method):
         proof = self._proved(found, responder, self._start(found, x, surrogate.groups.label))
         solved = _Round(x, loss, found, proof, responder)
 
-        rows = self._rows
-        clean = np.vstack(
-            [cleaned(x[:rows], SPECKS * self.progress.attempts[-1].accuracy), x[rows:]]
-        )
+        clean = x.copy()
+        clean[: self._rows] = cleaned(x[: self._rows], SPECKS * self.progress.attempts[-1].accuracy)
         for candidate in self._candidates(solved, clean):
             self._offer(candidate, found.unknowns)
             if self.best.is_finished or (self.best.exists and self.progress.settings.expired):
@@ -258,18 +257,15 @@ class Grouping(Method):
         if self.best.exists:
             return
         surrogate = self.surrogate
-        if self.progress.attempts and self.progress.attempts[-1].status in (
-            cp.INFEASIBLE,
-            cp.INFEASIBLE_INACCURATE,
-        ):
+        if self.progress.seems_infeasible:
             worth = self.progress.popularity / self.question.room
             scores = [worth[: len(surrogate.room)], *surrogate.problem.separable.inner_data()]
             surrogate = surrogate.split_along(surrogate.groups.copies.astype(float), scores)
+        fill = RETRY_FILLS[self._failures % len(RETRY_FILLS)]
         self._failures += 1
-        if turn := self._failures % 3:  # an even guess, a nearly empty one, and no new one in turn
-            surrogate = surrogate.evenly(
-                np.resize(self.question.units.shares, self._rows) * (1 if turn == 1 else 1e-3)
-            )
+        if fill is not None:
+            shares = np.resize(self.question.units.shares, self._rows)
+            surrogate = surrogate.evenly(shares * fill)
         self.surrogate = surrogate
 
     @cached_property

@@ -7,19 +7,29 @@ from typing import Any
 
 import numpy as np
 
-from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers
 from geocache_cvx.proofs.separable import DenseSum, Separable, SparseSum
 
 FEW = 200  # so few kinds of file are quicker to solve once than to group and split
 MOST = 3000  # groups that splitting leads to
-_BINS = 120
-_LEVELS = 4096
-_SAMPLE = 2000
+_BINS = 120  # first groups, with which a conic solve takes about as long as setting it up
+_BINS_IN_ALL = 12 * _BINS  # where each kind of file needs bins of its own
+_MOST_KINDS = 16  # past which files with and without weight are no longer kept apart
+_LEVELS = 4096  # of a histogram, which stands in for sorting millions of files
+_WIDEST_RANGE = 1e-40  # of the top file's value: all below share a level
+_LEAST_RANGE = 1e-9  # relative: values within it differ by rounding alone
+_SAMPLE = 2000  # files, which usually show at once that they are not equal
+_MOST_PIECES = 64  # of one group in one split
+_NO_PIECE = 0.1  # a share of a further piece that is not worth a cut
+_HASH_SHIFT, _HASH_FACTOR = np.uint64(31), np.uint64(0x9E3779B97F4A7C15)  # as in SplitMix64
 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """File j is in group `label[j]`. If `exact`, the files of a group do not differ at all."""
+    """A partition of the files: file j is in group `label[j]`.
+
+    If `exact`, the files of a group do not differ at all.
+    """
 
     label: Integers
     count: int
@@ -48,26 +58,16 @@ class Groups:
         """
         kinds = cls._by_hash(list(_patterns(problem, with_weights=False)), problem.files)
         for each in problem.sums:  # a formula may mean nothing for a file that it has no weight on
-            if isinstance(each, DenseSum) and kinds.count <= 16 and not np.all(each.weights):
+            if (
+                isinstance(each, DenseSum)
+                and kinds.count <= _MOST_KINDS
+                and not np.all(each.weights)
+            ):
                 kinds = _renumbered(2 * kinds.label + (each.weights != 0))
-        bins = int(np.clip(12 * _BINS / max(int((kinds.copies > 1).sum()), 1), 2, _BINS))
+        large_kinds = max(int((kinds.copies > 1).sum()), 1)
+        bins = int(np.clip(_BINS_IN_ALL / large_kinds, 2, _BINS))
         code = _binned(worth, room, stored, bins)
         return _renumbered(code if kinds.count == 1 else kinds.label * (bins + 2) + code)
-
-    @classmethod
-    def by_rank(
-        cls, problem: Separable, worth: Array, room: Array, capacities: Array, bins: int
-    ) -> "Groups":
-        """About so many `bins` of rank, which end where caches do. Equal files may part ways."""
-        if problem.files <= bins + 10:
-            return cls.singles(problem.files)
-        order, rank = np.argsort(-worth, kind="stable"), np.empty(problem.files)
-        rank[order] = np.cumsum(room[order]) - room[order]
-        first = capacities.min(where=capacities > 0, initial=room.sum()) / 4
-        edges = [*np.geomspace(first, room.sum(), bins), *capacities, *np.cumsum(capacities)]
-        kinds = cls._by_hash(list(_patterns(problem, with_weights=False)), problem.files)
-        code = kinds.label * (len(edges) + 1) + np.searchsorted(np.sort(edges), rank, "right")
-        return _renumbered(np.unique(code, return_inverse=True)[1])
 
     @classmethod
     def _by_hash(cls, data: list[Any], files: int) -> "Groups":
@@ -117,7 +117,8 @@ class Groups:
         more = min(2 * self.count + _BINS, MOST - self.count)
         if self.exact or more <= 0 or not urgency.any():
             return self
-        pieces = np.clip(np.ceil(more * urgency / urgency.sum() - 0.1), 1, 64).astype(np.int64)
+        wanted = np.ceil(more * urgency / urgency.sum() - _NO_PIECE)
+        pieces = np.clip(wanted, 1, _MOST_PIECES).astype(np.int64)
         files = np.flatnonzero((pieces > 1)[self.label])
         label = self.label[files]
         position = sum(self._across(score[files], label) for score in scores)
@@ -131,7 +132,8 @@ class Groups:
         low, high = np.full(self.count, np.inf), np.full(self.count, -np.inf)
         np.minimum.at(low, label, values)
         np.maximum.at(high, label, values)
-        width = np.maximum(high - low, 1e-9 * np.abs(np.nan_to_num(high))) * (1 + 1e-9) + 1e-300
+        width = np.maximum(high - low, _LEAST_RANGE * np.abs(np.nan_to_num(high)))
+        width = width * (1 + _LEAST_RANGE) + ALMOST_ZERO
         return np.asarray((values - low[label]) / width[label])
 
 
@@ -149,15 +151,14 @@ def _binned(worth: Array, room: Array, stored: float, bins: int) -> Integers:
     top = worth.max()
     if not top > 0:
         return np.zeros(len(worth), np.int64)
-    bottom = max(np.min(worth, where=worth > 0, initial=top), 1e-40 * top)
-    step = max(np.log(top / bottom), 1e-9) / _LEVELS
+    bottom = max(np.min(worth, where=worth > 0, initial=top), _WIDEST_RANGE * top)
+    step = max(np.log(top / bottom), _LEAST_RANGE) / _LEVELS
     level = np.log(np.maximum(worth, bottom) / bottom) / step + 1
     level = level.astype(np.int64) * (worth > 0)
     room_by_level = Groups(level, _LEVELS + 2, exact=False).total(room)
     full = len(room_by_level) - 1 - np.searchsorted(np.cumsum(room_by_level[::-1]), stored)
-    urgency = np.cbrt(
-        room_by_level * np.exp(step * np.minimum(np.arange(len(room_by_level)) - full, 0))
-    )
+    levels_below_full = np.maximum(full - np.arange(len(room_by_level)), 0)
+    urgency = np.cbrt(room_by_level * np.exp(step * -levels_below_full))
     urgency[0] = 0
     share = (np.cumsum(urgency) - urgency / 2) / urgency.sum()
     return np.asarray(np.append(0, 1 + (bins * share[1:]).astype(np.int64))[level])
@@ -172,7 +173,8 @@ def _patterns(problem: Separable, *, with_weights: bool) -> Iterator[Any]:
             pattern = np.zeros(problem.files, np.uint64) if pattern is None else pattern
             entries = [each.row + number * problem.totals, each.weights * with_weights + 0.0]
             np.add.at(pattern, each.files, _hashed(entries))
-    yield from () if pattern is None else (pattern,)
+    if pattern is not None:
+        yield pattern
 
 
 def _hashed(data: list[Any]) -> Any:
@@ -181,6 +183,6 @@ def _hashed(data: list[Any]) -> Any:
     for each in data:
         hashes = hashes + (each.view(np.uint64) if each.itemsize == 8 else each)
         for _ in range(2):
-            hashes ^= hashes >> np.uint64(31)
-            hashes *= np.uint64(0x9E3779B97F4A7C15)
+            hashes ^= hashes >> _HASH_SHIFT
+            hashes *= _HASH_FACTOR
     return hashes

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers
 from geocache_cvx.engine.grouped import Guess
 from geocache_cvx.proofs.formulas import (
     Applied,
@@ -21,7 +21,11 @@ from geocache_cvx.proofs.functions import Exp, Shape, Share, Supplied
 from geocache_cvx.proofs.problem import Decomposed
 from geocache_cvx.proofs.separable import Separable
 
-_LEVELS = (0, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 1)
+_LEVELS = (0, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 1)  # first tangents; most files get little
+_BARELY_STORED = 0.01  # the share at which gains are read, since few files get more
+_LEAST_RATIO = 1e-100  # to the top file's value, which keeps its logarithm finite
+_NEARLY_ALL = 1 - 1e-9  # of the library: such a cache holds everything
+_ROUGHLY = 1e-6  # a guess needs no finer level
 
 
 def gains(problem: Decomposed, even: Array) -> Array:
@@ -29,11 +33,13 @@ def gains(problem: Decomposed, even: Array) -> Array:
 
     A curved total that only a constraint uses counts as much as the objective does.
     """
-    separable, tiers = problem.separable, [Coordinate(row) for row in range(len(even))]
-    x = [*map(float, np.minimum(even, 0.01)), *[0.0] * (len(separable.low) - len(even))]
-    point = Evaluation(x, 0.5 * np.isfinite(separable.shared_low), slice(None))
-    costs = problem.coupling.costs[problem.totals]
-    priced, unpriced = costs, np.where(costs == 0, separable.signs, 0)
+    separable = problem.separable
+    tiers = [Coordinate(row) for row in range(len(even))]
+    x = np.zeros(len(separable.low))
+    x[: len(even)] = np.minimum(even, _BARELY_STORED)
+    point = Evaluation(x.tolist(), 0.5 * np.isfinite(separable.shared_low), slice(None))
+    priced = problem.coupling.costs[problem.totals]
+    unpriced = np.where(priced == 0, separable.signs, 0)
     parts: list[Array] = []
     for prices in (priced, unpriced):
         part: Any = 0.0
@@ -41,7 +47,8 @@ def gains(problem: Decomposed, even: Array) -> Array:
             if prices[each.row].any():
                 slopes = point.gradient(Formula({each.node: 1.0}))
                 slope = sum(slopes.get(tier, 0.0) for tier in tiers)
-                part = plus(part, np.maximum(each.cost(prices, None, separable.files) * -slope, 0))
+                gain = each.cost(prices, None, separable.files) * -slope
+                part = plus(part, np.maximum(gain, 0))
         if isinstance(part, np.ndarray) and part.size > 1 and 0 < part.sum() < np.inf:
             parts.append(np.divide(part, part.sum(), out=part))
     return np.asarray(sum(parts[1:], parts[0])) if parts else np.zeros(separable.files)
@@ -63,15 +70,18 @@ def likely_placement(problem: Separable, worth: Array, room: Array, even: Array)
     steepness = 1.0
     for node in problem.applied:
         slope = sum(np.abs(each) for each in empty.gradient(Formula({node: 1.0})).values())
-        steepness = max(steepness, float(np.max(slope / np.maximum(empty.of_node(node), 1e-300))))
-    dose = np.log(np.maximum(worth / worth.max(), 1e-100)) / steepness
+        steepness = max(
+            steepness, float(np.max(slope / np.maximum(empty.of_node(node), ALMOST_ZERO)))
+        )
+    dose = np.log(np.maximum(worth / worth.max(), _LEAST_RATIO)) / steepness
 
     def surplus(level: float, share: float) -> float:
         return float(room @ np.clip(dose - level, 0, 1) - share * room.sum())
 
     for row, share in zip(spread, even, strict=True):
-        if 0 < share < 1 - 1e-9:
-            row[:] = np.clip(dose - brentq(surplus, dose.min() - 2, 1, (share,), 1e-6), 0, 1)
+        if 0 < share < _NEARLY_ALL:
+            level = brentq(surplus, dose.min() - 2, 1, args=(share,), xtol=_ROUGHLY)
+            row[:] = np.clip(dose - level, 0, 1)
     return spread
 
 
@@ -79,8 +89,8 @@ def completed(problem: Separable, placement: Array, members: Integers) -> Guess:
     """`placement` by group, and each other unknown where it balances its first formula."""
     tiers, groups = placement.shape
     x = np.vstack([placement, np.zeros((len(problem.low) - tiers, groups))])
-    shared, sizes = np.zeros(len(problem.shared_low)), dict[Node, float]()
-    sizes |= {Coordinate(row): 1.0 for row in range(tiers)}
+    shared = np.zeros(len(problem.shared_low))
+    sizes: dict[Node, float] = {Coordinate(row): 1.0 for row in range(tiers)}
     beside = {id(arg): node.args[0] for node in problem.applied for arg in node.args}
     in_shares = {id(node.args[0]) for node in problem.applied if node.function == Share()}
     for formula in problem.formulas:
@@ -109,9 +119,8 @@ def completed(problem: Separable, placement: Array, members: Integers) -> Guess:
             x[index] = 1
     units = np.array([sizes.get(Coordinate(index), 1.0) for index in range(len(x))])
     shared_units = np.array([sizes.get(Shared(index), 1.0) for index in range(len(shared))])
-    return Guess(
-        x, shared, units, shared_units, _samples(x, tiers) if has_tangents(problem) else ()
-    )
+    visited = _samples(x, tiers) if has_tangents(problem) else []
+    return Guess(x, shared, units, shared_units, visited)
 
 
 def has_tangents(problem: Separable) -> bool:

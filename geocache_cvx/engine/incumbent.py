@@ -25,6 +25,7 @@ _LEAST_TYPICAL = 1e-2  # of an unknown's usual size, for one that a solver left 
 _LEAST_AIM = 1e-3  # of the typical size
 _LAST_DIGITS = 1e-13  # of the loss: no search gets closer
 _WIDE_GAP = 1e-4  # of the size: a solver's "optimal" is not believed past this
+_PRICE_MARGIN = 10  # times what the limits are worth: a larger loss is mostly out of their reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,7 @@ class Incumbent:
         self.bound: CheckedBound | None = None
         self._offset = 0.0  # the part of the loss that the solver does not see
         self._typical = 0.0  # the size of the rest
-        self._worth = np.inf  # of the constraints, at their prices
+        self._priced_limits = np.inf  # what the constraints' limits are worth
 
     @property
     def exists(self) -> bool:
@@ -141,9 +142,8 @@ class Incumbent:
         """
         size = self._size_near(loss)
         if not self.question.fills:
-            seen = min(
-                abs(loss), abs(loss - self._offset), max(10 * self._worth, _LEAST_AIM * size)
-            )
+            at_stake = max(_PRICE_MARGIN * self._priced_limits, _LEAST_AIM * size)
+            seen = min(abs(loss), abs(loss - self._offset), at_stake)
             least = max(_LEAST_AIM * self._typical, _LAST_DIGITS * abs(loss) / self.tolerance)
             size = min(size, max(seen, least))
         return max(_MARGIN * self.tolerance * size, self.question.enough)
@@ -156,7 +156,7 @@ class Incumbent:
         )
         self._offset = form.offset
         self._typical = float(np.abs(form.costs) @ typical)
-        self._worth = float(np.abs(found.duals) @ np.abs(form.sides))
+        self._priced_limits = float(np.abs(found.duals) @ np.abs(form.sides))
 
     def offer(self, b: Array, own: Own, attempt: Attempt | None) -> None:
         """Repair `b` in place, and keep it if it is the best so far.

@@ -4,6 +4,7 @@ import logging
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 
+import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.values import Array, Integers
@@ -20,7 +21,7 @@ from geocache_cvx.solvers.settings import SolverSettings
 log = logging.getLogger(__name__)
 Way = tuple[Backend, Tuning]
 
-MANY = 200  # files, each with unknowns of its own
+MANY = 200  # files with unknowns of their own, past which some solvers want another scale
 SEARCH_SHARE = 0.1  # of the aim, which the search for each file's response may lose
 LEAST_SHARED_UNIT = 1e-2  # of a shared unknown's usual size
 
@@ -37,6 +38,12 @@ class Progress:
     @property
     def is_over(self) -> bool:
         return self.best.is_finished or self.settings.expired
+
+    @property
+    def seems_infeasible(self) -> bool:
+        """By the word of the latest solver, which only steers the search."""
+        infeasible = (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
+        return bool(self.attempts) and self.attempts[-1].status in infeasible
 
 
 class Method(ABC):
@@ -62,7 +69,8 @@ class Method(ABC):
         if not model.is_finite:
             return None
         backend, tuning = way
-        scale = tuning.scale * (backend.large_scale if self.name == "full" and groups > MANY else 1)
+        is_large = self.name == "full" and groups > MANY
+        scale = tuning.scale * (backend.large_scale if is_large else 1)
         run = self.progress.settings.run(model.problem(scale), backend, tuning, groups)
         self.progress.attempts.append(replace(run.attempt, strategy=self.name))
         if not run.has_values:
@@ -73,8 +81,14 @@ class Method(ABC):
         """For an answer near that `loss`, whose coordinates are about as large as `units`."""
         settings, aim = self.progress.settings, self.best.aim(loss)
         size = max(abs(loss - self.question.constant), aim / settings.tolerance)
-        parts = self.rewritten.problem.separable, self.rewritten.subproblems
-        return Responder(*parts, units, size, SEARCH_SHARE * aim, settings.deadline)
+        return Responder(
+            self.rewritten.problem.separable,
+            self.rewritten.subproblems,
+            units,
+            size,
+            precision=SEARCH_SHARE * aim,
+            deadline=settings.deadline,
+        )
 
     def _start(self, found: Multipliers, x: Array, label: Integers) -> WarmStart:
         columns = self.rewritten.problem.shared
@@ -111,7 +125,8 @@ class Method(ABC):
         """Note the gap after the latest attempt, and log it."""
         best, attempts = self.best, self.progress.attempts
         gap = best.gap / best.size if np.isfinite(best.gap / best.size) else None
-        attempts[-1] = attempt = replace(attempts[-1], repair=repair, relative_gap=gap)
+        attempt = replace(attempts[-1], repair=repair, relative_gap=gap)
+        attempts[-1] = attempt
         log.info(
             "call %d (%s, %s, %s, %d groups): %s; loss %.9g, bound %.9g, relative gap %s",
             *(len(attempts), self.name, self.rewritten.decomposition.rewriting.form),

@@ -25,7 +25,7 @@ from geocache_cvx.engine.within_rules import projected
 from geocache_cvx.proofs.formulas import Evaluation
 
 MOST_PRICES = 48  # each costs a pass or two whenever the Hessian is measured
-MOST_STEPS = 80
+MOST_STEPS = 80  # a safeguard: stalls end a search before
 MOST_STALLS = 12  # steps in a row that leave the predicted gain above half of its least
 VARIATION = 1e-2  # of a price: the step over which the Hessian is measured
 KINK = 3  # times more curvature on one side than on the other
@@ -36,7 +36,7 @@ FINER = 1e-3  # the totals are only as exact as the root of the master's accurac
 CLOSE = 0.3  # of the aim: with a smaller predicted gain, the prices are good enough
 NEAR = 3  # aims: a mix whose totals had to move by less than they are worth is checked
 OVERSHOOT = 8  # by which each step then grows
-LEAST_STIFFNESS = 1e-5
+LEAST_STIFFNESS = 1e-5  # longer steps leave the master too badly scaled to solve
 COLUMNS = 6, 16  # that the master keeps, at the least and at the most
 COLUMN_ENTRIES = 4e7  # in all of them together
 UNUSED = 1e-7  # a column with less weight is dropped first
@@ -65,7 +65,7 @@ class _Step(NamedTuple):
 
 @dataclass
 class _Pace:
-    """The metric is `stiffness` times the Hessian, so a larger one means shorter steps."""
+    """The length of the steps. The metric is `stiffness` times the Hessian: more means shorter."""
 
     stiffness: float = 1.0
     stalls: int = 0
@@ -90,7 +90,7 @@ class _Pace:
 
 
 class PriceSearch(Method):
-    """It starts from the multipliers `found` for a coarser model, and that model's `start`."""
+    """The method of prices, from the multipliers `found` for a coarser model and its `start`."""
 
     name = "prices"
 
@@ -114,11 +114,14 @@ class PriceSearch(Method):
         loss = problem.coupling.offset + float(problem.coupling.costs @ self._found.unknowns)
         responder = self._responder(loss, self._units)
         centre, value = self._column_and_bound(self._found, responder)
-        way = way[0], way[1]._replace(tighten=FINER * way[1].tighten)
+        if not np.isfinite(value):
+            return
+        backend, tuning = way
+        way = backend, tuning._replace(tighten=FINER * tuning.tighten)
         columns = [centre]
         measured_at = np.full(len(centre.prices), np.inf)
         pace = _Pace()
-        for _ in range(MOST_STEPS if np.isfinite(value) else 0):
+        for _ in range(MOST_STEPS):
             if self._moved(centre.prices, measured_at) > STALE:
                 metric, kinks = self._root_of_hessian(centre, responder)
                 measured_at = centre.prices
@@ -163,8 +166,11 @@ class PriceSearch(Method):
         problem, form = self.rewritten.problem, self.rewritten.problem.coupling
         reduced = form.reduced_costs(found.duals)
         column = self._column(reduced[problem.inputs], responder)
-        self._from = self._from._replace(x=column.x, label=np.arange(column.x.shape[1]))
-        self._from = self._from._replace(shared=column.inputs[len(problem.totals) :])
+        self._from = self._from._replace(
+            x=column.x,
+            label=np.arange(column.x.shape[1]),
+            shared=column.inputs[len(problem.totals) :],
+        )
         auxiliary = np.delete(reduced * found.unknowns, problem.inputs).sum()
         return column, form.offset - float(form.sides @ found.duals) + auxiliary + column.paid
 

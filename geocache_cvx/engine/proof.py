@@ -12,11 +12,11 @@ from geocache_cvx.proofs.checker import Block, lower_bound, prices_of, vanishes
 from geocache_cvx.proofs.problem import Decomposed
 
 _FIRST_SHARED_STEP = 2e-3  # of a shared unknown's unit
-_PASSES_PER_SHARED = 15
+_PASSES_PER_SHARED = 15  # over all files, which are costly; each closes most of what is left
 
 
 class WarmStart(NamedTuple):
-    """File j is searched from column `label[j]` of `x`. `shared_units` size those unknowns."""
+    """Where searches begin: file j at column `label[j]` of `x`, and the `shared` unknowns."""
 
     x: Array
     label: Integers
@@ -25,7 +25,7 @@ class WarmStart(NamedTuple):
 
 
 class Proof(NamedTuple):
-    """`lower` is the checker's bound for `duals`, or -inf. The best `responses` come first.
+    """The checker's bound `lower` for some `duals`, or -inf; and the `responses`, the best first.
 
     `prices` are those of the totals, and `multipliers` those of each rule at each file.
     """
@@ -41,13 +41,12 @@ def prove(problem: Decomposed, duals: Array, responder: Responder, start: WarmSt
     """The bound that `duals` give, with the best cuts that the `responder` finds."""
     with np.errstate(all="ignore"):
         prices = prices_of(problem, problem.coupling.in_dual_cones(duals))
-        mix, responses = best_mix(
-            problem, prices[problem.totals], prices[problem.shared], responder, start
-        )
+        of_totals, of_shared = prices[problem.totals], prices[problem.shared]
+        mix, responses = best_mix(problem, of_totals, of_shared, responder, start)
         multipliers = sum(weight * each.multipliers for weight, each in mix)
         lower = lower_bound(problem, duals, _mixed_blocks(mix))
     light = [each._replace(blocks=()) for each in responses]
-    return Proof(lower, duals, prices[problem.totals], np.asarray(multipliers), light)
+    return Proof(lower, duals, of_totals, np.asarray(multipliers), light)
 
 
 def best_mix(

@@ -22,12 +22,12 @@ Own = Mapping[int, Array]  # the values of the terms' own variables, by id
 
 _RESOLUTION = 0.1  # of what a STEP changes
 _LIKELY_SHARES = 1e-6, 0.5  # of the library in one cache, at the least and at the most
-_SHARE_WITHOUT_CAPACITY = 0.1
+SHARE_WITHOUT_CAPACITY = 0.1  # a guess, for a tier that the terms are to size
 
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """Minimise `loss` over `placement`, rows x files in [0, 1], and any other variables in it.
+    """A problem: minimise `loss` over `placement`, rows x files in [0, 1], and any other variables.
 
     `conditions` are listed by the place that they come from. Among them is that each row stores at
     most its entry of `capacities`, where a file takes its entry of `room`. With `fills`, the loss
@@ -63,7 +63,7 @@ class Question:
     @cached_property
     def units(self) -> Units:
         shares = np.clip(self.capacities / self.room.sum(), *_LIKELY_SHARES)
-        shares[np.isinf(self.capacities)] = _SHARE_WITHOUT_CAPACITY
+        shares[np.isinf(self.capacities)] = SHARE_WITHOUT_CAPACITY
         return Units([self.loss, *self.constraints], self.placement, self.own, shares)
 
     @cached_property
@@ -102,16 +102,15 @@ class Question:
         for place in self.unreported:
             for written in (each.written for each in self.conditions[place] if each.is_equality):
                 for name, expression in (written.args, written.args[::-1]):
-                    is_plain = isinstance(name, cp.Variable) and not attributes(name)
-                    is_given = [each.id for each in expression.variables()] == [self.placement.id]
-                    if (
-                        is_plain
-                        and is_given
-                        and name is not self.placement
-                        and name.shape == expression.shape
-                    ):
+                    if self._is_name_for(name, expression):
                         found.setdefault(name.id, (written, expression))
         return found
+
+    def _is_name_for(self, name: cp.Expression, expression: cp.Expression) -> bool:
+        is_plain = isinstance(name, cp.Variable) and not attributes(name)
+        is_given = [each.id for each in expression.variables()] == [self.placement.id]
+        is_other = name is not self.placement
+        return is_plain and is_given and is_other and name.shape == expression.shape
 
     def values(self, b: Array, own: Own) -> Values:
         return Values({**own, self.placement.id: b})

@@ -16,7 +16,7 @@ from geocache_cvx.proofs.certificate import Certificate
 
 _SEARCH_SHARE = 1e-3  # of the gap allowed, which the search for cuts may lose
 _LEAST_UNIT = 1e-2  # of an unknown's size at a sample point
-_SCALES = 1e-100, 1e100
+_SCALES = 1e-100, 1e100  # a certificate with others would overflow
 
 
 def rechecked(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers
 from geocache_cvx.engine.subproblems import Effort, Solved, Subproblem
 from geocache_cvx.proofs.checker import Block, Cut
 from geocache_cvx.proofs.formulas import Formula
@@ -17,7 +17,7 @@ BLOCK = 2**15  # files whose temporary arrays stay in the processor's cache
 
 
 class Responses(NamedTuple):
-    """Every file's best `x` at these values of the `shared` unknowns.
+    """The best `x` of every file at these values of the `shared` unknowns.
 
     `least` estimates from below what each file pays, and `slopes` how the sum of that moves with
     the shared unknowns. `multipliers` is the price of each rule at each file. `blocks` has the cuts
@@ -34,7 +34,7 @@ class Responses(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Responder:
-    """Solves the `subproblems` of every file of `problem`.
+    """The solver of the `subproblems` of every file of `problem`.
 
     `units` is each coordinate's usual size. `size` and `precision` are of all files' costs.
     """
@@ -54,7 +54,7 @@ class Responder:
     def respond(self, cost: Formula, shared: Array, start: Array, label: Integers) -> Responses:
         """Minimise `cost` for every file j, searching from column `label[j]` of `start`."""
         problem = self.problem
-        precision = max(self.precision / problem.files / len(self.subproblems), 1e-300)
+        precision = max(self.precision / problem.files / len(self.subproblems), ALMOST_ZERO)
         effort = Effort(self.units, self.size / problem.files, precision, self.deadline)
         x = np.empty((len(start), problem.files))
         least = np.zeros(problem.files)

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.engine.closed_form import DoseLimit, best_dose
 from geocache_cvx.engine.cutting_planes import Minimum, Search, minimise
-from geocache_cvx.engine.supply import Supply
+from geocache_cvx.engine.dose import DoseLimit, Supply, best_dose
 from geocache_cvx.proofs.formulas import (
     Applied,
     Coordinate,
@@ -31,12 +30,17 @@ from geocache_cvx.proofs.separable import Rule, Separable
 _MOST_PARTS = 3  # the checker gets a cut for every combination of the parts' own cuts
 _CORNER = 1e-4  # a point this near to a corner of its box is in it
 _PENALTY = 1e3  # how much steeper than the cost a broken rule is made
-_FIRST_DOSE_STEP = 0.1
+_FIRST_DOSE_STEP = 0.1  # of the dose at the start, which is usually near
 _FIRST_STEP = 0.03  # of a coordinate's unit
+_PARALLEL = 1e-13  # factors that are in proportion but for this rounding weigh the same dose
+_FLAT = 1e-150  # the slope of a rule that no coordinate moves
 
 
 class Effort(NamedTuple):
-    """`units` is each coordinate's usual size. `size` and `precision` are of one file's cost."""
+    """How finely to search, and until when.
+
+    `units` is each coordinate's usual size. `size` and `precision` are of one file's cost.
+    """
 
     units: Array
     size: float
@@ -75,10 +79,9 @@ def subproblems_of(problem: Separable) -> list["Subproblem"]:
     in_rules = [coordinates_in(rule.excess) for rule in problem.rules]
     parts: list[frozenset[int]] = []
     for tie in filter(None, [*used.values(), *in_rules]):
-        parts = [
-            *(part for part in parts if not part & tie),
-            tie.union(*(p for p in parts if p & tie)),
-        ]
+        touched = [part for part in parts if part & tie]
+        parts = [part for part in parts if not part & tie]
+        parts.append(tie.union(*touched))
     every = frozenset(range(len(problem.low)))
     linear = every.difference(*parts)
     boxed = frozenset(
@@ -102,7 +105,7 @@ def subproblems_of(problem: Separable) -> list["Subproblem"]:
 
 @dataclass(frozen=True, eq=False)
 class Subproblem:
-    """Some `coordinates` of `problem`, with the functions `applied` to them and their `rules`."""
+    """A part of a file's problem: some `coordinates`, the functions `applied`, and the `rules`."""
 
     problem: Separable
     coordinates: list[int]
@@ -113,7 +116,9 @@ class Subproblem:
     @property
     def dimensions(self) -> int:
         """Of the search."""
-        return 0 if self._has_closed_form else len(self.coordinates) if self.reach is None else 1
+        if self._has_closed_form:
+            return 0
+        return len(self.coordinates) if self.reach is None else 1
 
     @cached_property
     def reach(self) -> Array | None:
@@ -130,7 +135,7 @@ class Subproblem:
             if reach is None:
                 reach = np.abs(factors[:, np.abs(factors).sum(axis=0).argmax()])
                 reach /= reach.sum()
-            if not np.allclose(factors, reach[:, None] * factors.sum(axis=0), 1e-13, 0):
+            if not np.allclose(factors, reach[:, None] * factors.sum(axis=0), _PARALLEL, 0):
                 return None
         return np.full(len(low), 1 / len(low)) if reach is None else reach
 
@@ -152,9 +157,8 @@ class Subproblem:
         x, minimum = search(cost, shared, start, block, effort)
         cuts = []
         for cut in minimum.cuts[minimum.cuts[:, 0].any(axis=1)]:
-            weights, point, slopes, multipliers = np.split(
-                cut, np.cumsum([1, len(minimum.x), len(shared)])
-            )
+            ends = np.cumsum([1, len(minimum.x), len(shared)])
+            weights, point, slopes, multipliers = np.split(cut, ends)
             cuts.append(PartCut(weights[0], np.broadcast_to(point, x.shape), slopes, multipliers))
         return Solved(x, minimum.lower, cuts)
 
@@ -179,15 +183,16 @@ class Subproblem:
             return False
         if not self.applied:
             return not self.rules
-        (node, *others), exponent = self.applied, self.applied[0].args[0]
+        node, *others = self.applied
+        if others or node.function != Exp():
+            return False
+        (exponent,) = node.args
         is_plain = all(isinstance(data, float) and data <= 0 for data in exponent.data())
         is_plain &= all(isinstance(each, Coordinate) for each in exponent.terms)
         kinds = ({type(each) for each in rule.excess.terms} for rule in self._rules)
         are_limits = not any({Applied, Coordinate} <= each for each in kinds)
         has_equality = any(rule.equality for rule in self._rules)
-        return (
-            node.function == Exp() and not others and is_plain and are_limits and not has_equality
-        )
+        return is_plain and are_limits and not has_equality
 
     def _in_closed_form(self, cost: Formula, shared: Array, block: slice) -> Solved | None:
         files, rents = block.stop - block.start, self._linear_part(cost, block)
@@ -209,7 +214,8 @@ class Subproblem:
         return Solved(x, least, [PartCut(np.broadcast_to(1.0, files), x, slopes, multipliers)])
 
     def _limit(self, rule: Rule, most_dose: float, shared: Array, block: slice) -> DoseLimit:
-        (node,), terms = self.applied, rule.excess.terms
+        (node,) = self.applied
+        terms = rule.excess.terms
         fixed: dict[Node, Data] = {each: terms[each] for each in terms if isinstance(each, Shared)}
         rest = Evaluation([], shared, block).of(Formula(fixed, rule.excess.offset))
         if node in terms:
@@ -302,7 +308,7 @@ class Subproblem:
             steepness = np.maximum(
                 np.abs(slopes[: len(along)]).sum(axis=0), np.abs(excess) / _PENALTY
             )
-            penalty = side * (_PENALTY * usual) / np.maximum(steepness, 1e-150)
+            penalty = side * (_PENALTY * usual) / np.maximum(steepness, _FLAT)
             if len(point.shared):
                 is_stuck = is_cornered & (np.sign(slopes[0]) != np.sign(point.x[min(along)] - 0.5))
                 penalty *= np.where(is_stuck, self.problem.files, 1)

@@ -9,15 +9,17 @@ from geocache_cvx.engine.grouped import GroupedModel, Guess
 from geocache_cvx.engine.groups import FEW, Groups
 from geocache_cvx.engine.guessing import completed, gains, has_tangents, likely_placement
 from geocache_cvx.engine.proof import Proof
+from geocache_cvx.engine.question import SHARE_WITHOUT_CAPACITY
 from geocache_cvx.proofs.formulas import Coordinate, Data, Evaluation, Formula, Node
 from geocache_cvx.proofs.problem import Decomposed
 
-_MOST_VISITED = 60
+_MOST_VISITED = 60  # points whose tangents a model keeps; each is a row for every group
+_MOST_SHRINKING = 1e-3  # of a unit in one round, so that an unknown at 0 can grow again
 
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """`problem` on `groups`, scaled around `guess`. Each file takes its entry of `room`."""
+    """A `problem` on `groups`, scaled around a `guess`. Each file takes its entry of `room`."""
 
     problem: Decomposed
     groups: Groups
@@ -35,14 +37,16 @@ class Surrogate:
         exact: bool = False,
     ) -> "Surrogate":
         """Files that are alike together; if `exact`, only those that are equal."""
-        separable, whole = problem.separable, room.sum()
-        even = np.where(np.isfinite(capacities), np.minimum(capacities / whole, 1), 0.1)
-        gain, groups = gains(problem, even), None
+        separable = problem.separable
+        shares = np.minimum(capacities / room.sum(), 1)
+        even = np.where(np.isfinite(capacities), shares, SHARE_WITHOUT_CAPACITY)
+        gain = gains(problem, even)
         if grouping:
+            smallest_cache = room.sum() * even.min(where=even > 0, initial=1)
             groups = Groups.of_equals(separable, np.inf if exact else FEW)
-            least = whole * even.min(where=even > 0, initial=1)
-            groups = groups or Groups.by_worth(separable, gain / room, room, least)
-        groups = groups or Groups.singles(separable.files)
+            groups = groups or Groups.by_worth(separable, gain / room, room, smallest_cache)
+        else:
+            groups = Groups.singles(separable.files)
         room_by_group = groups.total(room)
         placement = likely_placement(
             separable, groups.total(gain) / room_by_group, room_by_group, even
@@ -63,8 +67,10 @@ class Surrogate:
         if self.has_tangents:
             visited = [*visited, old.x, np.array([*map(self.groups.mean, responses)])]
         has_box = np.isfinite(separable.high - separable.low)
-        units = np.where(has_box, 1, np.maximum(np.abs(x).mean(axis=1), 1e-3 * old.units))
-        shared_units = np.maximum(np.abs(shared), 1e-3 * old.shared_units)
+        units = np.where(
+            has_box, 1, np.maximum(np.abs(x).mean(axis=1), _MOST_SHRINKING * old.units)
+        )
+        shared_units = np.maximum(np.abs(shared), _MOST_SHRINKING * old.shared_units)
         return replace(self, guess=Guess(x, shared, units, shared_units, visited[-_MOST_VISITED:]))
 
     def evenly(self, shares: Array) -> "Surrogate":
@@ -86,13 +92,12 @@ class Surrogate:
             curved: dict[Node, Data] = {
                 n: f for n, f in cost.terms.items() if not isinstance(n, Coordinate)
             }
-            slope = 0 * regret
+            slope = np.zeros(len(regret))
             for part in point.gradient(Formula(curved) if curved else cost).values():
                 slope += part
         dose = (1 / self.guess.units if reach is None else reach) @ responses.x
-        return self.split_along(
-            self.groups.total(regret), [dose, np.nan_to_num(-slope / self.room)]
-        )
+        gain_per_size = np.nan_to_num(-slope / self.room)
+        return self.split_along(self.groups.total(regret), [dose, gain_per_size])
 
     def split_along(self, blame: Array, scores: list[Array]) -> "Surrogate":
         groups = self.groups.split(blame, scores)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers
 from geocache_cvx.proofs.formulas import Coordinate, Evaluation, at
 from geocache_cvx.proofs.separable import Separable
 
-_MOST_STEPS = 30
-_LEAST_STEP = 1e-12
+_MOST_STEPS = 30  # rules that still pull against each other by then will go on
+_LEAST_STEP = 1e-12  # of a unit: a file that moves less has settled
 _ROUNDING = 1e-13  # of a rule's constant
 
 
@@ -30,20 +30,22 @@ def projected(
         beyond = (np.abs(excess) if rule.equality else excess) > rounding
         broken |= beyond if rule.files is None else beyond & rule.files[every]
     columns = np.flatnonzero(broken)
-    for _ in range(_MOST_STEPS if len(columns) else 0):
+    for _ in range(_MOST_STEPS):
+        if not len(columns):
+            break
         files = columns if members is None else members[columns]
         moved = np.zeros(len(columns), bool)
         for rule in problem.rules:
-            point = Evaluation(here := x[:, columns], shared, files)
+            here = x[:, columns]
+            point = Evaluation(here, shared, files)
             excess, slopes = point.of(rule.excess), point.gradient(rule.excess)
             excess = excess if rule.equality else np.maximum(excess, 0)
             excess = excess if rule.files is None else excess * rule.files[files]
             rows = [slopes.get(Coordinate(index), 0.0) + 0 * here[0] for index in range(len(x))]
             slope = np.array(rows) * units
             slope *= np.where(slope * excess > 0, here > low, here < high)
-            step = slope * excess / np.maximum((slope**2).sum(axis=0), 1e-300)
+            step = slope * excess / np.maximum((slope**2).sum(axis=0), ALMOST_ZERO)
             x[:, columns] = np.clip(here - np.nan_to_num(step) * units, low, high)
             moved |= np.abs(step).max(axis=0) > _LEAST_STEP
-        if not len(columns := columns[moved]):
-            break
+        columns = columns[moved]
     return x

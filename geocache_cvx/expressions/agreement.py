@@ -36,10 +36,9 @@ def agrees(decomposition: Decomposition, values: Values) -> bool:
                 return False
             error = np.where(np.isfinite(wanted), np.abs(rewritten - wanted), 0)
             allowed = _AGREEMENT * _parts_size(written, values) + _UNDERFLOW
-            if (
-                not (error <= allowed).all()
-                and not (error <= allowed + changes.largest(written)).all()
-            ):
+            if (error <= allowed).all():
+                continue
+            if not (error <= allowed + changes.largest(written)).all():
                 return False
     return True
 

@@ -12,8 +12,13 @@ from geocache_cvx.expressions.values import Values, largest
 from geocache_cvx.network.curves import Curve, Exponential
 from geocache_cvx.proofs.functions import Function, JointMiss, Supplied, Tangents
 
-_PROBED_COLUMNS = 40
+_PROBED_COLUMNS = 40  # enough to show a fault, and cheap for any function
 _INWARDS = (1e-12, 1e-6, 1e-2, 1)  # shares of the way from a point without a tangent to a sample
+_SAME = 1e-11  # relative: two calls of one function that sum in another order
+_ROUNDING = 1e-14  # of the largest value, for entries near 0
+_ABOVE = 1e-7  # of the values: a tangent higher by more is no rounding or finite difference
+_SAMPLE_LEVELS = (0.003, 0.03, 0.1, 0.3, 1)  # most files are stored little
+_SAMPLE_SPREAD = (0.3, 1)  # of each level, so that entries differ
 
 
 class _Convex(Atom):  # type: ignore[misc]
@@ -148,7 +153,9 @@ class ByTangents(_Convex):
             return False
         pairs = zip(whole, part, strict=True)
         return all(
-            np.allclose(wide, few[..., chosen], 1e-11, 1e-14 * largest(few).max(), equal_nan=True)
+            np.allclose(
+                wide, few[..., chosen], _SAME, _ROUNDING * largest(few).max(), equal_nan=True
+            )
             for wide, few in pairs
         )
 
@@ -180,7 +187,7 @@ def _require_convex(points: Array, values: Array, slopes: Array) -> None:
     for point, value, slope in zip(points, values, slopes, strict=True):
         with np.errstate(all="ignore"):
             rise = (slope * (points - point)).sum(axis=1)
-            excess = np.nan_to_num(value + rise - values - 1e-7 * (size + np.abs(rise)), posinf=0)
+            excess = np.nan_to_num(value + rise - values - _ABOVE * (size + np.abs(rise)), posinf=0)
         if excess.max() > 0:
             sample, column = np.unravel_index(excess.argmax(), excess.shape)
             here, there = (np.round(x[:, column], 4).tolist() for x in (point, points[sample]))
@@ -193,7 +200,9 @@ def _require_convex(points: Array, values: Array, slopes: Array) -> None:
 def samples_of(x: cp.Expression) -> list[Array]:
     """Values that `x` takes while its variables are between 0 and 1, small ones above all."""
     random, samples = np.random.default_rng(0), []
-    for level in (0.003, 0.03, 0.1, 0.3, 1):
-        point = {each.id: level * random.uniform(0.3, 1, each.shape) for each in x.variables()}
+    for level in _SAMPLE_LEVELS:
+        point = {
+            each.id: level * random.uniform(*_SAMPLE_SPREAD, each.shape) for each in x.variables()
+        }
         samples.append(Values(point).of(x))
     return samples

@@ -13,7 +13,9 @@ MOST_IN_BLOCK = 4  # the search for a block's response has a dimension for each 
 
 
 class Blocks(NamedTuple):
-    """File j has that `position[j]` in `block[j]`. A block's coordinates go position by position.
+    """A partition of tied files into small blocks.
+
+    File j has that `position[j]` in `block[j]`. A block's coordinates go position by position.
 
     The coordinates that a short block has left over are used by nothing.
     """

@@ -41,7 +41,9 @@ class RuleEntries(NamedTuple):
 
 
 class SeparableBuilder:
-    """Totals and shared unknowns are cvxpy variables, in which the rest of the problem is written.
+    """The per-file side of a problem, while it is being traced.
+
+    Totals and shared unknowns are cvxpy variables, in which the rest of the problem is written.
 
     `links` are the constraints that define some of those.
     """
@@ -106,15 +108,9 @@ class SeparableBuilder:
                 number = len(self._rules)
                 self._rules.append(Rule(formula, None, equality))
             else:
-                number = self._rule_with_room(formula, limited, equality)
-            entries.append(
-                RuleEntries(
-                    number,
-                    where,
-                    files,
-                    np.isin(files, limited) if len(limited) < len(files) else True,
-                )
-            )
+                number = self._rule_that_takes(formula, limited, equality)
+            is_limited = np.isin(files, limited) if len(limited) < len(files) else True
+            entries.append(RuleEntries(number, where, files, is_limited))
         return entries
 
     def narrow(self, excess: Filewise) -> bool:
@@ -124,9 +120,8 @@ class SeparableBuilder:
             if len(formula.terms) != 1 or not is_every_file(files, self.files):
                 return False
             ((node, factor),) = formula.terms.items()
-            if not (
-                isinstance(node, Coordinate) and all(isinstance(x, float) for x in formula.data())
-            ):
+            is_alike = all(isinstance(each, float) for each in formula.data())
+            if not (isinstance(node, Coordinate) and is_alike):
                 return False
             limit, (low, high) = -float(formula.offset) / float(factor), self.box[node.index]
             if not (np.isinf(high if factor > 0 else low) and low < limit < high):
@@ -146,7 +141,7 @@ class SeparableBuilder:
             excess if rule.files is None else np.where(rule.files[entries.files], excess, -np.inf)
         )
 
-    def _rule_with_room(self, formula: Formula, files: Integers, equality: bool) -> int:
+    def _rule_that_takes(self, formula: Formula, files: Integers, equality: bool) -> int:
         """Add `files` to a rule that differs from `formula` only in its offset, and return it.
 
         Hundreds of constraints on sets of files then cost no more than one on all files.

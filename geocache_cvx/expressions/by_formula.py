@@ -42,7 +42,10 @@ _MOST_NUMBERS = 16  # shared unknowns that are whole, or inside a tie
 
 
 class FormulaTracer(Tracer):
-    """`ties` lists what does not split. `written` has the expression behind each function."""
+    """A tracer that keeps a part per-file however it bends.
+
+    `ties` lists what does not split. `written` has the expression behind each function.
+    """
 
     def __init__(self, directions: Directions, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
@@ -180,7 +183,10 @@ def _only_rearranges(expression: cp.Expression) -> bool:
 
 
 class FormulaDecomposition(Decomposition):
-    """Those of the terms' own variables that are `long` become coordinates of each file."""
+    """The decomposition of a problem that is not convex.
+
+    Those of the terms' own variables that are `long` become coordinates of each file.
+    """
 
     tracer: FormulaTracer
 

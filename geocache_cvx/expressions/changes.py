@@ -19,7 +19,7 @@ _BALANCED = 1e3  # parts whose changes are within this factor count as equally s
 
 
 class Changes:
-    """From some `values` to those at two `nearby` points, on opposite sides."""
+    """How much expressions move from some `values` to two `nearby` points, on opposite sides."""
 
     def __init__(self, values: Values, nearby: Iterator[Values]) -> None:
         self._values = values

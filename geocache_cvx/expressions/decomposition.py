@@ -28,7 +28,7 @@ AS_WRITTEN = "as written"  # cvxpy compiles the user's own expressions
 FORMS = (BY_FILE, IN_BLOCKS, TIED, WHOLE, AS_WRITTEN)
 
 _LONG = 200  # a term's variable with fewer entries than this is cheap enough as it is
-_ENTRIES_PER_TOTAL = 8
+_ENTRIES_PER_TOTAL = 8  # about what each adds to a conic model
 _LEVELS = (0.3, 1, 3)  # times the likely share: the points at which usual sizes are read
 
 
@@ -44,8 +44,9 @@ class Rewriting(NamedTuple):
 
 
 class Decomposition:
-    """Minimise `loss` under `constraints`, over the placement and the own variables of `units`.
+    """A problem, rewritten as per-file formulas and a coupling of their totals.
 
+    It minimises `loss` under `constraints`, over the placement and the own variables of `units`.
     If `fixed` gives the placement a value, only the other variables are left to decide.
     `names` has the variables that only stand for an expression, and `unpriced` the constraints
     whose prices nobody asks for, both by id.

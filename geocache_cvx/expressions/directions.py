@@ -13,7 +13,10 @@ EITHER = 0
 
 
 class Directions:
-    """Of every part of a `loss` and its `constraints`. Any other expression counts as EITHER."""
+    """Whether each part of a `loss` and its `constraints` should be small or large.
+
+    Any other expression counts as EITHER.
+    """
 
     def __init__(self, loss: cp.Expression, constraints: Iterable[cp.Constraint]) -> None:
         roots = [(loss, SMALL)]

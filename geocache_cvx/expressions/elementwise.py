@@ -25,7 +25,8 @@ Rewrite = Callable[..., Formula]
 
 LINEAR = (AddExpression, NegExpression, cp.multiply, DivExpression)  # in a convex problem
 _ONE = Formula(offset=1.0)
-_HUGE = 1e100
+_HUGE = 1e100  # stands for infinity, and its square is still finite
+_LARGEST_OFFSET = 100  # in an exponent; a larger one would overflow as a weight
 
 
 class Rewrites:
@@ -72,7 +73,7 @@ class Rewrites:
         return self.multiply(x, self.applied(functions.Reciprocal(), y))
 
     def exp(self, x: Formula) -> Formula:
-        if np.abs(x.offset).max() > 100:
+        if np.abs(x.offset).max() > _LARGEST_OFFSET:
             return self.applied(functions.Exp(), x)
         # As a weight, unlike an offset, per-file data adds up exactly over a group.
         return self.applied(functions.Exp(), Formula(x.terms)) * np.exp(x.offset)

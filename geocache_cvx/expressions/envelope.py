@@ -13,7 +13,9 @@ _CLOSE = 1e-12  # of the largest value: a height this near to the function needs
 
 
 class Envelope:
-    """`height[j]` lies above the tangents at `points`, for column j of `x`.
+    """The tangents that stand in for a function.
+
+    `height[j]` lies above the tangents at `points`, for column j of `x`.
 
     With a `floor` it also lies above a level below all values seen. That is only a guess, which
     keeps a solver from running off before it has tangents on every side. No bound may be taken

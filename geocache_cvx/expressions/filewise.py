@@ -11,7 +11,7 @@ from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.proofs.formulas import Data, Evaluation, Formula
 
 MOST_ROWS = 64  # of an array that is handled row by row
-_FEW = 32
+_FEW = 32  # files that cost less as totals of their own than as a pattern in all files
 _FEW_OF_ALL = 4  # a smaller part of the library is not worth a pass over all of it
 
 
@@ -27,7 +27,9 @@ class NotSeparable(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Filewise:
-    """Entry i is `formulas[formula[i]]` at file `file[i]`, in a library of so many `files`.
+    """An array of formulas, each taken at one file.
+
+    Entry i is `formulas[formula[i]]` at file `file[i]`, in a library of so many `files`.
 
     Both index arrays have the array's shape, and are mostly broadcast views that take no memory.
     """

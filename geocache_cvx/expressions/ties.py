@@ -13,11 +13,15 @@ from geocache_cvx.expressions.internals import DivExpression, assign, is_element
 from geocache_cvx.expressions.values import Values
 
 _STEP = 1e-6  # of an argument, for a central difference
-_LEAST_SIZE = 1e-6
+_LEAST_SIZE = 1e-6  # so that an argument at 0 still gets a step for its slope
 
 
 class Tie:
-    """`atom`, whose `args` are affine in the totals and shared unknowns. `height` stands for it."""
+    """A part that is not convex and does not split by file.
+
+    It is an `atom`, whose `args` are affine in the totals and shared unknowns.
+    `height` stands for it.
+    """
 
     def __init__(self, atom: cp.Expression, args: Sequence[cp.Expression]) -> None:
         self.atom = atom

@@ -35,10 +35,13 @@ from geocache_cvx.proofs.formulas import Formula
 
 _MOST_SET_APART = 40  # entries of constraints on a few files each
 MOST_SHARED = 4  # in one operand
+_MANY_ROWS = 0.25  # for each file: a product with more rows leaves nothing to group
 
 
 class Tracer:
-    """By id, `stand_ins` replaces some variables, and `fixed` gives others a value.
+    """A walk through a user's expressions that turns them into formulas and totals.
+
+    By id, `stand_ins` replaces some variables, and `fixed` gives others a value.
 
     `size_of` gives the usual sizes by which atoms are rescaled, if they are to be. Unless the
     tracer `splits`, only the atoms that cvxpy lacks are kept per-file. If it `ties`, a long
@@ -108,8 +111,10 @@ class Tracer:
 
     def _is_best_in_totals(self, excess: Filewise) -> bool:
         """A few files are set apart, so that the rest stay simple. Many small sets are not few."""
-        self._set_apart += excess.file.size * excess.is_small
-        return excess.is_small and self._set_apart <= _MOST_SET_APART
+        if not excess.is_small:
+            return False
+        self._set_apart += excess.file.size
+        return self._set_apart <= _MOST_SET_APART
 
     def checked(self, expression: cp.Expression, user: Any = None) -> cp.Expression:
         """`coupled`, for one of the `roots`."""
@@ -191,14 +196,13 @@ class Tracer:
     def _tie(self, expression: cp.Expression) -> None:
         """Give each entry of a long affine expression in totals a coordinate that equals it."""
         files, shape = self.builder.files, expression.shape
-        is_long = MOST_ROWS < max(shape, default=0) <= files and expression.size <= MOST_ROWS * max(
-            shape
-        )
-        if not (is_long and expression.is_affine()) or isinstance(
-            self._trace(expression), Filewise
-        ):
+        length = max(shape, default=0)
+        is_long = MOST_ROWS < length <= files and expression.size <= MOST_ROWS * length
+        if not (is_long and expression.is_affine()):
             return
-        axis = shape.index(max(shape))
+        if isinstance(self._trace(expression), Filewise):
+            return
+        axis = shape.index(length)
         padded = (*shape[:axis], files, *shape[axis + 1 :])
         array = self.builder.coordinates(padded, axis, -np.inf, np.inf)
         array = array.arranged(lambda each: each[tuple(map(slice, shape))])
@@ -282,7 +286,10 @@ class Tracer:
         if max(left.ndim, right.ndim) > 2 or not (on_left or self.is_fixed(right)):
             raise NotSeparable
         weights = self.constants.raw(left if on_left else right)
-        weights = weights.reshape(1, -1) if weights.ndim < 2 else weights if on_left else weights.T
+        if weights.ndim < 2:
+            weights = weights.reshape(1, -1)
+        elif not on_left:
+            weights = weights.T
         weights = sparse.csc_array(weights) if sparse.issparse(weights) else np.asarray(weights)
         matrix = x.arranged(
             lambda each: (each if on_left else each.T).reshape(weights.shape[1], -1)
@@ -290,7 +297,7 @@ class Tracer:
         product = self._reductions.product(weights, matrix)
         if isinstance(product, Filewise):
             return product if on_left else product.arranged(np.transpose)
-        if atom.size > MOST_ROWS and 4 * atom.size > self.builder.files:
+        if atom.size > MOST_ROWS and atom.size > _MANY_ROWS * self.builder.files:
             self.obstacles.append(atom)
         return product if on_left else product.T
 

@@ -37,11 +37,14 @@ _MEETINGS = (
 )
 _OF_PURE_NUMBERS = (cp.exp, cp.log1p, cp.logistic, cp.log_sum_exp, cp.xexp, ByTangents)
 _LEAST_DEGREE = 0.1  # a flatter expression says too little about its variable
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
+_GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples spread evenly, with no random number
+_LARGEST_LOG = 230  # of a unit: about 1e100, whose square is still finite
 
 
 class Units:
-    """For `parts`, a loss and its constraints, over `placement` and the terms' `own` variables.
+    """The usual sizes of the variables in a problem.
+
+    `parts` are its loss and constraints, over `placement` and the terms' `own` variables.
 
     `shares` is the part of the library that each row of the placement is likely to store.
     """
@@ -187,7 +190,7 @@ def _sizes_that_give(
     if abs(degree) < _LEAST_DEGREE:
         return []
     exponents = (np.log(targets) - np.log(once)) / degree
-    return np.exp(np.clip(exponents, -230, 230)).tolist()  # type: ignore[no-any-return]
+    return np.exp(np.clip(exponents, -_LARGEST_LOG, _LARGEST_LOG)).tolist()  # type: ignore[no-any-return]
 
 
 def _usual(*arrays: Array) -> float:

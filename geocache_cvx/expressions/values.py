@@ -24,12 +24,14 @@ from geocache_cvx.expressions.internals import (
 )
 
 _ROUNDING = 1e-9  # of an array's largest entry: how far below 0 still counts as 0
+_FOR_INFINITY = 1e300  # a finite stand-in, which a weight of 0 cancels
+_WAS_INFINITE = 1e200  # what is left of it under any other weight
 
 
 class Values:
-    """Expressions at one point, each worked out once. `given` has each variable's value, by id.
+    """The values of expressions at one point, each worked out once.
 
-    Outside an expression's domain its value is NaN or infinite. No variable is changed.
+    `given` has the value of each variable, by id.
     """
 
     def __init__(self, given: Mapping[int, Array]) -> None:
@@ -84,9 +86,12 @@ class Values:
         if isinstance(expression, MulExpression) and np.isnan(value).any():
             # A file without weight counts for nothing, even if its term is infinite.
             value = atom.numeric(
-                [x if sparse.issparse(x) else np.clip(x, -1e300, 1e300) for x in args]
+                [
+                    x if sparse.issparse(x) else np.clip(x, -_FOR_INFINITY, _FOR_INFINITY)
+                    for x in args
+                ]
             )
-            value = np.where(np.abs(value) > 1e200, value * np.inf, value)
+            value = np.where(np.abs(value) > _WAS_INFINITE, value * np.inf, value)
         return np.reshape(value, expression.shape)
 
 

@@ -25,7 +25,9 @@ from geocache_cvx.proofs.functions import Shape
 
 
 class HeldProblem:
-    """`question` as a scaled model on groups; `sense` is -1 if the user maximises.
+    """The cvxpy problem that a user gets from a model.
+
+    It is `question` as a scaled model on groups; `sense` is -1 if the user maximises.
 
     If terms have variables or parameters of their own, it is written out in full around those.
     """

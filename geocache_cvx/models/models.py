@@ -20,7 +20,7 @@ from geocache_cvx.solvers.settings import SolverSettings
 
 
 class _Rebuilt:
-    """Pickles as its arguments, because a cvxpy problem does not survive that once it is solved."""
+    """A model that pickles as its arguments, because a solved cvxpy problem does not pickle."""
 
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -29,6 +29,8 @@ class _Rebuilt:
 
 
 class _PlacementModel(_Rebuilt):
+    """What the models that decide a placement have in common."""
+
     _core: Joint | OneTier | Variant
 
     @property

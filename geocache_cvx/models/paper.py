@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.errors import InputError
-from geocache_cvx.common.values import Array
+from geocache_cvx.common.values import Array, Mask
 from geocache_cvx.engine.conditions import Condition
 from geocache_cvx.engine.engine import Engine
 from geocache_cvx.engine.feasibility import resplit
@@ -28,9 +28,17 @@ from geocache_cvx.results.records import ReducedSolution
 from geocache_cvx.results.solution import Solution, outcome, proven
 from geocache_cvx.solvers.settings import SolverSettings
 
+_SPECK = 1e-6  # a share this near to 0 or 1 is a solver's noise
+_MOST_AVERAGED = 100_000  # files; more would not make their mean any finer
+_NEAR_THE_PRICE = 0.01  # a gain further from the solver's price belongs to another tier
+_ATTAINED = 1e-9  # of the room: what a solver's answer may overfill it by
+
 
 class PaperProblem:
-    """Minimise sum_j curve_j(reach . b_j), with row l of b summing to capacities[l]."""
+    """The form that the paper's three problems share.
+
+    Minimise sum_j curve_j(reach . b_j), with row l of b summing to capacities[l].
+    """
 
     def __init__(self, curve: Curve, reach: Array, capacities: Array, grouping: bool) -> None:
         self.curve, self.reach, self.capacities, self.grouping = curve, reach, capacities, grouping
@@ -118,19 +126,23 @@ class PaperProblem:
 
     def _sharpened(self, prices: Array, b: Array) -> Array:
         """A file that is partly stored gains just the price. Their mean is finer than a dual."""
-        files = np.flatnonzero(((b > 1e-6) & (b < 1 - 1e-6)).any(axis=0))
-        files = files[:: len(files) // 100_000 + 1]
+        files = np.flatnonzero(_is_partial(b).any(axis=0))
+        files = files[:: len(files) // _MOST_AVERAGED + 1]
         gains = self.curve.take(files).gain(self.reach @ b[:, files]) if len(files) else np.zeros(0)
         for row in np.flatnonzero(self.free):
-            own = self.reach[row] * gains
-            near = np.abs(own - prices[row]) < 0.01 * prices[row]
-            if near.any() and near[(b[row, files] > 1e-6) & (b[row, files] < 1 - 1e-6)].all():
-                prices[row] = own[near].mean()
+            in_tier = self.reach[row] * gains
+            near = np.abs(in_tier - prices[row]) < _NEAR_THE_PRICE * prices[row]
+            if near.any() and near[_is_partial(b[row, files])].all():
+                prices[row] = in_tier[near].mean()
         return prices
 
 
+def _is_partial(b: Array) -> Mask:
+    return (b > _SPECK) & (b < 1 - _SPECK)
+
+
 class Joint(PaperProblem):
-    """Problem 2."""
+    """The paper's Problem 2."""
 
     def __init__(self, deployment: Deployment, grouping: bool) -> None:
         dose = joint_dose(deployment, "JointModel")
@@ -149,7 +161,7 @@ class Joint(PaperProblem):
 
 
 class Reduced(PaperProblem):
-    """Problem 3, as one row: each d_j as a share of the most that it can be."""
+    """The paper's Problem 3, as one row: each d_j as a share of the most that it can be."""
 
     def __init__(self, deployment: Deployment, tight: bool, grouping: bool) -> None:
         self.means, self.slots = poisson_means(deployment, "ReducedModel"), slots(deployment)
@@ -191,7 +203,7 @@ class Reduced(PaperProblem):
         details.pop("strategy", None)
         d = self.intensity(b)
         miss = float(self.curve.miss(d).sum())
-        attainable = is_attainable(d, self.means, self.slots, slack=1e-9)
+        attainable = is_attainable(d, self.means, self.slots, slack=_ATTAINED)
         return ReducedSolution(
             **outcome(bound.verdict(miss, settings.tolerance)),
             miss_probability=miss,
@@ -203,7 +215,10 @@ class Reduced(PaperProblem):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Attainable(Question):
-    """Its one row is an intensity that tiers with these `shares` of it and `slots` can give."""
+    """A question about attainable intensities.
+
+    Its one row is an intensity that tiers with these `shares` of it and `slots` can give.
+    """
 
     shares: Array
     slots: Array
@@ -217,7 +232,7 @@ class _Attainable(Question):
 
 
 class OneTier(PaperProblem):
-    """Problem 4."""
+    """The paper's Problem 4."""
 
     def __init__(self, deployment: Deployment, tier: int, placement: Array, grouping: bool) -> None:
         curve = tier_curve(deployment, tier, placement)

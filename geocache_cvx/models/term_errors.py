@@ -35,6 +35,7 @@ _NUMPY_SIGNS = re.compile(
     r"NumPy function|ufunc|truth value|array element with a sequence|must be real number, not"
     r"|keyword argument '(out|dtype)'|float\(\) argument|Strict inequalities"
 )
+_LONGEST = 200  # characters of an expression, in a message
 
 
 def named(constraints: Constraints | None) -> dict[str, Term]:
@@ -156,7 +157,7 @@ def shown(node: Any, m: Variables) -> str:
             text = text.replace(str(vars(m)[name]), f"m.{name}")
     text = re.sub(r"\[+[-+\d.e\s\[\]]{24,}\]", "[...]", text)
     text = re.sub(r"Promote\(([^,]+), \([\d, ]*\)\)", r"\1", " ".join(text.split()))
-    return text if len(text) <= 200 else f"{text[:200]} ..."
+    return text if len(text) <= _LONGEST else f"{text[:_LONGEST]} ..."
 
 
 def told_apart(term: Term, deployment: Deployment) -> list[Array] | None:

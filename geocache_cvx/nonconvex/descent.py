@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers
 from geocache_cvx.engine.conditions import Condition, Price, no_price
 from geocache_cvx.engine.within_rules import projected
 from geocache_cvx.nonconvex.incumbent import Incumbent
@@ -22,23 +22,22 @@ from geocache_cvx.proofs.sketch import Cost, Sketch
 
 log = logging.getLogger(__name__)
 
-_MOST_STEPS = 80
-_MOST_GROUPS = 60
+_MOST_STEPS = 80  # a safeguard: the radius shrinks away before
+_MOST_GROUPS = 60  # with a mix of their own; few, since every step solves a master problem
 _RADII = 1e-7, 0.5  # of each side, at the least and at the most
 _POOR, _GOOD = 0.2, 0.6  # shares of the predicted gain that a step delivers
-_SHRINK = 4
+_SHRINK = 4  # of the radius, after a poor step
 _SETTLED = 0.03  # of the aim: a smaller predicted gain ends the descent
 _OF_THE_GAP = 2e-3  # so does this share of the gap, up to the whole aim
 _NEAR = 0.05  # of the aim: an answer this near to the bound needs no more steps
 _HOPELESS = 30  # times the predicted gain: a descent that is further behind the best is given up
 _EXACT = 1e-10  # of each total: how well the last step must have been predicted
-_BOXES = 4_000  # in the search for responses, and
-_BOXES_PER_FILE = 24
+_BOXES, _BOXES_PER_FILE = 4_000, 24  # for responses, which need only point the way
 _ACTIVE = 1e-7  # of its constant: a rule with less slack has a price
 
 
 class Descent:
-    """From the point of some `runs` of files."""
+    """A local search from the point of some `runs` of files."""
 
     def __init__(self, best: Incumbent, runs: Runs) -> None:
         self.best = best
@@ -86,12 +85,7 @@ class Descent:
             if mix.feasible and best.is_tiny(mix.loss):
                 self._narrow_shared()
 
-            enough = _SETTLED * _SETTLED * mix.loss
-            if mix.feasible:
-                gap = mix.loss - lower if np.isfinite(lower) else 0
-                enough = max(
-                    _SETTLED * best.aim(mix.loss), min(_OF_THE_GAP * gap, best.aim(mix.loss))
-                )
+            enough = self._least_useful_gain(mix, lower)
             if predicted < enough or left > (1 - _POOR) * predicted:
                 radius /= _SHRINK
             elif left < (1 - _GOOD) * predicted:
@@ -119,6 +113,13 @@ class Descent:
             if radius < _RADII[0]:
                 break
         return np.inf if mix is None else self._offered(mix)
+
+    def _least_useful_gain(self, mix: Mix, lower: float) -> float:
+        if not mix.feasible:  # then the loss is by how much the constraints are broken
+            return _SETTLED * _SETTLED * mix.loss
+        aim = self.best.aim(mix.loss)
+        gap = mix.loss - lower if np.isfinite(lower) else 0
+        return max(_SETTLED * aim, min(_OF_THE_GAP * gap, aim))
 
     def _narrow_shared(self) -> None:
         """Beside a tiny loss a shared unknown, such as the largest miss, is tiny too."""
@@ -219,10 +220,9 @@ class Descent:
         left = slopes(separable.cost(mix.prices[: separable.totals]))
         for row, rule in zip(prices, separable.rules, strict=True):
             slope = slopes(rule.excess)
-            is_active = values.of(rule.excess) >= -_ACTIVE * (
-                1 + np.abs(at(rule.excess.offset, values.files))
-            )
-            row[:] = -(left * slope).sum(axis=0) / np.maximum((slope**2).sum(axis=0), 1e-300)
+            size = 1 + np.abs(at(rule.excess.offset, values.files))
+            is_active = values.of(rule.excess) >= -_ACTIVE * size
+            row[:] = -(left * slope).sum(axis=0) / np.maximum((slope**2).sum(axis=0), ALMOST_ZERO)
             row *= is_active & (rule.equality | (row > 0)) & (rule.files is None or rule.files)
             left = left + row * slope
         return prices

@@ -23,7 +23,10 @@ _LEAST_SIZE = 1e-3  # of the loss at a sample point
 
 
 class Incumbent:
-    """`price` is that of each condition at the `answer`. `history` has every answer that led."""
+    """The best answer so far to a question that is not convex.
+
+    `price` is that of each condition at the `answer`. `history` has every answer that led.
+    """
 
     def __init__(self, posed: Posed, settings: SolverSettings) -> None:
         self.posed = posed

@@ -27,7 +27,9 @@ _PENALTY = 1e3  # times the loss's size, for moving a total by its own size
 
 
 class Mix(NamedTuple):
-    """`shares` is columns x stand-ins. `inputs` are the totals and shared unknowns that it gives.
+    """An answer of the master problem.
+
+    `shares` is columns x stand-ins. `inputs` are the totals and shared unknowns that it gives.
 
     If it is not `feasible`, its `loss` is by how much the totals would have to move, and the
     prices are those of moving them.
@@ -43,7 +45,10 @@ class Mix(NamedTuple):
 
 
 class Master:
-    """For the stand-ins of a `sketch`. Those with the same `label` share their mix."""
+    """The master problem of column generation.
+
+    It places the stand-ins of a `sketch`. Those with the same `label` share their mix.
+    """
 
     def __init__(self, posed: Posed, sketch: Sketch, label: Integers, solve: Solve) -> None:
         self.posed = posed

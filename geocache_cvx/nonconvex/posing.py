@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.errors import InputError
-from geocache_cvx.common.values import Array, Mask
+from geocache_cvx.common.values import ALMOST_ZERO, Array, Mask
 from geocache_cvx.engine.question import Question
 from geocache_cvx.engine.rewritings import Unfaithful, unfaithful_on_error
 from geocache_cvx.expressions.agreement import agrees_at_samples
@@ -28,10 +28,13 @@ _FEW_LEVELS = 10  # ranges do not depend on the weights
 _MOST_TIED_FILES = 2_000  # up to which a variable without limits is better left to the solver
 _NEAR_ZERO = 1e-9  # of an argument's range
 _BOXES = 200  # for each file, in the search for an argument's range
+_SPARE_FILES = 100  # so that a library of one kind gets enough boxes too
 
 
 class Detail(NamedTuple):
-    """So many `head` files stay alone. Prices are searched on `coarse` levels, and the answer and
+    """How finely a problem is searched.
+
+    So many `head` files stay alone. Prices are searched on `coarse` levels, and the answer and
     its bound are worked out on `fine` ones. Files are split so many times, before other `starts`.
     """
 
@@ -53,7 +56,7 @@ _DETAILS = (
 
 
 class Obstacle(NamedTuple):
-    """Why there can be no bound. `template` may have a place for the `culprit`."""
+    """The reason why there can be no bound. `template` may have a place for the `culprit`."""
 
     template: str
     culprit: cp.Expression | None = None
@@ -69,7 +72,7 @@ class FormulaError(InputError):
 
 
 class Posed:
-    """`question` as a `problem`, by way of a checked `decomposition`."""
+    """A `question` as a `problem` that proofs are about, by way of a checked `decomposition`."""
 
     def __init__(self, question: Question, long: Sequence[cp.Variable]) -> None:
         self.question = question
@@ -190,11 +193,10 @@ def _least(sketch: Sketch, formula: Formula) -> Array:
     rough = least_costs(sketch, cost, box, box[0], Effort(np.full(sketch.count, np.inf), 0))
     if (rough.lower > 0).all():
         return rough.lower
-    slack = np.where(np.isfinite(rough.upper), np.abs(rough.upper), 1) * _NEAR_ZERO + 1e-300
+    slack = np.where(np.isfinite(rough.upper), np.abs(rough.upper), 1) * _NEAR_ZERO + ALMOST_ZERO
     slack[rough.upper < 0] = np.inf
-    return least_costs(
-        sketch, cost, box, rough.x, Effort(slack, _BOXES * (sketch.count + 100))
-    ).lower
+    effort = Effort(slack, _BOXES * (sketch.count + _SPARE_FILES))
+    return least_costs(sketch, cost, box, rough.x, effort).lower
 
 
 def _users(sketch: Sketch, node: Applied) -> Mask:

@@ -17,21 +17,21 @@ from geocache_cvx.proofs.tree import Leaf, Limit, Prices
 
 log = logging.getLogger(__name__)
 
-MOST_GROUPS = 300
-_MOST_ROUNDS = 40
+MOST_GROUPS = 300  # of stand-ins with a mix of their own, which keeps the master problem quick
+_MOST_ROUNDS = 40  # a safeguard: stalls end a search before
 _MOST_STALLS = 3  # rounds that close under a tenth of the gap
-_PROGRESS = 0.9
+_PROGRESS = 0.9  # of the gap, which any other round leaves at most
 _GAIN = 0.01  # of the gap: a round that lowers the master's loss by more is no stall either
-_NEARLY_WHOLE = 1e-6
-_KEPT_COLUMNS = 4
+_NEARLY_WHOLE = 1e-6  # a mean this near to a whole number is off by a solver's noise
+_KEPT_COLUMNS = 4  # from round to round; a mix seldom uses more
 _SEARCH_SHARE = 0.1  # of the gap, which the search for responses may lose
 _ROUGH = 0.2  # of a part's distance from the best answer
 _FIRST_GAP = 0.02  # of the loss, while shared unknowns still have their whole range
-_BOXES = 60_000  # in one round, and
-_BOXES_PER_LEVEL = 60
+_BOXES, _BOXES_PER_LEVEL = 60_000, 60  # in one round; the last bound gets more
 _NEIGHBOURS = (0, 1, -1, 2, -2, 4, -4)  # levels whose best placements so far are first columns too
 _FARTHEST = 100  # times an unknown's usual size: no first column is further out
 _SEEDS = (0.0, 0.01, 0.1, 0.5, 1.0)  # shares of each side: the first columns
+_ZIGZAGGING, _STILL_ZIGZAGGING = 0.5, 0.25  # of the gap, left open by prices that swing to and fro
 
 
 class Relaxed(NamedTuple):
@@ -58,7 +58,7 @@ class Node:
 
 
 class Pricing:
-    """On so many `levels`."""
+    """The search for prices, with the files bounded by so many `levels`."""
 
     def __init__(self, best: Incumbent, levels: int) -> None:
         self.best = best
@@ -146,19 +146,16 @@ class Pricing:
             if mix.feasible:
                 node = replace(node, relaxed=Relaxed(mix, master.columns, x, master.cost(mix)))
                 unexplained = mix.loss - lower - lost
-                zigzags = np.isfinite(node.lower) and unexplained > gap / (4 if zigzags else 2)
+                usual = _STILL_ZIGZAGGING if zigzags else _ZIGZAGGING
+                zigzags = np.isfinite(node.lower) and unexplained > usual * gap
                 has_moved = mix.loss - node.lower < _PROGRESS * gap or loss - mix.loss > _GAIN * gap
                 stalls = 0 if has_moved else stalls + 1
                 gap, loss = mix.loss - node.lower, mix.loss
                 # The search for responses ran out of boxes, and no price would close that gap.
                 if lost > 2 * _SEARCH_SHARE * doubt and unexplained < _GAIN * lost:
                     break
-            if (
-                gap <= aim
-                or stalls > _MOST_STALLS
-                or best.is_beaten_by(node.lower)
-                or best.is_late()
-            ):
+            is_settled = gap <= aim or best.is_beaten_by(node.lower)
+            if is_settled or stalls > _MOST_STALLS or best.is_late():
                 break
             master.keep(mix, _KEPT_COLUMNS)
             master.add([self._inside(each, box) for each in self._near(x, responses)], cheapest)

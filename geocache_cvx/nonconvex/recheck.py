@@ -13,6 +13,7 @@ from geocache_cvx.proofs.tree import Leaf
 
 _MORE_BOXES = 3  # times the search's, which began nearer to the responses
 _FINER = 0.1  # times the search's slack
+_ROUGH = 0.01  # of the loss: a first search, which settles most leaves
 
 
 def bound_of_leaves(posed: Posed, leaves: Sequence[Leaf], answer: Values, aim: float) -> float:
@@ -28,7 +29,7 @@ def bound_of_leaves(posed: Posed, leaves: Sequence[Leaf], answer: Values, aim: f
         shared = np.repeat(np.nan_to_num(point.shared)[:, None], sketch.count, axis=1)
         start: Array = np.vstack([np.asarray(point.x)[:, sketch.members], shared])
         lower = -np.inf
-        for gap in (abs(loss - posed.question.constant) / 100, 0):
+        for gap in (_ROUGH * abs(loss - posed.question.constant), 0):
             effort = final_effort(sketch, _FINER * aim, gap)
             found = posed.problem.bound(
                 leaf, start, effort._replace(boxes=_MORE_BOXES * effort.boxes)

@@ -11,7 +11,7 @@ from geocache_cvx.proofs.sketch import Sketch
 from geocache_cvx.proofs.tree import Leaf
 
 _BOXES = 1_500_000  # for one bound, and
-_BOXES_PER_LEVEL = 100
+_BOXES_PER_LEVEL = 100  # beside those, for the last bound
 _ESTIMATE = 0.1  # of those, for an estimate
 _SEARCH_SHARE = 0.2  # of the aim, which the search for responses may lose
 _SHARE_OF_GAP = 0.02  # or of a gap that is there anyway

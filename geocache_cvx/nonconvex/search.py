@@ -23,13 +23,13 @@ from geocache_cvx.solvers.settings import SolverSettings
 
 log = logging.getLogger(__name__)
 
-_SHARED_SPLITS = 60
+_SHARED_SPLITS = 60  # enough to close in on one shared unknown; each costs a search for prices
 _LAST_SPLITS = 6  # of shared unknowns, once the gap is tiny
 _RESTARTS = (4, 10, 25)  # after so many of those splits, the best leaf gives a start
 _PROMISING = 2  # leaves that give starts at the end
 _NARROW_GAP = 1e-3  # of the size: below it, the coarse levels' own error matters
 _SMALL_GAP = 1e-4  # of the size: within it, further starts can gain too little
-_TINY_GAP = 1e-5
+_TINY_GAP = 1e-5  # of the size: within it, only a proof is left to gain
 _MOST_SHIFT = 16  # files
 _NEAR, _FAR = 0.02, 0.2  # a descent's first radius, from a mix and from any other start
 _TIME_FOR_STARTS, _TIME_FOR_PRICES = 0.3, 0.5  # of the time that is left
@@ -37,12 +37,15 @@ _EVENNESS = 0.1  # of a start, so that no file begins where a formula may be fla
 _SLIDES = (0, 1, -1, 2, -2) * 3  # files
 _QUICK_STARTS = 6  # for each tier
 _QUICK_RUNS = 2_500  # of files, in all those starts: a small library gets more of them
-_MOST_QUICK_STARTS = 48
-_QUICK_LEVELS = 150
+_MOST_QUICK_STARTS = 48  # later ones seldom find a new optimum
+_QUICK_LEVELS = 150  # runs of files in a quick descent
+_SAME_START = 4  # digits in which two starts must agree to lead to the same optimum
 
 
 class Search:
-    """Afterwards `best` has the answer, and no loss is below `lower`, as the `nodes` show.
+    """One solve of a problem that is not convex.
+
+    Afterwards `best` has the answer, and no loss is below `lower`, as the `nodes` show.
 
     Unless it is `thorough`, no file is split, and other starts are a last resort. A problem may
     have a `quick_descent` of its own, which offers what it finds and returns its loss. Many starts
@@ -214,7 +217,7 @@ class Search:
                 self._descend(start, _FAR)
 
     def _descend(self, start: Start, radius: float) -> float:
-        key = start.firsts.tobytes() + start.x.round(4).tobytes()
+        key = start.firsts.tobytes() + start.x.round(_SAME_START).tobytes()
         is_new = key not in self._reached or self._quick_descent  # which may vary by itself
         if is_new and not (self.settings.expired and self.best.exists):
             runs = start.runs(self.posed.problem.ranking, self._levels)

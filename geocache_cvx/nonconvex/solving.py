@@ -29,7 +29,7 @@ SEARCHED = (
     "The problem is not convex. This is the best of several local searches, and even the true "
     "optimum may stay short of the bound."
 )
-_STARTS_FOR_A_GIVE = 3
+_STARTS_FOR_A_SLACK = 3  # the amount only goes into a message
 _FOUND_LOCALLY = "The conflict is proven. The amounts are from local searches, so less may do."
 
 
@@ -107,7 +107,7 @@ def _raise_failure(variant: Variant, search: Search) -> None:
 
     def least_give(softened: Question) -> Give | None:
         try:
-            best = Search(Posed.of(softened), settings).locally(_STARTS_FOR_A_GIVE)
+            best = Search(Posed.of(softened), settings).locally(_STARTS_FOR_A_SLACK)
         except (InputError, SolverFailure):
             return None
         return Give(best.answer.own, best.price) if best.exists else None

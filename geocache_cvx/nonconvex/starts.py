@@ -6,20 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.engine.question import SHARE_WITHOUT_CAPACITY
 from geocache_cvx.network.deployment import top_row
 from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.nonconvex.pricing import Pricing, Relaxed
 from geocache_cvx.proofs.levels import Ranking
 
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
+_GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples spread evenly, with no random number
 _LEAST_SHARE = 1e-6  # of a mix: anything less is a solver's noise
-_STEP = 0.1
+_STEP = 0.1  # between the placements of neighbours: anything less is a slope
 _MOST_SPREAD = 1.5  # the logarithm of how many times its capacity a tier is spread over
 _NOISES = (0, 0.3, 1.5)  # in the logarithm of a file's worth
 
 
 class Start(NamedTuple):
-    """In the order of the ranking, the files from position `firsts[i]` on are at `x[:, i]`."""
+    """A point to descend from.
+
+    In the order of the ranking, the files from position `firsts[i]` on are at `x[:, i]`.
+    """
 
     firsts: Integers
     x: Array
@@ -41,7 +45,10 @@ class Start(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """`label` is each file's run. Each run has one of its files in `members`, and is at `x`."""
+    """A partition of the files into runs that share a point.
+
+    `label` is each file's run. Each run has one of its files in `members`, and is at `x`.
+    """
 
     label: Integers
     members: Integers
@@ -113,7 +120,8 @@ def windows(posed: Posed, firsts: Integers, evenness: float) -> Iterator[Start]:
     question, ranking, files = posed.question, posed.problem.ranking, posed.problem.files
     room = np.add.reduceat(ranking.size, firsts)
     worth = np.abs(ranking.ratio[firsts])
-    capacities = np.where(np.isfinite(question.capacities), question.capacities, room.sum() / 10)
+    likely = SHARE_WITHOUT_CAPACITY * room.sum()
+    capacities = np.where(np.isfinite(question.capacities), question.capacities, likely)
     capacities = np.minimum(capacities, room.sum())
     even = np.repeat(capacities[:, None] / room.sum(), len(room), axis=1)
     random = np.random.default_rng(0)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from geocache_cvx.common.values import Array
+from geocache_cvx.common.values import ALMOST_ZERO, Array
 from geocache_cvx.network.coverage import Dose
 
 _GRID = 2**15
@@ -31,7 +31,7 @@ def best_doses(dose: Dose, popularity: Array, capacities: Array) -> tuple[Array,
     asked, markets = popularity > 0, list[_Market]()
     worth = np.log(popularity[asked])
     grid = reach.sum() * np.linspace(0, 1, _GRID) ** 3
-    steepness = -np.log(np.maximum(curve.shape(grid, 1), 1e-300))  # rises with the dose
+    steepness = -np.log(np.maximum(curve.shape(grid, 1), ALMOST_ZERO))  # rises with the dose
 
     def cleared(tiers: list[int], before: float) -> _Market:
         depth, supply = reach[tiers].sum(), reach[tiers] @ np.minimum(capacities[tiers], len(worth))
@@ -46,7 +46,7 @@ def best_doses(dose: Dose, popularity: Array, capacities: Array) -> tuple[Array,
         low = worth.min() - steepness[-1] - 1
         high = worth.max() - np.interp(before, grid, steepness)
         # Aiming a hair over the supply gives the lowest of several right prices.
-        target = supply * (1 + 1e-13) + 1e-300
+        target = supply * (1 + 1e-13) + ALMOST_ZERO
         if bought(high).sum() < target:
             high = brentq(
                 lambda price: bought(price).sum() - target, low, high, xtol=1e-15, maxiter=500

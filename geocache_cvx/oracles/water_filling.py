@@ -12,7 +12,7 @@ from functools import cache, singledispatch
 import numpy as np
 from scipy.optimize import brentq
 
-from geocache_cvx.common.values import Array
+from geocache_cvx.common.values import ALMOST_ZERO, Array
 from geocache_cvx.network.curves import Curve, Exponential, Power
 
 Filler = Callable[[Curve, float, Array, Array], Array]
@@ -32,7 +32,7 @@ def fill(
     useful = curve.gain(0.0) > 0
     spare = capacity - copies[useful].sum()
     if spare >= 0:
-        return np.where(useful, 1.0, spare / max(copies[~useful].sum(), spare, 1e-300))
+        return np.where(useful, 1.0, spare / max(copies[~useful].sum(), spare, ALMOST_ZERO))
     row = np.zeros(len(curve))
     if capacity > 0:
         if near is None or abs(copies[useful] @ near[useful] / capacity - 1) > 1e-13:

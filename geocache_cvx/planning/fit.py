@@ -18,6 +18,13 @@ from geocache_cvx.network.laws import Ginibre, Poisson, Thomas
 from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.planning.solve import solve
 
+_HOPELESS = 1e3  # far worse than any law that can be listed
+_LEAST_CHANCE = 1e-15  # so that one impossible count does not rule a law out
+_REPULSIONS = (0.01, 1)  # from nearly Poisson to a pure Ginibre process
+_CLUSTER_SIZES, _SPREADS = (0.01, 150), (0.02, 20)  # beyond these, clusters look like Poisson
+_FIRST_SIZES, _FIRST_SPREADS = (0.1, 1, 5, 30), (0.2, 1, 3)  # the fit has several local optima
+_ROUGHLY = {"xatol": 1e-2, "fatol": 1e-6}  # finer than measured counts can tell
+
 
 @dataclass(frozen=True, eq=False)
 class Fit(Report):
@@ -106,9 +113,9 @@ def _surprise(law: Coverage, measured: Array) -> float:
     try:
         counts, chances = law.table
     except InputError:  # clusters too large to list
-        return 1e3
+        return _HOPELESS
     pmf = np.bincount(counts[:, 0], chances, len(measured))[: len(measured)]
-    return float(-measured @ np.log(pmf + 1e-15))
+    return float(-measured @ np.log(pmf + _LEAST_CHANCE))
 
 
 def _ginibre(measured: Array, mean: float, radius: float) -> Coverage:
@@ -117,7 +124,7 @@ def _ginibre(measured: Array, mean: float, radius: float) -> Coverage:
             density=mean / math.pi / radius**2, radius=radius, repulsion=float(repulsion)
         )
 
-    return law(minimize_scalar(lambda x: _surprise(law(x), measured), bounds=(0.01, 1)).x)
+    return law(minimize_scalar(lambda x: _surprise(law(x), measured), bounds=_REPULSIONS).x)
 
 
 def _thomas(measured: Array, mean: float, radius: float) -> Coverage:
@@ -130,10 +137,10 @@ def _thomas(measured: Array, mean: float, radius: float) -> Coverage:
             spread=spread * radius,
         )
 
-    box = np.log([[0.01, 150], [0.02, 20]])
-    starts = [np.log([size, spread]) for size in (0.1, 1, 5, 30) for spread in (0.2, 1, 3)]
+    box = np.log([_CLUSTER_SIZES, _SPREADS])
+    starts = [np.log([size, spread]) for size in _FIRST_SIZES for spread in _FIRST_SPREADS]
     start = min(starts, key=lambda logs: _surprise(law(logs), measured))
-    options = {"xatol": 1e-2, "fatol": 1e-6}
+    options = dict(_ROUGHLY)
     return law(
         minimize(
             lambda x: _surprise(law(x), measured),

@@ -140,7 +140,7 @@ def from_many_starts(deployment: Deployment, settings: SolverSettings) -> tuple[
 
 @dataclass
 class Descent:
-    """LOA under way. `placement` never gets worse."""
+    """A run of LOA, in which `placement` never gets worse."""
 
     deployment: Deployment
     placement: Array

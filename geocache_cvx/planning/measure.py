@@ -19,14 +19,17 @@ from geocache_cvx.network.deployment import ROUNDING, as_placement, miss_probabi
 from geocache_cvx.nonconvex.solving import searched_own
 from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.solve import solve, variant_of
+from geocache_cvx.proofs.verdict import TOLERANCE
 from geocache_cvx.solvers.settings import SolverSettings
 
-_TOLERANCE = 1e-6
 _OWN_CONSTRAINTS = "the constraints on the terms' own variables"
 
 
 class Score(NamedTuple):
-    """`objective` is None without a variant, or where it has no finite value."""
+    """How good a placement is.
+
+    `objective` is None without a variant, or where it has no finite value.
+    """
 
     miss_probability: float
     objective: float | None = None
@@ -39,6 +42,8 @@ class Score(NamedTuple):
 
 
 class Measure:
+    """The judge of placements for one question."""
+
     def __init__(self, question: Description) -> None:
         self.question = question
 
@@ -95,7 +100,7 @@ def score_of(variant: Variant, placement: Array) -> Score:
 
 def own_at(variant: Variant, b: Array) -> Own | None:
     """The best values of the terms' own variables for the rows `b`, if any are allowed."""
-    settings = SolverSettings(None, _TOLERANCE, None)
+    settings = SolverSettings(None, TOLERANCE, None)
     try:
         return best_own(variant.question, b, settings)
     except Unfaithful:  # even with the placement fixed, it is not convex

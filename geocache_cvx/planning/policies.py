@@ -21,6 +21,9 @@ from geocache_cvx.solvers.settings import SolverSettings
 RULES = ("OPT", "H1", "H2", "H3", "LRU")
 PLAN = "PLAN"  # it gives lists and not a placement, so `stations/policy.py` makes it
 OTHERS = ("LOA", "PAPER", PLAN)  # which cannot be part of a mix
+_MOST_ROUNDS = 100  # of LOA, which settles in a few
+_NOBODY = 1e-9  # a covered share so small is rounding
+_ROUNDING = 1e-6  # so that a whole ratio is not rounded up
 
 
 def checked_policies(policies: Iterable[str], tiers: int) -> list[str]:
@@ -90,7 +93,7 @@ class Policies:
         settings, tiers = SolverSettings(**self.options), range(len(placement))
         if deployment.library.sizes is None:
             descent = Descent(deployment, placement, tiers, settings, grouping=True)
-            descent.run("conic", 100)
+            descent.run("conic", _MOST_ROUNDS)
             return descent.placement
         before = miss = math.inf
         while not (before - miss <= settings.tolerance * miss or (settings.expired and miss < 2)):
@@ -130,7 +133,7 @@ def _density_ratio(deployment: Deployment, tier: int) -> int:
     law = deployment.law
     first_stores_it = (np.arange(law.width) == 0).astype(float)[:, None]
     covered = 1 - law.miss(first_stores_it)[0]
-    if tier == 0 or covered < 1e-9:
+    if tier == 0 or covered < _NOBODY:
         return 1
     beside_the_first = law.means[tier] - law.curve(tier, first_stores_it).gain(0.0)[0]
-    return max(1, math.ceil(beside_the_first / covered / law.means[0] - 1e-6))
+    return max(1, math.ceil(beside_the_first / covered / law.means[0] - _ROUNDING))

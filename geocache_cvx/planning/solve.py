@@ -33,6 +33,8 @@ from geocache_cvx.results.records import Step
 from geocache_cvx.results.solution import Solution, proven
 from geocache_cvx.solvers.settings import SolverSettings
 
+_MOST_ROUNDS = 30  # of LOA, from a start that is nearly settled
+
 
 def solve(
     subject: Subject,
@@ -132,7 +134,7 @@ def _searched(
     start, bound = from_many_starts(deployment, settings)
     history = [Step(0, None, 1 - miss_probability(deployment, top_files(deployment)))]
     descent = Descent(deployment, start, range(len(start)), settings, grouping, history)
-    descent.run("analytic", 30)
+    descent.run("analytic", _MOST_ROUNDS)
     if not (analytic or settings.expired):
         descent.run("conic", 1, insist=True)
     best = descent.solution("analytic" if analytic else "conic", bound)

@@ -20,10 +20,10 @@ from geocache_cvx.proofs.sketch import Boxes, Cost, Sketch
 
 _BATCH = 4_096  # stand-ins at a time, so that their boxes stay in the processor's cache
 _FEW_BOXES = 1_500  # fewer than these cost no less, so they are cut into more pieces
-_MOST_PIECES = 6
+_MOST_PIECES = 6  # across one side; after that another side is more to blame
 _ROUNDS_AHEAD = 8  # what is left of a budget must last for about so many rounds
 _NARROWEST = 1e-12  # of a side's size: it is not cut any finer
-_NEARLY_WHOLE = 1e-9
+_NEARLY_WHOLE = 1e-9  # an end that misses a whole number by rounding still holds it
 _LEAST_WEIGHT = 1e-150  # on a miss, which is divided by
 _FLAT = 1e-9  # of its parts: such a slope leaves a side free to meet a rule
 
@@ -68,7 +68,10 @@ def cost_at(sketch: Sketch, cost: Cost, x: Array, owner: Integers | slice) -> Ar
 
 
 class _Boxes(NamedTuple):
-    """From `low` to `high`, which are sides x boxes. Each belongs to a stand-in in `owner`."""
+    """The boxes that are still open.
+
+    `low` and `high` are sides x boxes. Each box belongs to a stand-in in `owner`.
+    """
 
     owner: Integers
     low: Array
@@ -163,12 +166,12 @@ class _PricedMiss(NamedTuple):
     def assessed(self, boxes: _Boxes, found: Least) -> _Assessed:
         """Where the cost only rises or falls along a side, its least is at an end of the root."""
         owner, low, high = boxes
-        way = MissInBoxes(self.law, low, high).one_way(self.prices[:, owner])
+        trend = MissInBoxes(self.law, low, high).one_way(self.prices[:, owner])
         least, most = self.ends[:, :, owner]
-        is_left = ~(((way > 0) & (low > least)) | ((way < 0) & (high < most))).any(axis=0)
+        is_left = ~(((trend > 0) & (low > least)) | ((trend < 0) & (high < most))).any(axis=0)
         low, high = (
-            np.where(way < 0, high, low)[:, is_left],
-            np.where(way > 0, low, high)[:, is_left],
+            np.where(trend < 0, high, low)[:, is_left],
+            np.where(trend > 0, low, high)[:, is_left],
         )
         owner = owner[is_left]
 
@@ -226,9 +229,9 @@ def _narrowed(
     margin = ROUNDING * (np.abs(low) + np.abs(high))
     for plane, limit in limits:
         steepness = np.abs(plane.slopes)
-        room = limit - plane.under + steepness.sum(axis=0)
-        room += ROUNDING * (np.abs(limit) + np.abs(plane.under) + steepness.sum(axis=0))
-        reach = (room / steepness - 1) * half + margin
+        slack_left = limit - plane.under + steepness.sum(axis=0)
+        slack_left += ROUNDING * (np.abs(limit) + np.abs(plane.under) + steepness.sum(axis=0))
+        reach = (slack_left / steepness - 1) * half + margin
         high = np.where(plane.slopes > 0, np.fmin(high, middle + reach), high)
         low = np.where(plane.slopes < 0, np.fmax(low, middle - reach), low)
     return _in_whole_numbers(low, high, whole)

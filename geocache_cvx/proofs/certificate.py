@@ -51,7 +51,10 @@ class Certificate(Value):
 
 
 class PriceBound(NamedTuple):
-    """No miss probability is below `lower`, as `multipliers` on the tiers' capacities show."""
+    """A bound on the paper's problem.
+
+    No miss probability is below `lower`, as `multipliers` on the tiers' capacities show.
+    """
 
     lower: float
     multipliers: Array

@@ -56,6 +56,8 @@ Block = Sequence[Cut]  # for some files in a row; the blocks follow each other t
 
 
 class _NoBound(Exception):
+    """The evidence proves nothing."""
+
     pass
 
 
@@ -155,7 +157,7 @@ class _Sum:
 
 
 class _Entrywise:
-    """As `_Sum`, with a number for each file."""
+    """A number for each file, with the summed sizes of its parts."""
 
     def __init__(self, value: Any = 0.0, magnitude: Any = 0.0) -> None:
         self.value = value
@@ -167,7 +169,7 @@ class _Entrywise:
 
 
 class _Plane:
-    """For each file of a block, slopes . (x, shared) + an intercept. The intercepts are summed."""
+    """A plane for each file of a block: slopes . (x, shared), and the sum of their intercepts."""
 
     def __init__(self) -> None:
         self.intercept = _Sum()
@@ -222,11 +224,8 @@ def _mixed(problem: Separable, cost: Formula, cuts: Block, files: slice) -> _Pla
     plane = _Plane()
     for cut, weight in zip(cuts, weights, strict=True):
         shapes = cut.x.shape, cut.shared.shape, cut.multipliers.shape
-        if shapes != (
-            (len(problem.low), count),
-            problem.shared_low.shape,
-            (len(problem.rules), count),
-        ):
+        wanted = (len(problem.low), count), problem.shared_low.shape, (len(problem.rules), count)
+        if shapes != wanted:
             raise _NoBound
         # A law's curve and a user's function are only known to be convex inside the box.
         x = np.clip(cut.x, problem.low[:, None], problem.high[:, None])

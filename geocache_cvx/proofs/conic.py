@@ -20,7 +20,10 @@ LARGEST = 1e150  # multiplier that can be reckoned with
 
 
 class Cones(NamedTuple):
-    """Cones of one `kind` and size: `rows` has a column for each. Only "power" has `exponents`."""
+    """Some cones of one `kind` and size.
+
+    `rows` has a column for each. Only "power" has `exponents`.
+    """
 
     kind: str  # "zero", "nonneg", "soc", "psd", "exp" or "power"
     rows: Integers
@@ -29,6 +32,8 @@ class Cones(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ConicForm:
+    """A problem: minimise costs . u + offset, where sides - matrix @ u lies in the `cones`."""
+
     costs: Array
     offset: float
     matrix: sparse.csr_array

@@ -22,7 +22,9 @@ _HUGE = 1e90  # functions stop growing soon after this, so it counts as infinite
 
 
 class Enclosure(NamedTuple):
-    """`low` <= f <= `high`, and `under` + slopes . e <= f <= `over` + slopes . e.
+    """What a formula f can be over a box.
+
+    `low` <= f <= `high`, and `under` + slopes . e <= f <= `over` + slopes . e.
 
     e runs from -1 to 1 along each side of the box. `blame` shares the distance between the planes
     among the sides, and only steers the branching.
@@ -84,7 +86,10 @@ def applied(function: Function, args: Sequence[Enclosure], files: Files) -> Encl
 
 
 class _Strip(NamedTuple):
-    """`low` <= f(a) <= `high`, and `under` <= f(a) - slopes . a <= `over`, for arguments a."""
+    """What a function f can be, in terms of its own arguments.
+
+    `low` <= f(a) <= `high`, and `under` <= f(a) - slopes . a <= `over`, for arguments a.
+    """
 
     low: Array
     high: Array

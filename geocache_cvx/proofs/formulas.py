@@ -28,6 +28,8 @@ class Shared:
 
 @dataclass(frozen=True, eq=False)
 class Applied:
+    """A `function` of some formulas."""
+
     function: Function
     args: tuple["Formula", ...]
 
@@ -37,7 +39,7 @@ Node = Coordinate | Shared | Applied
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """offset + the sum of factor * node over `terms`."""
+    """A weighted sum: offset + the sum of factor * node over `terms`."""
 
     terms: Mapping[Node, Data] = field(default_factory=dict)
     offset: Data = 0.0
@@ -71,14 +73,18 @@ def is_number(data: Data, number: float) -> bool:
 
 def plus(left: Data, right: Data) -> Any:
     """A sum that copies no long array for nothing."""
-    return right if is_number(left, 0) else left if is_number(right, 0) else left + right
+    if is_number(left, 0):
+        return right
+    return left if is_number(right, 0) else left + right
 
 
 def times(left: Data, right: Data) -> Any:
     """A product that copies no long array for nothing."""
     if is_number(left, 0) or is_number(right, 0):
         return 0.0
-    return right if is_number(left, 1) else left if is_number(right, 1) else left * right
+    if is_number(left, 1):
+        return right
+    return left if is_number(right, 1) else left * right
 
 
 def at(data: Data, files: Files) -> Any:
@@ -97,7 +103,7 @@ def applied_in(roots: Iterable[Node], seen: set[Node] | None = None) -> Iterator
 
 
 class Evaluation:
-    """Formulas at one point: the coordinates `x` of some `files`, and the `shared` unknowns."""
+    """A point at which formulas are evaluated: the `x` of some `files`, and `shared` unknowns."""
 
     def __init__(self, x: Array | Sequence[Data], shared: Array, files: Files) -> None:
         self.x, self.shared, self.files = x, shared, files

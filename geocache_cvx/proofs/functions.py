@@ -19,9 +19,9 @@ Files = slice | Integers
 Tangent = tuple[Array, Sequence[Array]]
 Tangents = Callable[[Array], tuple[Array, Array]]
 
-_TINY = 1e-100
-_LARGEST_EXPONENT = 230.0
-_LARGEST_RATIO = 1e30
+_TINY = 1e-100  # where a domain ends at 0, the steep tangent takes over here
+_LARGEST_EXPONENT = 230.0  # about 1e100, so that products of values stay finite
+_LARGEST_RATIO = 1e30  # in a perspective; the tangent at any ratio is a true one
 
 
 class Function(ABC):
@@ -58,6 +58,8 @@ class Function(ABC):
 
 @dataclass(frozen=True)
 class Exp(Function):
+    """The exponential."""
+
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         value = np.exp(np.minimum(args[0], _LARGEST_EXPONENT))
         return value, [value]
@@ -65,11 +67,13 @@ class Exp(Function):
 
 @dataclass(frozen=True)
 class Share(Exp):
-    """exp, where it is known to average 1 over the files at the optimum."""
+    """The exponential, where it is known to average 1 over the files at the optimum."""
 
 
 @dataclass(frozen=True)
 class Log(Function):
+    """The natural logarithm."""
+
     is_convex = False
     least_argument = 0.0
     has_pole = True
@@ -82,7 +86,7 @@ class Log(Function):
 
 @dataclass(frozen=True)
 class Power(Function):
-    """x ** exponent. Above 1, a negative x counts as -x if `even`, and otherwise as 0."""
+    """A power of x. Above 1, a negative x counts as -x if `even`, and otherwise as 0."""
 
     exponent: float
     even: bool = False
@@ -117,7 +121,7 @@ class Power(Function):
 
 @dataclass(frozen=True)
 class Perspective(Function):
-    """s * inner(x / s), for s >= 0."""
+    """The perspective s * inner(x / s), for s >= 0."""
 
     inner: Function
 
@@ -143,6 +147,8 @@ class Perspective(Function):
 
 @dataclass(frozen=True)
 class Maximum(Function):
+    """The largest of the arguments."""
+
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         value = reduce(np.maximum, args)
         slopes, left = [], np.ones(np.shape(value))
@@ -154,6 +160,8 @@ class Maximum(Function):
 
 @dataclass(frozen=True)
 class LogSumExp(Function):
+    """The logarithm of the sum of the exponentials of the arguments."""
+
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         value = reduce(np.logaddexp, args)
         shares = [np.exp(arg - value) for arg in args]
@@ -172,6 +180,8 @@ class Norm(Function):
 
 @dataclass(frozen=True)
 class Huber(Function):
+    """The square up to a `threshold`, and its tangent beyond."""
+
     threshold: float
 
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
@@ -181,7 +191,7 @@ class Huber(Function):
 
 @dataclass(frozen=True)
 class XExp(Function):
-    """x * exp(x) for x >= 0, and 0 below."""
+    """The function x * exp(x) for x >= 0, and 0 below."""
 
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         x = np.clip(args[0], 0, _LARGEST_EXPONENT)
@@ -244,13 +254,15 @@ class Supplied(Function):
 
 @dataclass(frozen=True)
 class Product(Function):
+    """The product of two arguments."""
+
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         return args[0] * args[1], [args[1], args[0]]
 
 
 @dataclass(frozen=True)
 class Reciprocal(Function):
-    """1 / x, on either side of 0."""
+    """The function 1 / x, on either side of 0."""
 
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         value = 1 / args[0]

@@ -17,7 +17,7 @@ _CLEARLY = 1e-9  # by this share, a price must differ from every gain to rule ou
 
 
 class MissInBoxes:
-    """Of that `law`, in boxes from `low` to `high`, which are tiers x boxes."""
+    """The miss of a `law` in boxes from `low` to `high`, which are tiers x boxes."""
 
     def __init__(self, law: JointMiss, low: Array, high: Array) -> None:
         self.law = law

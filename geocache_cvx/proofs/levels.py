@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocache_cvx.common.values import Array, Integers, Mask
+from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers, Mask
 from geocache_cvx.proofs.separable import DenseSum, Separable, SparseSum
 from geocache_cvx.proofs.sketch import Sketch
 
 _DROPPED_BITS = 4  # two ratios count as equal if they differ only in these, which is rounding
-_SAMPLE = 2_000
+_SAMPLE = 2_000  # files that tell which weights are the value; no bound depends on that
 
 
 class Ranking(NamedTuple):
@@ -72,10 +72,10 @@ class Ranking(NamedTuple):
             return firsts
         ratio, starts = self.ratio[firsts], self.starts[firsts]
         # A chord errs by the value under it times its squared length. This spacing evens that out.
-        steps = np.abs(np.diff(ratio)) / (np.abs(ratio[1:]) + np.abs(ratio[:-1])).clip(1e-300)
+        steps = np.abs(np.diff(ratio)) / (np.abs(ratio[1:]) + np.abs(ratio[:-1])).clip(ALMOST_ZERO)
         values = np.abs(ratio) * np.add.reduceat(self.size, firsts)
         lengths = np.cumsum(np.cbrt(steps**2 * values[1:]) * ~starts[1:])
-        marks = np.floor(lengths / max(lengths[-1], 1e-300) * count)
+        marks = np.floor(lengths / max(lengths[-1], ALMOST_ZERO) * count)
         is_level = starts | np.append(starts[1:], True)
         is_level[1:] |= np.diff(marks, prepend=0) > 0
         return np.asarray(firsts[is_level])

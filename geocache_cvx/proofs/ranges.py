@@ -88,9 +88,9 @@ def _by_rows(form: ConicForm, ceiling: float, ends: Array) -> None:
         least = factor * np.where(rises, ends[0, column], ends[1, column])
         is_open = ~np.isfinite(least)
         least[is_open] = 0
-        room = sides[row] - (by_row(least) - least)
-        room += ROUNDING * (np.abs(sides[row]) + by_row(np.abs(least)))
-        limit = np.where(by_row(is_open.astype(float)) > is_open, np.inf, room) / factor
+        slack = sides[row] - (by_row(least) - least)
+        slack += ROUNDING * (np.abs(sides[row]) + by_row(np.abs(least)))
+        limit = np.where(by_row(is_open.astype(float)) > is_open, np.inf, slack) / factor
         np.minimum.at(ends[1], column[rises], limit[rises])
         np.maximum.at(ends[0], column[~rises], limit[~rises])
 
@@ -98,7 +98,9 @@ def _by_rows(form: ConicForm, ceiling: float, ends: Array) -> None:
 def _by_rules(boxes: Boxes, low: Array, high: Array) -> None:
     """Give coordinates the limits, in place, that they lack but that a rule sets for every file."""
     for rule in boxes.sketch.separable.rules:
-        for excess in [rule.excess, -rule.excess][: 1 + rule.equality] * (rule.files is None):
+        if rule.files is not None:
+            continue
+        for excess in (rule.excess, -rule.excess) if rule.equality else (rule.excess,):
             for node, factor in excess.terms.items():
                 if not isinstance(node, Coordinate):
                     continue
@@ -120,9 +122,9 @@ def _by_totals(
             continue
         side = each.node.index
         for sign, end in ((1, 0), (-1, 1)):  # the total may not rise too far, or fall too far
-            room = sign * (allowed[1 - end, each.row] - reachable[end, each.row]) * (1 + ROUNDING)
+            slack = sign * (allowed[1 - end, each.row] - reachable[end, each.row]) * (1 + ROUNDING)
             rises, falls = np.min(sign * each.weights), np.min(-sign * each.weights)
-            if rises > 0 and np.isinf(high[side]) and np.isfinite(room):
-                high[side] = low[side] + room / rises
-            if falls > 0 and np.isinf(low[side]) and np.isfinite(room):
-                low[side] = high[side] - room / falls
+            if rises > 0 and np.isinf(high[side]) and np.isfinite(slack):
+                high[side] = low[side] + slack / rises
+            if falls > 0 and np.isinf(low[side]) and np.isfinite(slack):
+                low[side] = high[side] - slack / falls

@@ -28,7 +28,7 @@ from geocache_cvx.proofs.formulas import (
 
 
 class DenseSum(NamedTuple):
-    """Total number `row` gains the sum of weights * node over all files."""
+    """A part of total number `row`: the sum of weights * node over all files."""
 
     node: Node
     row: int
@@ -48,7 +48,7 @@ class DenseSum(NamedTuple):
 
 
 class SparseSum(NamedTuple):
-    """For each i, total number `row[i]` gains weights[i] * node at file `files[i]`."""
+    """Parts of totals: for each i, number `row[i]` gains weights[i] * node at file `files[i]`."""
 
     node: Node
     row: Integers
@@ -65,7 +65,10 @@ class SparseSum(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """`excess` <= 0, or == 0 for an `equality`, at each of `files` (a mask) or at all of them."""
+    """A constraint on each file by itself.
+
+    `excess` <= 0, or == 0 for an `equality`, at each of `files` (a mask) or at all of them.
+    """
 
     excess: Formula
     files: NDArray[np.bool_] | None
@@ -74,7 +77,10 @@ class Rule(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Separable:
-    """`low` and `high` bound each coordinate, and `shared_low` each shared unknown."""
+    """The files' own unknowns, rules and sums.
+
+    `low` and `high` bound each coordinate, and `shared_low` each shared unknown.
+    """
 
     files: int
     low: Array

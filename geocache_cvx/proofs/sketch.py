@@ -28,8 +28,8 @@ from geocache_cvx.proofs.functions import Product
 from geocache_cvx.proofs.separable import DenseSum, Rule, Separable, SparseSum
 
 RULE_ROUNDING = 1e-11  # of the size of its parts: by so much a point may break a rule
-_LEAST_IMPORTANCE = 1e-3
-_PROPORTIONAL = 1e-15
+_LEAST_IMPORTANCE = 1e-3  # so that a stand-in without weight is not searched for ever
+_PROPORTIONAL = 1e-15  # two rows of factors that differ by rounding alone
 
 
 class Cost(NamedTuple):
@@ -48,7 +48,9 @@ class Cost(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sketch:
-    """Stand-in i has the data of file `members[i]`, and its own weights in `sums`.
+    """A library in which a few stand-ins take the place of all files.
+
+    Stand-in i has the data of file `members[i]`, and its own weights in `sums`.
 
     The sides run from `low` to `high`, and some take only `whole` numbers.
     """
@@ -157,9 +159,9 @@ def _is_along(part: Mapping[int, Any], direction: Array) -> bool:
 
 
 class Boxes:
-    """Formulas over boxes from `low` to `high`, each of which belongs to a stand-in in `owner`.
+    """The enclosures of formulas over boxes.
 
-    Boxes may have one side more than the `sketch`, which is then its `direction`.
+    Those run from `low` to `high`, and each belongs to a stand-in in `owner`.
     """
 
     def __init__(self, sketch: Sketch, owner: Integers, low: Array, high: Array) -> None:

@@ -20,12 +20,14 @@ from geocache_cvx.proofs.levels import Ranking
 from geocache_cvx.proofs.problem import Decomposed
 from geocache_cvx.proofs.sketch import Sketch
 
-EVERY_FILE = -1
+EVERY_FILE = -1  # in place of a file, for a limit on a shared unknown
 _DEEPEST = 300  # limits on one leaf
+_PER_LIMIT = 4  # numbers in a packed limit
+_MOST_LEVELS = 2**31  # more would not be an index
 
 
 class Limit(NamedTuple):
-    """That `side` of a `file`'s box is at most `value`, or else at least that."""
+    """A branch of the tree: that `side` of a `file`'s box is at most `value`, or at least that."""
 
     file: int
     side: int
@@ -46,12 +48,14 @@ class Prices(NamedTuple):
 
 
 class Leaf(NamedTuple):
+    """A part of the problem, within some `limits`, and the `prices` that bound it."""
+
     limits: tuple[Limit, ...]
     prices: Prices
 
 
 class Bound(NamedTuple):
-    """No loss is below `lower`. `least` has each level's response."""
+    """A bound: no loss is below `lower`. `least` has each level's response."""
 
     lower: float
     least: Least | None = None
@@ -59,8 +63,9 @@ class Bound(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class NonconvexProblem:
-    """`decomposed`, with all `files` as a sketch. Some shared unknowns are `whole_shared`.
+    """A problem that need not be convex, in the form that a bound is proven on.
 
+    It is `decomposed`, with all `files` as a sketch. Some shared unknowns are `whole_shared`.
     The sketch's sides leave out only what has a loss over the `ceiling`.
     """
 
@@ -168,9 +173,10 @@ def unpacked(arrays: Sequence[Array], problem: NonconvexProblem) -> list[Leaf] |
     leaves = []
     shared = len(problem.whole_shared)
     for head, duals, copies in zip(arrays[::3], arrays[1::3], arrays[2::3], strict=True):
-        if len(head) % 4 != 2 or len(head) > 4 * _DEEPEST or not 0 < head[0] < 2**31:
+        is_whole = len(head) % _PER_LIMIT == 2 and len(head) <= _PER_LIMIT * _DEEPEST
+        if not (is_whole and 0 < head[0] < _MOST_LEVELS):
             return None
-        rows = head[2:].reshape(-1, 4)
+        rows = head[2:].reshape(-1, _PER_LIMIT)
         limits = [Limit(int(file), int(side), value, bool(up)) for file, side, value, up in rows]
         sides, files = len(problem.files.low), problem.files.count
         if not all(0 <= each.side < sides and EVERY_FILE <= each.file < files for each in limits):

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+TOLERANCE = 1e-6  # the default: above what solvers leave, and below what a network would notice
 NEAR_ZERO = 1e-6  # a loss under this share of its resolution counts as 0
 _IN_DOUBT = 10  # gaps: how far from 0 such a loss may be
 ROUNDING = 1e-9  # of the size: how far two ways of computing a loss may differ
@@ -16,7 +17,9 @@ UNDERFLOW = 1e-100  # below this, formulas no longer tell a number from 0
 
 
 class Verdict(NamedTuple):
-    """No loss is below `lower`, which is -inf if nothing is known. `gap` is relative to `size`.
+    """What is proven about an answer.
+
+    No loss is below `lower`, which is -inf if nothing is known. `gap` is relative to `size`.
 
     `overshoot` is by how much a bound passed a feasible answer, and was therefore withdrawn.
     """
@@ -44,6 +47,10 @@ def size_of(loss: float, constant: float, resolution: Callable[[], float]) -> fl
     return step if size <= NEAR_ZERO * step else size
 
 
+def is_within(gap: float, tolerance: float, size: float) -> bool:
+    return gap <= tolerance * size
+
+
 def judge(
     loss: float,
     lower: float,
@@ -65,11 +72,11 @@ def judge(
     if size <= _IN_DOUBT * abs(loss - lower):
         size = size_of(loss, constant, resolution)
     if lower <= loss:
-        return Verdict(lower, loss - lower, size, proven=loss - lower <= tolerance * size)
+        return Verdict(lower, loss - lower, size, proven=is_within(loss - lower, tolerance, size))
 
     overshoot = lower - loss
     beyond_rounding = overshoot - ROUNDING * size - LAST_DIGITS * abs(loss) - UNDERFLOW
     if beyond_rounding > 0 and beyond_rounding > priced_breach():
         return Verdict(-math.inf, math.inf, size, proven=False, overshoot=overshoot)
     # The answer's own loss is then a weaker bound, and so a true one.
-    return Verdict(loss, 0.0, size, proven=beyond_rounding <= tolerance * size)
+    return Verdict(loss, 0.0, size, proven=is_within(beyond_rounding, tolerance, size))

@@ -7,13 +7,18 @@ import pyarrow.compute as pc
 
 from geocache_cvx.reading.coordinates import axis_of
 from geocache_cvx.reading.table import Table, Texts, as_text
-from geocache_cvx.reading.words import word_set, words
+from geocache_cvx.reading.words import key, word_set, words
 
 HEMISPHERES = {"x": "EW", "y": "NS"}
 _LIMIT = {"x": 360, "y": 90}
-_COMPASS = "(?i)^(?:(n)orth|(n)ord|(s)outh|(s)ud|(e)ast|(e)st|(w)est)$"
-_INITIAL = r"\1\2\3\4\5\6\7"
-_HEMISPHERE_WORDS = word_set("dir direction hemisphere hem ref ns ew n e")
+_LETTERS = {"x": "EWO", "y": "NS"}  # O is west in French and east in German, and so is refused
+_COMPASS = {
+    "N": "north|norte?|nord",
+    "S": "south|sud|sur|sul|s\u00fcd",
+    "E": "east|este?|leste|ost",
+    "W": "west|ouest|oeste|ovest",
+}
+_HEMISPHERE_WORDS = word_set("hemisphere hemisferio hem hemi ref ns ew we eo")
 _MINUTES = re.compile(r"(lat|lon|long|lng)?(m|mn|mm|min|mins|minut\w*)")
 _SECONDS = re.compile(r"(lat|lon|long|lng)?(s|sc|ss|secs?|sek|seg|second\w*|sekund\w*|segund\w*)")
 
@@ -33,10 +38,12 @@ class Angle(NamedTuple):
         if len(self.columns) == 1:
             return cells[self.numbers[0]]
         parts = [pc.utf8_trim_whitespace(as_text(cells[at]).cast("string")) for at in self.columns]
-        for at in range(1, len(self.numbers)):
-            parts[at] = pc.if_else(pc.equal(parts[at], ""), "0", parts[at])
+        for at in range(len(self.numbers)):
+            number = pc.replace_substring_regex(parts[at], r"[.,]0+$", "")
+            parts[at] = pc.if_else(pc.equal(number, ""), "0" if at else "?", number)
         if self.hemisphere is not None:
-            parts[-1] = pc.replace_substring_regex(parts[-1], _COMPASS, _INITIAL)
+            for letter, names in _COMPASS.items():
+                parts[-1] = pc.replace_substring_regex(parts[-1], f"(?i)^({names})$", letter)
             if _letters(table, self.hemisphere) & {"S", "W"}:  # then a blank one is in doubt
                 parts[-1] = pc.if_else(pc.equal(parts[-1], ""), "?", parts[-1])
         return pc.binary_join_element_wise(*parts, " ")
@@ -51,11 +58,7 @@ def angle_from(table: Table, degrees: int, axis: str, other: int) -> Angle:
             break
         following.append(at)
     is_whole = _is_whole_degrees(table, degrees, axis)
-    near = [*following, max(degrees - 1, 0)] if is_whole else following[:1]
-    hemisphere = next(
-        (at for at in (*relatives, *near) if _is_hemisphere(table, at, axis, is_sure=is_whole)),
-        None,
-    )
+    hemisphere = _hemisphere(table, degrees, axis, following if is_whole else following[:1])
     if not is_whole:
         return Angle([degrees], hemisphere)
     parts = [at for at in relatives if _is_sixtieths(table, at)]
@@ -70,6 +73,39 @@ def angle_from(table: Table, degrees: int, axis: str, other: int) -> Angle:
     return Angle([degrees, *parts[:2]], hemisphere)
 
 
+def _hemisphere(table: Table, degrees: int, axis: str, following: list[int]) -> int | None:
+    """Its column. A lone one of S and N may as well mean yes and no, so it needs more evidence."""
+    letters = _letter_columns(table, axis)
+    relatives = columns_named_for(table, axis)
+    for at in letters:
+        own = {*words(table.names[at]), key(table.names[at])}
+        if at in relatives or own & _HEMISPHERE_WORDS:
+            return at
+    is_paired = bool(_letter_columns(table, "y" if axis == "x" else "x"))
+    if not (is_paired or _is_whole_degrees(table, degrees, axis)):
+        return None
+    near = [at for at in (*following, degrees - 1) if at in letters]
+    if not near and is_paired and _is_whole_degrees(table, degrees, axis):
+        near = letters
+    return next(iter(near), None)
+
+
+def with_lone_letter(table: Table, angle: Angle, axis: str) -> Angle:
+    """Judge a column of letters after `angle` for which there is no evidence, and say so."""
+    after = angle.numbers[-1] + 1
+    is_signed = any(cell.startswith("-") for cell in table.sampled(angle.numbers[0]))
+    if angle.hemisphere is not None or is_signed or after not in _letter_columns(table, axis):
+        return angle
+    if not (letters := _letters(table, after)) & {"S", "W"}:
+        return angle
+    is_taken = len(letters) == 1  # few networks straddle the equator or a meridian
+    table.warn(
+        f"{table.label(after)} was {'' if is_taken else 'not '}taken for the hemisphere of "
+        f"{table.label(angle.numbers[0])}; if it is one, call it hemisphere, and if not, move it"
+    )
+    return angle._replace(hemisphere=after) if is_taken else angle
+
+
 def columns_named_for(table: Table, axis: str) -> list[int]:
     named = ({*map(axis_of, words(name))} - {None} for name in table.names)
     return [at for at, axes in enumerate(named) if axes == {axis}]
@@ -80,10 +116,7 @@ def degree_columns(table: Table) -> tuple[int, int] | None:
     east, north = (_first_of_family(table, axis) for axis in "xy")
     if east is not None and north is not None:
         return east, north
-    letters = [
-        [at for at in range(len(table.names)) if _is_hemisphere(table, at, axis, is_sure=True)]
-        for axis in "xy"
-    ]
+    letters = [_letter_columns(table, axis) for axis in "xy"]
     found = [
         (x + shift, y + shift)
         for x in letters[0]
@@ -98,7 +131,7 @@ def degree_columns(table: Table) -> tuple[int, int] | None:
 def _first_of_family(table: Table, axis: str) -> int | None:
     """Of the columns that are named for an axis, the one that all the others are parts of."""
     family = columns_named_for(table, axis)
-    numbers = [at for at in family if not _is_hemisphere(table, at, axis, is_sure=True)]
+    numbers = [at for at in family if not _is_hemisphere(table, at, axis)]
     for at in sorted(numbers, key=lambda at: _unit(table, at)):
         if {*family} <= {*angle_from(table, at, axis, other=-1).columns}:
             return at
@@ -132,15 +165,20 @@ def _is_sixtieths(table: Table, column: int) -> bool:
     return table.mostly(column, re.compile(r"([0-5]?\d|60)([.,]\d+)?['\"\u2032\u2033]*").fullmatch)
 
 
+def _letter(cell: str) -> str:
+    spelt = (letter for letter, names in _COMPASS.items() if re.fullmatch(names, cell.lower()))
+    return next(spelt, cell.upper())
+
+
 def _letters(table: Table, column: int) -> set[str]:
-    return {re.sub(_COMPASS, _INITIAL, cell).upper() for cell in table.sampled(column)}
+    return {*map(_letter, table.sampled(column))}
 
 
-def _is_hemisphere(table: Table, column: int, axis: str, *, is_sure: bool = True) -> bool:
-    """Unless it `is_sure` that there is one, a column of N alone needs a name: it may mean no."""
-    is_letter = re.compile(rf"(?i)[{HEMISPHERES[axis]}]").fullmatch
-    if not table.mostly(column, lambda cell: is_letter(re.sub(_COMPASS, _INITIAL, cell))):
-        return False
-    is_named = bool({*words(table.names[column])} & _HEMISPHERE_WORDS)
-    letters = _letters(table, column)
-    return is_sure or is_named or (letters != {"N"} and letters <= {*HEMISPHERES[axis]})
+def _is_hemisphere(table: Table, column: int, axis: str) -> bool:
+    """Whether most cells are letters of the axis, and the column is not one of Y and N."""
+    is_flag = "Y" in _letters(table, column)
+    return not is_flag and table.mostly(column, lambda cell: _letter(cell) in [*_LETTERS[axis]])
+
+
+def _letter_columns(table: Table, axis: str) -> list[int]:
+    return [at for at in range(len(table.names)) if _is_hemisphere(table, at, axis)]

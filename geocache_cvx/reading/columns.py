@@ -80,6 +80,8 @@ def count_column(table: Table, chosen: Column | Literal[False] | None) -> int | 
         if others & _NOT_DEMAND or (is_bare and contents.has_instants(table)):
             raise table.error(doubt)
         table.warn(doubt)
+    elif key(table.names[found]) != "count" and contents.has_single_requests(table):
+        table.warn(f"took {table.label(found)} for the counts; {_settle(table, found)}")
     return found
 
 
@@ -139,6 +141,7 @@ def doubt_rows_as_requests(
 def _doubt_single_rows(table: Table, taken: set[int | None]) -> None:
     """No item has a second row, so the table is likelier to hold counts than requests."""
     numeric = [at for at in range(len(table.names)) if at not in taken and table.is_numeric(at)]
+    numeric = [at for at in numeric if not contents.is_epoch(table, at)]
     amounts = [at for at in numeric if not contents.is_rank(table, at)]
     if numeric and not amounts:
         raise table.error(
@@ -194,10 +197,22 @@ def item_column(table: Table, chosen: Column | None, taken: set[int | None]) -> 
 
 
 def _item_by_name(table: Table, found: int, others: list[int]) -> int:
-    """A column with a usual name. A vague name may be that of a request or a program."""
-    if table.is_log or key(table.names[found]) not in _VAGUE_NAMES:
+    """A column with a usual name, unless that names the request, the program or the log file."""
+    if table.is_log:
         return found
+    is_vague = key(table.names[found]) in _VAGUE_NAMES
     variety = contents.variety(table, found)
+    names_no_files = variety == 1 or (is_vague and not contents.repeats(table, found))
+    addresses = [
+        at
+        for at in others
+        if contents.fitness(table, at) <= Fitness.ADDRESS
+        and contents.variety(table, at) not in (1, variety)
+    ]
+    if names_no_files and len(addresses) == 1 and contents.has_instants(table):
+        return addresses[0]
+    if not is_vague:
+        return found
     requested = [at for at in _requested(table, others) if contents.variety(table, at) != variety]
     ids = [at for at in others if contents.is_id(table, at) and contents.is_thing(table, at)]
     _doubt_item(table, found, requested + (ids if contents.repeats(table, found) else []))
@@ -259,11 +274,14 @@ def server_column(table: Table, items: int) -> int | None:
     found = [at for at, name in enumerate(keys) if name in servers]
     if found:
         return min(found, key=lambda at: keys[at] != "xhostheader")
-    if "host" in keys and 1 < contents.variety(table, keys.index("host")) < _MOST_SITES:
+    hosts = [
+        at for at, name in enumerate(keys) if name == "host" or contents.holds_hosts(table, at)
+    ]
+    hosts = [at for at in hosts if at != items and 1 < contents.variety(table, at) < _MOST_SITES]
+    if hosts and are_paths:
         table.warn(
-            f"equal paths under different values of {table.label(keys.index('host'))} "
-            "were taken for one file; "
-            f"{table.setting('item', items)} confirms it, or choose one site with where"
+            f"equal paths under different values of {table.label(hosts[0])} were taken for one "
+            f"file; {table.setting('item', items)} confirms it, or choose one site with where"
         )
     return None
 

@@ -36,6 +36,7 @@ _AMOUNT = re.compile(r"(\d+|\d{1,3}([\s,.']\d{3}){1,2})([.,]\d+)?")
 _SINCE_1970 = re.compile(r"(9\d{8}|1\d{9})(\d{3}){0,3}(\.\d+)?")
 _TARGET = re.compile(rf"/|{METHOD} (/|\w+://)")
 _ADDRESS = re.compile(r"[a-z]+://|[\w./~%-]*/[\w.~%-]+\.[A-Za-z]\w{1,4}(\?|$)")
+_HOST = re.compile(r"([a-z0-9-]+\.)+[a-z]{2,}(:\d+)?")
 
 
 class Fitness(IntEnum):
@@ -130,6 +131,19 @@ def has_instants(table: Table) -> bool:
         or any(re.search(r"\d:(?!00:00)\d\d:\d\d", cell) for cell in table.sampled(at)[:5])
         for at, name in enumerate(table.names)
     )
+
+
+def has_single_requests(table: Table) -> bool:
+    """Whether rows have a method and a time, as those of a log do."""
+    is_method = re.compile(METHOD).fullmatch
+    return has_instants(table) and any(
+        table.mostly(at, is_method) for at in range(len(table.names))
+    )
+
+
+def holds_hosts(table: Table, column: int) -> bool:
+    """Whether a column without a name holds those of web sites."""
+    return not table.names[column] and _always(table, column, _HOST.fullmatch)
 
 
 def is_kind(table: Table, column: int) -> bool:

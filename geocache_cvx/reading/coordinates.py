@@ -104,7 +104,8 @@ class Pairs:
 
     def split(self, cells: Texts, lines: Integers) -> list[Texts]:
         """x and y, or the two as written if the order is still open."""
-        cells = written = pc.utf8_trim_whitespace(as_text(cells))
+        written = pc.utf8_trim_whitespace(as_text(cells))
+        cells = pc.replace_substring(written, "\u00a0", " ")
         if not self.is_settled:
             lone_comma = pc.equal(pc.count_substring(cells, ","), 1)
             cells = pc.if_else(lone_comma, pc.replace_substring(cells, ",", ", "), cells)

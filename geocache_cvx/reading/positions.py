@@ -8,7 +8,13 @@ import pyarrow.compute as pc
 from geocache_cvx.common.errors import located
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.projection import DEGREES, by_its_code, could_be_degrees, wrapped
-from geocache_cvx.reading.angles import HEMISPHERES, Angle, angle_from, degree_columns
+from geocache_cvx.reading.angles import (
+    HEMISPHERES,
+    Angle,
+    angle_from,
+    degree_columns,
+    with_lone_letter,
+)
 from geocache_cvx.reading.coordinates import (
     LAT_LON,
     LATITUDE,
@@ -49,8 +55,8 @@ class Positions:
             self._angles = [Angle([east]), Angle([north])]
         else:
             self._angles = [
-                angle_from(table, east, "x", north),
-                angle_from(table, north, "y", east),
+                with_lone_letter(table, angle_from(table, east, "x", north), "x"),
+                with_lone_letter(table, angle_from(table, north, "y", east), "y"),
             ]
         self._in_degrees = key(table.names[east]) in _IN_DEGREES or self._has_minutes()
         small = self._in_degrees or bool(self._systems or (self._pairs and self._pairs.is_settled))
@@ -101,7 +107,7 @@ class Positions:
         xy = np.column_stack([xs, ys])
         east, north = (angle.numbers[0] for angle in self._angles)
         is_plane = crs != DEGREES and (crs is not None or key(self._table.names[east]) in _EAST)
-        if is_plane or len(xy) < 2 or (xy % 1).any() or not could_be_degrees(xy):
+        if is_plane or self._pairs or len(xy) < 2 or (xy % 1).any() or not could_be_degrees(xy):
             return
         labels = " and ".join(dict.fromkeys(map(self._table.label, (east, north))))
         self._table.warn(

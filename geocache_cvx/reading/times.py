@@ -21,8 +21,9 @@ TIME_NAMES = (
 _DAY = 86_400
 _EPOCH = re.compile(r"(9\d{8}|[12]\d{9})(\d{3}){0,3}(\.\d+)?")
 _COMPACT = re.compile(r"(19|20)\d\d(0\d|1[012])[0-3]\d([012]\d([0-5]\d){0,2})?")
-_DATE = re.compile(
-    r"\d{4}[-/.]\d\d?[-/.]\d|\d\d?[-/.]\w{1,3}[-/.]\d\d|[A-Za-z]{3}(?=.*\d{4}).* \d\d?:\d\d"
+_DATE = re.compile(  # a fourth number would make it an address, or a list of timers
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\w{1,3}[-/.]\d\d(\d\d)?)(?!\d|[/.]\d)"
+    r"|[A-Za-z]{3}(?=.*\d{4}).* \d\d?:\d\d"
 )
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
 _YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)\b,?"

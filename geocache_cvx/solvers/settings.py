@@ -21,6 +21,10 @@ from geocache_cvx.solvers.backends import Backend, Tuning, backend_named, instal
 from geocache_cvx.solvers.interrupting import patiently
 
 _QUICK = 10_000  # a model with fewer coefficients is not worth a thread
+_GRACE, _GRACE_SHARE = 0.2, 0.02  # seconds, and of the limit: for a solver to end its iteration
+_ACCURACY_SHARE = 1e-3  # of the tolerance, since a solver's residuals add up over files
+_COARSEST, _FINEST = 1e-5, 1e-13  # accuracies that still give useful prices, and can be reached
+_AT_ONCE = 1e-9  # seconds; to SCS, 0 means no limit
 
 
 class SolverSettings:
@@ -30,10 +34,10 @@ class SolverSettings:
         names = installed() if solver is None else [solver]
         self.backends = [backend_named(name) for name in names]
         self.is_named = solver is not None
-        self.tolerance = checks.number("tolerance", checks.positive("tolerance", tolerance), most=1)
+        self.tolerance = checks.tolerance(tolerance)
         seconds = math.inf if time_limit is None else checks.number("time_limit", time_limit)
         self.deadline = time.monotonic() + seconds
-        self._grace = 0.2 + 0.02 * seconds  # for a solver to end its iteration and hand over
+        self._grace = _GRACE + _GRACE_SHARE * seconds
 
     @property
     def last_moment(self) -> float:
@@ -91,7 +95,8 @@ class SolverSettings:
 
     def run(self, problem: cp.Problem, backend: Backend, tuning: Tuning, groups: int) -> "Run":
         """Call one solver once, on a `problem` that has variables for so many `groups` of files."""
-        accuracy = max(min(self.tolerance * 1e-3, 1e-5) * tuning.tighten, 1e-13)
+        accuracy = min(self.tolerance * _ACCURACY_SHARE, _COARSEST) * tuning.tighten
+        accuracy = max(accuracy, _FINEST)
         options = {**backend.options, **tuning.options}
         options |= dict.fromkeys(backend.accuracy_keys, accuracy)
         try:
@@ -105,7 +110,7 @@ class SolverSettings:
         left = self.seconds_left
         seconds = backend.patience if math.isinf(left) else left
         if backend.time_key and math.isfinite(seconds):
-            options[backend.time_key] = max(seconds, 1e-9)  # to SCS, 0 means no limit
+            options[backend.time_key] = max(seconds, _AT_ONCE)
 
         started, status, iterations = time.perf_counter(), cp.SOLVER_ERROR, None
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -134,6 +139,8 @@ class SolverSettings:
 
 
 class Run(NamedTuple):
+    """What one call of a solver came to."""
+
     attempt: Attempt
     has_values: bool  # if not, the problem's variables are stale
 

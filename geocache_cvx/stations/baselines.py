@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from geocache_cvx.common.values import Array, distinct_rows
+from geocache_cvx.common.values import ALMOST_ZERO, Array, distinct_rows
 from geocache_cvx.network.library import Library
 from geocache_cvx.planning.solve import solve
 from geocache_cvx.stations.task import SPARE, Task
 
 _MOST_SIZES = 32  # of cache in one tier; others are rounded down to one of these
-_SURE_MISS = 1e-300  # stands for 0 under a logarithm
+_SURE_MISS = ALMOST_ZERO  # stands for 0 under a logarithm
 _ENTRIES_AT_ONCE = 2**22
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 
 class Clock:
-    """`has_stopped` says whether any stage was cut short or left out."""
+    """A plan's time limit. `has_stopped` says whether any stage was cut short or left out."""
 
     def __init__(self, seconds: float | None) -> None:
         self._end = time.monotonic() + (math.inf if seconds is None else seconds)

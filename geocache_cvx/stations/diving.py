@@ -11,20 +11,29 @@ from geocache_cvx.stations.relaxation import Columns, Iterate, Pdhg, chords, kin
 from geocache_cvx.stations.task import BARRED, Task
 
 _EFFORT = 6e6  # regions x groups of files
+_GROUPS = 32, 250  # of files, at the least and at the most
+_CROWDED = 10  # stations in reach of the average region
+_ROUNDS, _CROWDED_ROUNDS = 20, 30  # of fixing; more cost time and gain little
+_PACE, _CROWDED_PACE = 4, 8  # a fixing must reach its neighbours within one round
+_LARGE = 50_000  # regions x groups, past which a round gets fewer steps
+_STEPS, _LARGE_STEPS = 24, 15  # in each round
+_IN_USE = 0.02  # a smaller share in every station is what the relaxation has not yet removed
+_WHOLE, _LEAST_FRACTION = 0.99, 0.05  # a share above the one is fixed, and below the other never
+_NOISE = 0.3  # on the shares, when the largest are chosen
 
 
 def rounds(task: Task) -> int:
     """Where many stations overlap, each fixing reaches further, so fewer are made at once."""
-    return 30 if _is_crowded(task) else 20
+    return _CROWDED_ROUNDS if _is_crowded(task) else _ROUNDS
 
 
 def _is_crowded(task: Task) -> bool:
-    return bool(task.regions.covers.nnz > 10 * len(task.regions.weights))
+    return bool(task.regions.covers.nnz > _CROWDED * len(task.regions.weights))
 
 
 def candidates(task: Task, levels: Columns, state: Iterate) -> Integers:
     """The files that are worth a place in a list: those near what the relaxation stores."""
-    is_used = (state.stored.max(axis=0) > 0.02) & (levels.rules <= 0).all(axis=0)
+    is_used = (state.stored.max(axis=0) > _IN_USE) & (levels.rules <= 0).all(axis=0)
     least = levels.worth[levels.worth < levels.worth[is_used].min(initial=np.inf)].max(initial=0)
     room = np.cumsum((task.sizes * (task.rules != BARRED).all(axis=0))[task.ranked])
     count = max(
@@ -46,7 +55,7 @@ def dived(
 ) -> Any:
     """Stations x `files`, nearly within the capacities. Files of nearby rank share a column."""
     sizes, shift = task.sizes[files], max(np.median(task.even_room), task.sizes[files].mean()) / 2
-    count = int(np.clip(_EFFORT / len(task.regions.weights), 32, 250))
+    count = int(np.clip(_EFFORT / len(task.regions.weights), *_GROUPS))
     edges = np.geomspace(shift, sizes.sum() + shift, count + 1) - shift
     code = np.searchsorted(edges, np.cumsum(sizes) - sizes / 2) + (count + 2) * kinds_of(
         task.rules[:, files]
@@ -64,22 +73,21 @@ def dived(
         mix[np.ix_(own, wanted)] = chords(levels.worth[own], columns.worth[wanted]).toarray()
     state, method = (
         state._replace(stored=state.stored @ mix, unserved=state.unserved @ mix),
-        Pdhg(task, columns, pace=8 if _is_crowded(task) else 4),
+        Pdhg(task, columns, pace=_CROWDED_PACE if _is_crowded(task) else _PACE),
     )
     fixed, by_worth = method.low > 0, np.argsort(-columns.worth, kind="stable")
-    steps = 24 if state.unserved.size < 50_000 else 15  # in each round
+    steps = _STEPS if state.unserved.size < _LARGE else _LARGE_STEPS
     for left in range(rounds(task), 0, -1):
         if time.monotonic() > deadline:
             return _rounded_at_once(state.stored, random)[:, group]
         x = state.stored
-        fixed |= x >= 0.99
-        is_free = (x > 0.05) & ~fixed
+        fixed |= x >= _WHOLE
+        is_free = (x > _LEAST_FRACTION) & ~fixed
         # Noise sends equal files different ways.
-        scores = is_free * (x + 0.3 * random.random(x.shape, np.float32))
+        scores = is_free * (x + _NOISE * random.random(x.shape, np.float32))
         wanted = np.ceil((is_free * x).sum(axis=0) / left).astype(int)
-        fixed |= is_free & (
-            scores >= np.sort(scores, axis=0)[-np.maximum(wanted, 1), np.arange(len(mass))]
-        )
+        least_score = np.sort(scores, axis=0)[-np.maximum(wanted, 1), np.arange(len(mass))]
+        fixed |= is_free & (scores >= least_score)
         filled = (fixed * mass)[:, by_worth].cumsum(axis=1) - mass[by_worth] / 2
         fixed[:, by_worth] &= filled <= task.capacities[:, None]
         state = method.advanced(state, steps, deadline, np.maximum(fixed, method.low))

@@ -20,7 +20,10 @@ _MOST_DENSE = 6e7  # entries in all stations' overlaps together
 
 @dataclass(slots=True)
 class _File:
-    """`gains` is the share of users that each station would add; `missed` is by region."""
+    """A file that is being placed.
+
+    `gains` is the share of users that each station would add; `missed` is by region.
+    """
 
     gains: Array
     missed: Mask
@@ -45,7 +48,9 @@ def greedy(
 
 
 class _Greedy:
-    """Gains only fall. So a heap holds each file by its last gain, and a file is opened only
+    """The lazy greedy algorithm.
+
+    Gains only fall. So a heap holds each file by its last gain, and a file is opened only
     once it could be the best.
     """
 

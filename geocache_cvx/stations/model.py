@@ -13,6 +13,9 @@ from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.stations.lists import ByStation, as_lists
 from geocache_cvx.stations.task import BARRED, PINNED, Task
 
+_EXACT = 1e-9  # a relative gap
+_FRACTION = 1e-5  # a share further from 0 or 1 is no solver's noise
+
 
 class StationModel:
     """Maximise sum_j a_j sum_r w_r min(1, sum_(s in r) x_sj), within every station's capacity.
@@ -78,7 +81,7 @@ class StationModel:
         problem = cp.Problem(
             cp.Maximize(scale * self.hit), [*self.problem.constraints, *constraints]
         )
-        options = {"mip_rel_gap": 1e-9} if problem.is_mixed_integer() else {"method": "highs-ipm"}
+        options = {"mip_rel_gap": _EXACT} if problem.is_mixed_integer() else {"method": "highs-ipm"}
         try:
             problem.solve(
                 cp.SCIPY, scipy_options=options | ({"time_limit": time_limit} if time_limit else {})
@@ -93,6 +96,6 @@ class StationModel:
 
     def read_lists(self) -> ByStation:
         """The lists that `stored` holds after a solve with whole files."""
-        if (x := self.stored.value) is None or np.abs(x - x.round()).max() > 1e-5:
+        if (x := self.stored.value) is None or np.abs(x - x.round()).max() > _FRACTION:
             raise InputError("the model holds no whole files; solve it with whole_files=True")
         return as_lists(sparse.csr_array(x > 0.5), self.stations, self._task.deployment.library)

@@ -16,10 +16,7 @@ from geocache_cvx.stations.planner import plan
 
 
 class Planned(NamedTuple):
-    """`shares` is tiers x files: the share of the stations that store it.
-
-    No lists miss less than `bound`, which like `gap` counts as the objective does.
-    """
+    """A plan as a policy. `shares` is tiers x files: the share of the stations that store it."""
 
     shares: Array
     score: Score

@@ -30,7 +30,10 @@ def in_runs(positions: Array) -> Integers:
 
 
 class Products:
-    """`covers` has its regions `in_runs`. Everything is in single precision."""
+    """Products with the matrix of regions x stations.
+
+    `covers` has its regions `in_runs`. Everything is in single precision.
+    """
 
     def __init__(self, covers: Any, weights: Array) -> None:
         count = covers.shape[0]

@@ -14,10 +14,16 @@ from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.layout import USERS_AT_ONCE, Layout
 from geocache_cvx.stations.products import Products, in_runs
 
+_BLOCK_ENTRIES = 2**21  # regions x files at once, which stay in the processor's cache
+_BLOCK_FILES = 16, 4096  # at the least and at the most
+_SPARSE = 200  # entries for each one stored: past this, a sparse product is quicker
+
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """`covers` is regions x stations, with all tiers' stations in a row. `weights` are their shares
+    """The sets of users that the same stations cover.
+
+    `covers` is regions x stations, with all tiers' stations in a row. `weights` are their shares
     of the users. `of_user` is each user's region, or -1 for none.
     """
 
@@ -79,7 +85,7 @@ class Regions:
 
     def copies(self, stored: Any) -> Iterator[tuple[slice, Any]]:
         """How many stations hold each file in each region, for a block of `stored` at a time."""
-        step = int(np.clip(2**21 // max(len(self.weights), 1), 16, 4096))
+        step = int(np.clip(_BLOCK_ENTRIES // max(len(self.weights), 1), *_BLOCK_FILES))
         for first in range(0, stored.shape[1], step):
             block = slice(first, first + step)
             yield (
@@ -102,7 +108,7 @@ class Regions:
         """
         used = np.flatnonzero(stored.sum(axis=0))
         columns, popularity = sparse.csc_array(stored)[:, used], popularity[used]
-        if columns.nnz * 200 < columns.shape[0] * columns.shape[1]:
+        if columns.nnz * _SPARSE < columns.shape[0] * columns.shape[1]:
             return np.asarray((self.covers @ columns.astype(np.float32) > 0) @ popularity)
         found = (
             (copies > 0) @ popularity[block] for block, copies in self.copies(columns.toarray())

@@ -18,10 +18,18 @@ from geocache_cvx.common.values import Array, Integers, distinct_rows
 from geocache_cvx.proofs.verdict import judge
 from geocache_cvx.stations.task import BARRED, PINNED, Task
 
-LEVELS = 36
-_ROUNDING = 1 + 1e-12
-_HALVINGS = 30
+LEVELS = 36  # for each kind of file; the chords between them then cost the bound little
+_ROUNDING = 1 + 1e-12  # raises a bound past the rounding of its sums
+_HALVINGS = 30  # of an interval, to a billionth of it
 Floats = Any  # in single precision, which is enough for the search; the bound is in double
+_FIRST_LEVEL = 1 / 8  # of a cache: the files before it are stored nearly everywhere
+_FAR_LEVELS = (1.5, 3)  # times all that a user can see
+_CHECKS = (0.6, 0.2, 0.1, 0.1)  # shares of the steps between bounds, which do not fall steadily
+# The guess at the answer, by which the steps are scaled. It changes the speed, and no bound.
+_LEAST_SHARE = 0.03  # of the stations that store a rare file
+_UNSERVED = 0.3  # of a station's users, for a file at the margin
+_STEEPEST_FALL = 0.2  # in worth, from the last file stored to the margin
+_NO_ROOM, _NEXT_TO_NOTHING = 1e-100, 1e-12  # keep divisors above 0
 
 
 class Columns(NamedTuple):
@@ -36,7 +44,10 @@ class Columns(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """`stored` is stations x columns, `unserved` (the y above) regions x columns."""
+    """A state of the method.
+
+    `stored` is stations x columns, `unserved` (the y above) regions x columns.
+    """
 
     stored: Floats
     unserved: Floats
@@ -67,9 +78,9 @@ def levels_of(task: Task, count: int = LEVELS) -> Columns:
         worth, ends = task.worth[files], np.cumsum(task.sizes[files])
         # Past what any user can see in all, files hardly count, and a few chords are enough.
         last = min(ends[-1], max(min(in_sight, task.budget or np.inf), 1))
-        first = min(max(np.median(task.even_room) / 8, ends[0]), last)
+        first = min(max(np.median(task.even_room) * _FIRST_LEVEL, ends[0]), last)
         wanted = np.geomspace(first, last, count if 4 * len(files) > len(kinds) else count // 4 + 1)
-        chosen = np.searchsorted(ends[:-1], [*wanted, *last * np.array([1.5, 3])])
+        chosen = np.searchsorted(ends[:-1], [*wanted, *last * np.array(_FAR_LEVELS)])
         after_last = np.searchsorted(ends[:-1], last, "right")
         if len(levels := np.unique(worth)) > len(wanted):
             levels = np.unique(worth[[0, *chosen, after_last, -1]])
@@ -79,7 +90,10 @@ def levels_of(task: Task, count: int = LEVELS) -> Columns:
 
 
 class Pdhg:
-    """Steps on the relaxation over `columns`. A higher `pace` moves the placement faster."""
+    """The primal-dual hybrid gradient method.
+
+    It steps on the relaxation over `columns`. A higher `pace` moves the placement faster.
+    """
 
     def __init__(self, task: Task, columns: Columns, pace: float) -> None:
         regions, single = task.regions, np.float32
@@ -90,14 +104,14 @@ class Pdhg:
         )
         # The steps are diagonal (Pock and Chambolle), scaled by a guess at the answer's size.
         self.unit = float(columns.worth.max() or 1.0)
-        usual, worth = max(task.even_room.mean(), 1e-100), columns.worth / self.unit
+        usual, worth = max(task.even_room.mean(), _NO_ROOM), columns.worth / self.unit
         before = (worth[:, None] <= worth) @ columns.mass
-        size = pace * np.clip(usual / np.maximum(before, 1e-100), 0.03, 1)
-        reach = np.maximum(regions.served.sum(axis=1), 1e-12)
+        size = pace * np.clip(usual / np.maximum(before, _NO_ROOM), _LEAST_SHARE, 1)
+        reach = np.maximum(regions.served.sum(axis=1), _NEXT_TO_NOTHING)
         last_stored = worth[before <= max(usual, before.min())].min()
-        price = (
-            0.3 * reach * max(worth[np.abs(before - 2 * usual).argmin()], 0.2 * last_stored, 1e-12)
-        )
+        first_left_out = worth[np.abs(before - 2 * usual).argmin()]
+        marginal = max(first_left_out, _STEEPEST_FALL * last_stored, _NEXT_TO_NOTHING)
+        price = _UNSERVED * reach * marginal
         shared = 0.0 if task.budget is None else float(price.mean())
         step = size / (reach[:, None] * worth + price[:, None] + shared)
         self._shared_step = float(shared / (len(price) * size @ columns.mass))
@@ -171,7 +185,7 @@ def relaxed(task: Task, deadline: float, steps: int = 500) -> tuple[float, Colum
     method = Pdhg(task, columns, pace=2)
     state = method.start()
     bound = upper_bound(task, columns, state.unserved)
-    for share in (0.6, 0.2, 0.1, 0.1):
+    for share in _CHECKS:
         state = method.advanced(state, int(share * steps), deadline)
         bound = min(bound, upper_bound(task, columns, state.unserved))
     return bound, columns, state

@@ -30,7 +30,9 @@ class Update(NamedTuple):
 
 
 class Lists:
-    """`stored` is stations x `files`, and may be anything: one sweep puts it within the capacities.
+    """The stations' lists, while they are improved.
+
+    `stored` is stations x `files`, and may be anything: one sweep puts it within the capacities.
 
     Under a budget no station grows by a sweep, since its room is what `sizing` gave it.
     """

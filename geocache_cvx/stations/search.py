@@ -19,14 +19,25 @@ _SINGLE_STEPS = 200  # up to so many changes, the allowance grows by one at a ti
 _NEAR_THE_LEAD = 0.1  # of the gap: greedy lists that end so near may overtake once improved
 _WORTH_A_NEW_PLAN = 0.005  # of the hits; two runs of one search differ by less
 _NEARLY = 1 - 1e-12  # of a target: met but for the rounding of sums
-_SAMPLE_FILES = 32
+_SAMPLE_FILES = 32  # on which a pass is timed
 # Work that cannot be cut short, in passes over all regions and candidate files.
 _PASSES_TO_START = 5  # counting the copies, and a first sweep
 _PASSES_TO_REPORT = 7  # the exact hits, each station's figures, and writing the lists
+# Each stage's share of the time that is left when it starts. The early ones must leave most.
+_RELAXING = 0.2
+_DIVING = 0.4
+_SETTLING = 0.7
+_GREEDY = 0.8
+_UPDATING = 0.6
+_TRIMMING = 0.2
+_LEAST_STORAGE = 0.7
 
 
 class Found(NamedTuple):
-    """`stored` is a sparse stations x library. `files` are those worth a place in a list."""
+    """The best lists, and their bound.
+
+    `stored` is a sparse stations x library. `files` are those worth a place in a list.
+    """
 
     stored: Any
     bound: float
@@ -37,7 +48,7 @@ class Found(NamedTuple):
 
 
 class Search:
-    """`advance` is called after each step, for a progress bar."""
+    """The search for lists. `advance` is called after each step, for a progress bar."""
 
     def __init__(self, seed: int, clock: Clock, advance: Callable[[], None] = lambda: None) -> None:
         self._random = np.random.default_rng(seed)
@@ -47,18 +58,18 @@ class Search:
 
     def afresh(self, task: Task, *, to_beat_greedy: bool = True) -> Found:
         """The better of the rounded relaxation and the greedy algorithm, each improved."""
-        with self._clock.stage(0.2) as deadline:
+        with self._clock.stage(_RELAXING) as deadline:
             bound, levels, state = relaxed(task, deadline)
         self._advance()
         files = diving.candidates(task, levels, state)
         self._keep_time_to_report(task, files)
-        with self._clock.stage(0.4) as deadline:
+        with self._clock.stage(_DIVING) as deadline:
             rounded = diving.dived(
                 task, files, levels, state, self._random, deadline, self._advance
             )
         if not self._can_start():
             return Found(cut_to_fit(task, files, rounded, ~rounded), bound, files)
-        with self._clock.stage(0.7) as deadline:
+        with self._clock.stage(_SETTLING) as deadline:
             best = sizing.settled(Lists(task, files, rounded), deadline)
         found = Found(best.as_sparse(), bound, files, best.hit_probability)
         del best
@@ -73,7 +84,7 @@ class Search:
         files = fresh.files
         if task.deployment.library.sizes is not None:  # one fetch may best go to a large file
             files = np.union1d(files, np.argsort(-task.demand, kind="stable")[: len(files)])
-        with self._clock.stage(0.6) as deadline:
+        with self._clock.stage(_UPDATING) as deadline:
             best = _changed(task, update, files, deadline)
         to_beat = best.value * (1 + _WORTH_A_NEW_PLAN)
         if best.hit_probability < fresh.greedy_hit:
@@ -110,7 +121,7 @@ class Search:
                 is_leaner = rival.storage <= best.storage * (1 + leeway)
                 best = rival if is_leaner and rival.hit_probability >= target else best
         task = task.within(best.storage)
-        with self._clock.stage(0.7) as deadline:
+        with self._clock.stage(_LEAST_STORAGE) as deadline:
             least = least_storage(task, target, deadline)
         with self._clock.stage(1) as deadline:
             bound = relaxed(task, deadline)[0]
@@ -118,12 +129,12 @@ class Search:
 
     def _trimmed(self, task: Task, target: float, stored: Any, files: Integers) -> Lists:
         lists = Lists.of(task.within(float(task.capacities.sum())), stored, files)
-        with self._clock.stage(0.2) as deadline:
+        with self._clock.stage(_TRIMMING) as deadline:
             return sizing.to_target(lists.improve(deadline), target, deadline)
 
     def _or_greedy(self, task: Task, found: Found) -> Found:
         to_beat = found.hit - _NEAR_THE_LEAD * (found.bound - found.hit)
-        with self._clock.stage(0.8) as deadline:
+        with self._clock.stage(_GREEDY) as deadline:
             hit, stored = greedy(task, deadline, to_beat=to_beat)
         self._advance()
         found = found._replace(greedy_hit=hit)

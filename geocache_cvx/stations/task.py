@@ -22,7 +22,9 @@ SPARE = 1 + 1e-12  # a sum of sizes may pass a capacity by its rounding
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`rules` is tiers x files, of FREE, PINNED and BARRED. `capacities` are by station.
+    """What a plan is asked.
+
+    `rules` is tiers x files, of FREE, PINNED and BARRED. `capacities` are by station.
 
     Hits count by request or `by_byte`. A `budget` limits the storage of all stations together.
     """

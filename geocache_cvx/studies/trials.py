@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx import oracles
-from geocache_cvx.common.values import Array
+from geocache_cvx.common.values import ALMOST_ZERO, Array
 from geocache_cvx.models.models import JointModel, ReducedModel, TierModel
 from geocache_cvx.network.deployment import Deployment, slots, top_row
 from geocache_cvx.oracles.one_tier import best_row
@@ -64,7 +64,7 @@ class Problem:
         """The worst breach of a constraint, and the error in the miss probability, relative."""
         law, capacities, rows = self.deployment.law, slots(self.deployment), np.atleast_2d(values)
         if self.model == "reduced":
-            most = max(law.means.sum(), 1e-300)
+            most = max(law.means.sum(), ALMOST_ZERO)
             rows, capacities = rows / most, np.array([law.means @ capacities / most])
             misses = np.exp(-np.clip(values, 0, most))
         else:
@@ -75,7 +75,7 @@ class Problem:
         may_be_beaten = self.model == "joint" and law.dose is None  # it is only the best found
         error = max(error, 0) if may_be_beaten else abs(error)
         violation = max(0, -rows.min(), rows.max() - 1, off.max())
-        return float(violation), float(error / max(self.best_miss, 1e-300))
+        return float(violation), float(error / max(self.best_miss, ALMOST_ZERO))
 
 
 @dataclass(frozen=True)

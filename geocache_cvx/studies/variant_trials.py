@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.errors import InputError
-from geocache_cvx.common.values import Array
+from geocache_cvx.common.values import ALMOST_ZERO, Array
 from geocache_cvx.engine.feasibility import violation
 from geocache_cvx.models.held import as_written
 from geocache_cvx.models.variant import Variant
@@ -63,5 +63,8 @@ class VariantJudge:
         breaches = (each for each in 10.0 ** np.arange(-9, 1) if not question.broken(values, each))
         breach = max(violation(self.question.deployment, b), next(breaches, np.inf))
         error = abs(float(values.of(question.loss).item()) - self.lower)
-        size = size_of(self.lower, question.constant, lambda: question.resolution(values)) or 1e-300
+        size = (
+            size_of(self.lower, question.constant, lambda: question.resolution(values))
+            or ALMOST_ZERO
+        )
         return breach, error / size if np.isfinite(error) else np.inf

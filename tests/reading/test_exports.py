@@ -297,3 +297,33 @@ def test_a_folder_of_sites(form, tmp_path):
         feature = json.dumps(w.features(w.point(x, 2.5))[0])
         (tmp_path / f"{x}").write_text(feature if form == "GeoJSON" else form.format(x, 2.5))
     assert geo.read_points(tmp_path).x.tolist() == [1.5, 3.5]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "lat,lon,NS,EW\n33.26,70.51,S,W\n33.5,70.0,S,W\n",
+        "p,lat,q,lon\nSur,33.26,Oeste,70.51\nSur,33.5,Oeste,70.0\n",
+        "lat,lon,hemisphere\n33.26,-70.51,S\n33.5,-70.0,S\n",
+        "lon,lat,shared\n-70.51,-33.26,S\n-70.0,-33.5,N\n",
+    ],
+)
+def test_letters_are_hemispheres_where_the_table_shows_it(rows, write):
+    points = geo.read_points(write(rows))
+    assert [*zip(points.x, points.y, strict=True)] == SOUTH_WEST
+
+
+def test_a_lone_column_of_letters_is_doubted(write):
+    with pytest.warns(geo.InputWarning, match="'active' was not taken for the hemisphere"):
+        assert geo.read_points(write("lon,lat,active\n3.5,40.5,S\n3.6,40.5,N\n")).y.min() == 40.5
+    with pytest.warns(geo.InputWarning, match="'h' was taken for the hemisphere"):
+        assert geo.read_points(write("lon,lat,h\n3.5,40.5,S\n3.6,40.5,S\n")).y.max() == -40.5
+    with pytest.raises(geo.InputError, match="line 2"):
+        geo.read_points(write("lat,lat_hem,lon,lon_hem\n33.5,S,70.5,O\n"))
+
+
+def test_parts_may_end_in_a_point_and_a_zero_but_degrees_may_not_be_missing(write):
+    rows = "a;b;c;d;e;f;\n33.0;15.6;S;70.0;30.6;W;\n33.0;30.0;S;70.0;0.0;W;\n"
+    np.testing.assert_allclose(geo.read_points(write(rows)).y, [-33.26, -33.5], rtol=1e-12)
+    with pytest.raises(geo.InputError, match="line 4"):
+        geo.read_points(write(rows + ";30;S;70;0;W;\n"))

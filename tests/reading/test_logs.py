@@ -24,9 +24,10 @@ LINES = {
     "balancer": f'h2 {ISO} lb/7 10.1.1.{{n}}:4 -1 200 51 "GET {{path}} HTTP/2.0" {AGENT} - "-"',
     "bucket": 'f00 b [01/May/2026:08:00:0{n} +0000] ::1 - OP k "GET {path} HTTP/1.1" 200 ' + AGENT,
     "captures": "May  1 08:00:0{n} gw lb[7]: 10.1.1.1:4 [01/May/2026:08:00:0{n}.250] in out/s "
-    '0/0/1 200 51 -- {{tv.example|Box (a; b)}} "GET {path} HTTP/1.1"',
+    '0/0/12/3/4 200 51 -- {{tv.example|Box (a; b)}} "GET {path} HTTP/1.1"',
     "keys": f'at={ISO} method=GET path="{{path}}" agent={AGENT} fwd="10.1.1.1" status=200',
     "comma in the time": "2026-05-01 08:00:0{n},250 INFO 10.1.1.1 GET {path} 200",
+    "time in the prefix": ISO + ' gw router[7]: method=GET path="{path}" fwd="10.1.1.1"',
     "no method": f"{ISO} 10.1.1.{{n}} {{path}} 200",
     "web log behind syslog": f'<190>1 {ISO} gw web 7 - [meta a="b c"] ' + "{web}",
     "JSON behind syslog": '<13>May  1 08:00:0{n} gw cdn[7]: {{"t": 177762240{n}, "url": "{path}"}}',
@@ -159,3 +160,34 @@ def test_files_are_matched_by_name_and_a_fault_names_its_own_file(tmp_path):
         geo.read_library(tmp_path)
     with pytest.raises(geo.InputError, match="no file is there"):
         geo.read_library(tmp_path / "*.log")
+
+
+def test_a_column_that_only_a_later_file_has_is_doubted(tmp_path):
+    (tmp_path / "1.csv").write_text("url\n/k.ts\n/k.ts\n")
+    (tmp_path / "2.csv").write_text("url,views\n/m.ts,50\n")
+    with pytest.warns(geo.InputWarning, match=r"2\.csv: 'views' is not used"):
+        geo.read_library(tmp_path)
+
+
+def json_log(**fields):
+    rows = ({"at": ISO.format(n=n), "res": path} for n, path in enumerate(PATHS))
+    return w.json_lines(
+        row | {name: value(n) for name, value in fields.items()} for n, row in enumerate(rows)
+    )
+
+
+@pytest.mark.parametrize("field", [{"file": lambda n: "/var/log/web"}, {"id": "r{}".format}])
+def test_the_name_of_a_log_or_of_a_request_is_no_item(field, write):
+    assert counts(geo.read_library(write(json_log(**field)))) == EXPECTED
+
+
+def test_a_counter_in_single_requests_is_doubted(write):
+    with pytest.warns(geo.InputWarning, match="count = false"):
+        geo.read_library(write(json_log(verb=lambda n: "GET", hits=lambda n: n + 1)))
+
+
+def test_several_sites_in_a_field_without_a_name_are_doubted(write):
+    lines = log("no method").splitlines()
+    text = "".join(f"{line} {site}.example\n" for line, site in zip(lines, "aabb", strict=True))
+    with pytest.warns(geo.InputWarning, match="different values of column 5"):
+        geo.read_library(write(text))

@@ -14,7 +14,7 @@ from geocache_cvx.reading.formats.joined import Joined
 from geocache_cvx.reading.formats.json_rows import JsonArray, JsonLines
 from geocache_cvx.reading.formats.oracle_general import OracleGeneral
 from geocache_cvx.reading.formats.parquet import Parquet
-from geocache_cvx.reading.formats.spaced_log import SpacedLog
+from geocache_cvx.reading.formats.spaced_log import SpacedLog, has_times
 from geocache_cvx.reading.formats.w3c_log import W3cLog
 from geocache_cvx.reading.formats.web_log import WebLog
 from geocache_cvx.reading.table import Options, Table
@@ -60,7 +60,8 @@ def _log(path: PathLike, head: bytes, rest: Iterator[bytes], options: Options) -
     for prepared in (syslog.messages, bytes) if syslog.has_prefix(start) else (bytes,):
         lines = [line for line in prepared(start).decode().split("\n") if line.strip()]
         for textual in BY_LINES if lines else ():
-            if textual.fits(lines):
+            needs_prefix = textual is SpacedLog and prepared is not bytes and not has_times(lines)
+            if textual.fits(lines) and not needs_prefix:
                 return textual(path, lines, map(prepared, chain([head], rest)), options)
     return None
 

@@ -32,6 +32,7 @@ class Joined(Table):
     ) -> None:
         super().__init__(path, options)
         self._files = files
+        self._has_doubted = False
         sources = (source for source in map(ByteSource, files) if source.head.strip())
         self._parts = (part for part in map(opened, sources) if part.sample)
         if (first := next(self._parts, None)) is None:
@@ -66,6 +67,7 @@ class Joined(Table):
                 raise self._mismatch(part, f"has no {lacking} like that of")
             if _crs(part) != _crs(self._first):
                 raise self._mismatch(part, "states another coordinate system than")
+            self._doubt_further_numbers(part)
             stored = [source for source in sources if isinstance(source, int)]
             for batch in part.parsed(stored or [0]):
                 own = dict(zip(stored, batch.columns, strict=False))
@@ -75,6 +77,14 @@ class Joined(Table):
                 ]
                 yield Batch(cells, batch.lines + numbers[part.path] * _LINES_PER_FILE)
             part.warn_of_skipped()
+
+    def _doubt_further_numbers(self, part: Table) -> None:
+        """A column that only a later file has could have been the counts or the weights."""
+        ours = {*map(key, self.names)}
+        for at, name in enumerate(part.names):
+            if name and key(name) not in ours and part.is_numeric(at) and not self._has_doubted:
+                part.warn(f"{part.label(at)} is not used, since {self._first.path} lacks it")
+                self._has_doubted = True
 
     def _source(self, part: Table, column: int) -> int | str | None:
         """Where `part` has one of our columns: its position, the value of all rows, or nowhere."""

@@ -146,10 +146,13 @@ def _is_header(first: list[str], below: list[list[str]], known: Collection[str])
         return True
     if COMMENT.match(first[0]) and (len(first) == 1 or not numeric):
         return False
-    recurs = any(cell == row[at] for row in below for at, cell in enumerate(first[: len(row)]))
-    if len(first) == 1 or recurs or not below:
+    is_above_numbers = any(cell.strip() for cell in numeric)
+    recurring = {
+        cell for row in below for at, cell in enumerate(first[: len(row)]) if cell == row[at]
+    }
+    if len(first) == 1 or not below or (any(recurring) if is_above_numbers else recurring):
         return False
-    if not any(cell.strip() for cell in numeric):
+    if not is_above_numbers:
         raise InputError(
             f"cannot tell whether {first!r:.200} is a header; set header to true or false"
         )

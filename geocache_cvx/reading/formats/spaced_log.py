@@ -85,7 +85,7 @@ class SpacedLog(Table):
             return False
         signs = (
             found[0] is not _BARE or any(re.match(f"{_VALUE}{METHOD}$", cell) for cell in rows[-1]),
-            _most([bool(_INSTANT.search(line)) for line in lines]),
+            has_times(lines),
             _most([any(re.match(f"{_VALUE}{CLIENT}", cell) for cell in row) for row in rows]),
         )
         return sum(signs) >= 2
@@ -137,6 +137,10 @@ class SpacedLog(Table):
         if self.options.get("header") is False or len(row) != self._width:
             return False
         return all(re.fullmatch(r"[^\W\d][\w.()-]*", cell) for cell in row)
+
+
+def has_times(lines: list[str]) -> bool:
+    return _most([bool(_INSTANT.search(line)) for line in lines[:_LINES_JUDGED]])
 
 
 def _block(lines: list[str]) -> bytes:
