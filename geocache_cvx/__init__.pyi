@@ -5,7 +5,7 @@ from .checking.compare import Comparison as Comparison, compare as compare
 from .checking.formula import FormulaCheck as FormulaCheck
 from .checking.proof import ProofCheck as ProofCheck, check_proof as check_proof
 from .checking.simulate import Simulation as Simulation, simulate as simulate
-from .checking.verdict import Verification as Verification
+from .checking.verification import Verification as Verification
 from .checking.verify import verify as verify
 from .common.errors import (
     GeocacheError as GeocacheError,
@@ -66,7 +66,7 @@ from .stations.plan import Plan as Plan
 from .stations.planner import plan as plan
 from .studies.benchmark import benchmark as benchmark
 from .studies.export import export as export
-from .studies.formulas import check_formula as check_formula
+from .studies.formula_grid import check_formula as check_formula
 from .studies.report import Benchmark as Benchmark
 from .studies.sweep import sweep as sweep
 from .studies.sweep_file import read_sweep as read_sweep

@@ -143,7 +143,8 @@ def compare(
     if "OPT" in scores and not question.is_variant:  # another may reach it too, and round better
         leader = min(["OPT", *at_random], key=lambda name: scores[name].miss_probability)
         if scores[leader].miss_probability >= (1 - tolerance) * scores["OPT"].miss_probability:
-            scores["OPT"], placed["OPT"] = scores[leader], placed[leader]
+            scores["OPT"] = scores[leader]
+            placed["OPT"] = placed[leader]
     losses = {name: measure.loss(score) for name, score in scores.items()}
     if "OPT" in losses and question.is_variant:  # within the tolerance, OPT wins a tie
         losses["OPT"] -= tolerance * abs(losses["OPT"])

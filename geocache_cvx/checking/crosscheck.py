@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from geocache_cvx import oracles
-from geocache_cvx.checking.verdict import Check, Outcome
+from geocache_cvx.checking.verification import Check, Outcome
 from geocache_cvx.common.errors import InfeasibleError, InputError, SolverFailure
 from geocache_cvx.common.values import ALMOST_ZERO, Array
 from geocache_cvx.engine.feasibility import kkt_residual, violation
 from geocache_cvx.models.models import JointModel, ReducedModel, TierModel
 from geocache_cvx.network.deployment import Deployment, miss_probability, slots, tier_curve
 from geocache_cvx.network.joint import MOrNone
+from geocache_cvx.proofs.verdict import ROUNDING
 
-FEASIBLE = 1e-9
-STATIONARY = 1e-6
+FEASIBLE = 1e-9  # of a capacity: a repaired answer is exact but for rounding
+STATIONARY = 1e-6  # of a price: by how much an answer may miss the conditions of optimality
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ class CrossCheck:
         self, exact: oracles.JointOptimum, printed: oracles.Relaxation | None
     ) -> Iterator[Check]:
         """Problem 2; and where Theorem 1 is `printed` for these tiers, Problem 3 and Theorem 2."""
-        deployment, best = self.deployment, exact.miss_probability
+        deployment = self.deployment
+        best = exact.miss_probability
         every = list(range(len(deployment.tiers)))
         yield self._oracle("exact solution", exact.placement, best, np.asarray(exact.prices), every)
         yield from () if printed is None else [self._split(printed, best)]
@@ -47,7 +49,8 @@ class CrossCheck:
         def reduced(answer: Any) -> dict[str, float]:
             return _reduced_residuals(deployment, answer.intensity, printed.multiplier[0])
 
-        model, bound = ReducedModel(deployment), printed.miss_probability
+        model = ReducedModel(deployment)
+        bound = printed.miss_probability
         yield from self._on_solvers("reduced", model, "Theorem 1", bound, reduced)
         model = ReducedModel(deployment, tight=True)
         yield from self._on_solvers("reduced, tight", model, "exact solution", best, lambda _: {})
@@ -85,11 +88,13 @@ class CrossCheck:
             except SolverFailure:
                 yield Check(name, solver, reference, "failed")
                 continue
-            measured, miss = residuals(answer), answer.miss_probability
+            measured = residuals(answer)
+            miss = answer.miss_probability
             if hasattr(answer, "placement"):  # the model's own arithmetic is no evidence
-                claimed, miss = miss, miss_probability(self.deployment, answer.placement)
+                claimed = miss
+                miss = miss_probability(self.deployment, answer.placement)
                 measured["error"] = _relative(claimed, miss)
-            rounding = 1e-9 * best + ALMOST_ZERO
+            rounding = ROUNDING * best + ALMOST_ZERO
             honest = (
                 answer.gap is not None  # a bound is only withdrawn if it was false
                 and miss - answer.gap - rounding <= best <= miss + rounding
@@ -115,14 +120,16 @@ class CrossCheck:
 
     def _split(self, printed: oracles.Relaxation, best: float) -> Check:
         """Theorem 2 must split Theorem 1's answer exactly when that is the optimum."""
-        name, reference = "Theorems 1 and 2", "exact solution"
+        name = "Theorems 1 and 2"
+        reference = "exact solution"
         try:
             b = oracles.theorem2(self.deployment, printed.intensity)
         except InfeasibleError:
             bounds = not printed.attainable and printed.miss_probability <= best * (1 + FEASIBLE)
             outcome: Outcome = "agrees" if bounds else "disagrees"
             return Check(name, None, f"{reference}, as a bound", outcome, printed.hit_probability)
-        miss, breach = miss_probability(self.deployment, b), violation(self.deployment, b)
+        miss = miss_probability(self.deployment, b)
+        breach = violation(self.deployment, b)
         error = max(_relative(miss, best), _relative(printed.miss_probability, best))
         sound = printed.attainable and error <= self.tolerance and breach <= FEASIBLE
         return Check(
@@ -152,7 +159,8 @@ def _closed_form(deployment: Deployment, tier: int, fixed: Array) -> dict[str, o
 
 def _reduced_residuals(deployment: Deployment, d: Array, multiplier: float) -> dict[str, float]:
     means = deployment.law.means
-    most, total = max(means.sum(), ALMOST_ZERO), means @ slots(deployment)
+    most = max(means.sum(), ALMOST_ZERO)
+    total = means @ slots(deployment)
     breach = max(0, -d.min() / most, d.max() / most - 1, abs(d.sum() - total) / max(total, 1))
     gains = deployment.library.popularity * np.exp(-d)
     residual = kkt_residual(gains[None], d[None] / most, np.array([multiplier]))
@@ -160,4 +168,4 @@ def _reduced_residuals(deployment: Deployment, d: Array, multiplier: float) -> d
 
 
 def _relative(miss: float, best: float) -> float:
-    return min(abs(miss - best) / max(best, ALMOST_ZERO), 1e300)
+    return min(abs(miss - best) / max(best, ALMOST_ZERO), 1 / ALMOST_ZERO)

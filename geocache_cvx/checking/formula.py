@@ -52,7 +52,8 @@ class FormulaCheck(Report):
         return f"FormulaCheck(ok={self.ok}, points={len(self.rows)})"
 
     def __str__(self) -> str:
-        points, failed = counted(len(self.rows), "point"), self.rows[~self.rows.ok]
+        points = counted(len(self.rows), "point")
+        failed = self.rows[~self.rows.ok]
         if self.ok:
             return f"The rule meets the conditions of optimality at {points}."
         fields = list(self.rows.columns[: -len(RESULTS)])

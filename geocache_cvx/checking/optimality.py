@@ -23,7 +23,7 @@ from geocache_cvx.engine.feasibility import breaches
 from geocache_cvx.engine.incumbent import CheckedBound, Incumbent
 from geocache_cvx.engine.rewritings import Unfaithful
 from geocache_cvx.expressions.decomposition import BY_FILE, Decomposition
-from geocache_cvx.expressions.values import Values
+from geocache_cvx.expressions.evaluation import Values
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import (
     ROUNDING,
@@ -35,7 +35,7 @@ from geocache_cvx.network.deployment import (
 from geocache_cvx.oracles import water_filling
 from geocache_cvx.oracles.one_tier import price_range
 from geocache_cvx.planning.description import Description
-from geocache_cvx.planning.measure import own_at
+from geocache_cvx.planning.measure import auxiliaries_at
 from geocache_cvx.planning.solve import solve, variant_of
 from geocache_cvx.proofs.formulas import Coordinate, Evaluation
 from geocache_cvx.proofs.separable import Rule
@@ -88,7 +88,11 @@ class _Judged(NamedTuple):
 def finding(question: Description, b: Array, tolerance: float, settings: SolverSettings) -> Finding:
     """`tolerance` is by how much a probability may be off."""
     deployment = question.deployment
-    judge = _Variant(question, settings) if question.is_variant else _Paper(question, settings)
+    judge = (
+        _VariantConditions(question, settings)
+        if question.is_variant
+        else _Paper(question, settings)
+    )
     inside = np.clip(b, 0, 1)
     with np.errstate(all="ignore"):
         judged = judge.judged(inside)
@@ -146,11 +150,14 @@ def _best_move(paid: Callable[[Array], Array], longest: Array, doubt: Array) -> 
 
     Only a slope beyond `doubt` counts. What is paid is convex in the step, or infinite past a rule.
     """
-    short, long = 0 * longest, longest
+    short = 0 * longest
+    long = longest
     for _ in range(_SEARCH_STEPS):
-        near, far = short + (long - short) / 3, long - (long - short) / 3
+        near = short + (long - short) / 3
+        far = long - (long - short) / 3
         falls = paid(far) + doubt * far < paid(near) + doubt * near
-        short, long = np.where(falls, near, short), np.where(falls, long, far)
+        short = np.where(falls, near, short)
+        long = np.where(falls, long, far)
     return np.where(paid(short) + doubt * short < paid(0 * short), short, 0.0)
 
 
@@ -167,24 +174,28 @@ class _Paper:
         self.least_loss = self.size = best.miss_probability
 
     def judged(self, b: Array) -> _Judged:
-        residuals, prices = np.zeros(b.shape), np.zeros(len(b))
+        residuals = np.zeros(b.shape)
+        prices = np.zeros(len(b))
         for tier, capacity in enumerate(slots(self.deployment)):
             curve = tier_curve(self.deployment, tier, b)
             best = water_filling.fill(curve, capacity, np.ones(len(curve)))
             prices[tier] = price = price_range(curve, best)[0]
-            row, way = b[tier], np.sign(best - b[tier])
+            row = b[tier]
+            way = np.sign(best - b[tier])
 
             # The slope is known here, so the move is found more finely than by values.
-            short, long = 0 * row, np.abs(best - row)
+            short = 0 * row
+            long = np.abs(best - row)
             for _ in range(_SEARCH_STEPS):
                 middle = (short + long) / 2
                 gains = way * (curve.gain(row + way * middle) - price) > _EXACT_PRICES * price
-                short, long = np.where(gains, middle, short), np.where(gains, long, middle)
+                short = np.where(gains, middle, short)
+                long = np.where(gains, long, middle)
             residuals[tier] = -way * short
         return _Judged(miss_probability(self.deployment, b), residuals, prices, [], [])
 
 
-class _Variant:
+class _VariantConditions:
     """The conditions of optimality of a variant.
 
     The prices come from a solve that is as exact as the solvers can make it.
@@ -203,14 +214,16 @@ class _Variant:
         self.optimum = variant.scope.placement(self.best.answer.b)
         self.least_loss = self.best.loss
         self.size = self.best.size
-        self.unit = float(variant.scope.room.mean())
+        self.unit = float(variant.scope.file_sizes.mean())
 
     def judged(self, placement: Array) -> _Judged:
-        variant, question, rows = self.variant, self.question, self.variant.scope.rows
+        variant = self.variant
+        question = self.question
+        rows = self.variant.scope.rows
         prices = variant.capacity_prices(self.best.price)
         residuals = placement.copy()  # a tier without room should store nothing
         residuals[rows] = 0
-        if (own := own_at(variant, placement[rows])) is None:
+        if (own := auxiliaries_at(variant, placement[rows])) is None:
             return _Judged(
                 np.inf, residuals, prices, ["the constraints on the terms' variables"], []
             )
@@ -225,14 +238,15 @@ class _Variant:
         return _Judged(loss, residuals, prices, broken, idle)
 
     def _has_priced_room(self, place: str, values: Values) -> bool:
-        conditions = filter(lambda each: each.can_give, self.question.conditions[place])
+        conditions = filter(lambda each: each.can_be_relaxed, self.question.conditions[place])
         worth = sum(
             np.sum(np.abs(self.best.price(each)) * each.slack(values)) for each in conditions
         )
         return bool(worth > _SHORTFALL * self.size)
 
     def _residuals(self, values: Values) -> Array:
-        bound, best = self.best.bound, self.best.answer.values
+        bound = self.best.bound
+        best = self.best.answer.values
         residuals = np.zeros(self.question.placement.shape)
         if bound is not None and _is_by_file(bound):
             residuals = _moves(bound.decomposition, bound.proof.prices, values, best)
@@ -259,7 +273,7 @@ class _Variant:
             price = condition.price(self.best.price(condition))  # with the sign of its excess
             return cp.sum(cp.multiply(price, condition.written.expr))
 
-        conditions = filter(lambda each: each.can_give, self.question.every_condition)
+        conditions = filter(lambda each: each.can_be_relaxed, self.question.every_condition)
         return sum(map(charge, conditions), self.question.loss)
 
 

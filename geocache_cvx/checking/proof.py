@@ -14,11 +14,11 @@ from geocache_cvx.common.text import columns, figure, printable
 from geocache_cvx.common.values import Array, Report
 from geocache_cvx.engine.conditions import BREACH, Price, no_price
 from geocache_cvx.engine.feasibility import breaches
-from geocache_cvx.engine.question import Own, Question
+from geocache_cvx.engine.question import Auxiliaries, Question
 from geocache_cvx.engine.recheck import rechecked
 from geocache_cvx.engine.rewritings import Unfaithful
+from geocache_cvx.expressions.evaluation import Values, largest
 from geocache_cvx.expressions.units import allowed
-from geocache_cvx.expressions.values import Values, largest
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
@@ -215,18 +215,18 @@ def of_variant(variant: Variant, solution: Solution, tolerance: float) -> Checke
     question = variant.question
     placement, broken = _placement(variant.scope.deployment, solution)
     b = placement[variant.scope.rows]
-    own = _own_values(question, solution)
-    if own is None:
+    auxiliaries = _own_values(question, solution)
+    if auxiliaries is None:
         missing = "the limits on the terms' own variables" if solution.certificate else _UNKNOWN_OWN
         notes = (_NO_BOUND if solution.certificate else _NO_CERTIFICATE,)
         return Checked(np.inf, [*broken, missing], judge(np.inf, -np.inf, tolerance), notes)
 
-    values = question.values(b, own)
+    values = question.values(b, auxiliaries)
     loss = float(values.of(question.loss).item())
     broken += [place for place in question.broken(values) if place not in variant.capacity_places]
     resolution = partial(question.resolution, values)
     size = size_of(loss, question.constant, resolution) if np.isfinite(loss) else 1.0
-    lower, price = _certified(variant, solution, b, own, tolerance, size)
+    lower, price = _certified(variant, solution, b, auxiliaries, tolerance, size)
     if broken or not np.isfinite(loss):
         verdict = Verdict(lower, np.inf, size, proven=False)
     else:
@@ -238,14 +238,19 @@ def of_variant(variant: Variant, solution: Solution, tolerance: float) -> Checke
 
 
 def _certified(
-    variant: Variant, solution: Solution, b: Array, own: Own, tolerance: float, size: float
+    variant: Variant,
+    solution: Solution,
+    b: Array,
+    auxiliaries: Auxiliaries,
+    tolerance: float,
+    size: float,
 ) -> tuple[float, Price]:
     """The bound that the solution's certificate gives, and each condition's price under it."""
     certificate = solution.certificate
     if certificate is None:
         return -np.inf, no_price
     question = variant.question
-    answer = question.values(b, own)
+    answer = question.values(b, auxiliaries)
     if not variant.is_convex:
         return _by_formula(question, certificate, answer, tolerance * size), no_price
     with np.errstate(all="ignore"):
@@ -264,21 +269,21 @@ def _by_formula(question: Question, certificate: Certificate, answer: Values, ai
     return -np.inf if leaves is None else bound_of_leaves(posed, leaves, answer, aim)
 
 
-def _own_values(question: Question, solution: Solution) -> Own | None:
+def _own_values(question: Question, solution: Solution) -> Auxiliaries | None:
     """The values that the solution gives the terms' variables, if it has allowed ones for all."""
     listed = solution.certificate.variables if solution.certificate else ()
-    uses = Counter(variable.name() for variable in question.own)
-    own = {}
-    for position, variable in enumerate(question.own):
+    uses = Counter(variable.name() for variable in question.auxiliaries)
+    auxiliaries = {}
+    for position, variable in enumerate(question.auxiliaries):
         if variable.name() in solution.variables and uses[variable.name()] == 1:
             value = np.asarray(solution.variables[variable.name()], float)
-        elif len(listed) == len(question.own):
+        elif len(listed) == len(question.auxiliaries):
             value = listed[position]
         else:
             return None
         if value.shape != variable.shape or not np.isfinite(value).all():
             return None
-        own[variable.id] = allowed(variable, value)
-        if np.abs(own[variable.id] - value).max() > BREACH * largest(value).max():
+        auxiliaries[variable.id] = allowed(variable, value)
+        if np.abs(auxiliaries[variable.id] - value).max() > BREACH * largest(value).max():
             return None
-    return own
+    return auxiliaries

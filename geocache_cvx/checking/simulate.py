@@ -69,7 +69,8 @@ class Simulation(Report):
         return {"format_version": FORMAT_VERSION, **packing.plain(vars(self), pack=False)}
 
     def __str__(self) -> str:
-        (low, high), formula = self.interval, self.expected_hit_probability
+        (low, high) = self.interval
+        formula = self.expected_hit_probability
         where = "inside" if low <= formula <= high else "outside; about 1 run in 20 is"
         rows = [
             ("hit probability", f"{self.hit_probability:.6f}"),
@@ -121,7 +122,8 @@ def simulate(
     measure = Measure(as_description(subject, objective, constraints))
     if (lists := lists_in(placement)) is not None:
         return _of_lists(measure.question, lists, requests, rng, replay)
-    deployment, own_hit = measure.question.deployment, measure.own_hit
+    deployment = measure.question.deployment
+    own_hit = measure.own_hit
     name = own_hit.name if own_hit else getattr(placement, "hit_measure", None)
     if name and not (own_hit and own_hit.audiences):
         advice = "give its terms too" if own_hit is None else "redefine_hit was given no audiences"
@@ -137,7 +139,8 @@ def simulate(
     links_per_user = max(seen.law.links_per_user for *_, seen in audiences)
     scenes = len(users := _users_by_scene(requests, links_per_user))
     # One more file, stored nowhere, stands for every unseen item.
-    ends, hits = np.cumsum(np.pad(b, ((0, 0), (1, 1))), axis=1), np.zeros(scenes)
+    ends = np.cumsum(np.pad(b, ((0, 0), (1, 1))), axis=1)
+    hits = np.zeros(scenes)
     count_hits = _hits if own_hit is None or own_hit.whole_files else _coded_hits
     split = (
         rng.multinomial(users, [each[0] for each in audiences]) if audiences[1:] else users[:, None]
@@ -169,14 +172,13 @@ def _of_lists(
     replay: Library | None,
 ) -> Simulation:
     """Real stations with fixed lists. A replayed item hits wherever a list names it."""
-    task, law = (
-        Task.of(Description(question.deployment), "simulating lists", is_sizing=True),
-        question.deployment.law,
-    )
+    task = Task.of(Description(question.deployment), "simulating lists", is_sizing=True)
+    law = question.deployment.law
     unseen = float(_demand(question.deployment.library, replay)[-1])
     library = question.deployment.library if replay is None else replay
     stored = as_matrix(lists, task.labels, library, quiet=replay is not None)
-    firsts, wanted = np.searchsorted(task.tier_of, range(law.width)), np.cumsum(library.popularity)
+    firsts = np.searchsorted(task.tier_of, range(law.width))
+    wanted = np.cumsum(library.popularity)
 
     def hits_among(count: int) -> float:
         files = np.searchsorted(wanted, rng.random(count) * wanted[-1], "right")
@@ -220,7 +222,8 @@ def _hits(law: Coverage, ends: Array, files: Integers, rng: np.random.Generator)
 
     def holds(tier: int, links: Links) -> Any:
         number = rng.random(links.stations.max(initial=0) + 1)[links.stations]
-        row, file = ends[tier], files[links.users]
+        row = ends[tier]
+        file = files[links.users]
         return np.ceil(row[file + 1] - number) > np.ceil(row[file] - number)
 
     return float(law.served(rng, len(files), holds).sum())
@@ -238,11 +241,14 @@ def _interval(hits: Array, users: Integers) -> tuple[float, float]:
     """Wilson's interval. Users in a scene share stations, so only scenes are independent: their
     spread gives the number of independent requests that would be as precise.
     """
-    total, scenes = users.sum(), len(users)
+    total = users.sum()
+    scenes = len(users)
     rate = hits.sum() / total
     variance = ((hits - rate * users) ** 2).sum() / total**2 * scenes / (scenes - 1)
     effective = min(rate * (1 - rate) / variance, total) if variance > 0 else total
     pull = stdtrit(scenes - 1, _QUANTILE) ** 2 / effective
-    centre, reach = rate + pull / 2, math.sqrt(pull * rate * (1 - rate) + pull**2 / 4)
-    low, high = (centre - reach) / (1 + pull), (centre + reach) / (1 + pull)
+    centre = rate + pull / 2
+    reach = math.sqrt(pull * rate * (1 - rate) + pull**2 / 4)
+    low = (centre - reach) / (1 + pull)
+    high = (centre + reach) / (1 + pull)
     return float(np.clip(low, 0, rate)), float(np.clip(high, rate, 1))

@@ -8,9 +8,9 @@ import numpy as np
 from geocache_cvx import oracles
 from geocache_cvx.checking import optimality
 from geocache_cvx.checking.crosscheck import CrossCheck
-from geocache_cvx.checking.lists import verified_lists
+from geocache_cvx.checking.given_lists import verified_lists
 from geocache_cvx.checking.proof import Checked, of_variant
-from geocache_cvx.checking.verdict import Check, Judgement, Outcome, Verification
+from geocache_cvx.checking.verification import Check, Judgement, Outcome, Verification
 from geocache_cvx.common.errors import InputError, NotConvexError, SolverFailure, located
 from geocache_cvx.common.values import ALMOST_ZERO, Array
 from geocache_cvx.engine.feasibility import breaches, violation
@@ -23,7 +23,7 @@ from geocache_cvx.network.deployment import (
     miss_probability,
 )
 from geocache_cvx.planning.description import Description, Subject, as_description
-from geocache_cvx.planning.measure import own_at, score_of
+from geocache_cvx.planning.measure import auxiliaries_at, score_of
 from geocache_cvx.planning.solve import solve, solved_variant, variant_of
 from geocache_cvx.proofs.verdict import TOLERANCE, is_within, judge
 from geocache_cvx.results.solution import Solution
@@ -80,10 +80,8 @@ def verify(
     True
     """
     question = as_description(subject, objective, constraints)
-    deployment, tolerance = (
-        question.deployment,
-        SolverSettings(None, tolerance, time_limit).tolerance,
-    )
+    deployment = question.deployment
+    tolerance = SolverSettings(None, tolerance, time_limit).tolerance
     if (lists := lists_in(placement)) is not None:
         return verified_lists(question, lists, time_limit)
     listed = installed() if solvers is None else [solvers] if isinstance(solvers, str) else solvers
@@ -105,7 +103,8 @@ def verify(
     else:
         best = solve(deployment, method="analytic", tolerance=tolerance, time_limit=time_limit)
         checks, found = _against_theorems(cross, best)
-        facts, miss = facts | found, best.miss_probability
+        facts = facts | found
+        miss = best.miss_probability
         # Where the search leaves a gap, a closed form is held to the best that was found.
         yardstick = _Yardstick(miss, miss, max(miss, ALMOST_ZERO))
     if claimed is not None:
@@ -120,9 +119,12 @@ def verify(
 
 
 def _against_theorems(cross: CrossCheck, best: Solution) -> tuple[list[Check], dict[str, Any]]:
-    deployment, checks, facts = cross.deployment, list[Check](), dict[str, Any]()
+    deployment = cross.deployment
+    checks: list[Check] = []
+    facts: dict[str, Any] = {}
     if deployment.law.poisson_means is not None:
-        exact, printed = oracles.exact(deployment), oracles.theorem1(deployment)
+        exact = oracles.exact(deployment)
+        printed = oracles.theorem1(deployment)
         checks += cross.joint(exact, printed)
         shortfall = 0.0 if printed.attainable else exact.miss_probability - printed.miss_probability
         remark = "Theorem 1 is within reach: a placement attains it."
@@ -147,7 +149,8 @@ def _against_theorems(cross: CrossCheck, best: Solution) -> tuple[list[Check], d
 
 def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Check], "_Yardstick"]:
     """Each solver's answer against the best bound that any of them leads to."""
-    variant, answers = variant_of(question, grouping=True), dict[str, Solution]()
+    variant = variant_of(question, grouping=True)
+    answers: dict[str, Solution] = {}
     for solver in cross.solvers:
         try:
             settings = SolverSettings(solver, cross.tolerance, cross.time_limit)
@@ -234,12 +237,13 @@ class _Yardstick(NamedTuple):
         """How far a placement may pass the bound: by its priced breach, and by the tolerance."""
         if self.variant is None or self.finding is None:
             return np.inf
-        question, rows = self.variant.question, np.clip(b[self.variant.scope.rows], 0, 1)
-        own = own_at(self.variant, rows)
+        question = self.variant.question
+        rows = np.clip(b[self.variant.scope.rows], 0, 1)
+        auxiliaries = auxiliaries_at(self.variant, rows)
         gain = (
             0.0
-            if own is None
-            else question.priced_breach(question.values(rows, own), self.finding.price)
+            if auxiliaries is None
+            else question.priced_breach(question.values(rows, auxiliaries), self.finding.price)
         )
         return gain + tolerance * self.size
 
@@ -268,7 +272,8 @@ def _judged(
     deployment: Deployment, b: Array, yardstick: _Yardstick, tolerance: float
 ) -> tuple[Judgement, float]:
     """The judgement of a placement, and its loss."""
-    inside, objective = np.clip(b, 0, 1), None
+    inside = np.clip(b, 0, 1)
+    objective = None
     broken = [name for name, breach in breaches(deployment, b).items() if breach > ROUNDING]
     loss = miss = miss_probability(deployment, inside)
     if (variant := yardstick.variant) is not None and not broken:

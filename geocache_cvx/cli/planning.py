@@ -195,7 +195,8 @@ def _summary(question: "geo.Description", best: "geo.Solution") -> str:
     from geocache_cvx.planning.policies import top_files_hit_probability
     from geocache_cvx.results.summary import summary
 
-    deployment, extra = question.deployment, []
+    deployment = question.deployment
+    extra = []
     if not question.is_variant:
         top = top_files_hit_probability(deployment)
         gain = round(best.hit_probability - top, 6) + 0.0

@@ -40,7 +40,8 @@ def sweep(
     labels: o.Labels = None,
 ) -> None:
     """Solve over a grid of a description's fields."""
-    grid, texts = _grid(vary), o.labels_in(labels)
+    grid = _grid(vary)
+    texts = o.labels_in(labels)
     question, rules = o.opened_with_rules(description, example, terms)
     o.check_outputs(question, out, plot, terms)
     rows = geo.sweep(

@@ -58,7 +58,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
                 with os.fdopen(opened, "wb") as stream:
                     stream.write(scratch.read_bytes())
             return
-        target, scratch = Path(path).resolve(), _scratch_beside(Path(path))
+        target = Path(path).resolve()
+        scratch = _scratch_beside(Path(path))
         try:
             yield scratch
             with scratch.open("rb+") as written:
@@ -113,7 +114,8 @@ def read_record(path: PathLike | ByteSource, kind: str, *, sign: str = "format")
     A record that does not name its format is known by having the key `sign`.
     """
     source = path if isinstance(path, ByteSource) else ByteSource(path)
-    path, name = source.path, f"geocache {kind}"
+    path = source.path
+    name = f"geocache {kind}"
     try:
         is_json = source.first_character == "{"
         record = json.loads(source.whole(limits.UNPACKED)) if is_json else None

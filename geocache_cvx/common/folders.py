@@ -63,8 +63,10 @@ def _is_part_of_a_shapefile(file: Path) -> bool:
 
 
 def _age(file: Path) -> tuple[str, int]:
-    name, rotations = _PACKED.sub("", str(file)), 0
+    name = _PACKED.sub("", str(file))
+    rotations = 0
     if rotated := _ROTATED.fullmatch(name):
-        name, rotations = rotated[1], int(rotated[2])
+        name = rotated[1]
+        rotations = int(rotated[2])
     in_natural_order = re.sub(r"\d+", lambda number: number[0].zfill(20), name)
     return in_natural_order, -rotations

@@ -42,7 +42,9 @@ class ByteSource:
     """
 
     def __init__(self, path: PathLike) -> None:
-        self.path, self.name, self._is_plain = path, str(path), False
+        self.path = path
+        self.name = str(path)
+        self._is_plain = False
         self._rest = self._unpacked()
         self.head = next(self._rest, b"")
         if self.head.startswith(ZIP):
@@ -101,7 +103,8 @@ class ByteSource:
                 cause = "a zip archive or an Excel workbook that is damaged or locked"
                 raise InputError(f"{self.path} is {cause}") from None
             if member is not None:
-                self.name, self._is_plain = names[0], False
+                self.name = names[0]
+                self._is_plain = False
             yield from self._read(member or stack.enter_context(path.open("rb")), "zip")
 
     def _read(self, stream: Any, kind: str) -> Iterator[bytes]:
@@ -121,7 +124,8 @@ class _Peeked:
         self._stream = stream
 
     def read(self, size: int) -> bytes:
-        taken, self._unread = self._unread[:size], self._unread[size:]
+        taken = self._unread[:size]
+        self._unread = self._unread[size:]
         return taken + self._stream.read(size - len(taken))
 
     def close(self) -> None:

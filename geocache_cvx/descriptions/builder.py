@@ -54,7 +54,8 @@ class Builder:
         return content
 
     def library(self, given: object) -> Library:
-        keys, noise = checked(LibraryKeys, given), ("snr", "seed")
+        keys = checked(LibraryKeys, given)
+        noise = ("snr", "seed")
         if keys.path is not None:
             keys.only("path", "path", *LOG_KEYS, *noise)
             library = self.from_file(read_library, keys.path, **keys.given(*LOG_KEYS))
@@ -99,7 +100,8 @@ class Builder:
         if given is None or isinstance(given, Coverage | Coupling):
             return given
         keys = checked(JointKeys, given)
-        by_word, form = {law.word: law for law in laws.JOINT}, f'model = "{keys.model}"'
+        by_word = {law.word: law for law in laws.JOINT}
+        form = f'model = "{keys.model}"'
         if one_of("model", keys.model, ["m-or-none", "table", "sites", *by_word]) in by_word:
             return _described(by_word[keys.model], keys, form, "model")  # type: ignore[no-any-return]
         if keys.model == "m-or-none":

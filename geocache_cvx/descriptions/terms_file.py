@@ -24,7 +24,8 @@ class TermsFile(NamedTuple):
 
 
 def read_terms(path: PathLike) -> TermsFile:
-    name, code = str(path), ByteSource(path).whole()
+    name = str(path)
+    code = ByteSource(path).whole()
     module = ModuleType("geocache_terms")
     module.__file__ = name
     sys.modules[module.__name__] = module  # only for now, so that its functions pickle whole
@@ -42,7 +43,8 @@ def read_terms(path: PathLike) -> TermsFile:
         raise InputError(f"{name}, line {line}: {type(error).__name__}: {cause}") from None
     finally:
         del sys.modules[module.__name__], sys.path[0]
-    objective, constraints = vars(module).get("objective"), vars(module).get("constraints")
+    objective = vars(module).get("objective")
+    constraints = vars(module).get("constraints")
     placements = vars(module).get("placements")
     if objective is None and constraints is None and placements is None:
         raise InputError(f"{name} defines neither `objective` nor `constraints` nor `placements`")

@@ -74,7 +74,7 @@ class Choice:
             return
         self.by_file = self.by_file or split.decomposition
         if split.decomposition.obstacles:
-            if len(self.question.room) > FEW_TIED_FILES:
+            if len(self.question.file_sizes) > FEW_TIED_FILES:
                 yield from self._for_ties(rewriting, split.decomposition.tracer)
             if not self._is_worth_a_full_model(np.inf):
                 return
@@ -88,7 +88,7 @@ class Choice:
 
     def _for_ties(self, rewriting: Rewriting, tracer: Tracer) -> Iterator[Method]:
         """Blocks, or gradients. Those use no solver, so they never stand in for a named one."""
-        files = len(self.question.room)
+        files = len(self.question.file_sizes)
         if self.grouping and files > FEW_FILES and Blocks.of(tracer.pairs, files):
             in_blocks = self._traced(rewriting._replace(form=IN_BLOCKS))
             if (
@@ -99,7 +99,7 @@ class Choice:
                 self.by_file = in_blocks.decomposition
                 yield from self._for_split(in_blocks)
                 return
-        if not self.grouping or self.progress.settings.is_named or self.question.own:
+        if not self.grouping or self.progress.settings.is_named or self.question.auxiliaries:
             return
         if len(self.question.constraints) > len(self.question.capacities):
             return

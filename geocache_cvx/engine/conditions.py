@@ -10,7 +10,7 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.changes import Changes
-from geocache_cvx.expressions.values import Values, largest
+from geocache_cvx.expressions.evaluation import Values, largest
 from geocache_cvx.results.records import ConstraintReport
 
 BREACH = 1e-7  # a constraint holds if it is broken by at most this share of its size
@@ -23,7 +23,7 @@ _SLOPE_BESIDE_CONSTANT = 1e-3  # no solver places b more finely than this times 
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """The constraint as `written`, on the placement and perhaps on a term's own variables.
+    """The constraint as `written`, on the placement and perhaps on the auxiliary variables.
 
     It may stand for an `original` with the same solutions. Its limit then moves by `rate` for each
     unit by which the original's does.
@@ -34,7 +34,7 @@ class Condition:
     rate: Array | float = 1.0
 
     @property
-    def can_give(self) -> bool:
+    def can_be_relaxed(self) -> bool:
         """A cone has no one direction to give way in."""
         return isinstance(self.written, cp.constraints.Inequality) or self.is_equality
 
@@ -44,7 +44,7 @@ class Condition:
 
     def unit(self, sample: Values) -> float:
         """The size of the constraint's smallest entry, by its constant side or else a `sample`."""
-        if not self.can_give:
+        if not self.can_be_relaxed:
             return 1.0
         usual = largest(*map(sample.of, self.written.args)).max() or 1.0
         return float(np.min(np.where(self._constant > 0, self._constant, usual)))
@@ -60,7 +60,7 @@ class Condition:
         `changes` are those over a STEP.
         """
         sides = [values.of(side) for side in self.written.args]
-        if not self.can_give:
+        if not self.can_be_relaxed:
             slopes = (changes.least(side) / STEP for side in self.written.args)
             margins = [breach * largest(*pair) for pair in zip(sides, slopes, strict=True)]
             is_finite = all(np.isfinite(side).all() for side in sides)
@@ -75,14 +75,14 @@ class Condition:
         slope = np.where(self._constant > 0, _SLOPE_BESIDE_CONSTANT * slope, slope)
         return bool(np.all(excess <= breach * np.maximum(size, slope)))
 
-    def relaxed(self, give: cp.Expression) -> list["Condition"]:
-        """The constraint, allowed to break by `give` of the user's units."""
-        if not self.can_give:
+    def relaxed(self, slack: cp.Expression) -> list["Condition"]:
+        """The constraint, allowed to break by `slack` of the user's units."""
+        if not self.can_be_relaxed:
             return [self]
         left, right = self.written.args
-        rows = [left <= right + give]
+        rows = [left <= right + slack]
         if self.is_equality:
-            rows.append(right <= left + give)
+            rows.append(right <= left + slack)
         return [Condition(row) for row in rows]
 
     def slack(self, values: Values) -> Array:
@@ -110,7 +110,7 @@ def report(
     conditions: Sequence[Condition], values: Values, prices: Sequence[Array]
 ) -> ConstraintReport:
     """One term's slack and price; those of several constraints are joined end to end."""
-    if not conditions or not all(condition.can_give for condition in conditions):
+    if not conditions or not all(condition.can_be_relaxed for condition in conditions):
         return ConstraintReport(None, None)
 
     def joined(parts: Sequence[Array]) -> float | Array:

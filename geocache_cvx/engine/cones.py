@@ -56,7 +56,9 @@ class Epigraphs:
     """A source of expressions that are kept above a convex function, or below a concave one."""
 
     def __init__(self, one: Any, files: Integers, constraints: list[cp.Constraint]) -> None:
-        self.one, self.files, self.constraints = one, files, constraints
+        self.one = one
+        self.files = files
+        self.constraints = constraints
 
     @singledispatchmethod
     def of(self, function: functions.Function, *args: Argument) -> cp.Expression:
@@ -65,37 +67,47 @@ class Epigraphs:
     @of.register
     def _exp(self, function: functions.Exp, x: Argument) -> cp.Expression:
         least, most = _SHARE_EXPONENTS if isinstance(function, functions.Share) else _EXPONENTS
-        centre, y = np.clip(x.value, least, most), self._variable()
+        centre = np.clip(x.value, least, most)
+        y = self._variable()
         self.constraints.append(cp.ExpCone(x.expr - times(centre, self.one), self.one, y))
         return times(np.exp(centre), y)
 
     @of.register
     def _log(self, function: functions.Log, x: Argument) -> cp.Expression:
-        unit, y = x.unit(_NEAR_A_POLE), self._variable()
+        unit = x.unit(_NEAR_A_POLE)
+        y = self._variable()
         self.constraints.append(cp.ExpCone(y, self.one, x.over(unit).expr))
         return y + times(np.log(unit), self.one)
 
     @of.register
-    def _power(self, function: functions.Power, x: Argument) -> cp.Expression:
-        p, one = function.exponent, as_expression(self.one)
+    def _power(self, function: functions.PowerOf, x: Argument) -> cp.Expression:
+        p = function.exponent
+        one = as_expression(self.one)
         limit = _LARGEST_POWER ** (1 / max(abs(p), 1))
         unit = np.clip(x.unit(_NEAR_ZERO if p > 1 else _NEAR_A_POLE), 1 / limit, limit)
-        x, y = x.over(unit), self._variable()
+        x = x.over(unit)
+        y = self._variable()
         if abs(p) < 1 / _DENOMINATOR:
             return times(unit**p, one + p * self.of(functions.Log(), x))
         # Each case says that `mean` is at most a weighted geometric mean of two `parts`.
         if p > 1:
-            weight, base = _fraction(1 / p), x.expr
+            weight = _fraction(1 / p)
+            base = x.expr
             if not (function.even and p == 2):
                 other = -base if function.even else 0 * base
                 base = self.of(functions.Maximum(), *(x._replace(expr=e) for e in (base, other)))
-            used, mean, parts = 1 / weight, base, [y, one]
+            used = 1 / weight
+            mean = base
+            parts = [y, one]
         elif p > 0:
             used = weight = _fraction(p)
-            mean, parts = y, [x.expr, one]
+            mean = y
+            parts = [x.expr, one]
         else:
             weight = _fraction(p / (p - 1))
-            used, mean, parts = weight / (weight - 1), one, [x.expr, y]
+            used = weight / (weight - 1)
+            mean = one
+            parts = [x.expr, y]
         self.constraints += gm_constrs(mean, parts, (weight, 1 - weight))
         # If the exponent had to be rounded, the value and the slope at `unit` are still right.
         return times(unit**p, one + p / float(used) * (y - one))
@@ -112,7 +124,8 @@ class Epigraphs:
     def _maximum(self, function: functions.Maximum, *args: Argument) -> cp.Expression:
         largest = np.max([arg.value for arg in args], axis=0)
         sizes = [np.where(arg.value + arg.size >= largest, arg.size, 0) for arg in args]
-        unit, y = _positive(np.max(sizes, axis=0)), self._variable()
+        unit = _positive(np.max(sizes, axis=0))
+        y = self._variable()
         for arg in args:
             row = np.maximum(unit, arg.size)
             self.constraints.append(times(unit / row, y) >= arg.over(row).expr)
@@ -120,7 +133,8 @@ class Epigraphs:
 
     @of.register
     def _log_sum_exp(self, function: functions.LogSumExp, *args: Argument) -> cp.Expression:
-        y, shares = self._variable(), [self._variable() for _ in args]
+        y = self._variable()
+        shares = [self._variable() for _ in args]
         pairs = zip(args, shares, strict=True)
         self.constraints += [cp.ExpCone(arg.expr - y, self.one, share) for arg, share in pairs]
         self.constraints.append(sum(shares) <= self.one)
@@ -128,7 +142,8 @@ class Epigraphs:
 
     @of.register
     def _norm(self, function: functions.Norm, *args: Argument) -> cp.Expression:
-        unit, y = _positive(np.max([arg.size for arg in args], axis=0)), self._variable()
+        unit = _positive(np.max([arg.size for arg in args], axis=0))
+        y = self._variable()
         self.constraints.append(cp.SOC(y, cp.vstack([arg.over(unit).expr for arg in args])))
         return times(unit, y)
 
@@ -137,13 +152,14 @@ class Epigraphs:
         unit = _positive(np.minimum(x.unit(_NEAR_ZERO), function.threshold))
         inside = Argument(times(unit, self._variable()), unit, unit)
         beyond = (x._replace(expr=sign * (x.expr - inside.expr)) for sign in (1, -1))
-        square = self.of(functions.Power(2, even=True), inside)
+        square = self.of(functions.PowerOf(2, even=True), inside)
         return square + 2 * function.threshold * self.of(functions.Maximum(), *beyond)
 
     @of.register
     def _xexp(self, function: functions.XExp, x: Argument) -> cp.Expression:
-        above, y = self._variable(), self._variable()
-        square = self.of(functions.Power(2, even=True), x._replace(expr=above))
+        above = self._variable()
+        y = self._variable()
+        square = self.of(functions.PowerOf(2, even=True), x._replace(expr=above))
         self.constraints += [above >= x.expr, cp.ExpCone(square, above, y)]
         return y
 
@@ -162,7 +178,8 @@ class Epigraphs:
         cuts = cuts[:, np.isfinite(cuts).all(axis=0)]
         distinct = np.unique(cuts.round(_ALIKE), axis=1, return_index=True)[1]
         column, intercept, *rises = cuts[:, distinct]
-        column, y = column.astype(int), self._variable()
+        column = column.astype(int)
+        y = self._variable()
         rise = sum(
             times(each / size[column], arg.expr[column])
             for each, size, arg in zip(rises, sizes, args, strict=True)
@@ -185,31 +202,38 @@ class Epigraphs:
         if curve.degree == 1:
             return absent
         argument = Argument(absent, 1 - curve.reach * b.value, b.size)
-        return self.of(functions.Power(curve.degree, even=curve.degree == 2), argument)
+        return self.of(functions.PowerOf(curve.degree, even=curve.degree == 2), argument)
 
     def _hyperbolic(self, curve: curves.Hyperbolic, b: Argument) -> cp.Expression:
         """One attempt's miss has two forms, and each cancels badly where the other is sound."""
-        w, v, at = curve.w, curve.v, np.clip(curve.offset + curve.rate * b.value, 0, 1)
+        w = curve.w
+        v = curve.v
+        at = np.clip(curve.offset + curve.rate * b.value, 0, 1)
         x = times(curve.offset, self.one) + curve.rate * b.expr
-        below, unit, y = w * x + v * self.one, w * at + v, self._variable()
+        below = w * x + v * self.one
+        unit = w * at + v
+        y = self._variable()
         if w > _STRONGLY_CURVED:  # y >= unit / (w x + v)
-            above, once = self.one, (1 - 1 / w) * self.one + times(v / w / unit, y)
+            above = self.one
+            once = (1 - 1 / w) * self.one + times(v / w / unit, y)
         else:  # y >= unit * x ** 2 / (w x + v)
-            above, once = x, self.one - x / v + times(w / v / unit, y)
+            above = x
+            once = self.one - x / v + times(w / v / unit, y)
         below = times(1 / unit, below)
         self.constraints.append(cp.SOC(y + below, cp.vstack([2 * above, y - below])))
         if curve.attempts == 1:
             return once
         miss = 1 - at / unit
         return self.of(
-            functions.Power(curve.attempts, even=curve.attempts == 2), Argument(once, miss, miss)
+            functions.PowerOf(curve.attempts, even=curve.attempts == 2), Argument(once, miss, miss)
         )
 
     def _polynomial(self, curve: curves.Polynomial, b: Argument) -> cp.Expression:
         """With y_0 = 1 and y_1 = (1 - b) / unit, the cones y_n y_(n mod 2) >= y_ceil(n/2) ** 2 give
         y_n >= y_1 ** n. Halving keeps the chain short, so that errors cannot pile up along it.
         """
-        files, degrees = len(self.files), curve.degrees[:, None]
+        files = len(self.files)
+        degrees = curve.degrees[:, None]
         typical = curve.shape(_SHORT_OF_THE_GUESS * b.value)
         typical = np.maximum(typical, max(_NEAR_ZERO * typical.mean(), ALMOST_ZERO))
         with np.errstate(divide="ignore", over="ignore"):
@@ -222,7 +246,9 @@ class Epigraphs:
         def rows(exponents: Array) -> cp.Expression:
             return cp.vec(y[np.searchsorted(chain, exponents)], order="C")
 
-        power, parity, half = rows(chain[2:]), rows(chain[2:] % 2), rows((chain[2:] + 1) // 2)
+        power = rows(chain[2:])
+        parity = rows(chain[2:] % 2)
+        half = rows((chain[2:] + 1) // 2)
         self.constraints.append(cp.SOC(power + parity, cp.vstack([2 * half, power - parity])))
         costs = np.zeros((len(chain), files))
         costs[np.searchsorted(chain, curve.degrees)] = curve.coefficients * unit**degrees
@@ -243,7 +269,7 @@ def entries(function: functions.Function) -> int:
     """Roughly how many variables and cone entries `function` comes to for one file."""
     if isinstance(function, functions.Shape) and isinstance(function.curve, curves.Polynomial):
         return _CONE_ENTRIES * len(_with_halves(set(function.curve.degrees.tolist())))
-    is_chain = isinstance(function, functions.Shape | functions.Power)
+    is_chain = isinstance(function, functions.Shape | functions.PowerOf)
     return _CONE_ENTRIES * (_USUAL_CHAIN if is_chain else 1)
 
 

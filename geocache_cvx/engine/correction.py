@@ -111,7 +111,8 @@ def _newton(
         if not error < _PROGRESS * least:
             stalls += 1
         if error < least:
-            best, least = form.in_dual_cones(duals), error
+            best = form.in_dual_cones(duals)
+            least = error
         if error < _NEGLIGIBLE or stalls > _MOST_STALLS or time.monotonic() > deadline:
             break
         steps = sparse.diags_array(1 / size) @ steps

@@ -147,13 +147,15 @@ def cone_of_each_row(form: ConicForm) -> Integers:
 def _sizes(problem: Decomposed, cone_of: Integers, known: Array) -> tuple[Array, Array]:
     """The usual size of each unknown and of each row."""
     form = problem.coupling
-    entries, columns = abs(form.matrix).tocoo(), np.zeros(len(form.costs))
+    entries = abs(form.matrix).tocoo()
+    columns = np.zeros(len(form.costs))
     for cones in form.cones:
         if cones.kind in ("exp", "power"):
             columns[form.matrix[cones.rows.ravel()].indices] = 1
     columns = np.where(problem.sizes > 0, problem.sizes, columns)
     columns[problem.inputs] = np.nan_to_num(known)
-    cone, sides = cone_of[entries.row], np.zeros(len(cone_of))
+    cone = cone_of[entries.row]
+    sides = np.zeros(len(cone_of))
     np.maximum.at(sides, cone_of, np.abs(form.sides))
     while True:
         sizes = np.zeros(len(sides))

@@ -48,7 +48,7 @@ _RADIUS_GROWTH, _RADIUS_SHRINK = 4, 0.7  # after a step that gains, and one that
 _LEAST_RADIUS = 1e-12  # steps below this no longer change a coordinate of size 1
 
 
-class Search(NamedTuple):
+class SearchPlan(NamedTuple):
     """Where to look, how far to step at first, and when to stop. A side may be infinite."""
 
     low: Array
@@ -72,7 +72,7 @@ class Minimum(NamedTuple):
     cuts: Array
 
 
-def minimise(cut: Probe, start: Array, search: Search) -> Minimum:
+def minimise(cut: Probe, start: Array, search: SearchPlan) -> Minimum:
     """Minimise from `start`, coordinates x functions. The coordinates should be of size 1."""
     start = np.clip(start, search.low[:, None], search.high[:, None])
     with np.errstate(all="ignore"):
@@ -93,7 +93,7 @@ def minimise(cut: Probe, start: Array, search: Search) -> Minimum:
         return found
 
 
-def _is_closed(value: Array, lower: Array, search: Search) -> Any:
+def _is_closed(value: Array, lower: Array, search: SearchPlan) -> Any:
     return np.asarray(value - lower <= search.precision + _ROUNDING * np.abs(value))
 
 
@@ -101,7 +101,7 @@ def _taken(arrays: tuple[Any, ...], functions: Integers) -> list[Any]:
     return [each.take(functions, -1) for each in arrays]
 
 
-def _stops(turn: int, most: int, search: Search) -> bool:
+def _stops(turn: int, most: int, search: SearchPlan) -> bool:
     grace = 0 if turn >= _FEW_TURNS else _GRACE
     return turn >= min(most, search.most_cuts) or time.monotonic() > search.deadline + grace
 
@@ -164,9 +164,10 @@ class _Bracket:
         )
 
 
-def _on_interval(cut: Probe, x: Array, search: Search) -> Minimum:
+def _on_interval(cut: Probe, x: Array, search: SearchPlan) -> Minimum:
     """Step outwards until the slope changes sign, then close in from both sides."""
-    (low,), (high,) = search.low, search.high
+    (low,) = search.low
+    (high,) = search.high
     which = np.arange(len(x))
     value, gradient = cut(x[None], which)
     found = Minimum(
@@ -246,12 +247,14 @@ class _Basis:
 
     def enter(self, slot: Array, wanted: Array, sources: Array | None = None) -> None:
         """Bring a cut with its `sources`, or a side, into each basis where it is `wanted`."""
-        n, columns = len(self.inverse) - 1, np.arange(len(wanted))
+        n = len(self.inverse) - 1
+        columns = np.arange(len(wanted))
         entering = np.vstack([slot[2 + n : 2 + 2 * n], slot[0]])
         direction = np.einsum("ijc,jc->ic", self.inverse, entering)
         shrinks = direction > _LEAST_PIVOT * np.abs(direction).max(axis=0)
         ratios = np.where(shrinks, np.maximum(self.inverse[:, -1], 0) / direction, np.inf)
-        leaving, wanted = ratios.argmin(axis=0), wanted & shrinks.any(axis=0)
+        leaving = ratios.argmin(axis=0)
+        wanted = wanted & shrinks.any(axis=0)
         row = self.inverse[leaving, :, columns].T / direction[leaving, columns]
         self.inverse -= direction[:, None] * np.where(wanted, row, 0)
         changed = np.flatnonzero(wanted)
@@ -280,7 +283,7 @@ class _Basis:
         self.sources = self.sources.take(going, -1)
 
 
-def _on_box(cut: Probe, origin: Array, which: Integers, search: Search) -> Minimum:
+def _on_box(cut: Probe, origin: Array, which: Integers, search: SearchPlan) -> Minimum:
     """Kelley's method, taking turns with secant steps, which are far quicker on smooth functions.
 
     Points are measured from `origin`, and values from the value there in units of its slope.
@@ -367,7 +370,7 @@ def _on_box(cut: Probe, origin: Array, which: Integers, search: Search) -> Minim
 
 
 def _tame_start(
-    cut: Probe, origin: Array, which: Integers, search: Search
+    cut: Probe, origin: Array, which: Integers, search: SearchPlan
 ) -> tuple[Array, Array, Array]:
     """The start, moved off the edge of a domain if it is there; and its value and gradient."""
     value, gradient = cut(origin, which)
@@ -380,7 +383,7 @@ def _tame_start(
     return origin, *cut(origin, which)
 
 
-def _falls_for_ever(slope: Array, weights: Array, slopes: Array, search: Search) -> Any:
+def _falls_for_ever(slope: Array, weights: Array, slopes: Array, search: SearchPlan) -> Any:
     """Whether the `slope` of a mix falls towards a side without a limit, as the checker sees it."""
     lacks_low, lacks_high = np.isinf([search.low, search.high])[..., None]
     if not (lacks_low.any() or lacks_high.any()):

@@ -26,12 +26,12 @@ class Supply(NamedTuple):
     amounts: Array
     prices: Array
     before: Array
-    idle_rents: Array  # of the tiers that offer nothing
+    idle_costs: Array  # of the tiers that offer nothing
 
     @classmethod
-    def of(cls, amounts: Array, rents: Array) -> "Supply":
+    def of(cls, amounts: Array, storage_costs: Array) -> "Supply":
         idle = (amounts == 0)[:, None]
-        prices = rents / np.where(idle, 1, amounts[:, None])
+        prices = storage_costs / np.where(idle, 1, amounts[:, None])
         before = np.zeros(prices.shape)
         for later in range(len(amounts)):
             for earlier in range(later):
@@ -39,24 +39,28 @@ class Supply(NamedTuple):
                 before[later] += in_order * amounts[earlier]
                 before[earlier] += ~in_order * amounts[later]
         return cls(
-            amounts, prices, before, rents * idle if idle.any() else np.zeros((len(rents), 1))
+            amounts,
+            prices,
+            before,
+            storage_costs * idle if idle.any() else np.zeros((len(storage_costs), 1)),
         )
 
     def placement(self, dose: Array) -> Array:
         """The cheapest x that gives `dose`, or for each tier the dose wanted at its price."""
         amounts = self.amounts[:, None]
         x = np.clip((dose - self.before) / np.where(amounts > 0, amounts, 1), 0, 1)
-        return x if amounts.all() else np.where(amounts > 0, x, self.idle_rents < 0)
+        return x if amounts.all() else np.where(amounts > 0, x, self.idle_costs < 0)
 
-    def rent(self, dose: Array, which: Files) -> tuple[Array, Array]:
+    def cost(self, dose: Array, which: Files) -> tuple[Array, Array]:
         """The cost of `dose` to the files `which`, and the price of its last part."""
         prices, before, idle = (each if each.shape[1] == 1 else each[:, which] for each in self[1:])
-        rent, price = np.minimum(idle, 0).sum(axis=0), prices[self.amounts > 0].min(axis=0)
+        storage_cost = np.minimum(idle, 0).sum(axis=0)
+        price = prices[self.amounts > 0].min(axis=0)
         for tier in np.flatnonzero(self.amounts):
             bought = np.clip(dose - before[tier], 0, self.amounts[tier])
-            rent = rent + prices[tier] * bought
+            storage_cost = storage_cost + prices[tier] * bought
             price = np.where(bought > 0, np.maximum(price, prices[tier]), price)
-        return rent, price
+        return storage_cost, price
 
 
 class DoseLimit(NamedTuple):
@@ -81,16 +85,17 @@ class DoseLimit(NamedTuple):
 
 
 def best_dose(
-    weight: Array, rates: Array, rents: Array, limits: Sequence[DoseLimit], files: int
+    weight: Array, rates: Array, storage_costs: Array, limits: Sequence[DoseLimit], files: int
 ) -> tuple[Array, Array, Array] | None:
     """The best x, its cost, and each limit's multiplier. None if some file has no dose left."""
-    supply = Supply.of(rates, rents)
+    supply = Supply.of(rates, storage_costs)
     wanted = np.log(np.maximum(weight, _LEAST_WEIGHT)) - np.log(np.maximum(supply.prices, 0))
     x = np.broadcast_to(supply.placement(wanted), (len(rates), files))
     dose = free_dose = rates @ x
     multipliers = np.zeros((len(limits), files))
     if limits:
-        low, high = np.zeros(files), np.full(files, rates.sum())
+        low = np.zeros(files)
+        high = np.full(files, rates.sum())
         for limit in limits:
             low = np.maximum(low, np.where(limit.slope < 0, limit.dose, 0))
             high = np.minimum(high, np.where(limit.slope > 0, limit.dose, np.inf))
@@ -100,10 +105,10 @@ def best_dose(
         x = supply.placement(dose)
 
         # The rule that holds a file back is priced so that the file has no slope left.
-        price = supply.rent(dose, slice(None))[1]
+        price = supply.cost(dose, slice(None))[1]
         slope = np.where(dose == free_dose, 0, price - weight * np.exp(-dose))
         for row, limit in enumerate(limits):
             holds_back = (np.abs(dose - limit.dose) <= _ROUNDING) & (slope * limit.slope < 0)
             multipliers[row] = np.where(holds_back, -slope / limit.slope, 0)
             slope[holds_back] = 0
-    return x, weight * np.exp(-dose) + np.einsum("i...,i...->...", rents, x), multipliers
+    return x, weight * np.exp(-dose) + np.einsum("i...,i...->...", storage_costs, x), multipliers

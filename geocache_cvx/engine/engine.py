@@ -13,7 +13,7 @@ from geocache_cvx.engine.choice import Choice
 from geocache_cvx.engine.grouping import Grouping
 from geocache_cvx.engine.guessing import has_tangents
 from geocache_cvx.engine.incumbent import Incumbent
-from geocache_cvx.engine.method import Method, Progress, Way
+from geocache_cvx.engine.method import Method, Progress, Setup
 from geocache_cvx.engine.question import Question
 from geocache_cvx.expressions.agreement import agrees
 from geocache_cvx.proofs.formulas import Coordinate, Data, Node
@@ -80,14 +80,15 @@ class Engine:
         """How far the price of an empty cache could fall before any file would be stored in it."""
         if self.best.bound is None:
             return 0.0
-        rent, gain = self.marginals(row)
-        return max(float(np.min((rent - gain) / self.question.room)), 0.0)
+        storage_cost, gain = self.marginals(row)
+        return max(float(np.min((storage_cost - gain) / self.question.file_sizes)), 0.0)
 
     def marginals(self, row: int = 0) -> tuple[Array, Array]:
         """At the proof's prices, what each file pays for more of `row`, and what it gains."""
         bound = self.best.bound
         assert bound is not None
-        decomposition, cost = bound.decomposition, bound.problem.separable.cost(bound.proof.prices)
+        decomposition = bound.decomposition
+        cost = bound.problem.separable.cost(bound.proof.prices)
         point = decomposition.point(self.best.answer.values)
 
         def by_file(factors: Mapping[Node, Data]) -> Array:
@@ -95,13 +96,14 @@ class Engine:
             full = np.array(np.broadcast_arrays(*rows, point.x[0])[:-1])
             return np.asarray(decomposition.placement(full)[row])
 
-        rent = by_file(cost.terms)
-        return rent, rent - by_file(point.gradient(cost))
+        storage_cost = by_file(cost.terms)
+        return storage_cost, storage_cost - by_file(point.gradient(cost))
 
     def _search(self) -> None:
-        best, was_close_enough = self.best, False
-        for method, way in self._turns():
-            method.run(way)
+        best = self.best
+        was_close_enough = False
+        for method, setup in self._turns():
+            method.run(setup)
             self._withdraw_unfaithful_bound()
             # A proof that falls short of the aim gets one more turn.
             if self.progress.is_over or was_close_enough:
@@ -110,7 +112,7 @@ class Engine:
             if not best.exists and self.progress.seems_infeasible:
                 self._diagnose()
 
-    def _turns(self) -> Iterator[tuple[Method, Way]]:
+    def _turns(self) -> Iterator[tuple[Method, Setup]]:
         """Every method with the first solver, and then the conic models in every other way."""
         first, *others = self.settings.ladder()
         conic: list[Method] = []
@@ -122,14 +124,15 @@ class Engine:
                 break
         if self._seems_unbounded:
             return
-        for way in others:
-            is_first_solver = way[0] is first[0]
+        for setup in others:
+            is_first_solver = setup[0] is first[0]
             for method in conic if is_first_solver else conic[:_FORMS_FOR_OTHER_SOLVERS]:
-                yield method, way
+                yield method, setup
 
     def _withdraw_unfaithful_bound(self) -> None:
         """A rewriting must also have the user's values at the answer."""
-        bound, best = self.best.bound, self.best
+        bound = self.best.bound
+        best = self.best
         if bound is None or not best.exists or self.question.fills:
             return
         if not agrees(bound.decomposition, best.answer.values):
@@ -148,7 +151,8 @@ class Engine:
         return bool(bound and (bound.tangent_points or has_tangents(bound.problem.separable)))
 
     def _diagnose(self) -> None:
-        diagnose, self._on_infeasible = self._on_infeasible, None
+        diagnose = self._on_infeasible
+        self._on_infeasible = None
         if diagnose is not None:
             diagnose()
 

@@ -40,19 +40,19 @@ def cleaned(placement: Array, noise: float) -> Array:
     return clean
 
 
-def refilled(row: Array, room: Array, total: float) -> Array:
+def refilled(row: Array, file_sizes: Array, total: float) -> Array:
     """`row`, which lies in [0, 1], moved a little so that room @ row = total.
 
     Files at exactly 0 or 1 stay there unless the rest cannot make up the difference.
     """
-    missing = total - room @ row
+    missing = total - file_sizes @ row
     if abs(missing) <= _EXACT * total:
         return row
     leeway = 1 - row  # worked on in place: fresh memory is the main cost at millions of files
     leeway *= row
-    if abs(missing) > (available := room @ leeway):
+    if abs(missing) > (available := file_sizes @ leeway):
         leeway[:] = 1 - row if missing > 0 else row
-        available = room @ leeway
+        available = file_sizes @ leeway
     if available <= 0:
         return row
     leeway *= missing / available
@@ -60,36 +60,38 @@ def refilled(row: Array, room: Array, total: float) -> Array:
     return leeway.clip(0, 1, out=leeway)
 
 
-def refill(row: Array, room: Array, total: float) -> None:
+def refill(row: Array, file_sizes: Array, total: float) -> None:
     """`refilled` in place, which looks only at the stored files if those can hold the total."""
     stored = np.flatnonzero(row != 0)
-    if (their_room := room[stored]).sum() >= total:
-        row[stored] = refilled(row[stored], their_room, total)
+    if (their_sizes := file_sizes[stored]).sum() >= total:
+        row[stored] = refilled(row[stored], their_sizes, total)
     else:
-        row[:] = refilled(row, room, total)
+        row[:] = refilled(row, file_sizes, total)
 
 
-def resplit(b: Array, room: Array, reach: Array, totals: Array) -> None:
+def resplit(b: Array, file_sizes: Array, reach: Array, totals: Array) -> None:
     """Divide each file's reach . b among the rows again, in place, so that they store `totals`.
 
     With Poisson tiers only that sum counts, and solvers divide it erratically: a file may be stored
     less often than a rarer one. Here each tier in turn serves the files that still need the most.
     """
     stored = np.flatnonzero((needed := reach @ b) > 0)
-    needed, room = needed[stored], room[stored]
+    needed = needed[stored]
+    file_sizes = file_sizes[stored]
     for row in np.flatnonzero(reach) if len(stored) else ():
-        tier, level = (needed, room, reach[row], totals[row]), 0.0
+        tier = (needed, file_sizes, reach[row], totals[row])
+        level = 0.0
         if _surplus(0.0, *tier) > 0:
             level = brentq(_surplus, 0, needed.max(), tier, xtol=_EXACT, disp=False)
-        share = refilled(np.clip((needed - level) / reach[row], 0, 1), room, totals[row])
+        share = refilled(np.clip((needed - level) / reach[row], 0, 1), file_sizes, totals[row])
         b[row, stored] = share
         needed -= reach[row] * share
 
 
-def _surplus(level: float, needed: Array, room: Array, reach: float, total: float) -> float:
+def _surplus(level: float, needed: Array, file_sizes: Array, reach: float, total: float) -> float:
     """How overfull a tier is that supplies all need above `level`."""
     above = needed - level
-    return float(room @ above.clip(0, reach, out=above) / reach - total)
+    return float(file_sizes @ above.clip(0, reach, out=above) / reach - total)
 
 
 def kkt_residual(gains: Array, placement: Array, prices: Array) -> float:

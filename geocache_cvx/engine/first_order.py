@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.engine.method import Method, Progress, Way
-from geocache_cvx.engine.proof import WarmStart, prove
+from geocache_cvx.engine.cuts import WarmStart, prove
+from geocache_cvx.engine.method import Method, Progress, Setup
 from geocache_cvx.engine.rewritings import Rewritten
 from geocache_cvx.proofs.formulas import Coordinate, Evaluation, Formula
 from geocache_cvx.proofs.functions import Maximum, Norm
@@ -58,10 +58,14 @@ def is_smooth(rewritten: Rewritten) -> bool:
 
 def ties_of(rewritten: Rewritten, progress: Progress) -> Ties | None:
     """None unless the capacities are the only constraints."""
-    problem, question = rewritten.problem, progress.best.question
-    separable, form = problem.separable, problem.coupling
+    problem = rewritten.problem
+    question = progress.best.question
+    separable = problem.separable
+    form = problem.coupling
     limited = np.isfinite(question.capacities)
-    has_others = len(question.constraints) > limited.sum() or separable.rules or question.own
+    has_others = (
+        len(question.constraints) > limited.sum() or separable.rules or question.auxiliaries
+    )
     if has_others or len(form.costs) > len(problem.totals):
         return None
     links = np.concatenate([np.zeros(0, int), *(c.rows[0] for c in form.cones if c.kind == "zero")])
@@ -110,7 +114,7 @@ class FirstOrder(Method):
         self._cost = Formula({node: each for node, each in cost.terms.items() if np.any(each)})
         self._prices = np.zeros(len(ties.capacity_rows))
 
-    def run(self, way: Way) -> None:
+    def run(self, setup: Setup) -> None:
         started = time.perf_counter()
         b, tied, gap, loss, steps = self._descended()
         attempt = Attempt(
@@ -128,8 +132,8 @@ class FirstOrder(Method):
 
     def _descended(self) -> tuple[Array, Array, float, float, int]:
         """The last placement, its tied coordinates, the gap, the loss and the number of steps."""
-        shares = np.minimum(self.question.capacities / self.question.room.sum(), 0.5)
-        b = ahead = np.repeat(shares[:, None], len(self.question.room), axis=1)
+        shares = np.minimum(self.question.capacities / self.question.file_sizes.sum(), 0.5)
+        b = ahead = np.repeat(shares[:, None], len(self.question.file_sizes), axis=1)
         tied = tied_ahead = self._tied(b)
         momentum = 1.0
         stiffness = 1.0
@@ -174,7 +178,8 @@ class FirstOrder(Method):
         return b, tied, gap, loss, number
 
     def _hand_in(self, b: Array, tied: Array) -> None:
-        problem, ties = self.rewritten.problem, self.ties
+        problem = self.rewritten.problem
+        ties = self.ties
         point = self._point(b, tied)
         loss, slopes = self._tangent(b, tied)
         duals = np.zeros(len(problem.coupling.sides))
@@ -187,7 +192,7 @@ class FirstOrder(Method):
         units = np.maximum(np.abs(x).mean(axis=1), np.finfo(float).tiny)
         units[: len(b)] = 1
         start = WarmStart(x, np.arange(x.shape[1]), np.zeros(0), np.zeros(0))
-        self._offer_proof(prove(problem, duals, self._responder(loss, units), start))
+        self._offer_proof(prove(problem, duals, self._subproblem_solver(loss, units), start))
         self._offer(b.copy(), np.zeros(0))
         self._record()
 
@@ -206,7 +211,7 @@ class FirstOrder(Method):
     def _slopes(self, point: Evaluation) -> Array:
         """Along each coordinate alone."""
         found = point.gradient(self._cost)
-        slopes = np.empty((len(point.x), len(self.question.room)))
+        slopes = np.empty((len(point.x), len(self.question.file_sizes)))
         for index in range(len(slopes)):
             slopes[index] = found.get(Coordinate(index), 0.0)
         return slopes
@@ -228,29 +233,33 @@ class FirstOrder(Method):
 
     def _least_of_tangent(self, loss: float, slopes: Array, b: Array) -> tuple[float, Array]:
         """How far the tangent plane at `b` falls within the capacities, and their prices."""
-        room, prices = self.question.room, np.zeros(len(b))
+        file_sizes = self.question.file_sizes
+        prices = np.zeros(len(b))
         fall = np.vdot(slopes, b)
         for tier, capacity in enumerate(self.question.capacities):
-            gains = -slopes[tier] / room
-            if room @ (gains > 0) > capacity:
-                prices[tier] = _marginal(gains, room, capacity)
+            gains = -slopes[tier] / file_sizes
+            if file_sizes @ (gains > 0) > capacity:
+                prices[tier] = _marginal(gains, file_sizes, capacity)
                 fall += prices[tier] * capacity
-            fall += room @ np.maximum(gains - prices[tier], 0)
+            fall += file_sizes @ np.maximum(gains - prices[tier], 0)
         return float(fall), prices
 
     def _projected(self, target: Array, metric: Array) -> Array:
         """The nearest placement that fits, by safeguarded Newton steps on each tier's price."""
-        room, b = self.question.room, np.empty_like(target)
+        file_sizes = self.question.file_sizes
+        b = np.empty_like(target)
         for tier, capacity in enumerate(self.question.capacities):
-            price, low, high = self._prices[tier], -np.inf, np.inf
-            mobility = room / metric[tier]
+            price = self._prices[tier]
+            low = -np.inf
+            high = np.inf
+            mobility = file_sizes / metric[tier]
             for _ in range(MOST_PROJECTION_STEPS):
                 row = np.clip(target[tier] - price * mobility, 0, 1, out=b[tier])
-                excess = room @ row - capacity
+                excess = file_sizes @ row - capacity
                 if abs(excess) <= FILLED * capacity or (price == 0 and excess <= 0):
                     break
                 low, high = (price, high) if excess > 0 else (low, price)
-                slope = (room * mobility) @ ((row > 0) & (row < 1))
+                slope = (file_sizes * mobility) @ ((row > 0) & (row < 1))
                 price = max(price + excess / slope, 0) if slope else -np.inf
                 if not low < price < high:
                     high = min(high, float(np.max(target[tier] / mobility)))
@@ -259,7 +268,7 @@ class FirstOrder(Method):
         return b
 
 
-def _marginal(gains: Array, room: Array, capacity: float) -> float:
+def _marginal(gains: Array, file_sizes: Array, capacity: float) -> float:
     """The gain of the file at which a cache is full, when the best come first."""
     order = np.argsort(-gains)
-    return float(gains[order[np.searchsorted(np.cumsum(room[order]), capacity, "right")]])
+    return float(gains[order[np.searchsorted(np.cumsum(file_sizes[order]), capacity, "right")]])

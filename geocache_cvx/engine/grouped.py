@@ -96,7 +96,8 @@ class GroupedModel:
         return None if self._x.value is None else np.asarray(self._x.value * self._scales)
 
     def _add_unknowns(self, separable: Separable) -> None:
-        guess, every = self._guess, np.arange(self.groups.count)
+        guess = self._guess
+        every = np.arange(self.groups.count)
         sizes = np.maximum(np.abs(guess.x), _LEAST_SCALE * guess.units[:, None])
         sizes[np.isfinite(separable.high - separable.low)] = 1
         self._x = cp.Variable(guess.x.shape, name="placement")

@@ -18,12 +18,12 @@ from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.candidates import from_responses
 from geocache_cvx.engine.coupling import Multipliers
+from geocache_cvx.engine.cuts import Proof, WarmStart
 from geocache_cvx.engine.feasibility import cleaned
 from geocache_cvx.engine.groups import Groups
-from geocache_cvx.engine.method import Method, Progress, Way
+from geocache_cvx.engine.method import Method, Progress, Setup
 from geocache_cvx.engine.mixing import MOST_TOTALS, Column, MixedModel, varied
-from geocache_cvx.engine.proof import Proof, WarmStart
-from geocache_cvx.engine.responses import Responder
+from geocache_cvx.engine.responses import SubproblemSolver
 from geocache_cvx.engine.rewritings import Rewritten
 from geocache_cvx.engine.surrogate import Surrogate
 from geocache_cvx.engine.within_rules import projected
@@ -53,7 +53,7 @@ class _Round(NamedTuple):
     loss: float
     found: Multipliers
     proof: Proof
-    responder: Responder
+    subproblem_solver: SubproblemSolver
 
 
 class Grouping(Method):
@@ -65,34 +65,37 @@ class Grouping(Method):
 
     def __init__(self, rewritten: Rewritten, progress: Progress, *, grouping: bool) -> None:
         super().__init__(rewritten, progress)
-        room, capacities = self.question.room, self.question.capacities
+        file_sizes = self.question.file_sizes
+        capacities = self.question.capacities
         if (blocks := rewritten.decomposition.blocks) is not None:
-            room = np.asarray(np.bincount(blocks.block, room), float)
+            file_sizes = np.asarray(np.bincount(blocks.block, file_sizes), float)
             capacities = np.tile(capacities, blocks.width)  # each position is guessed at its share
         self._rows = len(capacities)
-        self.surrogate = Surrogate.first(rewritten.problem, room, capacities, grouping=grouping)
+        self.surrogate = Surrogate.first(
+            rewritten.problem, file_sizes, capacities, grouping=grouping
+        )
         self.hands_over_above = np.inf
         self.handed_over: tuple[Multipliers, WarmStart, Array] | None = None
         self._failures = 0
 
     @property
     def name(self) -> str:
-        return "groups" if self.surrogate.groups.count < len(self.surrogate.room) else "full"
+        return "groups" if self.surrogate.groups.count < len(self.surrogate.file_sizes) else "full"
 
     def ungrouped(self) -> "Grouping":
         """The full model, scaled around the answer that the groups have reached."""
         full = copy(self)
-        full.surrogate = self.surrogate.regrouped(Groups.singles(len(self.surrogate.room)))
+        full.surrogate = self.surrogate.regrouped(Groups.singles(len(self.surrogate.file_sizes)))
         return full
 
-    def run(self, way: Way) -> None:
+    def run(self, setup: Setup) -> None:
         """Go round with one solver and tuning for as long as that pays."""
         stalls = 0
         had_second_chance = False
         model_loss = -np.inf  # in the last round on the same groups
         for number in range(MOST_ROUNDS):
             gap_before = self.best.gap
-            solved = self._solve_groups(way)
+            solved = self._solve_groups(setup)
             if solved is None or self.progress.is_over:
                 return
 
@@ -118,7 +121,7 @@ class Grouping(Method):
             finer = self._split(solved)
             has_split = finer is not self.surrogate
             if not has_split or (number > 0 and not self._is_closing_quickly(gap_before)):
-                self._mix(solved, way)
+                self._mix(solved, setup)
             self.surrogate = finer
             model_loss = -np.inf
 
@@ -150,25 +153,27 @@ class Grouping(Method):
         return self.best.gap < min(gap_before, NARROW_GAP * self.best.size) / QUICK_PROGRESS
 
     def _split(self, solved: _Round) -> Surrogate:
-        return self.surrogate.split(solved.proof, solved.responder.reach)
+        return self.surrogate.split(solved.proof, solved.subproblem_solver.reach)
 
-    def _solve_groups(self, way: Way) -> _Round | None:
+    def _solve_groups(self, setup: Setup) -> _Round | None:
         surrogate = self.surrogate
         try:
-            model = surrogate.model(self.question.advice, squares=not way[0].has_cones)
+            model = surrogate.model(self.question.advice, squares=not setup[0].has_cones)
         except InputError:
             if self.progress.attempts:  # too large, but not the only hope
                 return None
             raise
-        found = self._called(model.coupled, way, self.surrogate.groups.count)
+        found = self._called(model.coupled, setup, self.surrogate.groups.count)
         if found is None or (x := model.x) is None:
             self._after_failure()
             return None
         self.best.measure(surrogate.problem, found)
         loss = float(model.coupled.loss.value)
-        responder = self._responder(loss, surrogate.guess.units)
-        proof = self._proved(found, responder, self._start(found, x, surrogate.groups.label))
-        solved = _Round(x, loss, found, proof, responder)
+        subproblem_solver = self._subproblem_solver(loss, surrogate.guess.units)
+        proof = self._proved(
+            found, subproblem_solver, self._start(found, x, surrogate.groups.label)
+        )
+        solved = _Round(x, loss, found, proof, subproblem_solver)
 
         clean = x.copy()
         clean[: self._rows] = cleaned(x[: self._rows], SPECKS * self.progress.attempts[-1].accuracy)
@@ -190,7 +195,7 @@ class Grouping(Method):
             x = solved.proof.responses[0].x
             if self.rewritten.decomposition.blocks is not None:
                 return x.copy()
-            return from_responses(self.question, groups, clean, x, solved.responder.reach)
+            return from_responses(self.question, groups, clean, x, solved.subproblem_solver.reach)
 
         if not groups.exact:
             yield responses()
@@ -201,32 +206,38 @@ class Grouping(Method):
         if groups.exact:
             yield responses()
 
-    def _mix(self, solved: _Round, way: Way) -> None:
+    def _mix(self, solved: _Round, setup: Setup) -> None:
         """Mix the files' responses to several prices, to serve each file and each constraint."""
-        problem, groups, best = self.surrogate.problem, self.surrogate.groups, self.best
+        problem = self.surrogate.problem
+        groups = self.surrogate.groups
+        best = self.best
         if problem.separable.totals > MOST_TOTALS or not self.rewritten.decomposition.splits:
             return
-        found, proof = solved.found, solved.proof
+        found = solved.found
+        proof = solved.proof
         base = self._base_of_mix(solved)
         most_columns = int(np.clip(MIXED_ENTRIES / base.x.size, *MIXED_COLUMNS))
         columns: list[Column] = []
         stalls = 0
         for _ in range(MOST_MIXES):
             gap_before = best.gap
-            responder = self._responder(solved.loss, self.surrogate.guess.units)
+            subproblem_solver = self._subproblem_solver(solved.loss, self.surrogate.guess.units)
             radius = np.sqrt(gap_before / best.size) if best.exists else FIRST_RADIUS
             radius = float(np.clip(radius, *MIX_RADII))
             fresh = [Column.of(problem, groups, each.x, each.shared) for each in proof.responses]
-            fresh += varied(problem, groups, responder, proof, found, radius, self._random)
+            fresh += varied(problem, groups, subproblem_solver, proof, found, radius, self._random)
             columns = [*fresh, *columns][: max(most_columns, len(fresh))]
             model = MixedModel(problem, groups, [base, *columns], proof, found, radius)
-            if (mixed := self._called(model.coupled, way, self.surrogate.groups.count)) is None:
+            if (mixed := self._called(model.coupled, setup, self.surrogate.groups.count)) is None:
                 return
 
-            found, x = mixed, model.mixed()
+            found = mixed
+            x = model.mixed()
             self._offer(x, found.unknowns)
             if not self.progress.is_over:
-                proof = self._proved(found, responder, self._start(found, x, np.arange(x.shape[1])))
+                proof = self._proved(
+                    found, subproblem_solver, self._start(found, x, np.arange(x.shape[1]))
+                )
             self._record()
             if not best.gap < gap_before / 2:
                 stalls += 1
@@ -236,7 +247,9 @@ class Grouping(Method):
 
     def _base_of_mix(self, solved: _Round) -> Column:
         """The best answer if it will do, and otherwise the solver's."""
-        problem, groups, best = self.surrogate.problem, self.surrogate.groups, self.best
+        problem = self.surrogate.problem
+        groups = self.surrogate.groups
+        best = self.best
         is_near = best.loss - solved.loss <= NEAR_THE_MODEL * abs(solved.loss - best.lower)
         if best.exists and is_near:
             point = self.rewritten.decomposition.point(best.answer.values)
@@ -249,7 +262,8 @@ class Grouping(Method):
         return Column.of(problem, groups, x, solved.found.unknowns[problem.shared])
 
     def _within_rules(self, x: Array, found: Multipliers) -> Array:
-        problem, units = self.surrogate.problem, self.surrogate.guess.units
+        problem = self.surrogate.problem
+        units = self.surrogate.guess.units
         return projected(problem.separable, x, found.unknowns[problem.shared], units)
 
     def _after_failure(self) -> None:
@@ -258,8 +272,11 @@ class Grouping(Method):
             return
         surrogate = self.surrogate
         if self.progress.seems_infeasible:
-            worth = self.progress.popularity / self.question.room
-            scores = [worth[: len(surrogate.room)], *surrogate.problem.separable.inner_data()]
+            value_per_size = self.progress.popularity / self.question.file_sizes
+            scores = [
+                value_per_size[: len(surrogate.file_sizes)],
+                *surrogate.problem.separable.inner_data(),
+            ]
             surrogate = surrogate.split_along(surrogate.groups.copies.astype(float), scores)
         fill = RETRY_FILLS[self._failures % len(RETRY_FILLS)]
         self._failures += 1

@@ -51,10 +51,12 @@ class Groups:
         return groups if groups.count <= most else None
 
     @classmethod
-    def by_worth(cls, problem: Separable, worth: Array, room: Array, stored: float) -> "Groups":
-        """Files under the same constraints together, if their `worth` per unit of `room` is close.
+    def by_value(
+        cls, problem: Separable, value: Array, file_sizes: Array, stored: float
+    ) -> "Groups":
+        """Files under the same constraints together, if their `value` per size is close.
 
-        `stored` is the room in the smallest cache.
+        `stored` is the capacity of the smallest cache.
         """
         kinds = cls._by_hash(list(_patterns(problem, with_weights=False)), problem.files)
         for each in problem.sums:  # a formula may mean nothing for a file that it has no weight on
@@ -66,7 +68,7 @@ class Groups:
                 kinds = _renumbered(2 * kinds.label + (each.weights != 0))
         large_kinds = max(int((kinds.copies > 1).sum()), 1)
         bins = int(np.clip(_BINS_IN_ALL / large_kinds, 2, _BINS))
-        code = _binned(worth, room, stored, bins)
+        code = _binned(value, file_sizes, stored, bins)
         return _renumbered(code if kinds.count == 1 else kinds.label * (bins + 2) + code)
 
     @classmethod
@@ -97,7 +99,8 @@ class Groups:
 
     def members(self, data: list[Array]) -> Integers:
         """One file of each group: the one whose `data` is nearest to the group's mean."""
-        files, members = np.arange(len(self.label)), np.empty(self.count, np.int64)
+        files = np.arange(len(self.label))
+        members = np.empty(self.count, np.int64)
         if data and not self.exact:
             distance = sum(
                 np.abs(each - self.mean(each)[self.label]) / (each.std() or 1) for each in data
@@ -129,7 +132,8 @@ class Groups:
 
     def _across(self, values: Array, label: Integers) -> Array:
         """Where each value lies between the least and the largest in its group, in [0, 1)."""
-        low, high = np.full(self.count, np.inf), np.full(self.count, -np.inf)
+        low = np.full(self.count, np.inf)
+        high = np.full(self.count, -np.inf)
         np.minimum.at(low, label, values)
         np.maximum.at(high, label, values)
         width = np.maximum(high - low, _LEAST_RANGE * np.abs(np.nan_to_num(high)))
@@ -142,23 +146,23 @@ def _renumbered(code: Integers) -> Groups:
     return Groups((np.cumsum(used) - 1)[code], int(used.sum()), exact=used.sum() == len(code))
 
 
-def _binned(worth: Array, room: Array, stored: float, bins: int) -> Integers:
+def _binned(value: Array, file_sizes: Array, stored: float, bins: int) -> Integers:
     """A bin from 1 up for each file by its worth, or 0 if it has none.
 
     Bins are narrow where much is missed. Below the top files that goes by worth, while those that
     fill a cache are all missed about equally.
     """
-    top = worth.max()
+    top = value.max()
     if not top > 0:
-        return np.zeros(len(worth), np.int64)
-    bottom = max(np.min(worth, where=worth > 0, initial=top), _WIDEST_RANGE * top)
+        return np.zeros(len(value), np.int64)
+    bottom = max(np.min(value, where=value > 0, initial=top), _WIDEST_RANGE * top)
     step = max(np.log(top / bottom), _LEAST_RANGE) / _LEVELS
-    level = np.log(np.maximum(worth, bottom) / bottom) / step + 1
-    level = level.astype(np.int64) * (worth > 0)
-    room_by_level = Groups(level, _LEVELS + 2, exact=False).total(room)
-    full = len(room_by_level) - 1 - np.searchsorted(np.cumsum(room_by_level[::-1]), stored)
-    levels_below_full = np.maximum(full - np.arange(len(room_by_level)), 0)
-    urgency = np.cbrt(room_by_level * np.exp(step * -levels_below_full))
+    level = np.log(np.maximum(value, bottom) / bottom) / step + 1
+    level = level.astype(np.int64) * (value > 0)
+    size_by_level = Groups(level, _LEVELS + 2, exact=False).total(file_sizes)
+    full = len(size_by_level) - 1 - np.searchsorted(np.cumsum(size_by_level[::-1]), stored)
+    levels_below_full = np.maximum(full - np.arange(len(size_by_level)), 0)
+    urgency = np.cbrt(size_by_level * np.exp(step * -levels_below_full))
     urgency[0] = 0
     share = (np.cumsum(urgency) - urgency / 2) / urgency.sum()
     return np.asarray(np.append(0, 1 + (bins * share[1:]).astype(np.int64))[level])

@@ -54,15 +54,17 @@ def gains(problem: Decomposed, even: Array) -> Array:
     return np.asarray(sum(parts[1:], parts[0])) if parts else np.zeros(separable.files)
 
 
-def likely_placement(problem: Separable, worth: Array, room: Array, even: Array) -> Array:
-    """Tiers x groups, for groups of that `worth` per unit of `room`.
+def likely_placement(
+    problem: Separable, value_per_size: Array, file_sizes: Array, even: Array
+) -> Array:
+    """Tiers x groups, for groups of those sizes and that `value_per_size`.
 
-    Where only misses count, a file's dose rises with the logarithm of its worth. Any other formula
+    Where only misses count, a file's dose rises with the logarithm of its value. Any other formula
     may be undefined for a file that is not stored, so then every file gets the `even` share.
     """
-    spread = np.repeat(even[:, None], len(room), axis=1)
+    spread = np.repeat(even[:, None], len(file_sizes), axis=1)
     curves = all(type(node.function) in (Exp, Shape) for node in problem.applied)
-    if not (curves and problem.applied and worth.any()):
+    if not (curves and problem.applied and value_per_size.any()):
         return spread
     empty = Evaluation(
         np.zeros((len(problem.low), 1)), 0 * problem.shared_low.clip(0), np.zeros(1, int)
@@ -73,10 +75,10 @@ def likely_placement(problem: Separable, worth: Array, room: Array, even: Array)
         steepness = max(
             steepness, float(np.max(slope / np.maximum(empty.of_node(node), ALMOST_ZERO)))
         )
-    dose = np.log(np.maximum(worth / worth.max(), _LEAST_RATIO)) / steepness
+    dose = np.log(np.maximum(value_per_size / value_per_size.max(), _LEAST_RATIO)) / steepness
 
     def surplus(level: float, share: float) -> float:
-        return float(room @ np.clip(dose - level, 0, 1) - share * room.sum())
+        return float(file_sizes @ np.clip(dose - level, 0, 1) - share * file_sizes.sum())
 
     for row, share in zip(spread, even, strict=True):
         if 0 < share < _NEARLY_ALL:

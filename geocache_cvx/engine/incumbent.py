@@ -9,10 +9,10 @@ import numpy as np
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.conditions import Condition, no_price
 from geocache_cvx.engine.coupling import Multipliers
-from geocache_cvx.engine.proof import Proof
-from geocache_cvx.engine.question import Own, Question
+from geocache_cvx.engine.cuts import Proof
+from geocache_cvx.engine.question import Auxiliaries, Question
 from geocache_cvx.expressions.decomposition import Decomposition
-from geocache_cvx.expressions.values import Values
+from geocache_cvx.expressions.evaluation import Values
 from geocache_cvx.proofs.certificate import Certificate
 from geocache_cvx.proofs.problem import Decomposed
 from geocache_cvx.proofs.verdict import Verdict, size_of
@@ -34,13 +34,13 @@ class Candidate:
 
     question: Question
     b: Array
-    own: Own
+    auxiliaries: Auxiliaries
     loss: float
     attempt: Attempt | None
 
     @property
     def values(self) -> Values:
-        return self.question.values(self.b, self.own)
+        return self.question.values(self.b, self.auxiliaries)
 
     @cached_property
     def resolution(self) -> float:
@@ -57,9 +57,10 @@ class CheckedBound(NamedTuple):
 
     def price(self, condition: Condition) -> Array:
         """How much the loss falls per unit by which each entry of `condition` is relaxed."""
-        if not condition.can_give:
+        if not condition.can_be_relaxed:
             return no_price(condition)
-        duals, multipliers = self.proof.duals, self.proof.multipliers
+        duals = self.proof.duals
+        multipliers = self.proof.multipliers
         return condition.price(self.decomposition.price(condition.written, duals, multipliers))
 
     def certificate(self) -> Certificate:
@@ -158,16 +159,16 @@ class Incumbent:
         self._typical = float(np.abs(form.costs) @ typical)
         self._priced_limits = float(np.abs(found.duals) @ np.abs(form.sides))
 
-    def offer(self, b: Array, own: Own, attempt: Attempt | None) -> None:
+    def offer(self, b: Array, auxiliaries: Auxiliaries, attempt: Attempt | None) -> None:
         """Repair `b` in place, and keep it if it is the best so far.
 
         Only a clear gain counts, so that of equal answers the first and cleanest stays.
         """
         self.question.repair(b)
-        own = self.question.with_names(b, own)
-        loss = self.question.loss_at(self.question.values(b, own))
+        auxiliaries = self.question.with_names(b, auxiliaries)
+        loss = self.question.loss_at(self.question.values(b, auxiliaries))
         if np.isfinite(loss):
-            answer = Candidate(self.question, b, own, loss, attempt)
+            answer = Candidate(self.question, b, auxiliaries, loss, attempt)
             if self._merit(answer) < self._merit(self.answer) - _CLEAR_GAIN * self.aim(loss):
                 self.answer = answer
 

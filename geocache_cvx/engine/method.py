@@ -10,16 +10,16 @@ import numpy as np
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.engine.correction import corrected
 from geocache_cvx.engine.coupling import CoupledModel, Multipliers
+from geocache_cvx.engine.cuts import Proof, WarmStart, prove
 from geocache_cvx.engine.incumbent import CheckedBound, Incumbent
-from geocache_cvx.engine.proof import Proof, WarmStart, prove
-from geocache_cvx.engine.responses import Responder
+from geocache_cvx.engine.responses import SubproblemSolver
 from geocache_cvx.engine.rewritings import Rewritten
 from geocache_cvx.results.records import Attempt
 from geocache_cvx.solvers.backends import Backend, Tuning
 from geocache_cvx.solvers.settings import SolverSettings
 
 log = logging.getLogger(__name__)
-Way = tuple[Backend, Tuning]
+Setup = tuple[Backend, Tuning]
 
 MANY = 200  # files with unknowns of their own, past which some solvers want another scale
 SEARCH_SHARE = 0.1  # of the aim, which the search for each file's response may lose
@@ -61,14 +61,14 @@ class Method(ABC):
         """As in `Solution.strategy`."""
 
     @abstractmethod
-    def run(self, way: Way) -> None:
+    def run(self, setup: Setup) -> None:
         """Go on with one solver and tuning, for as long as that pays."""
 
-    def _called(self, model: CoupledModel, way: Way, groups: int) -> Multipliers | None:
+    def _called(self, model: CoupledModel, setup: Setup, groups: int) -> Multipliers | None:
         """What a solver makes of `model`, which has unknowns for so many `groups` of files."""
         if not model.is_finite:
             return None
-        backend, tuning = way
+        backend, tuning = setup
         is_large = self.name == "full" and groups > MANY
         scale = tuning.scale * (backend.large_scale if is_large else 1)
         run = self.progress.settings.run(model.problem(scale), backend, tuning, groups)
@@ -77,11 +77,12 @@ class Method(ABC):
             self._record()
         return model.multipliers() if run.has_values else None
 
-    def _responder(self, loss: float, units: Array) -> Responder:
+    def _subproblem_solver(self, loss: float, units: Array) -> SubproblemSolver:
         """For an answer near that `loss`, whose coordinates are about as large as `units`."""
-        settings, aim = self.progress.settings, self.best.aim(loss)
+        settings = self.progress.settings
+        aim = self.best.aim(loss)
         size = max(abs(loss - self.question.constant), aim / settings.tolerance)
-        return Responder(
+        return SubproblemSolver(
             self.rewritten.problem.separable,
             self.rewritten.subproblems,
             units,
@@ -96,13 +97,18 @@ class Method(ABC):
         units = np.maximum(np.abs(shared), LEAST_SHARED_UNIT * found.column_sizes[columns])
         return WarmStart(x, label, shared, units)
 
-    def _proved(self, found: Multipliers, responder: Responder, start: WarmStart) -> Proof:
+    def _proved(
+        self, found: Multipliers, subproblem_solver: SubproblemSolver, start: WarmStart
+    ) -> Proof:
         """Correct a solver's multipliers, and have the checker judge them."""
-        problem, settings = self.rewritten.problem, self.progress.settings
-        proof = prove(problem, corrected(problem, found, settings.last_moment), responder, start)
+        problem = self.rewritten.problem
+        settings = self.progress.settings
+        proof = prove(
+            problem, corrected(problem, found, settings.last_moment), subproblem_solver, start
+        )
         if np.isinf(proof.lower) and not settings.expired:
             duals = corrected(problem, found, settings.last_moment, denoised=True)
-            denoised = prove(problem, duals, responder, start)
+            denoised = prove(problem, duals, subproblem_solver, start)
             proof = denoised if np.isfinite(denoised.lower) else proof
         self._offer_proof(proof)
         return proof
@@ -118,12 +124,15 @@ class Method(ABC):
 
     def _offer(self, x: Array, unknowns: Array) -> None:
         """Offer the files' coordinates `x`, with the coupling's `unknowns`. `x` may be changed."""
-        own = self.rewritten.decomposition.own_values(x, unknowns)
-        self.best.offer(self.rewritten.decomposition.placement(x), own, self.progress.attempts[-1])
+        auxiliaries = self.rewritten.decomposition.auxiliary_values(x, unknowns)
+        self.best.offer(
+            self.rewritten.decomposition.placement(x), auxiliaries, self.progress.attempts[-1]
+        )
 
     def _record(self, repair: float | None = None) -> None:
         """Note the gap after the latest attempt, and log it."""
-        best, attempts = self.best, self.progress.attempts
+        best = self.best
+        attempts = self.progress.attempts
         gap = best.gap / best.size if np.isfinite(best.gap / best.size) else None
         attempt = replace(attempts[-1], repair=repair, relative_gap=gap)
         attempts[-1] = attempt

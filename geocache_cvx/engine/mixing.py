@@ -15,9 +15,9 @@ from scipy import sparse
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.coupling import CoupledModel, Inputs, Multipliers
+from geocache_cvx.engine.cuts import Proof
 from geocache_cvx.engine.groups import Groups
-from geocache_cvx.engine.proof import Proof
-from geocache_cvx.engine.responses import Responder
+from geocache_cvx.engine.responses import SubproblemSolver
 from geocache_cvx.proofs.formulas import Applied, Evaluation
 from geocache_cvx.proofs.problem import Decomposed
 
@@ -35,13 +35,16 @@ class Column(NamedTuple):
 
     @classmethod
     def of(cls, problem: Decomposed, groups: Groups, x: Array, shared: Array) -> "Column":
-        separable, point = problem.separable, Evaluation(x, shared, slice(None))
-        shape, broken = (separable.totals, groups.count), np.zeros(separable.files, bool)
+        separable = problem.separable
+        point = Evaluation(x, shared, slice(None))
+        shape = (separable.totals, groups.count)
+        broken = np.zeros(separable.files, bool)
         totals = sparse.csc_array(shape)
         for each in separable.sums:
             totals += each.by_group(point.of_node(each.node), groups.label, shape)
         for rule in separable.rules:
-            excess, size = point.of(rule.excess), np.abs(rule.excess.offset)
+            excess = point.of(rule.excess)
+            size = np.abs(rule.excess.offset)
             for node, factor in rule.excess.terms.items():
                 value = np.abs(point.of_node(node))
                 size = size + np.abs(factor) * (
@@ -56,22 +59,24 @@ class Column(NamedTuple):
 def varied(
     problem: Decomposed,
     groups: Groups,
-    responder: Responder,
+    subproblem_solver: SubproblemSolver,
     proof: Proof,
     found: Multipliers,
     radius: float,
     random: np.random.Generator,
 ) -> Iterator[Column]:
     """The answers to prices and shared unknowns a relative `radius` to either side."""
-    separable, shared = problem.separable, found.unknowns[problem.shared]
+    separable = problem.separable
+    shared = found.unknowns[problem.shared]
     start = proof.responses[0].x, np.arange(separable.files)
-    prices, usual = proof.prices[:, None], _usual(problem, proof, found)[: separable.totals, None]
+    prices = proof.prices[:, None]
+    usual = _usual(problem, proof, found)[: separable.totals, None]
     noise = radius * random.standard_normal((separable.totals, groups.count))
     for step in (noise, -noise):
         moved = np.where(
             separable.signs[:, None] == 0, prices + usual * step, prices * np.exp(step)
         )
-        x = responder.respond(separable.cost(moved, groups.label), shared, *start).x
+        x = subproblem_solver.respond(separable.cost(moved, groups.label), shared, *start).x
         yield Column.of(problem, groups, x, shared)
     steps = np.diag(radius * np.maximum(np.abs(shared), 1e-2 * found.column_sizes[problem.shared]))
     for moved in (
@@ -79,7 +84,7 @@ def varied(
         if len(shared)
         else ()
     ):
-        x = responder.respond(separable.cost(proof.prices), moved, *start).x
+        x = subproblem_solver.respond(separable.cost(proof.prices), moved, *start).x
         yield Column.of(problem, groups, x, moved)
 
 
@@ -95,10 +100,12 @@ class MixedModel:
         found: Multipliers,
         radius: float,
     ) -> None:
-        self.groups, self._columns = groups, columns
+        self.groups = groups
+        self._columns = columns
         base, *others = columns
         sizes = np.maximum(found.column_sizes, np.abs(found.unknowns))[problem.inputs]
-        totals, count = len(problem.totals), groups.count
+        totals = len(problem.totals)
+        count = groups.count
         moves = sparse.hstack([each.totals - base.totals for each in others], format="csc")
         shifts = np.repeat(
             [(each.shared - base.shared) / sizes[totals:] for each in others], count, 0
@@ -119,10 +126,8 @@ class MixedModel:
             )
 
         # Buying and selling each input at the sides of the box keeps its price inside it.
-        trades, steps = (
-            cp.Variable(2 * len(sizes)),
-            sparse.diags_array(radius * sizes, format="csc"),
-        )
+        trades = cp.Variable(2 * len(sizes))
+        steps = sparse.diags_array(radius * sizes, format="csc")
         prices = problem.coupling.reduced_costs(proof.duals)[problem.inputs]
         margin = _BOX * radius * _usual(problem, proof, found)
         costs = np.concatenate([margin - prices, margin + prices]) * np.tile(radius * sizes, 2)

@@ -17,9 +17,9 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.coupling import CoupledModel, Inputs, Multipliers
-from geocache_cvx.engine.method import Method, Progress, Way
-from geocache_cvx.engine.proof import WarmStart, best_mix
-from geocache_cvx.engine.responses import Responder
+from geocache_cvx.engine.cuts import WarmStart, best_mix
+from geocache_cvx.engine.method import Method, Progress, Setup
+from geocache_cvx.engine.responses import SubproblemSolver
 from geocache_cvx.engine.rewritings import Rewritten
 from geocache_cvx.engine.within_rules import projected
 from geocache_cvx.proofs.formulas import Evaluation
@@ -54,7 +54,7 @@ class Pass(NamedTuple):
         return float(self.prices @ self.inputs)
 
 
-class _Step(NamedTuple):
+class _MasterAnswer(NamedTuple):
     """The master's answer: its `loss`, each column's share, and the worth of what it `moved`."""
 
     found: Multipliers
@@ -109,49 +109,57 @@ class PriceSearch(Method):
         problem = rewritten.problem
         self._sizes = np.maximum(found.column_sizes, np.abs(found.unknowns))[problem.inputs]
 
-    def run(self, way: Way) -> None:
-        problem, best, settings = self.rewritten.problem, self.best, self.progress.settings
+    def run(self, setup: Setup) -> None:
+        problem = self.rewritten.problem
+        best = self.best
+        settings = self.progress.settings
         loss = problem.coupling.offset + float(problem.coupling.costs @ self._found.unknowns)
-        responder = self._responder(loss, self._units)
-        centre, value = self._column_and_bound(self._found, responder)
+        subproblem_solver = self._subproblem_solver(loss, self._units)
+        centre, value = self._column_and_bound(self._found, subproblem_solver)
         if not np.isfinite(value):
             return
-        backend, tuning = way
-        way = backend, tuning._replace(tighten=FINER * tuning.tighten)
+        backend, tuning = setup
+        setup = backend, tuning._replace(tighten=FINER * tuning.tighten)
         columns = [centre]
         measured_at = np.full(len(centre.prices), np.inf)
         pace = _Pace()
         for _ in range(MOST_STEPS):
             if self._moved(centre.prices, measured_at) > STALE:
-                metric, kinks = self._root_of_hessian(centre, responder)
+                metric, kinks = self._root_of_hessian(centre, subproblem_solver)
                 measured_at = centre.prices
                 columns += kinks
-            step = self._step(columns, centre, np.sqrt(pace.stiffness) * metric, way)
+            step = self._step(columns, centre, np.sqrt(pace.stiffness) * metric, setup)
             if step is None:
                 return
 
-            gain, aim = step.loss - value, best.aim(value)
+            gain = step.loss - value
+            aim = best.aim(value)
             is_close = gain < CLOSE * aim
             is_last = pace.stalls >= MOST_STALLS or settings.expired
             if is_last or (is_close and (step.moved < NEAR * aim or not pace.was_close)):
                 self._offer_mix(columns, step)
             if is_last or (is_close and value > best.lower + CLOSE * aim):
-                self._proved(self._found, responder, self._from)
+                self._proved(self._found, subproblem_solver, self._from)
             self._record()
             if self.progress.is_over or is_last:
                 return
 
-            column, reached = self._column_and_bound(step.found, responder)
+            column, reached = self._column_and_bound(step.found, subproblem_solver)
             pace.adapt(gain, reached - value, is_close=is_close)
             if reached > value:
-                centre, value, self._found = column, reached, step.found
+                centre = column
+                value = reached
+                self._found = step.found
             if np.isfinite(reached):
                 columns = self._kept(columns, step.shares, column)
 
-    def _step(self, columns: list[Pass], centre: Pass, metric: Array, way: Way) -> _Step | None:
-        problem, weights = self.rewritten.problem, cp.Variable(len(columns))
+    def _step(
+        self, columns: list[Pass], centre: Pass, metric: Array, setup: Setup
+    ) -> _MasterAnswer | None:
+        problem = self.rewritten.problem
+        weights = cp.Variable(len(columns))
         model = self._master(columns, weights, centre, metric)
-        if (found := self._called(model, way, problem.separable.files)) is None:
+        if (found := self._called(model, setup, problem.separable.files)) is None:
             return None
         shares = np.maximum(weights.value, 0)
         if not shares.any():  # a solver that stalls may leave anything
@@ -159,13 +167,16 @@ class PriceSearch(Method):
         shares /= shares.sum()
         mixed = shares @ np.array([each.inputs for each in columns])
         moved = np.abs(centre.prices) @ np.abs(found.unknowns[problem.inputs] - mixed)
-        return _Step(found, float(model.loss.value), shares, float(moved))
+        return _MasterAnswer(found, float(model.loss.value), shares, float(moved))
 
-    def _column_and_bound(self, found: Multipliers, responder: Responder) -> tuple[Pass, float]:
+    def _column_and_bound(
+        self, found: Multipliers, subproblem_solver: SubproblemSolver
+    ) -> tuple[Pass, float]:
         """The responses to a solver's multipliers, and about the bound that those give."""
-        problem, form = self.rewritten.problem, self.rewritten.problem.coupling
+        problem = self.rewritten.problem
+        form = self.rewritten.problem.coupling
         reduced = form.reduced_costs(found.duals)
-        column = self._column(reduced[problem.inputs], responder)
+        column = self._column(reduced[problem.inputs], subproblem_solver)
         self._from = self._from._replace(
             x=column.x,
             label=np.arange(column.x.shape[1]),
@@ -174,12 +185,13 @@ class PriceSearch(Method):
         auxiliary = np.delete(reduced * found.unknowns, problem.inputs).sum()
         return column, form.offset - float(form.sides @ found.duals) + auxiliary + column.paid
 
-    def _column(self, prices: Array, responder: Responder) -> Pass:
+    def _column(self, prices: Array, subproblem_solver: SubproblemSolver) -> Pass:
         problem = self.rewritten.problem
-        separable, totals = problem.separable, len(problem.totals)
+        separable = problem.separable
+        totals = len(problem.totals)
         prices = prices.copy()
         prices[:totals] *= prices[:totals] * separable.signs >= 0
-        mix, _ = best_mix(problem, prices[:totals], prices[totals:], responder, self._from)
+        mix, _ = best_mix(problem, prices[:totals], prices[totals:], subproblem_solver, self._from)
         x = mix[0][1].x if len(mix) == 1 else np.asarray(sum(w * each.x for w, each in mix))
         shared = np.asarray(sum(weight * each.shared for weight, each in mix))
         inputs = np.append(separable.totals_at(Evaluation(x, shared, slice(None))), shared)
@@ -192,9 +204,12 @@ class PriceSearch(Method):
     def _moved(self, prices: Array, before: Array) -> float:
         return float(np.abs(prices - before) @ self._sizes / (np.abs(prices) @ self._sizes))
 
-    def _root_of_hessian(self, centre: Pass, responder: Responder) -> tuple[Array, list[Pass]]:
+    def _root_of_hessian(
+        self, centre: Pass, subproblem_solver: SubproblemSolver
+    ) -> tuple[Array, list[Pass]]:
         """L, where a change of prices moves the inputs by about -L L' times it; and kinks met."""
-        problem, sizes = self.rewritten.problem, self._price_sizes(centre.prices)
+        problem = self.rewritten.problem
+        sizes = self._price_sizes(centre.prices)
         signs = np.append(problem.separable.signs, np.zeros(len(problem.shared)))
         # The price of an input that is only in the objective never changes.
         free = np.flatnonzero(abs(problem.coupling.matrix).sum(axis=0)[problem.inputs])
@@ -206,7 +221,7 @@ class PriceSearch(Method):
             # Only a linear total's price can have a kink close by, and then on one side.
             sides = [signs[index]] if signs[index] else [1, -1]
             steps = np.outer(sides, VARIATION * sizes * (np.arange(len(sizes)) == index))
-            met = [self._column(centre.prices + step, responder) for step in steps]
+            met = [self._column(centre.prices + step, subproblem_solver) for step in steps]
             moves = np.array([centre.inputs - each.inputs for each in met])
             slopes = moves * sizes / (VARIATION * np.array(sides)[:, None])
             bends = np.abs(slopes[:, index])
@@ -235,8 +250,9 @@ class PriceSearch(Method):
         )
         return CoupledModel(self.rewritten.problem, inputs)
 
-    def _offer_mix(self, columns: list[Pass], step: _Step) -> None:
-        problem, found = self.rewritten.problem, step.found
+    def _offer_mix(self, columns: list[Pass], step: _MasterAnswer) -> None:
+        problem = self.rewritten.problem
+        found = step.found
         used = np.flatnonzero(step.shares)
         x = np.asarray(sum(step.shares[index] * columns[index].x for index in used))
         if problem.separable.rules:

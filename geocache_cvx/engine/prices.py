@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.proof import WarmStart, prove
-from geocache_cvx.engine.responses import Responder
+from geocache_cvx.engine.cuts import WarmStart, prove
+from geocache_cvx.engine.responses import SubproblemSolver
 from geocache_cvx.engine.subproblems import subproblems_of
 from geocache_cvx.network.curves import Curve, Exponential
 from geocache_cvx.proofs.conic import Cones, ConicForm
@@ -26,7 +26,7 @@ def price_bound(curve: Curve, reach: Array, capacities: Array, prices: Array, ne
     """
     problem = _decomposed(curve, reach, capacities)
     miss = float(curve.miss(reach @ near).sum())
-    responder = Responder(
+    subproblem_solver = SubproblemSolver(
         problem.separable,
         subproblems_of(problem.separable),
         np.ones(len(reach)),
@@ -35,7 +35,7 @@ def price_bound(curve: Curve, reach: Array, capacities: Array, prices: Array, ne
         math.inf,
     )
     start = WarmStart(near, np.arange(len(curve)), np.zeros(0), np.zeros(0))
-    return prove(problem, prices, responder, start).lower
+    return prove(problem, prices, subproblem_solver, start).lower
 
 
 def _decomposed(curve: Curve, reach: Array, capacities: Array) -> Decomposed:

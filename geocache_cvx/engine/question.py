@@ -13,12 +13,12 @@ from geocache_cvx.engine.conditions import BREACH, STEP, Condition, Price
 from geocache_cvx.engine.feasibility import refill
 from geocache_cvx.expressions.atoms import ByTangents
 from geocache_cvx.expressions.decomposition import BY_FILE, Decomposition, Rewriting
+from geocache_cvx.expressions.evaluation import Values, nodes, summands
 from geocache_cvx.expressions.internals import attributes
 from geocache_cvx.expressions.units import Units
-from geocache_cvx.expressions.values import Values, nodes, summands
 from geocache_cvx.proofs.verdict import NEAR_ZERO, UNDERFLOW, Verdict, judge
 
-Own = Mapping[int, Array]  # the values of the terms' own variables, by id
+Auxiliaries = Mapping[int, Array]  # the values of the auxiliary variables, by id
 
 _RESOLUTION = 0.1  # of what a STEP changes
 _LIKELY_SHARES = 1e-6, 0.5  # of the library in one cache, at the least and at the most
@@ -30,16 +30,16 @@ class Question:
     """A problem: minimise `loss` over `placement`, rows x files in [0, 1], and any other variables.
 
     `conditions` are listed by the place that they come from. Among them is that each row stores at
-    most its entry of `capacities`, where a file takes its entry of `room`. With `fills`, the loss
-    is a miss probability, and an answer uses all of every capacity. A gap of `enough` is too small
-    to search on for. `advice` ends the message if the model is too large. Nobody asks
-    for the prices of the conditions at the places `unreported`.
+    most its entry of `capacities`, where a file takes its entry of `file_sizes`. With `fills`, the
+    loss is a miss probability, and an answer uses all of every capacity. A gap of `enough` is too
+    small to search on for. `advice` ends the message if the model is too large. Nobody asks for
+    the prices of the conditions at the places `unreported`.
     """
 
     placement: cp.Variable
     loss: cp.Expression
     conditions: Mapping[str, Sequence[Condition]]
-    room: Array
+    file_sizes: Array
     capacities: Array
     fills: bool = False
     enough: float = 0.0
@@ -55,16 +55,16 @@ class Question:
         return [each.written for each in self.every_condition]
 
     @cached_property
-    def own(self) -> list[cp.Variable]:
+    def auxiliaries(self) -> list[cp.Variable]:
         """The variables that terms brought, in the order of their first use."""
         every = {each.id: each for x in (self.loss, *self.constraints) for each in x.variables()}
         return [each for each in every.values() if each.id != self.placement.id]
 
     @cached_property
     def units(self) -> Units:
-        shares = np.clip(self.capacities / self.room.sum(), *_LIKELY_SHARES)
+        shares = np.clip(self.capacities / self.file_sizes.sum(), *_LIKELY_SHARES)
         shares[np.isinf(self.capacities)] = SHARE_WITHOUT_CAPACITY
-        return Units([self.loss, *self.constraints], self.placement, self.own, shares)
+        return Units([self.loss, *self.constraints], self.placement, self.auxiliaries, shares)
 
     @cached_property
     def constant(self) -> float:
@@ -91,10 +91,13 @@ class Question:
         """By id, the variables that only name an expression in the placement, and that one."""
         return {key: expression for key, (_, expression) in self._namings.items()}
 
-    def with_names(self, b: Array, own: Own) -> Own:
-        """`own`, with each of `names` at the value that it has for the placement `b`."""
+    def with_names(self, b: Array, auxiliaries: Auxiliaries) -> Auxiliaries:
+        """`auxiliaries`, with each of `names` at the value that it has for the placement `b`."""
         values = self.values(b, {})
-        return {**own, **{key: values.of(expression) for key, expression in self.names.items()}}
+        return {
+            **auxiliaries,
+            **{key: values.of(expression) for key, expression in self.names.items()},
+        }
 
     @cached_property
     def _namings(self) -> dict[int, tuple[cp.Constraint, cp.Expression]]:
@@ -112,8 +115,8 @@ class Question:
         is_other = name is not self.placement
         return is_plain and is_given and is_other and name.shape == expression.shape
 
-    def values(self, b: Array, own: Own) -> Values:
-        return Values({**own, self.placement.id: b})
+    def values(self, b: Array, auxiliaries: Auxiliaries) -> Values:
+        return Values({**auxiliaries, self.placement.id: b})
 
     def broken(self, values: Values, breach: float = BREACH) -> list[str]:
         """The places of the conditions that do not hold."""
@@ -141,7 +144,7 @@ class Question:
         """What the loss gains by the little that `values` break the constraints."""
         gain = 0.0
         for condition in self.every_condition:
-            if not condition.can_give:  # a cone has no one price
+            if not condition.can_be_relaxed:  # a cone has no one price
                 gain += BREACH * abs(values.of(self.loss).item() - self.constant)
             elif (excess := np.maximum(condition.excess(values), 0)).any():
                 gain += float(np.sum(np.abs(price(condition)) * excess))
@@ -171,9 +174,9 @@ class Question:
     def repair(self, b: Array) -> None:
         """Bring `b` inside [0, 1] and the capacities, in place."""
         np.clip(b, 0, 1, out=b)
-        for row, used, capacity in zip(b, stored(b, self.room), self.capacities, strict=True):
+        for row, used, capacity in zip(b, stored(b, self.file_sizes), self.capacities, strict=True):
             if self.fills or used > capacity:
-                refill(row, self.room, capacity)
+                refill(row, self.file_sizes, capacity)
 
     @cached_property
     def _summands(self) -> list[tuple[float, cp.Expression]]:
@@ -188,7 +191,7 @@ class Question:
         return all(part.is_nonneg() for part in moving)
 
 
-def stored(b: Any, room: Array) -> Any:
+def stored(b: Any, file_sizes: Array) -> Any:
     """b @ room for an array or an expression, without a copy where every file takes 1."""
-    is_one = not room.strides[0] and room[0] == 1
-    return b.sum(axis=b.ndim - 1) if is_one else b @ room
+    is_one = not file_sizes.strides[0] and file_sizes[0] == 1
+    return b.sum(axis=b.ndim - 1) if is_one else b @ file_sizes

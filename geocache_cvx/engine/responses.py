@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers
-from geocache_cvx.engine.subproblems import Effort, Solved, Subproblem
+from geocache_cvx.engine.subproblems import Accuracy, Solved, Subproblem
 from geocache_cvx.proofs.checker import Block, Cut
 from geocache_cvx.proofs.formulas import Formula
 from geocache_cvx.proofs.separable import Separable
@@ -33,7 +33,7 @@ class Responses(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Responder:
+class SubproblemSolver:
     """The solver of the `subproblems` of every file of `problem`.
 
     `units` is each coordinate's usual size. `size` and `precision` are of all files' costs.
@@ -55,7 +55,7 @@ class Responder:
         """Minimise `cost` for every file j, searching from column `label[j]` of `start`."""
         problem = self.problem
         precision = max(self.precision / problem.files / len(self.subproblems), ALMOST_ZERO)
-        effort = Effort(self.units, self.size / problem.files, precision, self.deadline)
+        effort = Accuracy(self.units, self.size / problem.files, precision, self.deadline)
         x = np.empty((len(start), problem.files))
         least = np.zeros(problem.files)
         slopes = np.zeros(len(shared))

@@ -12,7 +12,7 @@ from geocache_cvx.common.errors import GeocacheError, SolverFailure
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.coupling import CoupledModel, Inputs
 from geocache_cvx.engine.groups import FEW, Groups
-from geocache_cvx.engine.question import Own, Question
+from geocache_cvx.engine.question import Auxiliaries, Question
 from geocache_cvx.engine.subproblems import Subproblem, subproblems_of
 from geocache_cvx.expressions.agreement import agrees, agrees_at_samples
 from geocache_cvx.expressions.decomposition import (
@@ -110,29 +110,30 @@ def rewritings(question: Question) -> Iterator[Rewriting]:
     yield Rewriting(AS_WRITTEN, np.ones(len(likeliest)))
 
 
-def best_own(question: Question, b: Array, settings: SolverSettings) -> Own | None:
-    """The best values of the terms' own variables at the placement `b`, if any are allowed.
+def best_auxiliaries(question: Question, b: Array, settings: SolverSettings) -> Auxiliaries | None:
+    """The best values of the auxiliary variables at the placement `b`, if any are allowed.
 
     Raises Unfaithful if what is left of the question has no convex form.
     """
-    if not question.own:
+    if not question.auxiliaries:
         return {}
     nothing = np.zeros(0)
-    for rewriting in () if any(map(is_whole, question.own)) else rewritings(question):
+    for rewriting in () if any(map(is_whole, question.auxiliaries)) else rewritings(question):
         try:
             rewritten = Rewritten(question, rewriting, fixed=b).check()
         except Unfaithful:
             continue
-        decomposition, problem = rewritten.decomposition, rewritten.problem
+        decomposition = rewritten.decomposition
+        problem = rewritten.problem
         inputs = Inputs(cp.Variable(1), np.zeros((0, 1)), nothing, nothing, [])
         model = CoupledModel(problem, inputs)
         for backend, tuning in settings.ladder():
             run = settings.run(model.problem(tuning.scale), backend, tuning, b.shape[1])
             if run.has_values and run.attempt.status == cp.OPTIMAL:
-                own = decomposition.own_values(b, model.multipliers().unknowns)
-                if agrees(decomposition, question.values(b, own)):
-                    return own
+                auxiliaries = decomposition.auxiliary_values(b, model.multipliers().unknowns)
+                if agrees(decomposition, question.values(b, auxiliaries)):
+                    return auxiliaries
                 break
         else:
             return None
-    raise Unfaithful("the terms' own variables have no convex model")
+    raise Unfaithful("the auxiliary variables have no convex model")

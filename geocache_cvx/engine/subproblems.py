@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.engine.cutting_planes import Minimum, Search, minimise
+from geocache_cvx.engine.cutting_planes import Minimum, SearchPlan, minimise
 from geocache_cvx.engine.dose import DoseLimit, Supply, best_dose
 from geocache_cvx.proofs.formulas import (
     Applied,
@@ -36,7 +36,7 @@ _PARALLEL = 1e-13  # factors that are in proportion but for this rounding weigh 
 _FLAT = 1e-150  # the slope of a rule that no coordinate moves
 
 
-class Effort(NamedTuple):
+class Accuracy(NamedTuple):
     """How finely to search, and until when.
 
     `units` is each coordinate's usual size. `size` and `precision` are of one file's cost.
@@ -146,7 +146,7 @@ class Subproblem:
         start: Array,
         label: Integers,
         block: slice,
-        effort: Effort,
+        effort: Accuracy,
     ) -> Solved:
         """For the files of a `block`, searching from the columns `label` of `start`."""
         cost = Formula({node: each for node, each in cost.terms.items() if self._owns(node)})
@@ -195,18 +195,20 @@ class Subproblem:
         return is_plain and are_limits and not has_equality
 
     def _in_closed_form(self, cost: Formula, shared: Array, block: slice) -> Solved | None:
-        files, rents = block.stop - block.start, self._linear_part(cost, block)
+        files = block.stop - block.start
+        storage_costs = self._linear_part(cost, block)
         if self.applied:
             (node,) = self.applied
             weight = at(cost.terms.get(node, 0.0), block) * np.exp(node.args[0].offset)
             rates = -self._linear_part(node.args[0], block)[:, 0]
             limits = [self._limit(rule, rates.sum(), shared, block) for rule in self._rules]
-            if (found := best_dose(weight, rates, rents, limits, files)) is None:
+            if (found := best_dose(weight, rates, storage_costs, limits, files)) is None:
                 return None
             x, least, multipliers = found
         else:
-            x = np.broadcast_to(rents < 0, (len(rents), files)).astype(float)
-            least, multipliers = np.minimum(rents, 0).sum(axis=0), np.zeros((0, files))
+            x = np.broadcast_to(storage_costs < 0, (len(storage_costs), files)).astype(float)
+            least = np.minimum(storage_costs, 0).sum(axis=0)
+            multipliers = np.zeros((0, files))
         slopes = np.zeros((len(shared), files))
         for rule, multiplier in zip(self._rules, multipliers, strict=True):
             for index in range(len(shared)):
@@ -226,7 +228,7 @@ class Subproblem:
         return DoseLimit.of(factor, rest, applies, on_miss=node in terms)
 
     def _by_dose(
-        self, cost: Formula, shared: Array, start: Array, block: slice, effort: Effort
+        self, cost: Formula, shared: Array, start: Array, block: slice, effort: Accuracy
     ) -> tuple[Array, Minimum]:
         """Any placement of a dose has the same tangent, such as the one with it in every tier."""
         assert self.reach is not None
@@ -239,19 +241,21 @@ class Subproblem:
         def probe(dose: Array, which: Integers) -> tuple[Array, Array]:
             point = Evaluation([dose[0]] * len(effort.units), shared, block.start + which)
             value, gradient = self._tangent(point, curved, along, len(which))
-            rent, price = supply.rent(dose[0], which)
+            storage_cost, price = supply.cost(dose[0], which)
             gradient[0] += price
             is_cornered = np.abs(dose[0] - 0.5) >= 0.5 - _CORNER
-            return self._with_rules(point, value + rent, gradient, along, is_cornered, effort)
+            return self._with_rules(
+                point, value + storage_cost, gradient, along, is_cornered, effort
+            )
 
-        search = Search(
+        search = SearchPlan(
             np.zeros(1), np.ones(1), _FIRST_DOSE_STEP, effort.precision, effort.deadline
         )
         found = minimise(probe, (self.reach @ start)[None], search)
         return supply.placement(found.x), found
 
     def _by_coordinates(
-        self, cost: Formula, shared: Array, start: Array, block: slice, effort: Effort
+        self, cost: Formula, shared: Array, start: Array, block: slice, effort: Accuracy
     ) -> tuple[Array, Minimum]:
         units = effort.units[self.coordinates]
         along = dict(zip(self.coordinates, units.tolist(), strict=True))
@@ -267,7 +271,7 @@ class Subproblem:
             is_cornered = (np.minimum(scaled.T - low, high - scaled.T) <= _CORNER).all(axis=1)
             return self._with_rules(point, value, gradient, along, is_cornered, effort)
 
-        search = Search(low, high, _FIRST_STEP, effort.precision, effort.deadline)
+        search = SearchPlan(low, high, _FIRST_STEP, effort.precision, effort.deadline)
         found = minimise(probe, start / units[:, None], search)
         found.cuts[:, 1 : 1 + len(units)] *= units[:, None]
         return found.x * units[:, None], found
@@ -291,7 +295,7 @@ class Subproblem:
         gradient: Array,
         along: dict[int, float],
         is_cornered: Any,
-        effort: Effort,
+        effort: Accuracy,
     ) -> tuple[Array, Array]:
         """Add a steep penalty for each broken rule. That never lifts a cut at a feasible point.
 
@@ -314,5 +318,6 @@ class Subproblem:
                 penalty *= np.where(is_stuck, self.problem.files, 1)
             if rule.files is not None:
                 penalty *= rule.files[point.files]
-            value, gradient = value + penalty * excess, gradient + penalty * slopes
+            value = value + penalty * excess
+            gradient = gradient + penalty * slopes
         return value, gradient

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from geocache_cvx.common.values import Array
+from geocache_cvx.engine.cuts import Proof
 from geocache_cvx.engine.grouped import GroupedModel, Guess
 from geocache_cvx.engine.groups import FEW, Groups
 from geocache_cvx.engine.guessing import completed, gains, has_tangents, likely_placement
-from geocache_cvx.engine.proof import Proof
 from geocache_cvx.engine.question import SHARE_WITHOUT_CAPACITY
 from geocache_cvx.proofs.formulas import Coordinate, Data, Evaluation, Formula, Node
 from geocache_cvx.proofs.problem import Decomposed
@@ -19,18 +19,18 @@ _MOST_SHRINKING = 1e-3  # of a unit in one round, so that an unknown at 0 can gr
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """A `problem` on `groups`, scaled around a `guess`. Each file takes its entry of `room`."""
+    """A `problem` on `groups`, scaled around a `guess`."""
 
     problem: Decomposed
     groups: Groups
     guess: Guess
-    room: Array
+    file_sizes: Array
 
     @classmethod
     def first(
         cls,
         problem: Decomposed,
-        room: Array,
+        file_sizes: Array,
         capacities: Array,
         *,
         grouping: bool,
@@ -38,20 +38,22 @@ class Surrogate:
     ) -> "Surrogate":
         """Files that are alike together; if `exact`, only those that are equal."""
         separable = problem.separable
-        shares = np.minimum(capacities / room.sum(), 1)
+        shares = np.minimum(capacities / file_sizes.sum(), 1)
         even = np.where(np.isfinite(capacities), shares, SHARE_WITHOUT_CAPACITY)
         gain = gains(problem, even)
         if grouping:
-            smallest_cache = room.sum() * even.min(where=even > 0, initial=1)
+            smallest_cache = file_sizes.sum() * even.min(where=even > 0, initial=1)
             groups = Groups.of_equals(separable, np.inf if exact else FEW)
-            groups = groups or Groups.by_worth(separable, gain / room, room, smallest_cache)
+            groups = groups or Groups.by_value(
+                separable, gain / file_sizes, file_sizes, smallest_cache
+            )
         else:
             groups = Groups.singles(separable.files)
-        room_by_group = groups.total(room)
+        size_by_group = groups.total(file_sizes)
         placement = likely_placement(
-            separable, groups.total(gain) / room_by_group, room_by_group, even
+            separable, groups.total(gain) / size_by_group, size_by_group, even
         )
-        return cls(problem, groups, _first_guess(problem, placement, groups), room)
+        return cls(problem, groups, _first_guess(problem, placement, groups), file_sizes)
 
     @property
     def has_tangents(self) -> bool:
@@ -62,8 +64,10 @@ class Surrogate:
 
     def around(self, x: Array, shared: Array, responses: Array) -> "Surrogate":
         """Scaled around a solver's `x`, with tangents there and at the files' mean `responses`."""
-        separable, old = self.problem.separable, self.guess
-        x, visited = np.clip(x, separable.low[:, None], separable.high[:, None]), old.visited
+        separable = self.problem.separable
+        old = self.guess
+        x = np.clip(x, separable.low[:, None], separable.high[:, None])
+        visited = old.visited
         if self.has_tangents:
             visited = [*visited, old.x, np.array([*map(self.groups.mean, responses)])]
         has_box = np.isfinite(separable.high - separable.low)
@@ -85,7 +89,8 @@ class Surrogate:
         """
         if self.groups.exact:
             return self
-        responses, cost = proof.responses[0], self.problem.separable.cost(proof.prices)
+        responses = proof.responses[0]
+        cost = self.problem.separable.cost(proof.prices)
         point = Evaluation(self.guess.x.take(self.groups.label, 1), responses.shared, slice(None))
         with np.errstate(all="ignore"):
             regret = np.nan_to_num(np.abs(point.of(cost) - responses.least), posinf=0)
@@ -96,7 +101,7 @@ class Surrogate:
             for part in point.gradient(Formula(curved) if curved else cost).values():
                 slope += part
         dose = (1 / self.guess.units if reach is None else reach) @ responses.x
-        gain_per_size = np.nan_to_num(-slope / self.room)
+        gain_per_size = np.nan_to_num(-slope / self.file_sizes)
         return self.split_along(self.groups.total(regret), [dose, gain_per_size])
 
     def split_along(self, blame: Array, scores: list[Array]) -> "Surrogate":

@@ -19,7 +19,9 @@ def projected(
     Its columns belong to the files `members`, by default to all. Rules that pull against each
     other may be left broken.
     """
-    low, high, units = problem.low[:, None], problem.high[:, None], units[:, None]
+    low = problem.low[:, None]
+    high = problem.high[:, None]
+    units = units[:, None]
     x = np.clip(x, low, high)
     every = slice(None) if members is None else members
     point = Evaluation(x, shared, every)
@@ -38,7 +40,8 @@ def projected(
         for rule in problem.rules:
             here = x[:, columns]
             point = Evaluation(here, shared, files)
-            excess, slopes = point.of(rule.excess), point.gradient(rule.excess)
+            excess = point.of(rule.excess)
+            slopes = point.gradient(rule.excess)
             excess = excess if rule.equality else np.maximum(excess, 0)
             excess = excess if rule.files is None else excess * rule.files[files]
             rows = [slopes.get(Coordinate(index), 0.0) + 0 * here[0] for index in range(len(x))]

@@ -7,8 +7,8 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.decomposition import Decomposition
+from geocache_cvx.expressions.evaluation import Values, arguments, largest, summands
 from geocache_cvx.expressions.filewise import Filewise
-from geocache_cvx.expressions.values import Values, arguments, largest, summands
 from geocache_cvx.proofs.verdict import UNDERFLOW
 
 _AGREEMENT = 1e-8  # relative, in the values or in the point that they are taken at

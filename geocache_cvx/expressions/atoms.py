@@ -7,8 +7,8 @@ import numpy as np
 
 from geocache_cvx.common.errors import InputError, NotConvexError
 from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.expressions.evaluation import Values, largest
 from geocache_cvx.expressions.internals import Atom
-from geocache_cvx.expressions.values import Values, largest
 from geocache_cvx.network.curves import Curve, Exponential
 from geocache_cvx.proofs.functions import Function, JointMiss, Supplied, Tangents
 
@@ -79,7 +79,8 @@ class ByTangents(_Convex):
     """
 
     def __init__(self, x: cp.Expression, tangents: Tangents, samples: list[Array]) -> None:
-        self.given, self.samples = tangents, samples
+        self.given = tangents
+        self.samples = samples
         self.is_uniform = True
         self._is_nonneg = True
         super().__init__(x)
@@ -199,7 +200,8 @@ def _require_convex(points: Array, values: Array, slopes: Array) -> None:
 
 def samples_of(x: cp.Expression) -> list[Array]:
     """Values that `x` takes while its variables are between 0 and 1, small ones above all."""
-    random, samples = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    samples = []
     for level in _SAMPLE_LEVELS:
         point = {
             each.id: level * random.uniform(*_SAMPLE_SPREAD, each.shape) for each in x.variables()

@@ -34,7 +34,8 @@ class Blocks(NamedTuple):
         sizes = np.bincount(block)
         if sizes.max() > MOST_IN_BLOCK:
             return None
-        order, position = np.argsort(block, kind="stable"), np.empty(files, np.int64)
+        order = np.argsort(block, kind="stable")
+        position = np.empty(files, np.int64)
         position[order] = np.arange(files) - (np.cumsum(sizes) - sizes)[block[order]]
         return cls(block, position)
 

@@ -15,9 +15,9 @@ from scipy import sparse
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Integers, Mask
 from geocache_cvx.expressions.atoms import ByTangents
-from geocache_cvx.expressions.builder import SeparableBuilder
 from geocache_cvx.expressions.decomposition import Decomposition, Rewriting
 from geocache_cvx.expressions.directions import Directions
+from geocache_cvx.expressions.evaluation import Values, nodes
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, NotSeparable
 from geocache_cvx.expressions.internals import (
     REARRANGING,
@@ -30,10 +30,10 @@ from geocache_cvx.expressions.internals import (
 )
 from geocache_cvx.expressions.products import distributed, entry_by_entry, is_linear
 from geocache_cvx.expressions.reductions import Reductions, Traced
+from geocache_cvx.expressions.separable_builder import SeparableBuilder
 from geocache_cvx.expressions.ties import Tie
 from geocache_cvx.expressions.tracer import MOST_SHARED, Tracer, shaped
 from geocache_cvx.expressions.units import Units
-from geocache_cvx.expressions.values import Values, nodes
 from geocache_cvx.proofs.formulas import Applied, Evaluation, Formula
 from geocache_cvx.proofs.problem import Decomposed
 
@@ -56,7 +56,7 @@ class FormulaTracer(Tracer):
         self._exact_reductions = Reductions(self.builder, is_exact=True)
 
     def shared_entries(self, variable: cp.Variable, positions: Sequence[int]) -> list[int]:
-        """The shared unknowns that some entries of a term's own `variable` are."""
+        """The shared unknowns that some entries of an auxiliary `variable` are."""
         for position in positions:
             if (variable.id, position) not in self.entries:
                 self.entries[variable.id, position] = len(self.builder.shared)
@@ -185,7 +185,7 @@ def _only_rearranges(expression: cp.Expression) -> bool:
 class FormulaDecomposition(Decomposition):
     """The decomposition of a problem that is not convex.
 
-    Those of the terms' own variables that are `long` become coordinates of each file.
+    Those of the auxiliary variables that are `long` become coordinates of each file.
     """
 
     tracer: FormulaTracer
@@ -200,12 +200,12 @@ class FormulaDecomposition(Decomposition):
     ) -> None:
         self._directions = Directions(loss, constraints)
         self._given_long = long
-        whole = [is_whole(each) for each in units.own]
+        whole = [is_whole(each) for each in units.auxiliaries]
         rewriting = Rewriting(BY_FORMULA, np.where(whole, 1.0, units.guesses[0]))
         super().__init__(loss, constraints, units, rewriting, unpriced=unpriced)
         self._whole_shared = [
             index
-            for each in filter(is_whole, units.own)
+            for each in filter(is_whole, units.auxiliaries)
             if each.id not in self._long
             for index in self.tracer.all_shared(each, "takes whole values")
         ]
@@ -258,10 +258,10 @@ class FormulaDecomposition(Decomposition):
 
 
 def per_file_variables(units: Units) -> list[cp.Variable]:
-    """The terms' own variables that can be coordinates of each file."""
+    """The auxiliary variables that can be coordinates of each file."""
     files = units.placement.shape[1]
     return [
         each
-        for each in units.own
+        for each in units.auxiliaries
         if files in each.shape and each.size <= MOST_ROWS * files and limits_of(each) is not None
     ]

@@ -11,8 +11,8 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.values import Array
+from geocache_cvx.expressions.evaluation import Values, largest, nodes
 from geocache_cvx.expressions.internals import STACKING, AddExpression
-from geocache_cvx.expressions.values import Values, largest, nodes
 
 _JOINING = (AddExpression, cp.maximum, cp.minimum, *STACKING)
 _BALANCED = 1e3  # parts whose changes are within this factor count as equally steep

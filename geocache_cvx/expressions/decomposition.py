@@ -10,13 +10,13 @@ import numpy as np
 from geocache_cvx.common import limits
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.blocks import Blocks
-from geocache_cvx.expressions.builder import SeparableBuilder
 from geocache_cvx.expressions.compiling import compiled
+from geocache_cvx.expressions.evaluation import Values, dense, largest
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise
 from geocache_cvx.expressions.internals import assign, attributes, in_unit, is_whole, limits_of
+from geocache_cvx.expressions.separable_builder import SeparableBuilder
 from geocache_cvx.expressions.tracer import Tracer
 from geocache_cvx.expressions.units import Units, allowed
-from geocache_cvx.expressions.values import Values, dense, largest
 from geocache_cvx.proofs.formulas import Evaluation
 from geocache_cvx.proofs.problem import Decomposed
 
@@ -33,7 +33,7 @@ _LEVELS = (0.3, 1, 3)  # times the likely share: the points at which usual sizes
 
 
 class Rewriting(NamedTuple):
-    """One of `FORMS`, with the terms' own variables measured in `scales`.
+    """One of `FORMS`, with the auxiliary variables measured in `scales`.
 
     By file, solvers take a variable's size from the rows that it is in, unless this `insists`.
     """
@@ -46,7 +46,7 @@ class Rewriting(NamedTuple):
 class Decomposition:
     """A problem, rewritten as per-file formulas and a coupling of their totals.
 
-    It minimises `loss` under `constraints`, over the placement and the own variables of `units`.
+    It minimises `loss` under `constraints`, over the variables of `units`.
     If `fixed` gives the placement a value, only the other variables are left to decide.
     `names` has the variables that only stand for an expression, and `unpriced` the constraints
     whose prices nobody asks for, both by id.
@@ -70,9 +70,10 @@ class Decomposition:
         self.rewriting = rewriting
         self.fixed = fixed
         self._scales = {
-            each.id: float(scale) for each, scale in zip(units.own, rewriting.scales, strict=True)
+            each.id: float(scale)
+            for each, scale in zip(units.auxiliaries, rewriting.scales, strict=True)
         }
-        self._unknown = [each for each in units.own if each.id not in names]
+        self._unknown = [each for each in units.auxiliaries if each.id not in names]
         long = self._long_variables()
         self.blocks: Blocks | None = None
         self._trace(loss, constraints, long)
@@ -96,13 +97,14 @@ class Decomposition:
             limits.MODEL.check(_ENTRIES_PER_TOTAL * totals, advice)
         rows = [each for each in self.constraints.values() if isinstance(each, cp.Constraint)]
         rows += builder.links
-        for each in self.units.own:
+        for each in self.units.auxiliaries:
             if each.id in self._twins:
                 rows.append(self._twins[each.id] == in_unit(each, self._scales[each.id]))
         rows += [cut for envelope in self.tracer.envelopes for cut in envelope.constraints()]
         unknowns = [*builder.totals, *builder.shared]
         form, self._columns, self._rows = compiled(self._loss, rows, unknowns)
-        columns, shared = self._all_positions(builder.totals), self._all_positions(builder.shared)
+        columns = self._all_positions(builder.totals)
+        shared = self._all_positions(builder.shared)
         sizes = np.full(len(form.costs), float(not self.splits))
         if self.rewriting.insists:
             sizes[self._all_positions(list(self._twins.values()))] = 1
@@ -115,13 +117,15 @@ class Decomposition:
             x[: self.units.placement.shape[0]] if self.blocks is None else self.blocks.placement(x)
         )
 
-    def own_values(self, x: Array, unknowns: Array) -> dict[int, Array]:
+    def auxiliary_values(self, x: Array, unknowns: Array) -> dict[int, Array]:
         """The terms' unknown variables by id, from the files' `x` and the coupling's `unknowns`."""
         scaled = {key: unknowns[self._positions(twin)] for key, twin in self._twins.items()}
         for key, (first, array) in self._long.items():
             scaled[key] = x[first + array.formula, array.file]
-        own = self._unknown
-        return {each.id: allowed(each, self._scales[each.id] * scaled[each.id]) for each in own}
+        auxiliaries = self._unknown
+        return {
+            each.id: allowed(each, self._scales[each.id] * scaled[each.id]) for each in auxiliaries
+        }
 
     def point(self, values: Values) -> Evaluation:
         """The formulas at the user's `values`, with each shared unknown at its best."""
@@ -150,7 +154,8 @@ class Decomposition:
         given = dict(values.given)
         totals = builder.separable().totals_at(point)
         for variable in builder.totals:
-            given[variable.id], totals = totals[: variable.size], totals[variable.size :]
+            given[variable.id] = totals[: variable.size]
+            totals = totals[variable.size :]
         for variable, value in zip(builder.shared, point.shared, strict=True):
             given[variable.id] = value
         for key, twin in self._twins.items():
@@ -214,7 +219,8 @@ class Decomposition:
             scale = self._scales[each.id]
             if any(each is other for other in long):
                 low, high = np.divide(limits_of(each) or (), scale)
-                first, axis = len(builder.box), each.shape.index(builder.files)
+                first = len(builder.box)
+                axis = each.shape.index(builder.files)
                 stand_ins[each.id] = builder.coordinates(each.shape, axis, low, high, scale)
                 self._long[each.id] = first, stand_ins[each.id]
             else:
@@ -237,7 +243,7 @@ class Decomposition:
                 self.obstacles += [(each, written) for each in fresh]
 
     def _long_variables(self) -> list[cp.Variable]:
-        """The terms' own variables that become coordinates of each file."""
+        """The auxiliary variables that become coordinates of each file."""
         if self.fixed is not None or self.rewriting.form != BY_FILE:
             return []
         return [each for each in self._unknown if _is_per_file(each, self.units.placement.shape[1])]

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import cvxpy as cp
 
+from geocache_cvx.expressions.evaluation import nodes
 from geocache_cvx.expressions.internals import is_opaque
-from geocache_cvx.expressions.values import nodes
 
 SMALL = 1  # the problem wants this part small, so it may be convex
 LARGE = -1

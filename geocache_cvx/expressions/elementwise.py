@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.expressions.atoms import CurveShape
-from geocache_cvx.expressions.builder import SeparableBuilder
+from geocache_cvx.expressions.evaluation import is_even
 from geocache_cvx.expressions.internals import (
     AddExpression,
     DivExpression,
@@ -17,7 +17,7 @@ from geocache_cvx.expressions.internals import (
     Power,
     exponent,
 )
-from geocache_cvx.expressions.values import is_even
+from geocache_cvx.expressions.separable_builder import SeparableBuilder
 from geocache_cvx.proofs import functions
 from geocache_cvx.proofs.formulas import Formula
 
@@ -79,11 +79,13 @@ class Rewrites:
         return self.applied(functions.Exp(), Formula(x.terms)) * np.exp(x.offset)
 
     def power(self, x: Formula, exponent: float) -> Formula:
-        return x if exponent == 1 else self.applied(functions.Power(exponent, is_even(exponent)), x)
+        return (
+            x if exponent == 1 else self.applied(functions.PowerOf(exponent, is_even(exponent)), x)
+        )
 
     def power_over(self, x: Formula, scale: Formula, exponent: float) -> Formula:
         """|x| ** exponent / scale ** (exponent - 1)."""
-        inner = functions.Power(exponent, even=exponent > 1)
+        inner = functions.PowerOf(exponent, even=exponent > 1)
         return self.applied(functions.Perspective(inner), x, scale)
 
     def abs(self, x: Formula) -> Formula:

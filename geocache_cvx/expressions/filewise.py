@@ -44,7 +44,8 @@ class Filewise:
         """An array whose `axis` runs over all files, with one of `formulas` in each line of it."""
         across = [1 if index == axis else length for index, length in enumerate(shape)]
         along = [length if index == axis else 1 for index, length in enumerate(shape)]
-        formula, file = np.arange(len(formulas)).reshape(across), np.arange(shape[axis])
+        formula = np.arange(len(formulas)).reshape(across)
+        file = np.arange(shape[axis])
         spread = np.broadcast_to(formula, shape), np.broadcast_to(file.reshape(along), shape)
         return cls(tuple(formulas), *spread, shape[axis])
 
@@ -110,13 +111,15 @@ def mapped(combine: Callable[..., Formula], operands: Sequence[Filewise | Array]
     """`combine` entry by entry. It is given a constant as a formula that is all offset."""
     shape = np.broadcast_shapes(*(operand.shape for operand in operands))
     arrays = [operand for operand in operands if isinstance(operand, Filewise)]
-    first, files = compact(arrays[0].file), arrays[0].files
+    first = compact(arrays[0].file)
+    files = arrays[0].files
     code = np.zeros((1,) * len(shape), np.int64)
     for array in arrays:
         if array.file is not arrays[0].file and (compact(array.file) != first).any():
             raise NotSeparable(np.hstack([_pairs(arrays[0], other) for other in arrays[1:]]))
         code = code * len(array.formulas) + compact(array.formula)
-    file, formulas = np.broadcast_to(first, shape), list[Formula]()
+    file = np.broadcast_to(first, shape)
+    formulas: list[Formula] = []
     lines = list(_lines(code, file))
     numbers = np.zeros(_shape_of_lines(lines, shape), np.int64)
     for where in lines:

@@ -185,7 +185,8 @@ def conic_data(problem: cp.Problem) -> ConicData:
     with warnings.catch_warnings(action="ignore"):  # advice on cones and speed, not for our users
         options = {"use_quad_obj": False}
         data, _, inverse = problem.get_problem_data(cp.SCS, ignore_dpp=True, solver_opts=options)
-    program, dims = data["param_prob"], data["dims"]
+    program = data["param_prob"]
+    dims = data["dims"]
     linear = [each for each in program.constraints if isinstance(each, cp.Zero | cp.NonNeg)]
     firsts = np.cumsum([0, *(each.size for each in linear)]).tolist()
     return ConicData(

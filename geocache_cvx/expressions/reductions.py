@@ -15,10 +15,10 @@ from scipy import sparse
 from scipy.special import logsumexp
 
 from geocache_cvx.common.values import Array
-from geocache_cvx.expressions.builder import SeparableBuilder
 from geocache_cvx.expressions.elementwise import Rewrite, Rewrites
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, NotSeparable, joined, mapped
 from geocache_cvx.expressions.internals import GeoMean, Pnorm, Sum, exponent, mean_weights
+from geocache_cvx.expressions.separable_builder import SeparableBuilder
 from geocache_cvx.proofs.formulas import Formula
 from geocache_cvx.proofs.functions import Share
 
@@ -152,7 +152,8 @@ class Reductions:
     def _geometric_mean(self, x: Filewise, weights: Array) -> cp.Expression:
         """The largest z + sum weight * z log(x / z)."""
         used = np.flatnonzero(weights)
-        x, weights = x.arranged(lambda each: each[used]), weights[used]
+        x = x.arranged(lambda each: each[used])
+        weights = weights[used]
         z, variable = self._shared(x, lambda entries: np.exp(weights @ np.log(entries)), low=0)
         logs = mapped(lambda each: -self.rewrites.rel_entr(z, each), [x])
         return variable + self.builder.summed(weights[None], logs)[0]

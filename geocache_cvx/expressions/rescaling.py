@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.values import Array
+from geocache_cvx.expressions.evaluation import largest
 from geocache_cvx.expressions.internals import (
     GeoMean,
     Huber,
@@ -21,7 +22,6 @@ from geocache_cvx.expressions.internals import (
     mean_weights,
 )
 from geocache_cvx.expressions.units import rounded
-from geocache_cvx.expressions.values import largest
 
 # f(c x) = c f(x), in all arguments together or in the first.
 _HOMOGENEOUS_ENTRYWISE = cp.abs, cp.maximum, cp.minimum, cp.rel_entr, cp.kl_div

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from geocache_cvx.common.values import Array
+from geocache_cvx.expressions.evaluation import Values
 from geocache_cvx.expressions.internals import DivExpression, assign, is_elementwise
-from geocache_cvx.expressions.values import Values
 
 _STEP = 1e-6  # of an argument, for a central difference
 _LEAST_SIZE = 1e-6  # so that an argument at 0 still gets a step for its slope

@@ -15,9 +15,9 @@ from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.atoms import ByTangents, CurveShape
-from geocache_cvx.expressions.builder import RuleEntries, SeparableBuilder
 from geocache_cvx.expressions.elementwise import LINEAR, Rewrites, has_unspoken_domain
 from geocache_cvx.expressions.envelope import Envelope
+from geocache_cvx.expressions.evaluation import Values
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, NotSeparable, joined, mapped
 from geocache_cvx.expressions.internals import (
     REARRANGING,
@@ -30,7 +30,7 @@ from geocache_cvx.expressions.internals import (
 )
 from geocache_cvx.expressions.reductions import Reductions, Traced
 from geocache_cvx.expressions.rescaling import SizeOf, balanced, rescaled
-from geocache_cvx.expressions.values import Values
+from geocache_cvx.expressions.separable_builder import RuleEntries, SeparableBuilder
 from geocache_cvx.proofs.formulas import Formula
 
 _MOST_SET_APART = 40  # entries of constraints on a few files each
@@ -195,7 +195,8 @@ class Tracer:
 
     def _tie(self, expression: cp.Expression) -> None:
         """Give each entry of a long affine expression in totals a coordinate that equals it."""
-        files, shape = self.builder.files, expression.shape
+        files = self.builder.files
+        shape = expression.shape
         length = max(shape, default=0)
         is_long = MOST_ROWS < length <= files and expression.size <= MOST_ROWS * length
         if not (is_long and expression.is_affine()):

@@ -15,6 +15,7 @@ import numpy as np
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.atoms import ByTangents
 from geocache_cvx.expressions.changes import Changes
+from geocache_cvx.expressions.evaluation import Values, arguments, dense, largest, nodes
 from geocache_cvx.expressions.internals import (
     SPREADING,
     STACKING,
@@ -23,7 +24,6 @@ from geocache_cvx.expressions.internals import (
     NegExpression,
     attributes,
 )
-from geocache_cvx.expressions.values import Values, arguments, dense, largest, nodes
 
 NEAR_ONE = 64  # a size within this factor of 1 is left as it is
 _MEETINGS = (
@@ -44,7 +44,7 @@ _LARGEST_LOG = 230  # of a unit: about 1e100, whose square is still finite
 class Units:
     """The usual sizes of the variables in a problem.
 
-    `parts` are its loss and constraints, over `placement` and the terms' `own` variables.
+    `parts` are its loss and constraints, over `placement` and the auxiliary variables.
 
     `shares` is the part of the library that each row of the placement is likely to store.
     """
@@ -53,17 +53,17 @@ class Units:
         self,
         parts: Sequence[Any],
         placement: cp.Variable,
-        own: Sequence[cp.Variable],
+        auxiliaries: Sequence[cp.Variable],
         shares: Array,
     ) -> None:
         self.parts = parts
         self.placement = placement
-        self.own = own
+        self.auxiliaries = auxiliaries
         self.shares = shares
 
     @cached_property
     def guesses(self) -> list[Array]:
-        """Scales for the own variables, likeliest first: the middle, largest and least sizes."""
+        """Scales of the auxiliary variables, likeliest first: their middle, largest, least sizes."""
         found: list[Array] = []
         for choose in (_middle, max, min):
             scales = rounded(np.array([choose(sizes) for sizes in self._sizes]))
@@ -75,7 +75,7 @@ class Units:
         """An uneven point, at so many times the likely shares and the variables' `scales`."""
         b = np.minimum(level * self.shares[:, None], 1) * self._unevenness
         given = {self.placement.id: b}
-        for variable, scale in zip(self.own, scales, strict=True):
+        for variable, scale in zip(self.auxiliaries, scales, strict=True):
             given[variable.id] = allowed(variable, level * scale * _uneven(variable.shape))
         return Values(given)
 
@@ -87,7 +87,7 @@ class Units:
         b = values.given[self.placement.id]
         for sign in (-1, 1):
             given = {self.placement.id: np.clip(b + sign * step * self._unevenness, 0, 1)}
-            for variable, sizes in zip(self.own, self._sizes, strict=True):
+            for variable, sizes in zip(self.auxiliaries, self._sizes, strict=True):
                 move = sign * step * min(sizes) * _uneven(variable.shape)
                 given[variable.id] = allowed(variable, values.given[variable.id] + move)
             yield Values(given)
@@ -100,24 +100,27 @@ class Units:
     def _sizes(self) -> list[list[float]]:
         """For each own variable, the size that it has at each place where it is used."""
         sizes: dict[int, list[float]] = {}
-        known = {self.placement.id: self.shares[:, None] * self._unevenness} if self.own else {}
+        known = (
+            {self.placement.id: self.shares[:, None] * self._unevenness} if self.auxiliaries else {}
+        )
         # Sizes pass from variable to variable. The least one counts, as a loose limit says little.
-        for _ in range(len(self.own)):
-            before, sizes = sizes, self._sizes_beside(known)
+        for _ in range(len(self.auxiliaries)):
+            before = sizes
+            sizes = self._sizes_beside(known)
             if all(key in before and min(before[key]) < 2 * min(sizes[key]) for key in sizes):
                 break
-            for variable in self.own:
+            for variable in self.auxiliaries:
                 if variable.id in sizes:
                     value = min(sizes[variable.id]) * _uneven(variable.shape)
                     known[variable.id] = allowed(variable, value)
-        return [sizes.get(variable.id, [1.0]) for variable in self.own]
+        return [sizes.get(variable.id, [1.0]) for variable in self.auxiliaries]
 
     def _sizes_beside(self, known: Mapping[int, Array]) -> dict[int, list[float]]:
         """By id, the sizes that variables get from other things, whose values are `known`."""
         values = Values(known)
-        own = {variable.id: variable for variable in self.own}
+        auxiliaries = {variable.id: variable for variable in self.auxiliaries}
         found: dict[int, list[float]] = defaultdict(list)
-        for key, variable in own.items():
+        for key, variable in auxiliaries.items():
             limits = attributes(variable).get("bounds", ())
             numbers = [getattr(limit, "value", limit) for limit in limits if limit is not None]
             if size := _usual(*map(dense, numbers)):
@@ -130,13 +133,13 @@ class Units:
             is_variable = isinstance(node, cp.Variable)
             inside[id(node)] = frozenset([node.id] if is_variable else ()).union(*below)
             for arg in args:
-                if not frozenset() < inside[id(arg)] <= own.keys():
+                if not frozenset() < inside[id(arg)] <= auxiliaries.keys():
                     continue
                 others = known.keys() - inside[id(arg)]
                 targets = _expected_sizes(
                     node, [x for x in args if inside[id(x)] <= others], values
                 )
-                variables = [own[key] for key in inside[id(arg)]]
+                variables = [auxiliaries[key] for key in inside[id(arg)]]
                 for size in _sizes_that_give(targets, arg, variables):
                     for variable in variables:
                         found[variable.id].append(size)

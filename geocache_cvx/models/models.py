@@ -98,7 +98,8 @@ class JointModel(_PlacementModel):
         constraints: Constraints | None = None,
         grouping: bool = True,
     ) -> None:
-        deployment, terms = as_deployment(deployment), named(constraints)
+        deployment = as_deployment(deployment)
+        terms = named(constraints)
         options = {"objective": objective, "constraints": terms, "grouping": grouping}
         self._arguments = (deployment,), options
         if is_variant(deployment, objective, terms):
@@ -143,7 +144,8 @@ class TierModel(_PlacementModel):
         constraints: Constraints | None = None,
         grouping: bool = True,
     ) -> None:
-        deployment, terms = as_deployment(deployment), named(constraints)
+        deployment = as_deployment(deployment)
+        terms = named(constraints)
         row = deployment.tier(tier)
         fixed = (
             np.zeros(deployment.shape) if placement is None else as_placement(deployment, placement)

@@ -19,7 +19,7 @@ from geocache_cvx.engine.feasibility import resplit
 from geocache_cvx.engine.prices import price_bound
 from geocache_cvx.engine.question import Question
 from geocache_cvx.expressions.atoms import shape_of
-from geocache_cvx.models.held import HeldProblem
+from geocache_cvx.models.exposed import ExposedProblem
 from geocache_cvx.network.curves import Curve, Exponential
 from geocache_cvx.network.deployment import Deployment, joint_dose, poisson_means, slots, tier_curve
 from geocache_cvx.proofs.certificate import PriceBound
@@ -41,7 +41,10 @@ class PaperProblem:
     """
 
     def __init__(self, curve: Curve, reach: Array, capacities: Array, grouping: bool) -> None:
-        self.curve, self.reach, self.capacities, self.grouping = curve, reach, capacities, grouping
+        self.curve = curve
+        self.reach = reach
+        self.capacities = capacities
+        self.grouping = grouping
         self.useful = curve.gain(0.0) > 0
         self.full = capacities >= np.count_nonzero(self.useful)
         self.free = ~self.full & (capacities > 0) & (reach > 0)
@@ -51,7 +54,8 @@ class PaperProblem:
         """The question about the free rows, if there are any."""
         if not self.free.any():
             return None
-        curve, capacities = self.curve, self.capacities[self.free]
+        curve = self.curve
+        capacities = self.capacities[self.free]
         if dose := self.reach[self.full].sum():
             curve = curve.shifted(dose)
             if np.count_nonzero(curve.gain(0.0)) <= capacities.max():
@@ -69,10 +73,10 @@ class PaperProblem:
         )
 
     @cached_property
-    def held(self) -> HeldProblem | None:
+    def held(self) -> ExposedProblem | None:
         if self.question is None:
             return None
-        return HeldProblem(self.question, 1, grouping=self.grouping)
+        return ExposedProblem(self.question, 1, grouping=self.grouping)
 
     @cached_property
     def problem(self) -> cp.Problem:
@@ -98,16 +102,19 @@ class PaperProblem:
 
     def solved(self, settings: SolverSettings) -> tuple[Array, Array, PriceBound, dict[str, Any]]:
         """The rows, their prices, a bound on the miss, and how they were found."""
-        multipliers, question = np.zeros(len(self.reach)), self.question
+        multipliers = np.zeros(len(self.reach))
+        question = self.question
         if question is None:
-            b, prices = self.rows(None), multipliers.copy()
+            b = self.rows(None)
+            prices = multipliers.copy()
             details: dict[str, Any] = {"solver": None}
         else:
             engine = Engine(question, self.curve.weight, settings, grouping=self.grouping).run()
             answer = engine.best.answer
             if len(answer.b) > 1:
-                resplit(answer.b, question.room, self.reach[self.free], question.capacities)
-            b, lower = self.rows(answer.b), engine.best.lower
+                resplit(answer.b, question.file_sizes, self.reach[self.free], question.capacities)
+            b = self.rows(answer.b)
+            lower = engine.best.lower
             multipliers[self.free] = engine.best.price(question.conditions["capacity"][0])
             prices = self._sharpened(multipliers.copy(), b)
             attempt = engine.answered_by
@@ -164,9 +171,12 @@ class Reduced(PaperProblem):
     """The paper's Problem 3, as one row: each d_j as a share of the most that it can be."""
 
     def __init__(self, deployment: Deployment, tight: bool, grouping: bool) -> None:
-        self.means, self.slots = poisson_means(deployment, "ReducedModel"), slots(deployment)
-        most, popularity = self.means.sum(keepdims=True), deployment.library.popularity
-        self.tight, self.asked = tight, int(np.count_nonzero(popularity))
+        self.means = poisson_means(deployment, "ReducedModel")
+        self.slots = slots(deployment)
+        most = self.means.sum(keepdims=True)
+        popularity = deployment.library.popularity
+        self.tight = tight
+        self.asked = int(np.count_nonzero(popularity))
         # What a tier can hold beyond the files ever asked for cannot help those files.
         self.usable = np.minimum(self.slots, self.asked) if tight else self.slots
         share = self.means @ self.usable / most if most else most
@@ -181,7 +191,9 @@ class Reduced(PaperProblem):
         """
         if (printed := super().question) is None or not self.tight:
             return printed
-        b, shares, limits = printed.placement, self.means / self.reach, []
+        b = printed.placement
+        shares = self.means / self.reach
+        limits = []
         for capacity in np.unique(self.usable)[:-1]:
             small = self.usable <= capacity
             if (alpha := shares[small] @ self.usable[small]) > 0:
@@ -227,7 +239,7 @@ class _Attainable(Question):
         super().repair(b)
         order = np.argsort(-b[0], kind="stable")
         b[0, order] = np.minimum(
-            made_attainable(b[0, order], self.room, self.shares, self.slots), 1
+            made_attainable(b[0, order], self.file_sizes, self.shares, self.slots), 1
         )
 
 
@@ -237,7 +249,9 @@ class OneTier(PaperProblem):
     def __init__(self, deployment: Deployment, tier: int, placement: Array, grouping: bool) -> None:
         curve = tier_curve(deployment, tier, placement)
         super().__init__(curve, np.ones(1), slots(deployment)[[tier]], grouping)
-        self.deployment, self.tier, self.placement = deployment, tier, placement
+        self.deployment = deployment
+        self.tier = tier
+        self.placement = placement
 
     def current(self) -> Array:
         return self.whole(self.current_rows())

@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.engine.conditions import Condition
+from geocache_cvx.expressions.evaluation import Values, nodes
 from geocache_cvx.expressions.internals import DivExpression, MulExpression, is_whole
-from geocache_cvx.expressions.values import Values, nodes
 
 _MARK = "To solve it as it stands, mark the term with @geo.nonconvex"
 

@@ -30,7 +30,7 @@ class Scope:
         return list(range(len(self.deployment.tiers))) if self.tier is None else [self.tier]
 
     @cached_property
-    def room(self) -> Array:
+    def file_sizes(self) -> Array:
         """The storage that each file takes when all of it is stored."""
         library = self.deployment.library
         return np.broadcast_to(1.0, len(library)) if library.sizes is None else library.sizes
@@ -57,17 +57,13 @@ class Scope:
     def miss(self, seen: Deployment, serving: Array, b: cp.Variable) -> cp.Expression:
         """Each file's miss under the coverage of `seen`, from the tiers where `serving` is 1."""
         if self.tier is not None:
-            curve, reach = (
-                seen.law.curve(self.tier, self.fixed * serving[:, None]),
-                np.ones(1),
-            )
+            curve = seen.law.curve(self.tier, self.fixed * serving[:, None])
+            reach = np.ones(1)
             if not serving[self.tier]:
                 curve = replace(curve, floor=curve.miss(0.0), weight=0 * curve.weight)
         elif (dose := seen.law.dose) is not None:
-            curve, reach = (
-                dose.for_files(np.broadcast_to(1.0, len(self.room))),
-                dose.reach * serving,
-            )
+            curve = dose.for_files(np.broadcast_to(1.0, len(self.file_sizes)))
+            reach = dose.reach * serving
         else:
             if not (self.is_searched and seen.law.is_known):
                 joint_dose(seen, "a variant over all tiers")

@@ -66,7 +66,8 @@ class FromFile:
 
     def blamed(self, error: GeocacheError) -> GeocacheError:
         """`error`, with the file's line that it came from."""
-        line, cause = self.line, cast(BaseException | None, error)
+        line = self.line
+        cause = cast(BaseException | None, error)
         while cause is not None:
             frames = traceback.extract_tb(cause.__traceback__)
             line = next(

@@ -30,7 +30,7 @@ class OwnHit(NamedTuple):
 
 
 @dataclass
-class Requests:
+class Extras:
     """What terms ask for besides an objective and constraints."""
 
     measures: dict[str, cp.Expression] = field(default_factory=dict)
@@ -38,6 +38,9 @@ class Requests:
     uses_miss: bool = False
     is_convex: bool = True  # the miss, in all the rows together
     is_marked: bool = False  # by `nonconvex`: the term that is being called
+
+
+Requests = Extras  # its name in older pickles
 
 
 class Variables:
@@ -51,10 +54,12 @@ class Variables:
         The share of requests that each file gets.
     """
 
-    def __init__(self, scope: Scope, decided: cp.Variable, requests: Requests) -> None:
+    def __init__(self, scope: Scope, decided: cp.Variable, requests: Extras) -> None:
         self.deployment = scope.deployment
         self.popularity = scope.deployment.library.popularity
-        self._scope, self._decided, self._requests = scope, decided, requests
+        self._scope = scope
+        self._decided = decided
+        self._requests = requests
         self._misses: dict[object, tuple[Deployment, cp.Expression]] = {}
 
     @cached_property
@@ -65,7 +70,7 @@ class Variables:
     @cached_property
     def storage(self) -> cp.Expression:
         """The mean storage used at a station of each tier, in slots or in the unit of the sizes."""
-        return stored(self._all_rows, self._scope.room)
+        return stored(self._all_rows, self._scope.file_sizes)
 
     @cached_property
     def intensity(self) -> cp.Expression:

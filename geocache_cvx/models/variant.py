@@ -11,16 +11,16 @@ import numpy as np
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.conditions import Price, plain, report
-from geocache_cvx.engine.conflicts import Conflicts, proven_give
+from geocache_cvx.engine.conflicts import Conflicts, proven_slack
 from geocache_cvx.engine.engine import Engine
-from geocache_cvx.engine.question import Own, Question, stored
+from geocache_cvx.engine.question import Auxiliaries, Question, stored
+from geocache_cvx.expressions.evaluation import Values
 from geocache_cvx.expressions.internals import as_expression, assign, is_whole
-from geocache_cvx.expressions.values import Values
-from geocache_cvx.models.held import HeldProblem
+from geocache_cvx.models.exposed import ExposedProblem
 from geocache_cvx.models.refusals import condition_of
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Term, called, shown
-from geocache_cvx.models.variables import Requests, Variables
+from geocache_cvx.models.variables import Extras, Variables
 from geocache_cvx.network.deployment import miss_probability
 from geocache_cvx.proofs.certificate import Certificate
 from geocache_cvx.proofs.verdict import Verdict
@@ -36,12 +36,14 @@ class Variant:
     def __init__(
         self, scope: Scope, objective: Term | None, constraints: Mapping[str, Term], grouping: bool
     ) -> None:
-        self.objective, self.constraints, self.grouping = objective, constraints, grouping
+        self.objective = objective
+        self.constraints = constraints
+        self.grouping = grouping
         self._write(scope)
 
     @cached_property
-    def held(self) -> HeldProblem:
-        return HeldProblem(self.question, self.sense, grouping=self.grouping)
+    def held(self) -> ExposedProblem:
+        return ExposedProblem(self.question, self.sense, grouping=self.grouping)
 
     @property
     def problem(self) -> cp.Problem:
@@ -54,11 +56,12 @@ class Variant:
     def is_convex(self) -> bool:
         question = self.question
         is_dcp = question.loss.is_convex() and all(each.is_dcp() for each in question.constraints)
-        return self.requests.is_convex and is_dcp and not any(map(is_whole, question.own))
+        return self.requests.is_convex and is_dcp and not any(map(is_whole, question.auxiliaries))
 
     def solved(self, settings: SolverSettings) -> Engine:
-        popularity, grouping = self.scope.popularity, self.grouping
-        give = partial(proven_give, popularity=popularity, settings=settings, grouping=grouping)
+        popularity = self.scope.popularity
+        grouping = self.grouping
+        give = partial(proven_slack, popularity=popularity, settings=settings, grouping=grouping)
         diagnose = Conflicts(self.question, self.capacity_places, give).raise_any
         return Engine(
             self.question, popularity, settings, grouping=grouping, on_infeasible=diagnose
@@ -66,11 +69,12 @@ class Variant:
 
     def solve(self, settings: SolverSettings) -> Solution:
         engine = self.solved(settings)
-        best, verdict = engine.best, engine.verdict
+        best = engine.best
+        verdict = engine.verdict
         attempt = engine.answered_by
         return self.solution(
             best.answer.b,
-            best.answer.own,
+            best.answer.auxiliaries,
             best.price,
             verdict,
             best.bound and best.bound.certificate(),
@@ -83,11 +87,13 @@ class Variant:
             notes=tuple(self._notes(engine)),
         )
 
-    def hit_at(self, b: Array, own: Own) -> float:
+    def hit_at(self, b: Array, auxiliaries: Auxiliaries) -> float:
         """The hit probability, as the terms define it."""
         if (hit := self.requests.hit) is None:
             return 1 - miss_probability(self.scope.deployment, self.scope.placement(b))
-        return float(np.clip(_measured(hit.name, hit.value, self.question.values(b, own)), 0, 1))
+        return float(
+            np.clip(_measured(hit.name, hit.value, self.question.values(b, auxiliaries)), 0, 1)
+        )
 
     def measures_at(self, values: Values) -> dict[str, float]:
         listed = self.requests.measures.items()
@@ -95,14 +101,15 @@ class Variant:
 
     def _write(self, scope: Scope) -> None:
         """Call the terms."""
-        b = cp.Variable((len(scope.rows), len(scope.room)), name="placement")
-        self.scope, self.requests = scope, Requests()
+        b = cp.Variable((len(scope.rows), len(scope.file_sizes)), name="placement")
+        self.scope = scope
+        self.requests = Extras()
         self.m = m = Variables(scope, b, self.requests)
         objective = self.objective or (lambda m: cp.Minimize(m.total_miss))
-        goals, own = called(objective, m, "the objective")
+        goals, auxiliaries = called(objective, m, "the objective")
         if len(goals) != 1:
             raise InputError("the objective must return one cp.Minimize(...) or cp.Maximize(...)")
-        written = {_OF_THE_OBJECTIVE: own} if own else {}
+        written = {_OF_THE_OBJECTIVE: auxiliaries} if auxiliaries else {}
         for name, term in self.constraints.items():
             strays, written[_place(name)] = called(term, m, _place(name))
             if strays:
@@ -111,25 +118,25 @@ class Variant:
         self.capacity_places = [f"the capacity of tier {names[row]!r}" for row in scope.rows]
         for row in np.flatnonzero(np.isfinite(scope.capacities)):
             written[self.capacity_places[row]] = [
-                stored(b[row], scope.room) <= scope.capacities[row]
+                stored(b[row], scope.file_sizes) <= scope.capacities[row]
             ]
         self.sense = 1 if isinstance(goals[0], cp.Minimize) else -1
         self.question = Question(
             b,
             goals[0].expr if self.sense > 0 else -goals[0].expr,
             {place: list(map(condition_of, listed)) for place, listed in written.items()},
-            scope.room,
+            scope.file_sizes,
             scope.capacities,
             advice="leave out the rarest files, or whatever ties all files together"
             if self.grouping
             else "switch grouping on",
-            unreported=[_OF_THE_OBJECTIVE] if own else [],
+            unreported=[_OF_THE_OBJECTIVE] if auxiliaries else [],
         )
 
     def solution(
         self,
         b: Array,
-        own: Own,
+        auxiliaries: Auxiliaries,
         price: Price,
         verdict: Verdict,
         certificate: Certificate | None,
@@ -140,18 +147,21 @@ class Variant:
 
         `surplus` is by how much the `price` of an empty cache overstates what room in it is worth.
         """
-        question, values = self.question, self.question.values(b, own)
-        for variable in question.own:
-            assign(variable, own[variable.id])
+        question = self.question
+        values = self.question.values(b, auxiliaries)
+        for variable in question.auxiliaries:
+            assign(variable, auxiliaries[variable.id])
         prices = self.capacity_prices(price, surplus)
         facts = described(self.scope.deployment, self.scope.placement(b), prices)
         if hit := self.requests.hit:
             facts |= {"hit_measure": hit.name, "whole_files": hit.whole_files}
-            facts["miss_probability"] = 1 - self.hit_at(b, own)
+            facts["miss_probability"] = 1 - self.hit_at(b, auxiliaries)
         if np.isfinite(verdict.lower):
             facts |= {"bound": self.sense * verdict.lower, "objective_gap": verdict.gap}
             if certificate is not None:
-                variables = tuple(np.array(own[variable.id]) for variable in question.own)
+                variables = tuple(
+                    np.array(auxiliaries[variable.id]) for variable in question.auxiliaries
+                )
                 facts["certificate"] = replace(certificate, variables=variables)
 
         conditions = {name: question.conditions[_place(name)] for name in self.constraints}
@@ -167,8 +177,8 @@ class Variant:
             },
             measures=self.measures_at(values),
             variables={
-                variable.name(): plain(own[variable.id])
-                for variable in question.own
+                variable.name(): plain(auxiliaries[variable.id])
+                for variable in question.auxiliaries
                 if variable.name() != f"var{variable.id}"
             },
             **facts,
@@ -180,7 +190,7 @@ class Variant:
     ) -> Array:
         scope = self.scope
         prices = np.zeros(len(scope.fixed))
-        for row in np.flatnonzero(scope.capacities < scope.room.sum()):
+        for row in np.flatnonzero(scope.capacities < scope.file_sizes.sum()):
             worth = float(price(self.question.conditions[self.capacity_places[row]][0]))
             if not scope.capacities[row]:
                 worth -= surplus(int(row))
@@ -190,11 +200,9 @@ class Variant:
     def _notes(self, engine: Engine) -> Iterator[str]:
         listed = self.question.conditions.items()
         places = {each.written.id: place for place, all_of in listed for each in all_of}
-        decomposition, verdict, attempt = (
-            engine.choice.by_file,
-            engine.verdict,
-            engine.best.answer.attempt,
-        )
+        decomposition = engine.choice.by_file
+        verdict = engine.verdict
+        attempt = engine.best.answer.attempt
         is_quick = verdict.proven and attempt is not None and attempt.strategy == "gradient"
         if decomposition is None and engine.choice.refusals:
             yield f"The model was not split by file, because {engine.choice.refusals[0]}."

@@ -128,10 +128,13 @@ class Coverage(ABC):
             curves = [self.curve(tier, placement) for tier in range(len(placement))]
             gains = [curve.gain(row) for curve, row in zip(curves, placement, strict=True)]
             return curves[0].miss(placement[0]), np.array(gains)
-        counts, probabilities = self.table[0].astype(float), self.table[1]
+        counts = self.table[0].astype(float)
+        probabilities = self.table[1]
         weights = np.vstack([probabilities, counts.T * probabilities])
-        absent, step = np.maximum(1 - placement, 1e-30), max(1, 2**16 // len(counts))
-        logs, sums = np.log(absent), np.empty((len(weights), placement.shape[1]))
+        absent = np.maximum(1 - placement, 1e-30)
+        step = max(1, 2**16 // len(counts))
+        logs = np.log(absent)
+        sums = np.empty((len(weights), placement.shape[1]))
         for first in range(0, placement.shape[1], step):
             missed = counts @ logs[:, first : first + step]
             sums[:, first : first + step] = weights @ np.exp(

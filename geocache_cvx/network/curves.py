@@ -85,7 +85,8 @@ class Hyperbolic(Curve):
     shape_fields = ("offset",)
 
     def shape(self, b: Array | float, order: int = 0) -> Array:
-        x, n = self.offset + self.rate * b, self.attempts
+        x = self.offset + self.rate * b
+        n = self.attempts
         inverse = 1 / (self.w * x + self.v)
         once = 1 - x * inverse
         if order == 0:
@@ -141,7 +142,8 @@ def series(degrees: Integers, coefficients: Array, files: int) -> Curve:
     """sum_k coefficients[k] * (1 - b) ** degrees[k], in the smallest form that is exact."""
     floor = coefficients[degrees == 0].sum(axis=0)
     used = (degrees > 0) & coefficients.any(axis=1)
-    degrees, coefficients = degrees[used], coefficients[used]
+    degrees = degrees[used]
+    coefficients = coefficients[used]
     total = coefficients.sum(axis=0)
     weight = np.zeros(files) + total
     if len(degrees) <= 1:
@@ -155,7 +157,8 @@ def powers(base: Array, exponents: Integers) -> Array:
     if highest > 4 * len(exponents) or len(base) * len(exponents) < 500:
         return np.asarray(base ** exponents[:, None])
     table = np.empty((highest + 1, len(base)))  # products are ten times quicker than pow
-    table[0], known = 1, 1
+    table[0] = 1
+    known = 1
     while known <= highest:
         more = min(known, highest + 1 - known)
         np.multiply(table[:more], table[known - 1] * base, out=table[known : known + more])

@@ -139,7 +139,8 @@ class Deployment(Report):
         capacities : list of float
             One for each tier.
         """
-        pairs, other = zip(self.tiers, capacities, strict=True), copy(self)
+        pairs = zip(self.tiers, capacities, strict=True)
+        other = copy(self)
         other._set(tiers=tuple(replace(tier, capacity=capacity) for tier, capacity in pairs))
         return other
 
@@ -284,7 +285,8 @@ def top_row(
     ranking: Array, capacity: float, *, skip: float = 0.0, sizes: Array | None = None
 ) -> Array:
     """Store the files that rank highest, after passing over the first `skip` of their room."""
-    order, row = np.argsort(-ranking, kind="stable"), np.empty(len(ranking))
+    order = np.argsort(-ranking, kind="stable")
+    row = np.empty(len(ranking))
     room = np.ones(len(ranking)) if sizes is None else sizes[order]
     before = np.cumsum(room) - room
     row[order] = np.clip((skip + capacity - before) / room, 0, 1) - np.clip(

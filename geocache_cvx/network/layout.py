@@ -60,7 +60,8 @@ class Layout:
 
     def _in_reach(self) -> Integers:
         order = self.by_position
-        users, counts = self.users[order], np.empty((len(order), len(self.radii)), np.int64)
+        users = self.users[order]
+        counts = np.empty((len(order), len(self.radii)), np.int64)
         for tier, (tree, radius) in enumerate(zip(self._trees, self.radii, strict=True)):
             for sample in (users[:: len(users) // 200 + 1], users):  # the first refuses quickly
                 if np.ptp(self.radii_of(tier)):

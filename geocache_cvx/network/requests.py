@@ -17,15 +17,15 @@ from geocache_cvx.network.points import Points
 
 
 @dataclass(frozen=True, eq=False)
-class Coded(Value):
+class CodedNames(Value):
     """A column of names, as each row's position among the distinct `names`."""
 
     codes: Any
     names: tuple[str, ...]
 
     @classmethod
-    def of(cls, given: Any) -> "Coded":
-        if isinstance(given, Coded):
+    def of(cls, given: Any) -> "CodedNames":
+        if isinstance(given, CodedNames):
             return given
         import pandas as pd
 
@@ -35,12 +35,12 @@ class Coded(Value):
         codes, names = pd.factorize(cells, use_na_sentinel=False)
         return cls(codes.astype(np.int32), tuple(map(str, names.tolist())))
 
-    def in_order(self, order: Any) -> "Coded":
+    def in_order(self, order: Any) -> "CodedNames":
         """In that `order`, and numbered by first appearance: a code tells nothing of later rows."""
         import pandas as pd
 
         codes, old = pd.factorize(self.codes[order])
-        return Coded(codes.astype(np.int32), tuple(self.names[at] for at in old.tolist()))
+        return CodedNames(codes.astype(np.int32), tuple(self.names[at] for at in old.tolist()))
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -79,7 +79,7 @@ class Requests(Value):
 
     def __init__(
         self,
-        items: Iterable[Any] | Coded,
+        items: Iterable[Any] | CodedNames,
         *,
         times: ArrayLike | None = None,
         sizes: Mapping[str, float] | None = None,
@@ -87,7 +87,7 @@ class Requests(Value):
         users: Iterable[Any] | None = None,
         positions: Points | None = None,
     ) -> None:
-        asked = Coded.of(items)
+        asked = CodedNames.of(items)
         if not (count := len(asked.codes)):
             raise InputError("items is empty")
         limits.LOG.check(count, "take a shorter stretch of it")
@@ -111,7 +111,7 @@ class Requests(Value):
             self._set(_origin="position", _places=ordered)
         elif given:
             ((origin, column),) = given.items()
-            coded = Coded.of(column)
+            coded = CodedNames.of(column)
             _require_count(f"{origin}s", len(coded.codes), count)
             self._set(_origin=origin, _places=coded.in_order(order))
 

@@ -135,7 +135,8 @@ class Sites(Value, Coupling):
                 f'is ({stray[0]:.8g}, {stray[1]:.8g}); for plain metres, set crs to "local"'
             )
         else:
-            xy, advice = np.array(self.area)[[[0, 1], [0, 3], [2, 1], [2, 3]]], "narrow the area"
+            xy = np.array(self.area)[[[0, 1], [0, 3], [2, 1], [2, 3]]]
+            advice = "narrow the area"
         with located("the sites" if self.area is None else "area"):
             projection = Projection.around(xy, self.crs)
             projection.check_span(projection.metres(xy[:: len(xy) // 100_000 + 1]), advice)
@@ -160,7 +161,8 @@ class Sites(Value, Coupling):
     ) -> tuple[Array, tuple[str, ...], Array, Array | None, Array | None]:
         """Of the sites that reach into the area: metres, names, degrees, radii and capacities."""
         first, station = distinct_rows(xy.T) if tier.merge else (np.arange(len(xy)),) * 2
-        kept, own = np.sort(first), [tier.of_each("radius"), tier.of_each("capacity")]
+        kept = np.sort(first)
+        own = [tier.of_each("radius"), tier.of_each("capacity")]
         for values in own:
             if values is not None:
                 np.maximum.at(values, first[station], values.copy())
@@ -174,7 +176,8 @@ class Sites(Value, Coupling):
             if not near.any():
                 extent = ", ".join(f"{end:.8g}" for end in (*xy.min(axis=0), *xy.max(axis=0)))
                 raise InputError(f"tier {name!r} has no site in the area; its sites span {extent}")
-            kept, metres = kept[near], metres[near]
+            kept = kept[near]
+            metres = metres[near]
         listed = tier.sites.names
         names = _told_apart(listed[site] if listed else str(site + 1) for site in kept)
         degrees = xy[kept] if self.crs == LOCAL else converted(xy[kept], self.crs, DEGREES)

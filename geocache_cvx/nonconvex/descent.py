@@ -12,7 +12,7 @@ import numpy as np
 from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers
 from geocache_cvx.engine.conditions import Condition, Price, no_price
 from geocache_cvx.engine.within_rules import projected
-from geocache_cvx.nonconvex.incumbent import Incumbent
+from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
 from geocache_cvx.nonconvex.master import Master, Mix, labels
 from geocache_cvx.nonconvex.starts import Runs
 from geocache_cvx.proofs.branching import Effort, cost_at, least_costs
@@ -39,7 +39,7 @@ _ACTIVE = 1e-7  # of its constant: a rule with less slack has a price
 class Descent:
     """A local search from the point of some `runs` of files."""
 
-    def __init__(self, best: Incumbent, runs: Runs) -> None:
+    def __init__(self, best: NonconvexIncumbent, runs: Runs) -> None:
         self.best = best
         self.problem = problem = best.posed.problem
         self._run_of = runs.label
@@ -47,7 +47,7 @@ class Descent:
         label = labels(problem.ranking.is_apart[sketch.members], _MOST_GROUPS)
         self.master = Master(best.posed, sketch, label, best.solve)
 
-        self._own = sketch.coordinates
+        self._coordinates = sketch.coordinates
         self._is_whole = problem.whole
         self._box = problem.box(sketch, ())
         x = runs.x
@@ -59,12 +59,13 @@ class Descent:
         self.x = self._within_rules(np.where(self._is_whole[:, None], x.round(), x))
         if not sketch.allows_points(self.x).all() and best.posed.is_limited:
             low, high = (end.copy() for end in self._box)
-            low[self._own :] = high[self._own :] = self.x[self._own :]
+            low[self._coordinates :] = high[self._coordinates :] = self.x[self._coordinates :]
             self.x = least_costs(sketch, Cost(Formula()), (low, high), self.x, self._effort(1)).x
 
     def run(self, radius: float, lower: float) -> float:
         """Offer the best point reached, and return its loss. It is no use to go near `lower`."""
-        best, master = self.best, self.master
+        best = self.best
+        master = self.master
         if not self.sketch.allows_points(self.x).all():
             return np.inf
         mix = responses = None
@@ -80,7 +81,8 @@ class Descent:
             predicted, _ = self._merit(self.x, mix)
             left, error = self._merit(trial, mix)
             if left <= max(predicted, 0) or error <= _EXACT:
-                before, self.x = self.x, trial
+                before = self.x
+                self.x = trial
 
             if mix.feasible and best.is_tiny(mix.loss):
                 self._narrow_shared()
@@ -123,8 +125,11 @@ class Descent:
 
     def _narrow_shared(self) -> None:
         """Beside a tiny loss a shared unknown, such as the largest miss, is tiny too."""
-        units, shared = self._units[self._own :], np.abs(self.x[self._own :, 0])
-        units[:] = np.where(shared > 0, np.minimum(self._usual_units[self._own :], shared), units)
+        units = self._units[self._coordinates :]
+        shared = np.abs(self.x[self._coordinates :, 0])
+        units[:] = np.where(
+            shared > 0, np.minimum(self._usual_units[self._coordinates :], shared), units
+        )
 
     def _nearby(self, radius: float, before: Array, responses: Array | None) -> list[Array]:
         """Points within `radius`: along each side, onwards from `before`, and at `responses`."""
@@ -134,7 +139,7 @@ class Descent:
             self.x + step for step in (*steps, *-steps, np.clip(self.x - before, -reach, reach))
         ]
         if responses is not None:
-            shared = steps[steps[:, self._own :].any(axis=(1, 2))]
+            shared = steps[steps[:, self._coordinates :].any(axis=(1, 2))]
             points += [responses, (responses + self.x) / 2]
             points += [responses + step for step in (*shared, *-shared)]
         return list(map(self._within_rules, points))
@@ -144,7 +149,7 @@ class Descent:
         if not self.best.posed.is_enclosable:
             return None, 0.0
         reach = radius * self._units[:, None]
-        reach[self._own :] = 0
+        reach[self._coordinates :] = 0
         box = np.clip(self.x - reach, *self._box), np.clip(self.x + reach, *self._box)
         least = least_costs(self.sketch, cost, box, self.x, self._effort(slack))
         return least.x, float((cost_at(self.sketch, cost, self.x, slice(None)) - least.upper).sum())
@@ -155,10 +160,10 @@ class Descent:
 
     def _trial(self, mix: Mix) -> Array:
         x = self.master.mixed(mix)
-        x[self._own :] = mix.inputs[self.sketch.separable.totals :, None]
+        x[self._coordinates :] = mix.inputs[self.sketch.separable.totals :, None]
         x = self._within_rules(np.where(self._is_whole[:, None], self.x, x))
         is_allowed = self.sketch.allows_points(x)
-        x[: self._own] = np.where(is_allowed, x, self.x)[: self._own]
+        x[: self._coordinates] = np.where(is_allowed, x, self.x)[: self._coordinates]
         return x if self.sketch.allows_points(x).all() else self.x
 
     def _merit(self, x: Array, mix: Mix) -> tuple[float, float]:
@@ -176,7 +181,7 @@ class Descent:
     def _within_rules(self, x: Array) -> Array:
         x = np.clip(x, *self._box)
         if (separable := self.sketch.separable).rules:
-            own = self._own
+            own = self._coordinates
             x[:own] = projected(
                 separable, x[:own], x[own:, 0], self._units[:own], self.sketch.members
             )
@@ -184,17 +189,18 @@ class Descent:
 
     def _offered(self, mix: Mix) -> float:
         decomposition = self.best.posed.decomposition
-        x = self.x[: self._own].take(self._run_of, axis=1)
-        own = decomposition.own_values(x, mix.found.unknowns)
+        x = self.x[: self._coordinates].take(self._run_of, axis=1)
+        own = decomposition.auxiliary_values(x, mix.found.unknowns)
         price = self._price(mix) if mix.feasible else no_price
         return self.best.offer(decomposition.placement(x), own, price)
 
     def _price(self, mix: Mix) -> Price:
         """The multipliers of this local optimum."""
-        decomposition, x = self.best.posed.decomposition, self.x
+        decomposition = self.best.posed.decomposition
+        x = self.x
 
         def price(condition: Condition) -> Array:
-            if not condition.can_give:
+            if not condition.can_be_relaxed:
                 return no_price(condition)
             of_rules = self._rule_prices(x.take(self._run_of, axis=1), mix)
             return condition.price(
@@ -205,16 +211,17 @@ class Descent:
 
     def _rule_prices(self, x: Array, mix: Mix) -> Array:
         """Rules x files: what levels each file's cost, along the sides that are free to move."""
-        files, separable = self.problem.files, self.sketch.separable
+        files = self.problem.files
+        separable = self.sketch.separable
         prices = np.zeros((len(separable.rules), files.count))
         if not separable.rules:
             return prices
         values = files.values(x)
-        is_free = ((x > files.low[:, None]) & (x < files.high[:, None]))[: self._own]
+        is_free = ((x > files.low[:, None]) & (x < files.high[:, None]))[: self._coordinates]
 
         def slopes(formula: Formula) -> Array:
             found = values.gradient(formula)
-            rows = [found.get(Coordinate(side), 0) + 0 * x[0] for side in range(self._own)]
+            rows = [found.get(Coordinate(side), 0) + 0 * x[0] for side in range(self._coordinates)]
             return np.asarray(is_free * np.array(rows))
 
         left = slopes(separable.cost(mix.prices[: separable.totals]))

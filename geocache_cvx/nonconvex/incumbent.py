@@ -10,7 +10,7 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.engine.conditions import Price, no_price
 from geocache_cvx.engine.coupling import CoupledModel, Multipliers
 from geocache_cvx.engine.incumbent import Candidate
-from geocache_cvx.engine.question import Own
+from geocache_cvx.engine.question import Auxiliaries
 from geocache_cvx.expressions.internals import is_whole
 from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.results.records import Attempt
@@ -22,7 +22,7 @@ _MARGIN = 0.9  # of the tolerance, so that a proof survives being worked out aga
 _LEAST_SIZE = 1e-3  # of the loss at a sample point
 
 
-class Incumbent:
+class NonconvexIncumbent:
     """The best answer so far to a question that is not convex.
 
     `price` is that of each condition at the `answer`. `history` has every answer that led.
@@ -63,16 +63,18 @@ class Incumbent:
         """Whether no loss above `lower` is worth looking for."""
         return lower == np.inf or (self.exists and lower >= self.loss - self.aim(self.loss))
 
-    def offer(self, b: Array, own: Own, price: Price) -> float:
+    def offer(self, b: Array, auxiliaries: Auxiliaries, price: Price) -> float:
         """Repair `b` in place, and keep it if it is the best so far. Returns its loss."""
         self.question.repair(b)
-        whole = {variable.id for variable in self.question.own if is_whole(variable)}
-        own = {key: np.round(value) if key in whole else value for key, value in own.items()}
-        loss = self.question.loss_at(self.question.values(b, own))
+        whole = {variable.id for variable in self.question.auxiliaries if is_whole(variable)}
+        auxiliaries = {
+            key: np.round(value) if key in whole else value for key, value in auxiliaries.items()
+        }
+        loss = self.question.loss_at(self.question.values(b, auxiliaries))
         log.info("a local search reached the loss %.9g", loss)
         if loss < self.loss:
             self.answer = Candidate(
-                self.question, b, own, loss, self.attempts[-1] if self.attempts else None
+                self.question, b, auxiliaries, loss, self.attempts[-1] if self.attempts else None
             )
             self.price = price
             self.history.append(self.answer)

@@ -17,7 +17,7 @@ from geocache_cvx.expressions.internals import is_whole
 from geocache_cvx.proofs.branching import Effort, least_costs
 from geocache_cvx.proofs.enclosures import MOST_ARGUMENTS
 from geocache_cvx.proofs.formulas import Applied, Formula, applied_in
-from geocache_cvx.proofs.functions import JointMiss, Maximum, Power, Reciprocal
+from geocache_cvx.proofs.functions import JointMiss, Maximum, PowerOf, Reciprocal
 from geocache_cvx.proofs.levels import Ranking
 from geocache_cvx.proofs.ranges import limited
 from geocache_cvx.proofs.separable import DenseSum
@@ -91,11 +91,11 @@ class Posed:
         low = np.append(separable.low, separable.shared_low)
         high = np.append(separable.high, np.full(len(whole_shared), np.inf))
         tiers = len(question.capacities)
-        high[:tiers] = np.minimum(high[:tiers], question.capacities / question.room.min())
+        high[:tiers] = np.minimum(high[:tiers], question.capacities / question.file_sizes.min())
         whole = np.append(whole, np.zeros(len(whole_shared), bool))
         files = Sketch(separable, np.arange(separable.files), separable.sums, low, high, whole)
         self.detail = _DETAILS[min(int((~whole).sum()), len(_DETAILS)) - 1]
-        ranking = Ranking.of(separable, question.room, self.detail.head)
+        ranking = Ranking.of(separable, question.file_sizes, self.detail.head)
         self._kinds = ranking.relaxed(files, ranking.levels(_FEW_LEVELS))
         self.problem = NonconvexProblem(decomposed, files, ranking, whole_shared)
         self.limit(np.inf)
@@ -114,7 +114,11 @@ class Posed:
         long = per_file_variables(question.units)
         posed = cls(question, long)
         needed = list(filter(is_whole, long))
-        if posed.obstacle and len(needed) < len(long) and len(question.room) <= _MOST_TIED_FILES:
+        if (
+            posed.obstacle
+            and len(needed) < len(long)
+            and len(question.file_sizes) <= _MOST_TIED_FILES
+        ):
             try:
                 other = cls(question, needed)
             except InputError:
@@ -138,7 +142,7 @@ class Posed:
 
     def require_defined(self) -> None:
         """Refuse a formula that can divide by zero, or that cvxpy would misread."""
-        for node, lowest, highest in self._ranges((Reciprocal, Power)):
+        for node, lowest, highest in self._ranges((Reciprocal, PowerOf)):
             written = self.decomposition.tracer.written.get(node)
             function = node.function
             if isinstance(function, Reciprocal) and ((lowest <= 0) & (highest >= 0)).any():
@@ -147,7 +151,7 @@ class Posed:
                     "file, by a variable's bounds, or as cp.maximum(divisor, 1e-6)",
                     written,
                 )
-            is_odd = isinstance(function, Power) and function.exponent > 1 and not function.even
+            is_odd = isinstance(function, PowerOf) and function.exponent > 1 and not function.even
             if is_odd and written is not None and not written.is_dcp() and (lowest < 0).any():
                 raise FormulaError(
                     "{} has a base that can be negative, which cvxpy allows only under the "
@@ -182,7 +186,7 @@ class Posed:
                 lowest, highest = (
                     sign * _least(sketch, node.args[0] * sign) for sign in (1.0, -1.0)
                 )
-                margin = _NEAR_ZERO * (highest - lowest) * isinstance(node.function, Power)
+                margin = _NEAR_ZERO * (highest - lowest) * isinstance(node.function, PowerOf)
                 yield node, (lowest + margin)[used], highest[used]
 
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.correction import corrected
-from geocache_cvx.nonconvex.incumbent import Incumbent
+from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
 from geocache_cvx.nonconvex.master import Master, Mix, labels
 from geocache_cvx.proofs.branching import Effort, Least, cost_at, least_costs
 from geocache_cvx.proofs.formulas import Formula
 from geocache_cvx.proofs.sketch import Cost
-from geocache_cvx.proofs.tree import Leaf, Limit, Prices
+from geocache_cvx.proofs.tree import Branch, Leaf, Prices
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ class Node:
 class Pricing:
     """The search for prices, with the files bounded by so many `levels`."""
 
-    def __init__(self, best: Incumbent, levels: int) -> None:
+    def __init__(self, best: NonconvexIncumbent, levels: int) -> None:
         self.best = best
         self.levels = levels
         self.problem = best.posed.problem
@@ -80,7 +80,7 @@ class Pricing:
         copies = np.zeros((len(self.problem.whole_shared), self.sketch.count))
         return self._within(Node(Leaf((), Prices(duals, copies, self.levels)), -np.inf), seeds)
 
-    def solved(self, parent: Node, limits: tuple[Limit, ...]) -> Node:
+    def solved(self, parent: Node, limits: tuple[Branch, ...]) -> Node:
         """The part of `parent` within `limits`. It begins with the parent's columns and bound."""
         assert parent.relaxed is not None
         node = Node(Leaf(limits, parent.leaf.prices), parent.lower)
@@ -91,7 +91,8 @@ class Pricing:
 
         Its copies are left at their mean, so this is the gap that the file itself causes.
         """
-        sketch, own = self.sketch, self.sketch.coordinates
+        sketch = self.sketch
+        own = self.sketch.coordinates
         x = relaxed.x
         is_whole = sketch.whole[:, None] & (np.abs(x - x.round()) < _NEARLY_WHOLE)
         x = np.where(is_whole, x.round(), x)
@@ -122,7 +123,9 @@ class Pricing:
 
     def _generated(self, node: Node, box: tuple[Array, Array]) -> Node:
         """Add the responses to the master's prices as columns, until its loss meets their bound."""
-        best, master, limits = self.best, self.master, node.leaf.limits
+        best = self.best
+        master = self.master
+        limits = node.leaf.limits
         node = replace(node, lower=-np.inf)
         stalls = 0
         gap = loss = np.inf
@@ -150,7 +153,8 @@ class Pricing:
                 zigzags = np.isfinite(node.lower) and unexplained > usual * gap
                 has_moved = mix.loss - node.lower < _PROGRESS * gap or loss - mix.loss > _GAIN * gap
                 stalls = 0 if has_moved else stalls + 1
-                gap, loss = mix.loss - node.lower, mix.loss
+                gap = mix.loss - node.lower
+                loss = mix.loss
                 # The search for responses ran out of boxes, and no price would close that gap.
                 if lost > 2 * _SEARCH_SHARE * doubt and unexplained < _GAIN * lost:
                     break
@@ -175,7 +179,7 @@ class Pricing:
             points += [x + step, x - step]
         return points
 
-    def _aim(self, mix: Mix, limits: tuple[Limit, ...]) -> float:
+    def _aim(self, mix: Mix, limits: tuple[Branch, ...]) -> float:
         """A part that will be split again, or is clearly no good, needs no fine prices."""
         aim = self.best.aim(mix.loss) / 2
         if limits and self.best.exists:
@@ -184,7 +188,8 @@ class Pricing:
 
     def _cheapest(self, mix: Mix) -> Array:
         """Each stand-in's cheapest column, at the prices of `mix`."""
-        cost, columns = self.master.cost(mix), self.master.columns
+        cost = self.master.cost(mix)
+        columns = self.master.columns
         paid = [cost.of(self.sketch.values(x), slice(None)) for x in columns]
         return np.asarray(np.take_along_axis(columns, np.argmin(paid, axis=0)[None, None], 0)[0])
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.agreement import agrees
-from geocache_cvx.expressions.values import Values
+from geocache_cvx.expressions.evaluation import Values
 from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.nonconvex.refining import final_effort
 from geocache_cvx.proofs.tree import Leaf

@@ -57,10 +57,13 @@ def likely_gain(pricing: Pricing, node: Node) -> float:
 
 
 def _on_fine_levels(pricing: Pricing, leaf: Leaf, responses: Array) -> tuple[Leaf, Array]:
-    ranking, count = pricing.problem.ranking, pricing.best.posed.detail.fine
-    coarse, fine = ranking.levels(pricing.levels), ranking.levels(count)
+    ranking = pricing.problem.ranking
+    count = pricing.best.posed.detail.fine
+    coarse = ranking.levels(pricing.levels)
+    fine = ranking.levels(count)
     above, share = ranking.between(coarse)
-    above, share = above[fine], share[fine]
+    above = above[fine]
+    share = share[fine]
     below = np.minimum(above + 1, len(coarse) - 1)
     per_size = leaf.prices.copies / ranking.masses(coarse)
     copies = (1 - share) * per_size[:, above] + share * per_size[:, below]

@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 
 from geocache_cvx.nonconvex.descent import Descent
-from geocache_cvx.nonconvex.incumbent import Incumbent
+from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
 from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.nonconvex.pricing import Node, Pricing
 from geocache_cvx.nonconvex.refining import likely_gain, refined
@@ -42,7 +42,7 @@ _QUICK_LEVELS = 150  # runs of files in a quick descent
 _SAME_START = 4  # digits in which two starts must agree to lead to the same optimum
 
 
-class Search:
+class NonconvexSearch:
     """One solve of a problem that is not convex.
 
     Afterwards `best` has the answer, and no loss is below `lower`, as the `nodes` show.
@@ -58,11 +58,11 @@ class Search:
         settings: SolverSettings,
         *,
         thorough: bool = True,
-        quick_descent: Callable[[Incumbent, Runs], float] | None = None,
+        quick_descent: Callable[[NonconvexIncumbent, Runs], float] | None = None,
     ) -> None:
         self.posed = posed
         self.settings = settings
-        self.best = Incumbent(posed, settings)
+        self.best = NonconvexIncumbent(posed, settings)
         self.nodes: list[Node] = []
         self._is_thorough = thorough
         self._quick_descent = quick_descent
@@ -75,7 +75,7 @@ class Search:
     def lower(self) -> float:
         return min((node.lower for node in self.nodes), default=-np.inf)
 
-    def run(self) -> "Search":
+    def run(self) -> "NonconvexSearch":
         with np.errstate(all="ignore"):
             self.posed.require_defined()
             if self._quick_descent:
@@ -89,7 +89,7 @@ class Search:
                 self._polish()
         return self
 
-    def locally(self, starts: int) -> Incumbent:
+    def locally(self, starts: int) -> NonconvexIncumbent:
         """Only descend, from so many `starts`."""
         with np.errstate(all="ignore"):
             for start in islice(windows(self.posed, self._levels, _EVENNESS), starts):
@@ -140,7 +140,8 @@ class Search:
 
     def _branched(self, pricing: Pricing, root: Node) -> list[Node]:
         """Split the leaf with the lowest bound, for as long as that pays."""
-        best, nodes = self.best, [root]
+        best = self.best
+        nodes = [root]
         allowed = {True: _SHARED_SPLITS, False: self.posed.detail.splits * self._is_thorough}
         done = Counter[bool]()  # splits, by whether they are of a shared unknown
         while not self.settings.expired:

@@ -10,14 +10,14 @@ import numpy as np
 from geocache_cvx.common.errors import InfeasibleError, InputError, SolverFailure
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.conditions import Condition
-from geocache_cvx.engine.conflicts import Conflicts, Give
-from geocache_cvx.engine.question import Own, Question
+from geocache_cvx.engine.conflicts import Conflicts, LeastSlack
+from geocache_cvx.engine.question import Auxiliaries, Question
 from geocache_cvx.engine.rewritings import Unfaithful
 from geocache_cvx.expressions.by_formula import BY_FORMULA
 from geocache_cvx.models.term_errors import shown
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.nonconvex.posing import FormulaError, Posed
-from geocache_cvx.nonconvex.search import Search
+from geocache_cvx.nonconvex.search import NonconvexSearch
 from geocache_cvx.proofs.certificate import Certificate
 from geocache_cvx.proofs.tree import packed
 from geocache_cvx.proofs.verdict import Verdict
@@ -36,7 +36,7 @@ _FOUND_LOCALLY = "The conflict is proven. The amounts are from local searches, s
 def solved(variant: Variant, settings: SolverSettings) -> Solution:
     question = variant.question
     with _explained(variant):
-        search = Search(Posed.of(question), settings).run()
+        search = NonconvexSearch(Posed.of(question), settings).run()
     best = search.best
     if not best.exists:
         _raise_failure(variant, search)
@@ -51,7 +51,7 @@ def solved(variant: Variant, settings: SolverSettings) -> Solution:
     is_finished = np.isfinite(verdict.lower) and not settings.expired
     return variant.solution(
         answer.b,
-        answer.own,
+        answer.auxiliaries,
         best.price,
         verdict,
         Certificate(
@@ -64,17 +64,19 @@ def solved(variant: Variant, settings: SolverSettings) -> Solution:
         groups=answer.attempt and answer.attempt.groups,
         attempts=tuple(best.attempts),
         history=tuple(
-            Step(number, None, variant.hit_at(each.b, each.own), variant.sense * each.loss)
+            Step(number, None, variant.hit_at(each.b, each.auxiliaries), variant.sense * each.loss)
             for number, each in enumerate(best.history)
         ),
         notes=tuple(_notes(variant, search, verdict)),
     )
 
 
-def searched_own(variant: Variant, b: Array, settings: SolverSettings) -> Own | None:
-    """The best values found for the terms' own variables at the placement `b`, if any."""
+def searched_auxiliaries(
+    variant: Variant, b: Array, settings: SolverSettings
+) -> Auxiliaries | None:
+    """The best values found for the auxiliary variables at the placement `b`, if any."""
     asked = variant.question
-    theirs = {each.id for each in asked.own}
+    theirs = {each.id for each in asked.auxiliaries}
     conditions = {
         place: [each for each in listed if theirs & {x.id for x in each.written.variables()}]
         for place, listed in asked.conditions.items()
@@ -82,8 +84,8 @@ def searched_own(variant: Variant, b: Array, settings: SolverSettings) -> Own | 
     conditions["the placement"] = [Condition(asked.placement == b)]
     question = replace(asked, conditions=conditions, capacities=np.full(len(b), np.inf))
     with _explained(variant):
-        best = Search(Posed.of(question), settings, thorough=False).run().best
-    return best.answer.own if best.exists else None
+        best = NonconvexSearch(Posed.of(question), settings, thorough=False).run().best
+    return best.answer.auxiliaries if best.exists else None
 
 
 @contextmanager
@@ -96,7 +98,7 @@ def _explained(variant: Variant) -> Iterator[None]:
         raise InputError(error.template.format(shown(error.culprit, variant.m))) from None
 
 
-def _raise_failure(variant: Variant, search: Search) -> None:
+def _raise_failure(variant: Variant, search: NonconvexSearch) -> None:
     settings = search.settings
     if search.lower < np.inf:
         advice = "Raise time_limit" if settings.expired else "Loosen the constraints a little"
@@ -105,18 +107,18 @@ def _raise_failure(variant: Variant, search: Search) -> None:
             f"the problem is not convex. {advice}"
         )
 
-    def least_give(softened: Question) -> Give | None:
+    def least_slack(softened: Question) -> LeastSlack | None:
         try:
-            best = Search(Posed.of(softened), settings).locally(_STARTS_FOR_A_SLACK)
+            best = NonconvexSearch(Posed.of(softened), settings).locally(_STARTS_FOR_A_SLACK)
         except (InputError, SolverFailure):
             return None
-        return Give(best.answer.own, best.price) if best.exists else None
+        return LeastSlack(best.answer.auxiliaries, best.price) if best.exists else None
 
-    Conflicts(variant.question, variant.capacity_places, least_give).raise_any(_FOUND_LOCALLY)
+    Conflicts(variant.question, variant.capacity_places, least_slack).raise_any(_FOUND_LOCALLY)
     raise InfeasibleError("no placement meets these constraints together")
 
 
-def _notes(variant: Variant, search: Search, verdict: Verdict) -> Iterator[str]:
+def _notes(variant: Variant, search: NonconvexSearch, verdict: Verdict) -> Iterator[str]:
     yield from verdict.notes
     if obstacle := search.posed.obstacle:
         reason = obstacle.template.format(shown(obstacle.culprit, variant.m))

@@ -4,7 +4,7 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.nonconvex.pricing import Node, Pricing
-from geocache_cvx.proofs.tree import EVERY_FILE, Limit
+from geocache_cvx.proofs.tree import EVERY_FILE, Branch
 
 _WORTH_A_SPLIT = 0.2  # of the leaf's gap, which one file must cause
 _NEAR_THE_END = 0.3  # of a range: no split is nearer to one of its ends
@@ -13,24 +13,26 @@ _NARROW = 0.05  # of its range: such a shared unknown is left alone while files 
 _FOR_WIDTH = 0.01  # a shared unknown's width counts so much beside the spread of its copies
 
 
-def split(pricing: Pricing, node: Node, *, of_files: bool) -> Limit | None:
+def split(pricing: Pricing, node: Node, *, of_files: bool) -> Branch | None:
     """One of the two limits, which may be one `of_files`. None if no split would help."""
     if (relaxed := node.relaxed) is None:
         return None
-    problem, sketch, best = pricing.problem, pricing.sketch, pricing.best
+    problem = pricing.problem
+    sketch = pricing.sketch
+    best = pricing.best
     own = sketch.coordinates
     low, high = problem.box(sketch, node.leaf.limits)
     spans = np.maximum(sketch.high - sketch.low, np.finfo(float).tiny)[:, None]
     distances = np.abs(relaxed.columns - relaxed.x) / spans
     spreads = np.einsum("ku,ksu->su", relaxed.mix.shares, distances)
 
-    def limit(file: int, side: int, stand_in: int) -> Limit:
+    def limit(file: int, side: int, stand_in: int) -> Branch:
         ends = low[side, stand_in], high[side, stand_in]
         mean = relaxed.x[side, stand_in]
         if problem.whole[side]:
-            return Limit(file, side, float(min(np.floor(mean), ends[1] - 1)) + 0.5, True)
+            return Branch(file, side, float(min(np.floor(mean), ends[1] - 1)) + 0.5, True)
         margin = _NEAR_THE_END * (ends[1] - ends[0])
-        return Limit(file, side, float(np.clip(mean, ends[0] + margin, ends[1] - margin)), True)
+        return Branch(file, side, float(np.clip(mean, ends[0] + margin, ends[1] - margin)), True)
 
     shared = relaxed.x[own:, 0]
     fractions = np.abs(shared - shared.round()) * problem.whole_shared

@@ -60,7 +60,7 @@ class Rounding:
 
     def __init__(self, pricing: Pricing, relaxed: Relaxed) -> None:
         self._ranking = ranking = pricing.problem.ranking
-        self._own = own = pricing.sketch.coordinates
+        self._coordinates = own = pricing.sketch.coordinates
         self._mean = relaxed.x
         self._shared = relaxed.mix.inputs[pricing.sketch.separable.totals :]
         allowed = pricing.best.aim(relaxed.mix.loss) * pricing.sketch.importance
@@ -80,7 +80,9 @@ class Rounding:
     @property
     def has_step(self) -> bool:
         """Whether some file is placed quite unlike the next, so that the two could trade."""
-        return bool(self.jumps.any() or (np.abs(np.diff(self._mean[: self._own])) > _STEP).any())
+        return bool(
+            self.jumps.any() or (np.abs(np.diff(self._mean[: self._coordinates])) > _STEP).any()
+        )
 
     def at_means(self) -> Start:
         return self._start(np.broadcast_to(self._mean, self._columns.shape), 0.5, 0)
@@ -103,8 +105,9 @@ class Rounding:
         firsts = np.searchsorted(self._before + offsets * self._ranking.size, self._begins)
         points = columns.transpose(1, 2, 0).reshape(len(self._mean), -1)
         is_used = np.diff(firsts, append=len(self._before)) > 0
-        firsts, x = firsts[is_used], points[:, is_used]
-        x[self._own :] = self._shared[:, None]
+        firsts = firsts[is_used]
+        x = points[:, is_used]
+        x[self._coordinates :] = self._shared[:, None]
         if shift and len(firsts) > 1:
             widest = 1 + np.abs(np.diff(x)).max(axis=0).argmax()
             moved = np.clip(firsts[widest] + shift, 0, len(self._before))
@@ -117,13 +120,15 @@ class Rounding:
 
 def windows(posed: Posed, firsts: Integers, evenness: float) -> Iterator[Start]:
     """Endless starts on the runs of files from `firsts`. That share of each is spread evenly."""
-    question, ranking, files = posed.question, posed.problem.ranking, posed.problem.files
-    room = np.add.reduceat(ranking.size, firsts)
-    worth = np.abs(ranking.ratio[firsts])
-    likely = SHARE_WITHOUT_CAPACITY * room.sum()
+    question = posed.question
+    ranking = posed.problem.ranking
+    files = posed.problem.files
+    file_sizes = np.add.reduceat(ranking.size, firsts)
+    value_per_size = np.abs(ranking.ratio[firsts])
+    likely = SHARE_WITHOUT_CAPACITY * file_sizes.sum()
     capacities = np.where(np.isfinite(question.capacities), question.capacities, likely)
-    capacities = np.minimum(capacities, room.sum())
-    even = np.repeat(capacities[:, None] / room.sum(), len(room), axis=1)
+    capacities = np.minimum(capacities, file_sizes.sum())
+    even = np.repeat(capacities[:, None] / file_sizes.sum(), len(file_sizes), axis=1)
     random = np.random.default_rng(0)
     tiers = len(capacities)
 
@@ -134,17 +139,17 @@ def windows(posed: Posed, firsts: Integers, evenness: float) -> Iterator[Start]:
         decomposition = posed.decomposition
         point = decomposition.point(question.units.sample(level, decomposition.rewriting.scales))
         others = np.asarray(point.x)[tiers:, ranking.order[firsts]]
-        shared = np.repeat(np.nan_to_num(point.shared)[:, None], len(room), axis=1)
+        shared = np.repeat(np.nan_to_num(point.shared)[:, None], len(file_sizes), axis=1)
         x = np.clip(np.vstack([b, others, shared]), files.low[:, None], files.high[:, None])
         return Start(firsts, x)
 
     def spread_over(skips: Array, spreads: Array, noise: float) -> Array:
         rows = [
             top_row(
-                worth * random.lognormal(0, noise, len(room)),
+                value_per_size * random.lognormal(0, noise, len(file_sizes)),
                 capacity * spread,
                 skip=skip,
-                sizes=room,
+                sizes=file_sizes,
             )
             / spread
             for capacity, skip, spread in zip(capacities, skips, spreads, strict=True)

@@ -28,13 +28,15 @@ class _Market(NamedTuple):
 def best_doses(dose: Dose, popularity: Array, capacities: Array) -> tuple[Array, Array]:
     """Each file's dose at the optimum, and each tier's gain per extra slot."""
     curve, reach = dose
-    asked, markets = popularity > 0, list[_Market]()
+    asked = popularity > 0
+    markets: list[_Market] = []
     worth = np.log(popularity[asked])
     grid = reach.sum() * np.linspace(0, 1, _GRID) ** 3
     steepness = -np.log(np.maximum(curve.shape(grid, 1), ALMOST_ZERO))  # rises with the dose
 
     def cleared(tiers: list[int], before: float) -> _Market:
-        depth, supply = reach[tiers].sum(), reach[tiers] @ np.minimum(capacities[tiers], len(worth))
+        depth = reach[tiers].sum()
+        supply = reach[tiers] @ np.minimum(capacities[tiers], len(worth))
 
         def bought(log_price: float) -> Array:
             return np.asarray(
@@ -59,7 +61,8 @@ def best_doses(dose: Dose, popularity: Array, capacities: Array) -> tuple[Array,
             cheaper = markets.pop()
             market = cleared([*cheaper.tiers, *market.tiers], cheaper.before)
         markets.append(market)
-    doses, prices = np.zeros(len(popularity)), np.zeros(len(reach))
+    doses = np.zeros(len(popularity))
+    prices = np.zeros(len(reach))
     for market in markets:
         doses[asked] += market.bought
         prices[market.tiers] = market.price * reach[market.tiers]

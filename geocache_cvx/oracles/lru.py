@@ -46,7 +46,8 @@ def che(library: Library, capacity: float) -> LruOccupancy:
     -------
     LruOccupancy
     """
-    capacity, popularity = checks.number("capacity", capacity), library.popularity
+    capacity = checks.number("capacity", capacity)
+    popularity = library.popularity
     sizes = np.ones(len(library)) if library.sizes is None else library.sizes
 
     def surplus(log_time: float) -> float:

@@ -129,7 +129,8 @@ def best_row(
     needs: tuple[type[Curve], str, str] = (Curve, "", ""),
 ) -> TierOptimum:
     """By default, the most explicit theorem that applies."""
-    best, row = as_placement(deployment, placement), deployment.tier(tier)
+    best = as_placement(deployment, placement)
+    row = deployment.tier(tier)
     curve = tier_curve(deployment, row, best)
     form, theorem, subject = needs
     if not isinstance(curve, form):

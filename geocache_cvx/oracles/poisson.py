@@ -85,8 +85,10 @@ def theorem1(deployment: Deployment) -> Relaxation:
     -------
     Relaxation
     """
-    means, capacities = poisson_means(deployment, "Theorem 1"), slots(deployment)
-    popularity, most = deployment.library.popularity, float(means.sum())
+    means = poisson_means(deployment, "Theorem 1")
+    capacities = slots(deployment)
+    popularity = deployment.library.popularity
+    most = float(means.sum())
     curve = Exponential(np.zeros(1), popularity, most)
     files_worth = float(means @ capacities) / most if most else 0
     share = water_filling.fill(curve, files_worth, np.ones(len(popularity)))
@@ -120,7 +122,8 @@ def theorem2(deployment: Deployment, intensity: ArrayLike) -> Array:
     InfeasibleError
         Where there is none, although the paper says that Theorem 1's d always has one.
     """
-    means, capacities = poisson_means(deployment, "Theorem 2"), slots(deployment)
+    means = poisson_means(deployment, "Theorem 2")
+    capacities = slots(deployment)
     wanted = deployment.library.per_file("intensity", intensity)
     if obstacle := _obstacle(wanted, means, capacities):
         raise InfeasibleError(f"no placement has this intensity: {obstacle}")
@@ -141,13 +144,17 @@ def exact(deployment: Deployment) -> JointOptimum:
     """
     dose = joint_dose(deployment, "the exact solution")
     if deployment.law.poisson_means is None:
-        popularity, capacities = deployment.library.popularity, slots(deployment)
+        popularity = deployment.library.popularity
+        capacities = slots(deployment)
         x, prices = best_doses(dose, popularity, capacities)
-        placement, miss = _split(x, dose.reach, capacities), float(popularity @ dose.curve.shape(x))
+        placement = _split(x, dose.reach, capacities)
+        miss = float(popularity @ dose.curve.shape(x))
         return JointOptimum(x, placement, miss, by_tier(deployment, prices))
-    means, capacities = poisson_means(deployment, "the exact solution"), slots(deployment)
+    means = poisson_means(deployment, "the exact solution")
+    capacities = slots(deployment)
     popularity = deployment.library.popularity
-    order, asked = np.argsort(-popularity), np.count_nonzero(popularity)
+    order = np.argsort(-popularity)
+    asked = np.count_nonzero(popularity)
     top = _top_intensity(means, capacities, len(order))
     log_popularity = np.log(popularity[order[:asked]])
     log_gains = isotonic_regression(log_popularity - top[:asked], increasing=False).x
@@ -184,7 +191,8 @@ def _obstacle(intensity: Array, means: Array, capacities: Array) -> str | None:
 
 def _split(intensity: Array, means: Array, capacities: Array) -> Array:
     """Each tier in turn serves the files that still need the most."""
-    needed, ones = intensity.copy(), np.ones(len(intensity))
+    needed = intensity.copy()
+    ones = np.ones(len(intensity))
     placement = np.empty((len(means), len(intensity)))
     for tier, (mean, capacity) in enumerate(zip(means, capacities, strict=True)):
         placement[tier] = water_filling.level(needed, mean or 1.0, capacity, ones)

@@ -88,7 +88,8 @@ def _at_clearing_price(
 ) -> Array:
     """Search the price; `inverse` solves gain(b) = price for files that end strictly inside."""
     first, last = curve.gain(0.0), curve.gain(1.0)
-    under, over = np.zeros(len(curve)), np.ones(len(curve))
+    under = np.zeros(len(curve))
+    over = np.ones(len(curve))
 
     @cache
     def surplus(log_price: float) -> float:
@@ -120,7 +121,8 @@ def _newton(curve: Curve, price: float, at_least: Array) -> Array:
     """
     b = np.minimum(at_least, 1 - 1e-16)
     for _ in range(200):
-        slope, bend = curve.shape(b, 1), curve.shape(b, 2)
+        slope = curve.shape(b, 1)
+        bend = curve.shape(b, 2)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             step = np.log(curve.weight * slope / price) * slope / bend
             step = np.where(step > 0, step, 0)

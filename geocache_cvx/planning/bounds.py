@@ -11,10 +11,10 @@ from geocache_cvx.engine.prices import price_bound
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import Deployment, miss_probability, slots, tier_curve, top_row
-from geocache_cvx.nonconvex.incumbent import Incumbent
+from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
 from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.nonconvex.recheck import bound_of_leaves
-from geocache_cvx.nonconvex.search import Search
+from geocache_cvx.nonconvex.search import NonconvexSearch
 from geocache_cvx.nonconvex.starts import Runs
 from geocache_cvx.proofs.certificate import PriceBound
 from geocache_cvx.proofs.checker import ROUNDING
@@ -24,7 +24,8 @@ from geocache_cvx.solvers.settings import SolverSettings
 
 def open_tiers(deployment: Deployment) -> list[int]:
     """The tiers with something to decide: some room, but not enough for everything."""
-    capacities, asked = slots(deployment), np.count_nonzero(deployment.library.popularity)
+    capacities = slots(deployment)
+    asked = np.count_nonzero(deployment.library.popularity)
     return [int(tier) for tier in np.flatnonzero((capacities > 0) & (capacities < asked))]
 
 
@@ -39,7 +40,8 @@ def top_files(deployment: Deployment) -> Array:
 
 def least_miss(deployment: Deployment, prices: Array, near: Array, tolerance: float) -> float:
     """No placement misses less than this. The search for cuts starts at the placement `near`."""
-    popularity, capacities = deployment.library.popularity, slots(deployment)
+    popularity = deployment.library.popularity
+    capacities = slots(deployment)
     if (dose := deployment.law.dose) is not None:
         return price_bound(dose.for_files(popularity), dose.reach, capacities, prices, near)
     if is_convex(deployment):
@@ -60,11 +62,13 @@ def least_miss_of_tier(deployment: Deployment, tier: int, prices: Array, placeme
 def searched(
     deployment: Deployment,
     settings: SolverSettings,
-    descent: Callable[[Incumbent, Runs], float],
+    descent: Callable[[NonconvexIncumbent, Runs], float],
 ) -> tuple[Array, PriceBound]:
     """Where the problem is not convex: the best that `descent` reaches, and a bound on the miss."""
     posed = _posed(deployment)
-    search = Search(posed, settings.with_any_solver(), thorough=False, quick_descent=descent).run()
+    search = NonconvexSearch(
+        posed, settings.with_any_solver(), thorough=False, quick_descent=descent
+    ).run()
     (root,) = search.nodes
     prices = np.maximum(root.leaf.prices.duals[_capacity_rows(posed)], 0)
     found = [top_files(deployment), *[search.best.answer.b] * search.best.exists]

@@ -86,7 +86,10 @@ def fit(subject: Subject) -> Fit:
     counts, chances = real.law.table
     measured = [np.bincount(column, chances).astype(float) for column in counts.T]
     method: Any = "analytic" if real.library.sizes is None else "conic"
-    best, laws, predicted, delivered = solve(real, method=method).hit_probability, {}, {}, {}
+    best = solve(real, method=method).hit_probability
+    laws = {}
+    predicted = {}
+    delivered = {}
     for name, fitter in _FITTERS.items():
         means = zip(measured, real.law.means.tolist(), layout.radii, strict=True)
         fitted = [
@@ -94,10 +97,8 @@ def fit(subject: Subject) -> Fit:
         ]
         tiers = [replace(tier, coverage=law) for tier, law in zip(real.tiers, fitted, strict=True)]
         plan = solve(Deployment(real.library, tiers), method=method)
-        laws[name], predicted[name] = (
-            dict(zip(real.tier_names, fitted, strict=True)),
-            plan.hit_probability,
-        )
+        laws[name] = dict(zip(real.tier_names, fitted, strict=True))
+        predicted[name] = plan.hit_probability
         delivered[name] = 1 - miss_probability(real, plan.placement)
     ranked = sorted(laws, key=lambda name: abs(predicted[name] - best))
     return Fit(

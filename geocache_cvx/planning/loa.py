@@ -21,7 +21,7 @@ from geocache_cvx.network.deployment import (
     tier_curve,
     top_row,
 )
-from geocache_cvx.nonconvex.incumbent import Incumbent
+from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
 from geocache_cvx.nonconvex.starts import Runs
 from geocache_cvx.oracles import water_filling
 from geocache_cvx.oracles.one_tier import price_range
@@ -87,7 +87,7 @@ def loa(
     tiers = range(len(deployment.tiers)) if order is None else [*map(deployment.tier, order)]
     if sorted(tiers) != list(range(len(deployment.tiers))):
         raise InputError(f"order must name every tier once: {', '.join(deployment.tier_names)}")
-    descent = Descent(deployment, _start(deployment, start), tiers, settings, grouping)
+    descent = TierDescent(deployment, _start(deployment, start), tiers, settings, grouping)
     descent.run(one_of("method", method, METHODS), checks.whole("max_rounds", max_rounds, least=1))
     if is_convex(deployment):
         return descent.solution(method, convex_bound(deployment, descent.placement))
@@ -117,19 +117,22 @@ def convex_bound(deployment: Deployment, placement: Array) -> PriceBound:
 
 def from_many_starts(deployment: Deployment, settings: SolverSettings) -> tuple[Array, PriceBound]:
     """The best placement that LOA reaches on runs of files, and a bound on the miss."""
-    law, capacities = deployment.law, slots(deployment)
+    law = deployment.law
+    capacities = slots(deployment)
     orders = np.random.default_rng(0)
 
-    def descent(best: Incumbent, runs: Runs) -> float:
+    def descent(best: NonconvexIncumbent, runs: Runs) -> float:
         copies = np.bincount(runs.label).astype(float)
         popularity = np.bincount(runs.label, deployment.library.popularity) / copies
-        b, order = runs.x.copy(), orders.permutation(len(capacities))
+        b = runs.x.copy()
+        order = orders.permutation(len(capacities))
         miss = np.inf
         for _ in range(_MOST_ROUNDS):
             for tier in order:
                 curve = law.curve(tier, b).scaled(popularity)
                 b[tier] = water_filling.fill(curve, capacities[tier], copies, near=b[tier])
-            before, miss = miss, float(copies @ curve.miss(b[tier]))
+            before = miss
+            miss = float(copies @ curve.miss(b[tier]))
             gain = before - miss
             if gain <= _SETTLED * miss or miss - _HOPELESS * gain > best.loss or best.is_late():
                 break
@@ -139,7 +142,7 @@ def from_many_starts(deployment: Deployment, settings: SolverSettings) -> tuple[
 
 
 @dataclass
-class Descent:
+class TierDescent:
     """A run of LOA, in which `placement` never gets worse."""
 
     deployment: Deployment
@@ -167,12 +170,14 @@ class Descent:
                 return
 
     def _step(self, tier: int, method: str, leeway: float) -> None:
-        capacity, ones = slots(self.deployment)[tier], np.ones(self.deployment.shape[1])
+        capacity = slots(self.deployment)[tier]
+        ones = np.ones(self.deployment.shape[1])
         if method == "conic":
             step = OneTier(self.deployment, tier, self.placement, self.grouping).solve(
                 self.settings
             )
-            row, miss = step.placement[tier], step.miss_probability
+            row = step.placement[tier]
+            miss = step.miss_probability
             self.attempts += step.attempts
         else:
             curve = tier_curve(self.deployment, tier, self.placement)
@@ -184,7 +189,9 @@ class Descent:
         self.miss = min(miss_probability(self.deployment, self.placement), self.miss * (1 + leeway))
 
     def solution(self, method: str, bound: PriceBound) -> Solution:
-        deployment, placement, last = self.deployment, self.placement, self.attempts[-1:]
+        deployment = self.deployment
+        placement = self.placement
+        last = self.attempts[-1:]
         prices = [
             marginal_price(deployment, tier, placement) for tier in range(len(deployment.tiers))
         ]

@@ -11,12 +11,12 @@ from geocache_cvx.common.errors import InputWarning
 from geocache_cvx.common.text import figure
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.feasibility import IN_RANGE, breaches, require_fit
-from geocache_cvx.engine.question import Own
-from geocache_cvx.engine.rewritings import Unfaithful, best_own
+from geocache_cvx.engine.question import Auxiliaries
+from geocache_cvx.engine.rewritings import Unfaithful, best_auxiliaries
 from geocache_cvx.models.variables import OwnHit
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import ROUNDING, as_placement, miss_probability
-from geocache_cvx.nonconvex.solving import searched_own
+from geocache_cvx.nonconvex.solving import searched_auxiliaries
 from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.solve import solve, variant_of
 from geocache_cvx.proofs.verdict import TOLERANCE
@@ -87,24 +87,25 @@ class Measure:
 
 def score_of(variant: Variant, placement: Array) -> Score:
     """With the terms' own variables at their best for that `placement`."""
-    question, b = variant.question, placement[variant.scope.rows]
-    if (own := own_at(variant, b)) is None:
-        unknown = {each.id: np.full(each.shape, np.nan) for each in question.own}
+    question = variant.question
+    b = placement[variant.scope.rows]
+    if (auxiliaries := auxiliaries_at(variant, b)) is None:
+        unknown = {each.id: np.full(each.shape, np.nan) for each in question.auxiliaries}
         return Score(1 - variant.hit_at(b, unknown), None, (_OWN_CONSTRAINTS,))
-    values = question.values(b, own)
+    values = question.values(b, auxiliaries)
     loss = float(values.of(question.loss).item())
     objective = variant.sense * loss if np.isfinite(loss) else None
     broken = tuple(question.broken(values, ROUNDING))
-    return Score(1 - variant.hit_at(b, own), objective, broken, variant.measures_at(values))
+    return Score(1 - variant.hit_at(b, auxiliaries), objective, broken, variant.measures_at(values))
 
 
-def own_at(variant: Variant, b: Array) -> Own | None:
+def auxiliaries_at(variant: Variant, b: Array) -> Auxiliaries | None:
     """The best values of the terms' own variables for the rows `b`, if any are allowed."""
     settings = SolverSettings(None, TOLERANCE, None)
     try:
-        return best_own(variant.question, b, settings)
+        return best_auxiliaries(variant.question, b, settings)
     except Unfaithful:  # even with the placement fixed, it is not convex
-        return None if variant.is_convex else searched_own(variant, b, settings)
+        return None if variant.is_convex else searched_auxiliaries(variant, b, settings)
 
 
 def variant_lines(

@@ -12,7 +12,7 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.models.models import TierModel
 from geocache_cvx.network.deployment import Deployment, miss_probability, top_row
 from geocache_cvx.planning.description import Description
-from geocache_cvx.planning.loa import Descent
+from geocache_cvx.planning.loa import TierDescent
 from geocache_cvx.planning.rules import by_name
 from geocache_cvx.planning.solve import solve
 from geocache_cvx.results.solution import Solution
@@ -53,7 +53,9 @@ class Policies:
     """The placement of each policy for `question`. `options` are for each solve on its own."""
 
     def __init__(self, question: Description, **options: Any) -> None:
-        self.question, self.options, self._optimum = question, options, list[Solution]()
+        self.question = question
+        self.options = options
+        self._optimum: list[Solution] = []
         SolverSettings(**options)
 
     def placed(self, policy: str) -> tuple[Array, Solution | None]:
@@ -62,7 +64,8 @@ class Policies:
             best = self._best() if policy == "OPT" else solve(self._sized(), **self.options)
             return best.placement, best
         deployment = self._sized()
-        placement, tiers = np.zeros(deployment.shape), range(len(deployment.tiers))
+        placement = np.zeros(deployment.shape)
+        tiers = range(len(deployment.tiers))
         if policy == "LOA":
             return self._loa(deployment, placement), None
         rules = policy.split("/")
@@ -90,16 +93,18 @@ class Policies:
         )
 
     def _loa(self, deployment: Deployment, placement: Array) -> Array:
-        settings, tiers = SolverSettings(**self.options), range(len(placement))
+        settings = SolverSettings(**self.options)
+        tiers = range(len(placement))
         if deployment.library.sizes is None:
-            descent = Descent(deployment, placement, tiers, settings, grouping=True)
+            descent = TierDescent(deployment, placement, tiers, settings, grouping=True)
             descent.run("conic", _MOST_ROUNDS)
             return descent.placement
         before = miss = math.inf
         while not (before - miss <= settings.tolerance * miss or (settings.expired and miss < 2)):
             for tier in tiers:
                 placement = TierModel(deployment, tier, placement).solve(**self.options).placement
-            before, miss = miss, miss_probability(deployment, placement)
+            before = miss
+            miss = miss_probability(deployment, placement)
         return placement
 
 
@@ -111,7 +116,8 @@ def top_files_hit_probability(deployment: Deployment) -> float:
 
 def heuristic(deployment: Deployment, tier: int, rule: str) -> Array:
     """One tier's row under H1, H2, H3 or LRU. With sizes, files rank by popularity per size."""
-    library, sizes = deployment.library, deployment.library.sizes
+    library = deployment.library
+    sizes = deployment.library.sizes
     worth = library.popularity if sizes is None else library.popularity / sizes
     whole = len(library) if sizes is None else float(sizes.sum())
     capacities = np.minimum([tier.capacity or 0.0 for tier in deployment.tiers], whole)

@@ -23,8 +23,8 @@ from geocache_cvx.planning.bounds import is_convex, open_tiers, top_files
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.loa import (
     METHODS,
-    Descent,
     Method,
+    TierDescent,
     convex_bound,
     from_many_starts,
     marginal_price,
@@ -95,7 +95,8 @@ def solve(
     True
     """
     question = as_description(subject, objective, constraints)
-    deployment, settings = question.deployment, SolverSettings(solver, tolerance, time_limit)
+    deployment = question.deployment
+    settings = SolverSettings(solver, tolerance, time_limit)
     analytic = one_of("method", method, METHODS) == "analytic"
     if analytic and solver is not None:
         raise InputError('method "analytic" uses no solver; leave out one or the other')
@@ -133,7 +134,7 @@ def _searched(
 ) -> Solution:
     start, bound = from_many_starts(deployment, settings)
     history = [Step(0, None, 1 - miss_probability(deployment, top_files(deployment)))]
-    descent = Descent(deployment, start, range(len(start)), settings, grouping, history)
+    descent = TierDescent(deployment, start, range(len(start)), settings, grouping, history)
     descent.run("analytic", _MOST_ROUNDS)
     if not (analytic or settings.expired):
         descent.run("conic", 1, insist=True)

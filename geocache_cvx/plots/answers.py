@@ -13,8 +13,8 @@ from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
 from geocache_cvx.network.deployment import Deployment, as_placement
 from geocache_cvx.planning.description import Subject, as_description
+from geocache_cvx.plots.labels import Words
 from geocache_cvx.plots.style import COLOURS, axes, finished, plain_text, styles
-from geocache_cvx.plots.words import Words
 from geocache_cvx.results.solution import Solution
 
 _MOST_POINTS = 1_000
@@ -49,7 +49,8 @@ def placement(
     matplotlib.axes.Axes
     """
     deployment = as_description(subject).deployment
-    ax, words = axes(ax), Words(labels)
+    ax = axes(ax)
+    words = Words(labels)
     rows = as_placement(deployment, placement)
     for name, row, style in zip(deployment.tier_names, rows, styles(), strict=False):
         _by_rank(ax, deployment, row, label=plain_text(words.own(name)), **style)
@@ -75,11 +76,16 @@ def formula(check: FormulaCheck, *, ax: Axes | None = None) -> Axes:
     if not isinstance(check, FormulaCheck) or check._worst is None:
         raise InputError("there is nothing to draw without a placement from check_formula")
     point, deployment, found = check._worst
-    ax, names, quantity = axes(ax), deployment.tier_names, "probability of being stored"
-    rule, optimum = found.placement, found.optimum
+    ax = axes(ax)
+    names = deployment.tier_names
+    quantity = "probability of being stored"
+    rule = found.placement
+    optimum = found.optimum
     if (means := deployment.law.poisson_means) is not None and len(means) > 1:
-        rule, optimum = means[None] @ rule, means[None] @ optimum
-        names, quantity = ("all tiers",), "stations in reach with the file"
+        rule = means[None] @ rule
+        optimum = means[None] @ optimum
+        names = ("all tiers",)
+        quantity = "stations in reach with the file"
     for name, own, best, style in zip(names, rule, optimum, styles(), strict=False):
         wide: dict[str, Any] = {
             "color": style["color"],
@@ -141,7 +147,9 @@ def comparison(
     -------
     matplotlib.axes.Axes
     """
-    ax, scores, words = axes(ax), comparison.policies, Words(labels)
+    ax = axes(ax)
+    scores = comparison.policies
+    words = Words(labels)
     label = comparison.hit_measure or "hit probability"
     objectives = {name: value for name, value in comparison.objectives.items() if value is not None}
     is_miss = all(abs(1 - scores[name] - value) < _ALIKE for name, value in objectives.items())
@@ -185,7 +193,8 @@ def convergence(solution: Solution, *, ax: Axes | None = None) -> Axes:
         (step.objective if is_variant else step.hit_probability) or 0 for step in solution.history
     ]
     by_tier = solution.history[-1].tier is not None
-    ax, rounds = axes(ax), np.arange(len(values)) / (len(solution.prices) if by_tier else 1)
+    ax = axes(ax)
+    rounds = np.arange(len(values)) / (len(solution.prices) if by_tier else 1)
     shown = slice(
         int(abs(values[0]) < 1e-12), None
     )  # empty caches would squeeze the rest into a strip

@@ -46,13 +46,15 @@ def coverage(subject: Subject, *, ax: Axes | None = None) -> Axes:
     deployment = as_description(subject).deployment
     if (layout := deployment.law.layout) is None:
         raise InputError("a coverage map needs a deployment of real sites")
-    ax, covered = axes(ax), layout.counts.sum(axis=1) > 0
+    ax = axes(ax)
+    covered = layout.counts.sum(axis=1) > 0
     if len(covered) <= 20_000:  # more would only paint the whole map
         ax.plot(*layout.users[covered].T / 1000, ".", color="0.6", ms=2, label="covered user")
         ax.plot(*layout.users[~covered].T / 1000, "kx", ms=3, label="uncovered user")
     tiers = zip(deployment.tier_names, layout.stations, layout.radii, styles(), strict=False)
     for name, metres, radius, style in tiers:
-        across, colour = radius / 500, style["color"]
+        across = radius / 500
+        colour = style["color"]
         discs = EllipseCollection(
             across, across, 0, units="xy", offsets=metres / 1000, offset_transform=ax.transData
         )
@@ -85,9 +87,11 @@ def hits(plan: Plan, *, size: str | None = None, ax: Axes | None = None) -> Axes
     -------
     matplotlib.axes.Axes
     """
-    layout, ax = plan.deployment.law.layout, axes(ax)
+    layout = plan.deployment.law.layout
+    ax = axes(ax)
     assert layout is not None
-    users, covered = layout.users / 1000, layout.counts.any(axis=1)
+    users = layout.users / 1000
+    covered = layout.counts.any(axis=1)
     east, north = users[covered].T
     look: dict[str, Any] = {
         "cmap": _PALE_TO_DARK,

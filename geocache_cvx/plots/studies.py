@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from geocache_cvx.common.errors import one_of
+from geocache_cvx.plots.labels import Words
 from geocache_cvx.plots.style import axes, finished, plain_text, styles
-from geocache_cvx.plots.words import Words
 
 
 def sweep(
@@ -43,11 +43,14 @@ def sweep(
     """
     fields = list(rows.columns[: list(rows.columns).index("policy") + 1])
     y = "objective" if y == "hit_probability" and rows[y].isna().all() else y
-    x, y = one_of("field", x or fields[0], fields), one_of("column", y, rows.columns)
+    x = one_of("field", x or fields[0], fields)
+    y = one_of("column", y, rows.columns)
     rest = [field for field in fields if field != x and rows[field].nunique() > 1]
-    ax, numeric = axes(ax), pd.api.types.is_numeric_dtype(rows[x])
+    ax = axes(ax)
+    numeric = pd.api.types.is_numeric_dtype(rows[x])
     lines = rows.groupby(rest, sort=False) if rest else [((rows["policy"].iloc[0],), rows)]
-    words, texts = Words(labels), {}
+    words = Words(labels)
+    texts = {}
     for (values, line), style in zip(lines, styles(), strict=False):
         line = line.sort_values(x) if numeric else line
         shown = [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
@@ -79,7 +82,8 @@ def profiles(rows: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    ax, seconds = axes(ax), _seconds_if_right(rows)
+    ax = axes(ax)
+    seconds = _seconds_if_right(rows)
     ratios = seconds / seconds.groupby([rows.instance, rows.model, rows.tolerance]).transform("min")
     end = 2 * ratios.fillna(1).max()
     for label, runs, style in _contenders(rows):
@@ -104,7 +108,8 @@ def scaling(rows: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    ax, seconds = axes(ax), _seconds_if_right(rows)
+    ax = axes(ax)
+    seconds = _seconds_if_right(rows)
     for label, runs, style in _contenders(rows):
         ax.plot(seconds[runs.index].groupby(runs.files).median(), label=label, **style)
     ax.set(xscale="log", yscale="log" if seconds.notna().any() else "linear")

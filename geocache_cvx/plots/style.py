@@ -69,11 +69,9 @@ def check_picture(path: PathLike) -> str:
 @contextmanager
 def saved(path: PathLike) -> Iterator[Axes]:
     """Axes that need no screen, and are written to `path` when the block ends."""
-    kind, figure, picture = (
-        check_picture(path),
-        Figure((7.5, 4.5), layout="constrained"),
-        io.BytesIO(),
-    )
+    kind = check_picture(path)
+    figure = Figure((7.5, 4.5), layout="constrained")
+    picture = io.BytesIO()
     yield figure.subplots()
     figure.savefig(picture, format=kind, dpi=130)
     with replacing(path) as scratch:

@@ -55,7 +55,9 @@ def least_costs(
         for first in range(0, sketch.count, _BATCH):
             owner = np.arange(first, min(first + _BATCH, sketch.count))
             share = effort._replace(boxes=effort.boxes * len(owner) / sketch.count)
-            _search(sketch, cost, _Boxes(owner, box[0][:, owner], box[1][:, owner]), share, found)
+            _search(
+                sketch, cost, _OpenBoxes(owner, box[0][:, owner], box[1][:, owner]), share, found
+            )
     return found._replace(lower=np.minimum(found.lower, found.upper))
 
 
@@ -67,7 +69,7 @@ def cost_at(sketch: Sketch, cost: Cost, x: Array, owner: Integers | slice) -> Ar
     return np.where(is_allowed & np.isfinite(paid), paid, np.inf)
 
 
-class _Boxes(NamedTuple):
+class _OpenBoxes(NamedTuple):
     """The boxes that are still open.
 
     `low` and `high` are sides x boxes. Each box belongs to a stand-in in `owner`.
@@ -81,13 +83,13 @@ class _Boxes(NamedTuple):
 class _Assessed(NamedTuple):
     """What is left of some `boxes`, with a `floor` under each, and each side's `blame` for that."""
 
-    boxes: _Boxes
+    boxes: _OpenBoxes
     floor: Array
     blame: Array
     may_narrow: Mask  # if it is assessed again
 
 
-def _search(sketch: Sketch, cost: Cost, root: _Boxes, effort: Effort, found: Least) -> None:
+def _search(sketch: Sketch, cost: Cost, root: _OpenBoxes, effort: Effort, found: Least) -> None:
     """Bring `found` up to date for the stand-ins of the `root` boxes."""
     if (priced_miss := _PricedMiss.of(sketch, cost, root)) is None:
         root = _with_direction(sketch, root)
@@ -105,12 +107,12 @@ def _search(sketch: Sketch, cost: Cost, root: _Boxes, effort: Effort, found: Lea
         shortfall = np.where(may_narrow, (found.upper[owner] - floor) / effort.slack[owner], 0)
         is_cut = _most_urgent(shortfall, 0 if effort.is_over() else budget / _ROUNDS_AHEAD)
         np.minimum.at(found.lower, owner[~is_cut], floor[~is_cut])
-        cut = _Boxes(owner[is_cut], low[:, is_cut], high[:, is_cut])
+        cut = _OpenBoxes(owner[is_cut], low[:, is_cut], high[:, is_cut])
         boxes = _pieces(cut, _side_to_cut(cut, blame[:, is_cut], whole), whole)
 
 
 def _by_enclosures(
-    sketch: Sketch, cost: Cost, boxes: _Boxes, whole: Mask, found: Least
+    sketch: Sketch, cost: Cost, boxes: _OpenBoxes, whole: Mask, found: Least
 ) -> _Assessed:
     formulas = Boxes(sketch, *boxes)
     paid = formulas.of_cost(cost)
@@ -128,7 +130,7 @@ def _by_enclosures(
         is_left &= ~(excess.low > 0)
     blame = _blame(plane, excesses, upper - floor) * (high - low) / (boxes.high - boxes.low)
     may_narrow = _has_wide_side(boxes.low, boxes.high)
-    left = _Boxes(boxes.owner[is_left], low[:, is_left], high[:, is_left])
+    left = _OpenBoxes(boxes.owner[is_left], low[:, is_left], high[:, is_left])
     return _Assessed(left, floor[is_left], blame[:, is_left], may_narrow[is_left])
 
 
@@ -144,7 +146,7 @@ class _PricedMiss(NamedTuple):
     ends: Array
 
     @classmethod
-    def of(cls, sketch: Sketch, cost: Cost, root: _Boxes) -> "_PricedMiss | None":
+    def of(cls, sketch: Sketch, cost: Cost, root: _OpenBoxes) -> "_PricedMiss | None":
         tiers: list[Node] = [Coordinate(side) for side in range(len(sketch.low))]
         terms = {node: own for node, own in cost.formula.terms.items() if np.any(own)}
         curved = [node for node in terms if node not in tiers]
@@ -155,15 +157,17 @@ class _PricedMiss(NamedTuple):
             return None
         if [list(arg.terms) for arg in miss.args] != [[tier] for tier in tiers]:
             return None
-        weights, *rents = (terms.get(node, 0.0) + np.zeros(sketch.count) for node in curved + tiers)
-        if np.min([weights, *rents]) < 0:
+        weights, *storage_costs = (
+            terms.get(node, 0.0) + np.zeros(sketch.count) for node in curved + tiers
+        )
+        if np.min([weights, *storage_costs]) < 0:
             return None
         ends = np.zeros((2, len(tiers), sketch.count))
         ends[:, :, root.owner] = root.low, root.high
         weights = np.maximum(weights, _LEAST_WEIGHT)
-        return cls(miss.function, weights, np.array(rents) / weights, ends)
+        return cls(miss.function, weights, np.array(storage_costs) / weights, ends)
 
-    def assessed(self, boxes: _Boxes, found: Least) -> _Assessed:
+    def assessed(self, boxes: _OpenBoxes, found: Least) -> _Assessed:
         """Where the cost only rises or falls along a side, its least is at an end of the root."""
         owner, low, high = boxes
         trend = MissInBoxes(self.law, low, high).one_way(self.prices[:, owner])
@@ -176,22 +180,23 @@ class _PricedMiss(NamedTuple):
         owner = owner[is_left]
 
         miss = MissInBoxes(self.law, low, high)
-        weights, prices = self.weights[owner], self.prices[:, owner]
+        weights = self.weights[owner]
+        prices = self.prices[:, owner]
         paid = weights * (miss.at_centre[0] + (prices * miss.centre).sum(axis=0))
         _keep_cheapest(owner, miss.centre, paid, found)
         floor = weights * miss.floor(prices) - _LEAST_WEIGHT
         may_narrow = _has_wide_side(low, high)
-        return _Assessed(_Boxes(owner, low, high), floor, miss.blame(), may_narrow)
+        return _Assessed(_OpenBoxes(owner, low, high), floor, miss.blame(), may_narrow)
 
 
-def _with_direction(sketch: Sketch, boxes: _Boxes) -> _Boxes:
+def _with_direction(sketch: Sketch, boxes: _OpenBoxes) -> _OpenBoxes:
     if (direction := sketch.direction) is None:
         return boxes
     owner, low, high = boxes
     ends = direction[:, None] * np.array([low[: len(direction)], high[: len(direction)]])
     least, most = ends.min(axis=0).sum(axis=0), ends.max(axis=0).sum(axis=0)
     margin = ROUNDING * np.abs(ends).sum(axis=(0, 1))
-    return _Boxes(owner, np.vstack([low, least - margin]), np.vstack([high, most + margin]))
+    return _OpenBoxes(owner, np.vstack([low, least - margin]), np.vstack([high, most + margin]))
 
 
 def _with_rules(paid: Enclosure, excesses: Sequence[Enclosure]) -> tuple[Enclosure, list[Array]]:
@@ -245,7 +250,7 @@ def _in_whole_numbers(low: Array, high: Array, whole: Mask) -> tuple[Array, Arra
     return low, high
 
 
-def _pieces(boxes: _Boxes, side: Integers, whole: Mask) -> _Boxes:
+def _pieces(boxes: _OpenBoxes, side: Integers, whole: Mask) -> _OpenBoxes:
     """Each box, cut across its `side`."""
     owner, low, high = boxes
     count = int(np.clip(_FEW_BOXES // max(len(owner), 1), 2, _MOST_PIECES))
@@ -255,7 +260,7 @@ def _pieces(boxes: _Boxes, side: Integers, whole: Mask) -> _Boxes:
     highs = np.hstack([np.where(is_cut, cut, high) for cut in cuts[1:]])
     lows, highs = _in_whole_numbers(lows, highs, whole)
     is_kept = (lows <= highs).all(axis=0)
-    return _Boxes(np.tile(owner, count)[is_kept], lows[:, is_kept], highs[:, is_kept])
+    return _OpenBoxes(np.tile(owner, count)[is_kept], lows[:, is_kept], highs[:, is_kept])
 
 
 # What follows only steers the search. No bound depends on it.
@@ -313,7 +318,7 @@ def _has_wide_side(low: Array, high: Array) -> Mask:
     return np.asarray(_is_wide(low, high).any(axis=0))
 
 
-def _side_to_cut(boxes: _Boxes, blame: Array, whole: Mask) -> Integers:
+def _side_to_cut(boxes: _OpenBoxes, blame: Array, whole: Mask) -> Integers:
     """Whole numbers first, then the side most to blame, and then the widest."""
     _, low, high = boxes
     is_wide = _is_wide(low, high)

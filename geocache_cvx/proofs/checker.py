@@ -101,7 +101,7 @@ def priced(problem: Decomposed, duals: Array) -> Priced | None:
     if np.delete(prices, problem.inputs).any():
         return None
 
-    total = _Sum()
+    total = _Accumulator()
     total.add(-form.sides * duals)
     # Taking a reduced cost for 0 changes the data a little, and huge multipliers magnify that.
     dropped = np.abs(form.reduced_costs(duals) - prices)
@@ -116,7 +116,7 @@ def _lower_bound(problem: Decomposed, duals: Array, blocks: Sequence[Block]) -> 
         raise _NoBound
     constant, prices, magnitudes = coupling
 
-    total = _Sum()
+    total = _Accumulator()
     shared_slopes = [_Entrywise(prices[column], magnitudes[column]) for column in problem.shared]
     cost = separable.cost(prices[problem.totals])
     first = 0
@@ -140,7 +140,7 @@ def _lower_bound(problem: Decomposed, duals: Array, blocks: Sequence[Block]) -> 
     return float(problem.coupling.offset + (constant + total.value - ROUNDING * total.magnitude))
 
 
-class _Sum:
+class _Accumulator:
     """One number, with the summed sizes of the parts that it was added up from."""
 
     def __init__(self) -> None:
@@ -151,7 +151,7 @@ class _Sum:
         self.value += np.sum(parts)
         self.magnitude += np.sum(np.abs(parts))
 
-    def include(self, other: "_Sum") -> None:
+    def include(self, other: "_Accumulator") -> None:
         self.value += other.value
         self.magnitude += other.magnitude
 
@@ -172,7 +172,7 @@ class _Plane:
     """A plane for each file of a block: slopes . (x, shared), and the sum of their intercepts."""
 
     def __init__(self) -> None:
-        self.intercept = _Sum()
+        self.intercept = _Accumulator()
         self._slopes: dict[Node, _Entrywise] = {}
 
     def slope(self, unknown: Node) -> _Entrywise:
@@ -240,7 +240,9 @@ def _mixed(problem: Separable, cost: Formula, cuts: Block, files: slice) -> _Pla
     return plane
 
 
-def _add_least(total: _Sum, slope: _Entrywise, low: float, high: float, near: list[Any]) -> None:
+def _add_least(
+    total: _Accumulator, slope: _Entrywise, low: float, high: float, near: list[Any]
+) -> None:
     """Add the least of slope * u, over low <= u <= high.
 
     A slope that vanishes is still charged as far out as the points `near` which cuts were taken.

@@ -13,7 +13,7 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.proofs.checker import ROUNDING
-from geocache_cvx.proofs.functions import Files, Function, JointMiss, Power, Product, Reciprocal
+from geocache_cvx.proofs.functions import Files, Function, JointMiss, PowerOf, Product, Reciprocal
 from geocache_cvx.proofs.joint_miss import MissInBoxes
 
 MOST_ARGUMENTS = 8  # that move, in one convex function: every corner of their box is evaluated
@@ -149,7 +149,7 @@ def _reciprocal(x: Enclosure, files: Files) -> Enclosure:
     """1 / x is convex above 0 and concave below, and has no limits across it."""
     sign = np.where(x.high < 0, -1.0, 1.0)
     size = weighted_sum([(sign, x)], 0.0, x.slopes.shape)
-    found = weighted_sum([(sign, _curved(Power(-1.0), [size], files))], 0.0, x.slopes.shape)
+    found = weighted_sum([(sign, _curved(PowerOf(-1.0), [size], files))], 0.0, x.slopes.shape)
     is_across = size.low < 0
     low, under = (np.where(is_across, -np.inf, end) for end in (found.low, found.under))
     return found._replace(low=low, under=under)

@@ -106,7 +106,9 @@ class Evaluation:
     """A point at which formulas are evaluated: the `x` of some `files`, and `shared` unknowns."""
 
     def __init__(self, x: Array | Sequence[Data], shared: Array, files: Files) -> None:
-        self.x, self.shared, self.files = x, shared, files
+        self.x = x
+        self.shared = shared
+        self.files = files
         self._arguments: dict[Applied, list[Array]] = {}
         self._tangents: dict[Applied, Tangent] = {}
 

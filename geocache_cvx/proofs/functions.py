@@ -85,7 +85,7 @@ class Log(Function):
 
 
 @dataclass(frozen=True)
-class Power(Function):
+class PowerOf(Function):
     """A power of x. Above 1, a negative x counts as -x if `even`, and otherwise as 0."""
 
     exponent: float
@@ -108,7 +108,8 @@ class Power(Function):
         return self.exponent < 0
 
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
-        x, p = args[0], self.exponent
+        x = args[0]
+        p = self.exponent
         if p > 1:
             inside = np.clip(np.abs(x) if self.even else x, 0, _TINY ** (-1 / p))
             lower = inside ** (p - 1)
@@ -151,7 +152,8 @@ class Maximum(Function):
 
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         value = reduce(np.maximum, args)
-        slopes, left = [], np.ones(np.shape(value))
+        slopes = []
+        left = np.ones(np.shape(value))
         for arg in args:
             slopes.append(left * (arg == value))
             left = left - slopes[-1]
@@ -234,7 +236,8 @@ class Supplied(Function):
             value, slopes = self.tangents(x)
             return value, list(slopes)
         wanted = self.columns[files]
-        value, slopes = np.empty(len(wanted)), np.empty((len(x), len(wanted)))
+        value = np.empty(len(wanted))
+        slopes = np.empty((len(x), len(wanted)))
         x = np.broadcast_to(x, slopes.shape)
         waiting = np.arange(len(wanted))
         while len(waiting):  # a call has room for one point of each column

@@ -41,7 +41,10 @@ class MissInBoxes:
 
     def floor(self, prices: Array) -> Array:
         """At most the least of miss + prices . b, for prices that are not negative."""
-        low, high, width, centre = self.low, self.high, self.width, self.centre
+        low = self.low
+        high = self.high
+        width = self.width
+        centre = self.centre
         miss, gains = self.at_centre
         least, flattest = self.at_high
         by_top = least + (np.minimum(prices, flattest) * width).sum(axis=0)
@@ -77,7 +80,8 @@ def _exponential_minimum(weight: Array, doses: Array, rents: Array) -> Array:
     """min weight * exp(-doses . u) + rents . u over u in [0, 1], buying the cheapest dose first."""
     prices = np.where(doses > 0, rents / doses, np.inf)
     order = np.argsort(prices, axis=0)
-    prices, doses = np.take_along_axis(prices, order, 0), np.take_along_axis(doses, order, 0)
+    prices = np.take_along_axis(prices, order, 0)
+    doses = np.take_along_axis(doses, order, 0)
     before = np.cumsum(doses, axis=0) - doses
     bought = np.clip(np.log(weight) - np.log(prices) - before, 0, doses)
     paid = np.where(bought > 0, prices * bought, 0).sum(axis=0)

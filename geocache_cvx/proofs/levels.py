@@ -70,7 +70,8 @@ class Ranking(NamedTuple):
         firsts = np.flatnonzero(self.starts | np.append(True, np.diff(self.ratio) != 0))
         if len(firsts) <= count + self.is_apart.sum():
             return firsts
-        ratio, starts = self.ratio[firsts], self.starts[firsts]
+        ratio = self.ratio[firsts]
+        starts = self.starts[firsts]
         # A chord errs by the value under it times its squared length. This spacing evens that out.
         steps = np.abs(np.diff(ratio)) / (np.abs(ratio[1:]) + np.abs(ratio[:-1])).clip(ALMOST_ZERO)
         values = np.abs(ratio) * np.add.reduceat(self.size, firsts)

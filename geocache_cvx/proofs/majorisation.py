@@ -23,7 +23,8 @@ def is_attainable(intensity: Array, means: Array, capacities: Array, slack: floa
 def made_attainable(intensity: Array, copies: Array, means: Array, capacities: Array) -> Array:
     """An attainable d near `intensity`, whose entries each stand for `copies` files."""
     files = np.cumsum(copies)
-    allowed, reached = ceiling(means, capacities, files), np.cumsum(copies * intensity)
+    allowed = ceiling(means, capacities, files)
+    reached = np.cumsum(copies * intensity)
     reached += files / files[-1] * max(allowed[-1] - reached[-1], 0)
     capped = np.diff(np.minimum(reached, allowed), prepend=0) / copies
     # Evening out any rise keeps the prefix sums under the ceiling, because that is concave.

@@ -78,7 +78,9 @@ def _by_rows(form: ConicForm, ceiling: float, ends: Array) -> None:
     matrix = sparse.vstack([*parts, sparse.csr_array(form.costs[None])], format="coo")
     most = ceiling - form.offset + ROUNDING * abs(form.offset)
     sides = np.concatenate([*(sign * form.sides[rows] for sign, rows in linear), [most]])
-    row, column, factor = matrix.row, matrix.col, matrix.data
+    row = matrix.row
+    column = matrix.col
+    factor = matrix.data
     rises = factor > 0
 
     def by_row(terms: Array) -> Array:
@@ -123,7 +125,8 @@ def _by_totals(
         side = each.node.index
         for sign, end in ((1, 0), (-1, 1)):  # the total may not rise too far, or fall too far
             slack = sign * (allowed[1 - end, each.row] - reachable[end, each.row]) * (1 + ROUNDING)
-            rises, falls = np.min(sign * each.weights), np.min(-sign * each.weights)
+            rises = np.min(sign * each.weights)
+            falls = np.min(-sign * each.weights)
             if rises > 0 and np.isinf(high[side]) and np.isfinite(slack):
                 high[side] = low[side] + slack / rises
             if falls > 0 and np.isinf(low[side]) and np.isfinite(slack):

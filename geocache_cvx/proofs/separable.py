@@ -39,7 +39,8 @@ class DenseSum(NamedTuple):
         return times(price, self.weights)  # type: ignore[no-any-return]
 
     def by_group(self, values: Data, label: Integers, shape: tuple[int, int]) -> sparse.coo_array:
-        terms, groups = times(self.weights, values), np.arange(shape[1])
+        terms = times(self.weights, values)
+        groups = np.arange(shape[1])
         if np.shape(terms) == label.shape:
             sums = np.bincount(label, terms, shape[1])
         else:

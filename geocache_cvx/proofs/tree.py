@@ -26,7 +26,7 @@ _PER_LIMIT = 4  # numbers in a packed limit
 _MOST_LEVELS = 2**31  # more would not be an index
 
 
-class Limit(NamedTuple):
+class Branch(NamedTuple):
     """A branch of the tree: that `side` of a `file`'s box is at most `value`, or at least that."""
 
     file: int
@@ -50,7 +50,7 @@ class Prices(NamedTuple):
 class Leaf(NamedTuple):
     """A part of the problem, within some `limits`, and the `prices` that bound it."""
 
-    limits: tuple[Limit, ...]
+    limits: tuple[Branch, ...]
     prices: Prices
 
 
@@ -90,7 +90,7 @@ class NonconvexProblem:
             self._relaxed[levels] = self.ranking.relaxed(self.files, self.ranking.levels(levels))
         return self._relaxed[levels]
 
-    def box(self, sketch: Sketch, limits: Sequence[Limit]) -> tuple[Array, Array]:
+    def box(self, sketch: Sketch, limits: Sequence[Branch]) -> tuple[Array, Array]:
         """The corners of each stand-in's box. Only a file that is alone can have limits."""
         low, high = sketch.box()
         whole = self.whole
@@ -101,7 +101,8 @@ class NonconvexProblem:
                 high[side, at] = np.minimum(high[side, at], value)
             else:
                 low[side, at] = np.maximum(low[side, at], value)
-        low[whole], high[whole] = np.ceil(low[whole]), np.floor(high[whole])
+        low[whole] = np.ceil(low[whole])
+        high[whole] = np.floor(high[whole])
         return low, high
 
     def bound(self, leaf: Leaf, start: Array, effort: Effort) -> Bound:
@@ -146,7 +147,7 @@ class NonconvexProblem:
         return is_alone
 
 
-def leave_nothing_out(paths: Sequence[tuple[Limit, ...]], depth: int = 0) -> bool:
+def leave_nothing_out(paths: Sequence[tuple[Branch, ...]], depth: int = 0) -> bool:
     """Whether every point keeps all the limits of at least one path."""
     if not paths or any(len(path) == depth for path in paths):
         return bool(paths)
@@ -177,8 +178,9 @@ def unpacked(arrays: Sequence[Array], problem: NonconvexProblem) -> list[Leaf] |
         if not (is_whole and 0 < head[0] < _MOST_LEVELS):
             return None
         rows = head[2:].reshape(-1, _PER_LIMIT)
-        limits = [Limit(int(file), int(side), value, bool(up)) for file, side, value, up in rows]
-        sides, files = len(problem.files.low), problem.files.count
+        limits = [Branch(int(file), int(side), value, bool(up)) for file, side, value, up in rows]
+        sides = len(problem.files.low)
+        files = problem.files.count
         if not all(0 <= each.side < sides and EVERY_FILE <= each.file < files for each in limits):
             return None
         count = problem.relaxed(int(head[0])).count

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import pyarrow.compute as pc
 
 from geocache_cvx.reading.coordinates import axis_of
-from geocache_cvx.reading.table import Table, Texts, as_text
+from geocache_cvx.reading.table import DataTable, Texts, as_text
 from geocache_cvx.reading.words import key, word_set, words
 
 HEMISPHERES = {"x": "EW", "y": "NS"}
@@ -33,7 +33,7 @@ class Angle(NamedTuple):
     def columns(self) -> list[int]:
         return self.numbers if self.hemisphere is None else [*self.numbers, self.hemisphere]
 
-    def joined(self, cells: dict[int, Texts], table: Table) -> Texts:
+    def joined(self, cells: dict[int, Texts], table: DataTable) -> Texts:
         """Its cells as one text, such as "52 13 47 N"."""
         if len(self.columns) == 1:
             return cells[self.numbers[0]]
@@ -49,7 +49,7 @@ class Angle(NamedTuple):
         return pc.binary_join_element_wise(*parts, " ")
 
 
-def angle_from(table: Table, degrees: int, axis: str, other: int) -> Angle:
+def angle_from(table: DataTable, degrees: int, axis: str, other: int) -> Angle:
     """The coordinate whose first column is `degrees`. `other` is that of the other coordinate."""
     relatives = [at for at in columns_named_for(table, axis) if at not in (degrees, other)]
     following = []
@@ -73,7 +73,7 @@ def angle_from(table: Table, degrees: int, axis: str, other: int) -> Angle:
     return Angle([degrees, *parts[:2]], hemisphere)
 
 
-def _hemisphere(table: Table, degrees: int, axis: str, following: list[int]) -> int | None:
+def _hemisphere(table: DataTable, degrees: int, axis: str, following: list[int]) -> int | None:
     """Its column. A lone one of S and N may as well mean yes and no, so it needs more evidence."""
     letters = _letter_columns(table, axis)
     relatives = columns_named_for(table, axis)
@@ -90,7 +90,7 @@ def _hemisphere(table: Table, degrees: int, axis: str, following: list[int]) -> 
     return next(iter(near), None)
 
 
-def with_lone_letter(table: Table, angle: Angle, axis: str) -> Angle:
+def with_lone_letter(table: DataTable, angle: Angle, axis: str) -> Angle:
     """Judge a column of letters after `angle` for which there is no evidence, and say so."""
     after = angle.numbers[-1] + 1
     is_signed = any(cell.startswith("-") for cell in table.sampled(angle.numbers[0]))
@@ -106,12 +106,12 @@ def with_lone_letter(table: Table, angle: Angle, axis: str) -> Angle:
     return angle._replace(hemisphere=after) if is_taken else angle
 
 
-def columns_named_for(table: Table, axis: str) -> list[int]:
+def columns_named_for(table: DataTable, axis: str) -> list[int]:
     named = ({*map(axis_of, words(name))} - {None} for name in table.names)
     return [at for at, axes in enumerate(named) if axes == {axis}]
 
 
-def degree_columns(table: Table) -> tuple[int, int] | None:
+def degree_columns(table: DataTable) -> tuple[int, int] | None:
     """The first columns of x and y: by the names of their parts, or else by their hemispheres."""
     east, north = (_first_of_family(table, axis) for axis in "xy")
     if east is not None and north is not None:
@@ -128,7 +128,7 @@ def degree_columns(table: Table) -> tuple[int, int] | None:
     return found[0] if len(found) == 1 else None
 
 
-def _first_of_family(table: Table, axis: str) -> int | None:
+def _first_of_family(table: DataTable, axis: str) -> int | None:
     """Of the columns that are named for an axis, the one that all the others are parts of."""
     family = columns_named_for(table, axis)
     numbers = [at for at in family if not _is_hemisphere(table, at, axis)]
@@ -138,13 +138,13 @@ def _first_of_family(table: Table, axis: str) -> int | None:
     return None
 
 
-def _is_angle(table: Table, first: int, parts: int, axis: str) -> bool:
+def _is_angle(table: DataTable, first: int, parts: int, axis: str) -> bool:
     if first < 0 or first + parts > len(table.names) or not _is_whole_degrees(table, first, axis):
         return False
     return all(_is_sixtieths(table, at) for at in range(first + 1, first + parts))
 
 
-def _unit(table: Table, column: int) -> int:
+def _unit(table: DataTable, column: int) -> int:
     """1 if the name says minutes, 2 for seconds, and else 0."""
     own = words(table.names[column])
     if any(map(_SECONDS.fullmatch, own)):
@@ -152,7 +152,7 @@ def _unit(table: Table, column: int) -> int:
     return int(any(map(_MINUTES.fullmatch, own)))
 
 
-def _is_whole_degrees(table: Table, column: int, axis: str) -> bool:
+def _is_whole_degrees(table: DataTable, column: int, axis: str) -> bool:
     def is_whole(cell: str) -> bool:
         found = re.fullmatch(r"[-+]?(\d{1,3})([.,]0+)?\u00b0?", cell)
         return found is not None and int(found[1]) <= _LIMIT[axis]
@@ -161,7 +161,7 @@ def _is_whole_degrees(table: Table, column: int, axis: str) -> bool:
     return table.mostly(column, is_whole) and not has_fractions
 
 
-def _is_sixtieths(table: Table, column: int) -> bool:
+def _is_sixtieths(table: DataTable, column: int) -> bool:
     return table.mostly(column, re.compile(r"([0-5]?\d|60)([.,]\d+)?['\"\u2032\u2033]*").fullmatch)
 
 
@@ -170,15 +170,15 @@ def _letter(cell: str) -> str:
     return next(spelt, cell.upper())
 
 
-def _letters(table: Table, column: int) -> set[str]:
+def _letters(table: DataTable, column: int) -> set[str]:
     return {*map(_letter, table.sampled(column))}
 
 
-def _is_hemisphere(table: Table, column: int, axis: str) -> bool:
+def _is_hemisphere(table: DataTable, column: int, axis: str) -> bool:
     """Whether most cells are letters of the axis, and the column is not one of Y and N."""
     is_flag = "Y" in _letters(table, column)
     return not is_flag and table.mostly(column, lambda cell: _letter(cell) in [*_LETTERS[axis]])
 
 
-def _letter_columns(table: Table, axis: str) -> list[int]:
+def _letter_columns(table: DataTable, axis: str) -> list[int]:
     return [at for at in range(len(table.names)) if _is_hemisphere(table, at, axis)]

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from geocache_cvx.common.errors import InputError, InputWarning, PathLike
 from geocache_cvx.common.text import from_cell
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.reading.table import Table, Texts, as_text, bytes_of
+from geocache_cvx.reading.table import DataTable, Texts, as_text, bytes_of
 from geocache_cvx.reading.words import EITHER, cell_text
 
 _NO_ID = ["", "#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#NV"]
@@ -39,7 +39,7 @@ class Numbers:
     """
 
     def __init__(
-        self, table: Table, column: int, *, least: float = 0.0, small: bool = False
+        self, table: DataTable, column: int, *, least: float = 0.0, small: bool = False
     ) -> None:
         self.table = table
         self.label = table.label(column)
@@ -78,7 +78,8 @@ class Numbers:
         if (values := self._plain(cells)) is not None:
             return values
         distinct = pc.dictionary_encode(cells)
-        codes, texts = np.asarray(distinct.indices), distinct.dictionary.to_pylist()
+        codes = np.asarray(distinct.indices)
+        texts = distinct.dictionary.to_pylist()
         texts = [_GAP.sub("", text[:400]).replace("\u2212", "-").lstrip("'") for text in texts]
         mark = self._mark(texts, codes, lines)
         found = (
@@ -132,7 +133,7 @@ def _value(text: str, mark: str) -> float:
     return float(text.replace("," if mark == "." else ".", "").replace(mark, "."))
 
 
-def holds_percentages(table: Table, column: int) -> bool:
+def holds_percentages(table: DataTable, column: int) -> bool:
     return table.mostly(column, lambda cell: cell.endswith("%"))
 
 

@@ -19,7 +19,7 @@ from geocache_cvx.reading.contents import (
     THINGS,
     Fitness,
 )
-from geocache_cvx.reading.table import Column, Table
+from geocache_cvx.reading.table import Column, DataTable
 from geocache_cvx.reading.words import is_number, key, word_set, words
 
 _VAGUE_NAMES = word_set("id name key")  # of anything, not only of files
@@ -52,7 +52,7 @@ _FEW_ROWS = 5  # a shorter table says nothing about whether its column of items 
 _NEARLY_ALL = 0.9
 
 
-def count_column(table: Table, chosen: Column | Literal[False] | None) -> int | None:
+def count_column(table: DataTable, chosen: Column | Literal[False] | None) -> int | None:
     """The column of counts, or None if a row is one request."""
     if chosen is not None:
         return None if chosen is False else table.find("count", chosen)
@@ -85,7 +85,7 @@ def count_column(table: Table, chosen: Column | Literal[False] | None) -> int | 
     return found
 
 
-def _count_in_log(table: Table, named: dict[int, set[str]]) -> int | None:
+def _count_in_log(table: DataTable, named: dict[int, set[str]]) -> int | None:
     """A log's `count` is the number of events that a line stands for. Other names may mean that."""
     if (found := table.find("count", None, [{"count"}])) is not None:
         return found
@@ -95,14 +95,14 @@ def _count_in_log(table: Table, named: dict[int, set[str]]) -> int | None:
     return None
 
 
-def _share_of_requests(table: Table, shares: dict[int, set[str]]) -> int | None:
+def _share_of_requests(table: DataTable, shares: dict[int, set[str]]) -> int | None:
     """The one column of percentages whose name says that it is a share of the demand."""
     found = [at for at, own in shares.items() if own <= DEMAND | _NEUTRAL and table.names[at]]
     return found[0] if len(found) == 1 else None
 
 
 def doubt_variety(
-    table: Table, items: int, files: int, *, is_counted: bool, is_guessed: bool
+    table: DataTable, items: int, files: int, *, is_counted: bool, is_guessed: bool
 ) -> None:
     """One file, or a new file in nearly every request, is the mark of a wrong column."""
     if table.rows_read < _FEW_ROWS and not (files == 1 and is_guessed and not table.where):
@@ -120,7 +120,7 @@ def doubt_variety(
 
 
 def doubt_rows_as_requests(
-    table: Table, names: list[str], counts: Array, taken: set[int | None]
+    table: DataTable, names: list[str], counts: Array, taken: set[int | None]
 ) -> None:
     """A table read as a log, or a header read as a request, would be wrong in silence."""
     some = names[:1000]
@@ -138,7 +138,7 @@ def doubt_rows_as_requests(
         _doubt_unused_counts(table, taken | filtered | {table.spare})
 
 
-def _doubt_single_rows(table: Table, taken: set[int | None]) -> None:
+def _doubt_single_rows(table: DataTable, taken: set[int | None]) -> None:
     """No item has a second row, so the table is likelier to hold counts than requests."""
     numeric = [at for at in range(len(table.names)) if at not in taken and table.is_numeric(at)]
     numeric = [at for at in numeric if not contents.is_epoch(table, at)]
@@ -158,7 +158,7 @@ def _doubt_single_rows(table: Table, taken: set[int | None]) -> None:
         table.warn("every item has just one row, so all are equally popular")
 
 
-def _doubt_unused_counts(table: Table, taken: set[int | None]) -> None:
+def _doubt_unused_counts(table: DataTable, taken: set[int | None]) -> None:
     """Each row is about to count once, although a column of numbers may be the counts."""
     unused = [at for at in contents.number_columns(table) if at not in taken]
     for at in unused:
@@ -175,11 +175,11 @@ def _doubt_unused_counts(table: Table, taken: set[int | None]) -> None:
             return
 
 
-def _is_constant_in_a_log(table: Table, column: int) -> bool:
+def _is_constant_in_a_log(table: DataTable, column: int) -> bool:
     return contents.variety(table, column) == 1 and contents.has_instants(table)
 
 
-def item_column(table: Table, chosen: Column | None, taken: set[int | None]) -> int | None:
+def item_column(table: DataTable, chosen: Column | None, taken: set[int | None]) -> int | None:
     """The column of items, or None if the table has nothing but counts."""
     if chosen is not None:
         return table.find("item", chosen)
@@ -196,7 +196,7 @@ def item_column(table: Table, chosen: Column | None, taken: set[int | None]) -> 
     return _item_by_content(table, others) if others else None
 
 
-def _item_by_name(table: Table, found: int, others: list[int]) -> int:
+def _item_by_name(table: DataTable, found: int, others: list[int]) -> int:
     """A column with a usual name, unless that names the request, the program or the log file."""
     if table.is_log:
         return found
@@ -219,7 +219,7 @@ def _item_by_name(table: Table, found: int, others: list[int]) -> int:
     return found
 
 
-def _item_by_content(table: Table, columns: list[int]) -> int:
+def _item_by_content(table: DataTable, columns: list[int]) -> int:
     """The only column that can be meant, or else the only one that holds what was requested."""
     named = [at for at in columns if table.names[at]]
     textual = [at for at in columns if not table.is_numeric(at)]
@@ -248,11 +248,11 @@ def _item_by_content(table: Table, columns: list[int]) -> int:
     return found
 
 
-def _requested(table: Table, columns: list[int]) -> list[int]:
+def _requested(table: DataTable, columns: list[int]) -> list[int]:
     return [at for at in columns if contents.fitness(table, at) is Fitness.REQUESTED]
 
 
-def _could_number_files(table: Table, column: int, found: int) -> bool:
+def _could_number_files(table: DataTable, column: int, found: int) -> bool:
     """Whether a column of numbers may be the ids of files, of which `found` is only the kind."""
     if column not in contents.number_columns(table) or not contents.is_thing(table, column):
         return False
@@ -264,7 +264,7 @@ def _could_number_files(table: Table, column: int, found: int) -> bool:
     return not is_row_number and contents.variety(table, column) > contents.variety(table, found)
 
 
-def server_column(table: Table, items: int) -> int | None:
+def server_column(table: DataTable, items: int) -> int | None:
     """The column that says which site a path belongs to, in a log that serves several."""
     keys = [key(name) for name in table.names]
     are_paths = all(cell.startswith(("/", "*", "-")) for cell in table.sampled(items))
@@ -286,7 +286,7 @@ def server_column(table: Table, items: int) -> int | None:
     return None
 
 
-def _doubt_item(table: Table, found: int, rivals: list[int]) -> None:
+def _doubt_item(table: DataTable, found: int, rivals: list[int]) -> None:
     if rivals:
         table.warn(
             f"took {table.label(found)} for the files, but {table.label(rivals[0])} could name "
@@ -294,11 +294,11 @@ def _doubt_item(table: Table, found: int, rivals: list[int]) -> None:
         )
 
 
-def _warn_of_unused(table: Table, column: int) -> None:
+def _warn_of_unused(table: DataTable, column: int) -> None:
     table.warn(
         f"each row counts once, and {table.label(column)} is unused; {_settle(table, column)}"
     )
 
 
-def _settle(table: Table, column: int) -> str:
+def _settle(table: DataTable, column: int) -> str:
     return f"set count: {table.setting('count', column)}, or count = false if a row is one request"

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from enum import IntEnum
 
-from geocache_cvx.reading.table import Table
+from geocache_cvx.reading.table import DataTable
 from geocache_cvx.reading.words import CLIENT, METHOD, key, word_set, words
 
 THINGS = word_set("file object content video movie asset page")
@@ -50,7 +50,7 @@ class Fitness(IntEnum):
     UNFIT = 5
 
 
-def fitness(table: Table, column: int) -> Fitness:
+def fitness(table: DataTable, column: int) -> Fitness:
     own = set(words(table.names[column]))
     if own & _OTHER_ADDRESSES and not is_id(table, column):
         return Fitness.OTHER
@@ -68,7 +68,7 @@ def fitness(table: Table, column: int) -> Fitness:
     return Fitness.TITLE if own & _TITLES and not table.is_numeric(column) else Fitness.OTHER
 
 
-def likeliest_items(table: Table, columns: list[int]) -> list[int]:
+def likeliest_items(table: DataTable, columns: list[int]) -> list[int]:
     """`columns`, with the one first that most likely names the files."""
 
     def unlikeness(column: int) -> tuple[bool, Fitness, bool, int]:
@@ -81,49 +81,49 @@ def likeliest_items(table: Table, columns: list[int]) -> list[int]:
     return sorted(columns, key=unlikeness)
 
 
-def number_columns(table: Table) -> list[int]:
+def number_columns(table: DataTable) -> list[int]:
     columns = ((at, table.sampled(at)) for at in range(len(table.names)))
     return [at for at, cells in columns if cells and all(map(_AMOUNT.fullmatch, cells))]
 
 
-def variety(table: Table, column: int) -> int:
+def variety(table: DataTable, column: int) -> int:
     return len(set(table.sampled(column)))
 
 
-def repeats(table: Table, column: int) -> bool:
+def repeats(table: DataTable, column: int) -> bool:
     return variety(table, column) < len(table.sampled(column))
 
 
-def is_rank(table: Table, column: int) -> bool:
+def is_rank(table: DataTable, column: int) -> bool:
     cells = table.sampled(column)
     counts_up = len(cells) > 2 and cells == [str(n + 1) for n in range(len(cells))]
     return counts_up or "rank" in words(table.names[column])
 
 
-def is_sorted(table: Table, column: int) -> bool:
+def is_sorted(table: DataTable, column: int) -> bool:
     """Whether it never falls, as times and row numbers do."""
     cells = [(len(cell), cell) for cell in table.sampled(column)]
     return len(cells) > 2 and cells == sorted(cells)
 
 
-def is_id(table: Table, column: int) -> bool:
+def is_id(table: DataTable, column: int) -> bool:
     name = table.names[column]
     return key(name).endswith("id") or bool(
         {*words(name)} & word_set("id key lbn lba sku isbn hash")
     )
 
 
-def is_thing(table: Table, column: int) -> bool:
+def is_thing(table: DataTable, column: int) -> bool:
     """Whether the column could be about files, and not people, moments or amounts."""
     own = {word.removesuffix("id") or word for word in words(table.names[column])}
     return not (own & (PEOPLE | MEASURES | DEMAND) or is_epoch(table, column))
 
 
-def is_epoch(table: Table, column: int) -> bool:
+def is_epoch(table: DataTable, column: int) -> bool:
     return _always(table, column, _SINCE_1970.fullmatch)
 
 
-def has_instants(table: Table) -> bool:
+def has_instants(table: DataTable) -> bool:
     """Whether rows happen at some time of day, or have a status, as single requests do."""
     return any(
         is_epoch(table, at)
@@ -133,7 +133,7 @@ def has_instants(table: Table) -> bool:
     )
 
 
-def has_single_requests(table: Table) -> bool:
+def has_single_requests(table: DataTable) -> bool:
     """Whether rows have a method and a time, as those of a log do."""
     is_method = re.compile(METHOD).fullmatch
     return has_instants(table) and any(
@@ -141,12 +141,12 @@ def has_single_requests(table: Table) -> bool:
     )
 
 
-def holds_hosts(table: Table, column: int) -> bool:
+def holds_hosts(table: DataTable, column: int) -> bool:
     """Whether a column without a name holds those of web sites."""
     return not table.names[column] and _always(table, column, _HOST.fullmatch)
 
 
-def is_kind(table: Table, column: int) -> bool:
+def is_kind(table: DataTable, column: int) -> bool:
     """Whether the column holds dates, operations, clients' addresses or the like."""
     own = words(table.names[column])
     return (
@@ -157,7 +157,7 @@ def is_kind(table: Table, column: int) -> bool:
     )
 
 
-def is_measure(table: Table, column: int) -> bool:
+def is_measure(table: DataTable, column: int) -> bool:
     """Whether the column holds sizes, durations or the like, by its name or its fractions."""
     own = set(words(table.names[column]))
     has_fractions = any(re.fullmatch(r"\d+[.,]\d*[1-9]0*", cell) for cell in table.sampled(column))
@@ -165,6 +165,6 @@ def is_measure(table: Table, column: int) -> bool:
     return table.is_numeric(column) and (has_fractions or is_named_so)
 
 
-def _always(table: Table, column: int, holds: Callable[[str], object]) -> bool:
+def _always(table: DataTable, column: int, holds: Callable[[str], object]) -> bool:
     cells = table.sampled(column)
     return bool(cells) and all(map(holds, cells))

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.reading.cells import Numbers
-from geocache_cvx.reading.table import Table, Texts, as_text
+from geocache_cvx.reading.table import DataTable, Texts, as_text
 from geocache_cvx.reading.wkb import point_text
 from geocache_cvx.reading.words import key, words
 
@@ -42,7 +42,7 @@ _MARKS = re.compile("[\u00b0\u00ba\u02da'\"\u2032\u2033\u2019\u201d:dms]|(?<=\\d
 class Angles(Numbers):
     """Numbers, or degrees with minutes and seconds in the given `hemispheres`, such as "NS"."""
 
-    def __init__(self, table: Table, column: int, hemispheres: str, *, small: bool) -> None:
+    def __init__(self, table: DataTable, column: int, hemispheres: str, *, small: bool) -> None:
         super().__init__(table, column, least=-np.inf, small=small)
         self.hemispheres = hemispheres
 
@@ -50,7 +50,8 @@ class Angles(Numbers):
         if not re.search(r"\dm", text):  # otherwise an s stands for seconds
             text = re.sub(r"[nsew]", lambda letter: letter[0].upper(), text)
         letters = re.findall(r"[NSEW]", text)
-        is_signed, text = text.startswith("-"), text.lstrip("+-")
+        is_signed = text.startswith("-")
+        text = text.lstrip("+-")
         parts = _MARKS.sub(" ", re.sub(r"[NSEW]", " ", text)).replace(",", ".").split()
         if not re.fullmatch(r"\d{1,3}( \d\d?){0,2}(\.\d+)?", " ".join(parts)):
             return np.nan
@@ -66,7 +67,7 @@ class Angles(Numbers):
         return sign * (degrees + minutes / 60 + seconds / 3600)
 
 
-def holds_positions(table: Table, column: int) -> bool:
+def holds_positions(table: DataTable, column: int) -> bool:
     """Whether the first cells of a column are points that say which coordinate is which."""
 
     def is_position(cell: str) -> bool:
@@ -75,7 +76,7 @@ def holds_positions(table: Table, column: int) -> bool:
     return table.mostly(column, is_position)
 
 
-def holds_pairs(table: Table, column: int) -> bool:
+def holds_pairs(table: DataTable, column: int) -> bool:
     """Whether the first cells of a column are two numbers, each with a fraction."""
     return table.mostly(column, _TWO_FRACTIONS.fullmatch)
 
@@ -95,7 +96,7 @@ def _from_hex(cell: str) -> str:
 class Pairs:
     """A column that holds both coordinates. `order` is the user's word on which comes first."""
 
-    def __init__(self, table: Table, column: int, order: str | None) -> None:
+    def __init__(self, table: DataTable, column: int, order: str | None) -> None:
         self.table = table
         self.column = column
         self.is_settled = holds_positions(table, column)
@@ -126,7 +127,8 @@ class Pairs:
         if self.order is not None or fits == [False, True]:
             return first, second
         if fits != [True, False]:
-            cell, label = self.table.sampled(self.column)[0], self.table.label(self.column)
+            cell = self.table.sampled(self.column)[0]
+            label = self.table.label(self.column)
             doubt = f"{cell[:60]!r} in {label} does not say which coordinate comes first"
             advice = 'set order = "lon,lat" or order = "lat,lon"'
             if cell.startswith("["):  # GeoJSON's brackets hold the longitude first, others' last

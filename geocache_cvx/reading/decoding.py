@@ -46,12 +46,16 @@ def line_blocks(source: ByteSource, encoding: str | None) -> Iterator[bytes]:
 
     A stray byte becomes `NOT_TEXT`, so that it spoils only a cell that is used.
     """
-    parts, unfinished, lines = list[bytes](), 0, 0
+    parts: list[bytes] = []
+    unfinished = 0
+    lines = 0
     for part in _utf8(source, encoding, most_stray=_MOST_STRAY_BYTES):
-        first_end, cut = part.find(b"\n"), part.rfind(b"\n") + 1
+        first_end = part.find(b"\n")
+        cut = part.rfind(b"\n") + 1
         if unfinished + (first_end if cut else len(part)) > limits.LINE.most:
             raise InputError(f"{source.path}, line {lines + 1}: past the limit of {limits.LINE}")
-        unfinished, lines = len(part) - cut + (0 if cut else unfinished), lines + line_count(part)
+        unfinished = len(part) - cut + (0 if cut else unfinished)
+        lines = lines + line_count(part)
         parts.append(part)
         if cut and len(parts) >= PIECES_PER_BLOCK:
             yield b"".join([*parts[:-1], part[:cut]])
@@ -166,7 +170,8 @@ def _declared(path: PathLike, head: bytes, encoding: str | None) -> str | None:
         except (LookupError, ValueError, TypeError):
             raise InputError(f"unknown encoding {encoding!r}") from None
         return encoding
-    even, odd = head[:400:2].count(0), head[1:400:2].count(0)
+    even = head[:400:2].count(0)
+    odd = head[1:400:2].count(0)
     if max(even, odd) > len(head[:400]) / 4 and min(even, odd) * 10 < max(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None

@@ -12,7 +12,7 @@ from geocache_cvx.reading import columns
 from geocache_cvx.reading.cells import doubt_rounded_ids
 from geocache_cvx.reading.formats import open_table
 from geocache_cvx.reading.requests import read_requests
-from geocache_cvx.reading.table import Column, Options, Table
+from geocache_cvx.reading.table import Column, DataTable, Options
 from geocache_cvx.reading.tally import Tally, tallied, without_methods
 
 # Wider than `cells.is_total`, because here the count must confirm the name.
@@ -120,7 +120,7 @@ def read_library(
     return with_origin(library, f"{named}counted by {table.label(counts)}")
 
 
-def _without_totals(table: Table, tally: Tally) -> Tally:
+def _without_totals(table: DataTable, tally: Tally) -> Tally:
     """A row called Total that counts as much as all the others together is no file."""
     called_so = np.asarray(pc.match_substring_regex(tally.items, _SUMS))
     with np.errstate(over="ignore"):

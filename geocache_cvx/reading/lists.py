@@ -9,7 +9,7 @@ from geocache_cvx.common.errors import InputError, PathLike
 from geocache_cvx.common.source import ByteSource
 from geocache_cvx.reading.cells import ids, is_no_id
 from geocache_cvx.reading.formats import table_of
-from geocache_cvx.reading.table import Options, Table
+from geocache_cvx.reading.table import DataTable, Options
 from geocache_cvx.reading.words import key
 from geocache_cvx.stations.lists import ByStation, lists_in
 
@@ -53,11 +53,11 @@ def printed_lists(source: ByteSource) -> ByStation:
     return lists
 
 
-def holds_lists(table: Table) -> bool:
+def holds_lists(table: DataTable) -> bool:
     return {*COLUMNS} <= {*map(key, table.names)}
 
 
-def lists_from(table: Table) -> ByStation:
+def lists_from(table: DataTable) -> ByStation:
     if "change" in map(key, table.names):
         raise table.error("it holds changes, and not whole lists")
     found: dict[str, dict[str, Any]] = {}

@@ -13,7 +13,7 @@ from geocache_cvx.reading import lists
 from geocache_cvx.reading.cells import Numbers, ids
 from geocache_cvx.reading.columns import ITEM_NAMES
 from geocache_cvx.reading.formats import table_of
-from geocache_cvx.reading.table import Options, Table
+from geocache_cvx.reading.table import DataTable, Options
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.stations.lists import ByStation
 
@@ -48,7 +48,8 @@ def read_placement(path: PathLike, deployment: Deployment, **options: Unpack[Opt
 def read_placement_or_lists(
     path: PathLike, deployment: Deployment, **options: Unpack[Options]
 ) -> Array | ByStation:
-    tiers, source = as_deployment(deployment).tier_names, ByteSource(path)
+    tiers = as_deployment(deployment).tier_names
+    source = ByteSource(path)
     if lists.is_printed(source):
         return lists.printed_lists(source)
     if source.first_character == "{" and not source.head.partition(b"}\n")[2].startswith(b"{"):
@@ -62,13 +63,16 @@ def read_placement_or_lists(
     return _from_table(table, deployment)
 
 
-def _from_table(table: Table, deployment: Deployment) -> Array:
-    tiers, library = deployment.tier_names, deployment.library
+def _from_table(table: DataTable, deployment: Deployment) -> Array:
+    tiers = deployment.tier_names
+    library = deployment.library
     items, columns = _columns(table, tiers)
     readers = [Numbers(table, column, least=-np.inf, small=True) for column in columns]
     positions = {name.strip(): at for at, name in enumerate(library.names)}
     positions |= {name: at for at, name in enumerate(library.names)}
-    placement, seen, rows = np.zeros(deployment.shape), np.zeros(len(library), bool), 0
+    placement = np.zeros(deployment.shape)
+    seen = np.zeros(len(library), bool)
+    rows = 0
     for batch in table.batches([*columns, *items]):
         values = np.array(
             [read(cells, batch.lines) for read, cells in zip(readers, batch.columns, strict=False)]
@@ -81,13 +85,14 @@ def _from_table(table: Table, deployment: Deployment) -> Array:
             elif seen[file]:
                 raise table.error_at(line, f"{name!r} has a row already")
             else:
-                placement[:, file], seen[file] = np.nan_to_num(column), True
+                placement[:, file] = np.nan_to_num(column)
+                seen[file] = True
     if not items and rows != len(library):
         raise table.error(f"it has {rows:,} rows for {len(library):,} files, and no item column")
     return placement
 
 
-def _columns(table: Table, tiers: tuple[str, ...]) -> tuple[list[int], list[int]]:
+def _columns(table: DataTable, tiers: tuple[str, ...]) -> tuple[list[int], list[int]]:
     """The item column, if there is one, and each tier's."""
     width = len(table.names)
     if not any(table.names) and width - len(tiers) in (0, 1):

@@ -19,11 +19,11 @@ from geocache_cvx.network.projection import by_its_code, is_same_crs
 from geocache_cvx.reading.cells import Numbers, doubt_rounded_ids, ids, is_total
 from geocache_cvx.reading.coordinates import ORDERS
 from geocache_cvx.reading.features import open_layer
-from geocache_cvx.reading.features.collecting import Found, collected
+from geocache_cvx.reading.features.collecting import ReadPoints, collected
 from geocache_cvx.reading.formats import check_options, joined_table, table_of
 from geocache_cvx.reading.operators import OPERATOR_NAMES, warn_of_operators
 from geocache_cvx.reading.positions import POSITION_NAMES, Positions
-from geocache_cvx.reading.table import SAMPLE, Column, Options, Table, as_text
+from geocache_cvx.reading.table import SAMPLE, Column, DataTable, Options, as_text
 from geocache_cvx.reading.words import cell_text, key
 
 ID_NAMES = ({"id", "siteid", "stationid", "cellid"}, {"site", "station"}, {"name", "sitename"})
@@ -146,7 +146,7 @@ def _doubt_weights(path: PathLike, unused: list[str], *, are_sites: bool) -> Non
         warnings.warn(f"{path}: {doubt}; {advice}", InputWarning, 4)
 
 
-def _id_columns(table: Table, id: Column | None, *, is_opencellid: bool) -> list[int]:
+def _id_columns(table: DataTable, id: Column | None, *, is_opencellid: bool) -> list[int]:
     if is_opencellid and id is None:
         return list(range(5))  # a cell's number is unique only with its radio, network and area
     found = table.find("id", id, ID_NAMES)
@@ -154,13 +154,13 @@ def _id_columns(table: Table, id: Column | None, *, is_opencellid: bool) -> list
 
 
 def _from_table(
-    table: Table,
+    table: DataTable,
     positions: Positions,
     named: list[int],
     weight: int | None,
     columns: list[str],
     role: str | None,
-) -> Found:
+) -> ReadPoints:
     numbered = [table.find("column", name) or 0 for name in columns]
     numbered += [] if weight is None else [weight]
     readers = [(at, Numbers(table, at)) for at in numbered]
@@ -206,10 +206,10 @@ def _from_table(
         for at, name in enumerate(table.names)
         if at not in (*used, *filtered) and _could_weigh(table, at)
     ]
-    return Found(points, unused, positions.stated_crs())
+    return ReadPoints(points, unused, positions.stated_crs())
 
 
-def _could_weigh(table: Table, column: int) -> bool:
+def _could_weigh(table: DataTable, column: int) -> bool:
     """Whether a column holds amounts, and not codes or the same number throughout."""
     cells = table.sampled(column)
     is_index = not table.names[column] and any(table.names)
@@ -218,7 +218,7 @@ def _could_weigh(table: Table, column: int) -> bool:
     return table.is_numeric(column) and not (is_index or is_code or is_constant)
 
 
-def _name_opencellid(table: Table) -> bool:
+def _name_opencellid(table: DataTable) -> bool:
     """Whether this is an OpenCelliD export. One without a header gets the names of its columns."""
     rows = table.sample
     starts_with_radio = 2 * sum(row[0].strip().upper() in _RADIOS for row in rows) > len(rows)

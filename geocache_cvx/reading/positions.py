@@ -27,7 +27,7 @@ from geocache_cvx.reading.coordinates import (
     order_in,
     systems_in,
 )
-from geocache_cvx.reading.table import Column, Table, Texts, as_text
+from geocache_cvx.reading.table import Column, DataTable, Texts, as_text
 from geocache_cvx.reading.words import key, word_set, words
 
 _EAST = word_set("x xm easting east")
@@ -43,7 +43,9 @@ POSITION_NAMES = (
 class Positions:
     """Reads x and y, batch after batch. `x`, `y` and `order` are the user's keys."""
 
-    def __init__(self, table: Table, x: Column | None, y: Column | None, order: str | None) -> None:
+    def __init__(
+        self, table: DataTable, x: Column | None, y: Column | None, order: str | None
+    ) -> None:
         self._table = table
         east, north = _position_columns(table, x, y)
         self._systems: set[str] = set()
@@ -116,7 +118,7 @@ class Positions:
         )
 
 
-def _system_columns(table: Table) -> list[int]:
+def _system_columns(table: DataTable) -> list[int]:
     """Those that state each row's system: by their name, or as EWKT's prefix that was split off."""
     return [
         at
@@ -125,7 +127,7 @@ def _system_columns(table: Table) -> list[int]:
     ]
 
 
-def _position_columns(table: Table, x: Column | None, y: Column | None) -> tuple[int, int]:
+def _position_columns(table: DataTable, x: Column | None, y: Column | None) -> tuple[int, int]:
     """The first columns of x and y, which are the same where one column holds both."""
     if x is y is None and table.geometry and not table.named([LONGITUDE]):
         east, north, _ = table.geometry
@@ -134,7 +136,7 @@ def _position_columns(table: Table, x: Column | None, y: Column | None) -> tuple
     return _by_usual_names(table, x, y) or _by_contents(table, is_free=x is y is None)
 
 
-def _by_usual_names(table: Table, x: Column | None, y: Column | None) -> tuple[int, int] | None:
+def _by_usual_names(table: DataTable, x: Column | None, y: Column | None) -> tuple[int, int] | None:
     east = table.find("x", x, [LONGITUDE, _EAST])
     north = table.find("y", y, [LATITUDE, _NORTH])
     if east is not None and north is not None:
@@ -148,7 +150,7 @@ def _by_usual_names(table: Table, x: Column | None, y: Column | None) -> tuple[i
     return None
 
 
-def _by_contents(table: Table, *, is_free: bool) -> tuple[int, int]:
+def _by_contents(table: DataTable, *, is_free: bool) -> tuple[int, int]:
     """`is_free` says that the user chose no column."""
     columns = range(len(table.names))
     if len(settled := [at for at in columns if holds_positions(table, at)]) > 1:

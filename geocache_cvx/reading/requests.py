@@ -11,12 +11,12 @@ from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputError, PathLike, located, one_of
 from geocache_cvx.common.values import Array, Mask
 from geocache_cvx.network.points import Points
-from geocache_cvx.network.requests import Coded, Requests
+from geocache_cvx.network.requests import CodedNames, Requests
 from geocache_cvx.reading import columns
 from geocache_cvx.reading.cells import Numbers, doubt_rounded_ids, ids, is_no_id
 from geocache_cvx.reading.formats import open_table
 from geocache_cvx.reading.formats.joined import Joined
-from geocache_cvx.reading.table import Batch, Column, Options, Table, Texts, as_text
+from geocache_cvx.reading.table import Batch, Column, DataTable, Options, Texts, as_text
 from geocache_cvx.reading.tally import as_names, on_server, without_methods
 from geocache_cvx.reading.times import TIME_NAMES, Times, time_columns
 
@@ -110,7 +110,7 @@ class _Rows:
     """The good rows so far. Names are kept as codes, so that a row takes a few bytes."""
 
     def __init__(
-        self, table: Table, roles: dict[str, int], moments: list[int], day_first: bool | None
+        self, table: DataTable, roles: dict[str, int], moments: list[int], day_first: bool | None
     ) -> None:
         self._table = table
         self._roles = roles
@@ -187,10 +187,12 @@ class _Rows:
             [part.dictionary.cast(pa.large_string()) for part in self._names[role]]
         )
 
-    def _coded(self, role: str, names: Texts) -> Coded:
+    def _coded(self, role: str, names: Texts) -> CodedNames:
         merged = pc.dictionary_encode(names)
-        code_of, codes, first = np.asarray(merged.indices), [], 0
+        code_of = np.asarray(merged.indices)
+        codes = []
+        first = 0
         for part in self._names[role]:
             codes.append(code_of[first + np.asarray(part.indices, np.int64)])
             first += len(part.dictionary)
-        return Coded(np.concatenate(codes), tuple(merged.dictionary.to_pylist()))
+        return CodedNames(np.concatenate(codes), tuple(merged.dictionary.to_pylist()))

@@ -58,7 +58,7 @@ class Geometry(NamedTuple):
     crs: str | None
 
 
-class Table(ABC):
+class DataTable(ABC):
     """An open table. `names` are empty without a header, and `sample` has its first rows.
 
     In a format that `is_log`, the columns are known and a row is one request. A `spare` column

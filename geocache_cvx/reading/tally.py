@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from geocache_cvx.common import limits
 from geocache_cvx.common.values import Array
 from geocache_cvx.reading.cells import Numbers, ids, is_no_id
-from geocache_cvx.reading.table import Batch, Table, Texts, as_text
+from geocache_cvx.reading.table import Batch, DataTable, Texts, as_text
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Tally:
 
 
 def tallied(
-    table: Table,
+    table: DataTable,
     items: int | None,
     counts: int | None,
     sizes: int | None,
@@ -51,7 +51,7 @@ def tallied(
 
     If the column `servers` holds several names, an item is its server's name and its own.
     """
-    served = set[str]()
+    served: set[str] = set()
     numeric = {at: Numbers(table, at) for at in (counts, sizes) if at is not None}
 
     def tally_of(batch: Batch) -> Tally:

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.reading.cells import Numbers
-from geocache_cvx.reading.table import Column, Table, Texts, as_text
+from geocache_cvx.reading.table import Column, DataTable, Texts, as_text
 from geocache_cvx.reading.words import key, words
 
 TIME_NAMES = (
@@ -48,7 +48,7 @@ _LAST_SECOND = 1e11  # a larger number since 1970 is in thousandths, or finer
 
 
 def time_columns(
-    table: Table, chosen: Column | Literal[False] | None, taken: set[int | None]
+    table: DataTable, chosen: Column | Literal[False] | None, taken: set[int | None]
 ) -> list[int]:
     """No column, or one, or that of the date and that of the time of day."""
     if chosen is False:
@@ -101,7 +101,7 @@ def time_columns(
 class Times:
     """Reads batch after batch. A date such as 03/04/2026 is read both ways, until all are seen."""
 
-    def __init__(self, table: Table, columns: list[int], day_first: bool | None) -> None:
+    def __init__(self, table: DataTable, columns: list[int], day_first: bool | None) -> None:
         self._table = table
         self._label = table.label(columns[0])
         self._day_first = day_first
@@ -215,18 +215,18 @@ def _seconds(texts: Texts) -> Array:
     return seconds
 
 
-def _mostly(table: Table, column: int, matches: Any) -> bool:
+def _mostly(table: DataTable, column: int, matches: Any) -> bool:
     return table.mostly(column, lambda cell: matches(cell.strip("[]")))
 
 
-def _may_be_time(table: Table, column: int) -> bool:
+def _may_be_time(table: DataTable, column: int) -> bool:
     own = set(words(table.names[column]))
     return not own or bool(
         own & {"time", "timestamp", "ts", "date", "at", "epoch", "unix", "t", "msec"}
     )
 
 
-def _rises(table: Table, column: int) -> bool:
+def _rises(table: DataTable, column: int) -> bool:
     try:
         numbers = [float(cell) for cell in table.sampled(column)]
     except ValueError:

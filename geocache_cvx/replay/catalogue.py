@@ -26,7 +26,8 @@ class Catalogue(NamedTuple):
     @classmethod
     def of(cls, question: Description, log: Requests) -> "Catalogue":
         library = question.deployment.library
-        constraints, first = dict(question.constraints), dict[str, None]()
+        constraints = dict(question.constraints)
+        first: dict[str, None] = {}
         for label, given in constraints.items():
             term: Any = getattr(given, "term", given)
             if (

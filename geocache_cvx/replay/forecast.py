@@ -43,7 +43,8 @@ class Forecast:
         for row, half_life in zip(counts, HALF_LIVES, strict=True):
             row *= np.exp2((self._now - moments[-1]) / half_life)
             row += np.bincount(files, np.exp2((moments - moments[-1]) / half_life), known)
-        self._counts, self._now = counts, float(moments[-1])
+        self._counts = counts
+        self._now = float(moments[-1])
 
     def _top(self, counts: Array) -> Integers:
         sizes = self._sizes[: len(counts)]

@@ -33,7 +33,8 @@ class Periods(NamedTuple):
                 raise InputError(
                     f"{count:,} periods need as many requests, and the log has {len(log):,}"
                 )
-            span, (each, longer) = Span(len(log) / count, False), divmod(len(log), count)
+            span = Span(len(log) / count, False)
+            (each, longer) = divmod(len(log), count)
             clock = log.clock(span, "period")
             edges = np.arange(count + 1) * each + np.minimum(np.arange(count + 1), longer)
         else:

@@ -105,7 +105,8 @@ class Player:
         return outcome
 
     def _served(self, part: slice) -> serving.Served:
-        files, scene = self._stage.files[part], self._stage.scene
+        files = self._stage.files[part]
+        scene = self._stage.scene
         if self._caches:
             return self._way(self._near, files.tolist(), scene.spots[part].tolist(), self._sizes)
         if self._lists is None:

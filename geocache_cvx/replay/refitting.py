@@ -13,11 +13,11 @@ from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.policies import Policies
 from geocache_cvx.planning.rules import Rule, placed_by
 from geocache_cvx.planning.solve import solve
+from geocache_cvx.stations.best_lists import Update, cut_to_fit
 from geocache_cvx.stations.clock import Clock
 from geocache_cvx.stations.place import SLOT, drawn_lists
 from geocache_cvx.stations.regions import Regions
-from geocache_cvx.stations.responses import Update, cut_to_fit
-from geocache_cvx.stations.search import Search
+from geocache_cvx.stations.search import ListSearch
 from geocache_cvx.stations.task import Task
 
 # A fetch costs the backhaul as much as one miss, and so must save one while its file stays. That
@@ -66,7 +66,7 @@ class Planner:
         if self.share < 1:
             room = np.maximum(self.share * task.capacities, task.pinned_room)
             task = replace(task, capacities=room)
-        search = Search(self.seed, Clock(None))
+        search = ListSearch(self.seed, Clock(None))
         if held is None:
             return search.afresh(task).stored
         return search.updated(task, self._update(task, outlook, held)).stored

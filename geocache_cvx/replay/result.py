@@ -121,7 +121,8 @@ class Backtest(Report):
         for name in self.planned:
             hits = (self.totals[name]["hits"] - theirs["hits"]) / theirs["requests"]
             saved = (theirs[fetched] - self.totals[name][fetched]) / theirs[whole]
-            on_hits, on_backhaul = _compared(hits), _compared(saved)
+            on_hits = _compared(hits)
+            on_backhaul = _compared(saved)
             apart = ", first fill apart" * bool(self.totals[name]["first_fill"] and saved > 0)
             yield f"{name} {on_hits} {rival} on hits, and {on_backhaul} it on backhaul{apart}."
 

@@ -51,7 +51,8 @@ class Run:
             self._forecast = Forecast(stage.sizes, float(room), catalogue.named, by_byte=by_byte)
 
     def play(self, number: int, *, is_planned: bool, is_scored: bool) -> None:
-        part, outlook = self._cut.parts[number], None
+        part = self._cut.parts[number]
+        outlook = None
         if is_planned and self._planned:
             half_life = self._forecast.half_life * part.start / number
             question = self._catalogue.asked(self._forecast.counts)
@@ -92,7 +93,8 @@ class Run:
         return Backtest(totals, tuple(self._records), self._planned, half_life, notes)
 
     def _counts(self, part: slice, outcome: Outcome) -> dict[str, float]:
-        requests, (missed, besides) = part.stop - part.start, outcome
+        requests = part.stop - part.start
+        (missed, besides) = outcome
         counts: list[float] = [requests, requests - missed.files, missed.files + besides.files]
         if self._catalogue.sizes is not None:
             asked = float(self._stage.sizes[self._stage.files[part]].sum())

@@ -13,7 +13,7 @@ from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.network.laws import Poisson
 from geocache_cvx.network.layout import USERS_AT_ONCE, Layout
 from geocache_cvx.network.points import Points, Stations
-from geocache_cvx.network.requests import Coded, Requests
+from geocache_cvx.network.requests import CodedNames, Requests
 from geocache_cvx.network.sites import Sites
 
 _SCENE_STATIONS = 100  # about so many, among
@@ -67,7 +67,8 @@ def scene_of(deployment: Deployment, log: Requests, random: np.random.Generator)
     if log._origin is None:
         return _drawn(layout, len(log), random)._replace(notes=_USERS_DRAWN)
 
-    codes, names = log._places.codes, log._places.names
+    codes = log._places.codes
+    names = log._places.names
     listed = getattr(deployment.coverage, "users", None)
     rows = {name: row for row, name in enumerate(listed.names or ())} if listed else {}
     if listed and all(name in rows for name in names):
@@ -81,7 +82,8 @@ def scene_of(deployment: Deployment, log: Requests, random: np.random.Generator)
 
 
 def _drawn(layout: Layout, count: int, random: np.random.Generator) -> Scene:
-    ends, users = np.cumsum(layout.weights), np.empty(count, np.int32)
+    ends = np.cumsum(layout.weights)
+    users = np.empty(count, np.int32)
     for start in range(0, count, _DRAWS_AT_ONCE):
         part = users[start : start + _DRAWS_AT_ONCE]
         part[:] = np.searchsorted(ends[:-1], random.random(len(part)) * ends[-1], "right")
@@ -101,7 +103,7 @@ def _at_points(deployment: Deployment, layout: Layout, points: Points) -> Scene:
     return Scene(spots, reach)
 
 
-def _at_stations(deployment: Deployment, layout: Layout, asked: Coded) -> Scene:
+def _at_stations(deployment: Deployment, layout: Layout, asked: CodedNames) -> Scene:
     """The user stands at the mast, and asks it first. A name may be written as tier/station."""
     rows: dict[str, list[int]] = {}
     for tier, names, first in zip(
@@ -130,7 +132,8 @@ def _at_stations(deployment: Deployment, layout: Layout, asked: Coded) -> Scene:
 
 def _reach(layout: Layout, metres: Array) -> Any:
     there = replace(layout, users=metres, weights=np.ones(len(metres)))
-    counts, stations = [], []
+    counts = []
+    stations = []
     for start in range(0, len(metres), USERS_AT_ONCE):
         chosen = np.arange(start, min(start + USERS_AT_ONCE, len(metres)))
         links = there.links_by_distance(chosen)

@@ -40,7 +40,8 @@ def by_nearest_holder(near: Near, files: list[int], spots: list[int], sizes: lis
 
 def by_all(near: Near, files: list[int], spots: list[int], sizes: list[float]) -> Served:
     """A hit refreshes every holder, and a miss is stored at every station."""
-    missed, copied = [], []
+    missed = []
+    copied = []
     for file, spot in zip(files, spots, strict=True):
         if holders := [cache for cache in near[spot] if file in cache]:
             for cache in holders:

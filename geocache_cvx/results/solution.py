@@ -140,7 +140,8 @@ class Solution(Answer):
         deployment : Deployment
             The network.
         """
-        library, columns = deployment.library, self.placement
+        library = deployment.library
+        columns = self.placement
         if self.names and library.given_names and self.names != library.given_names:
             files = np.array(
                 [-1 if at is None else at for at in map(library.position_of, self.names)]

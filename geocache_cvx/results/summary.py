@@ -62,7 +62,8 @@ def _route(solution: "Solution") -> str:
 def _tiers(solution: "Solution") -> str:
     rows: list[Sequence[str]] = [("tier", "stores", "price", "always", "sometimes", "never")]
     for name, row in zip(solution.tier_names, solution.placement, strict=True):
-        always, never = int((row >= 1 - _CERTAIN).sum()), int((row <= _CERTAIN * row.max()).sum())
+        always = int((row >= 1 - _CERTAIN).sum())
+        never = int((row <= _CERTAIN * row.max()).sum())
         counts = (f"{count:,}" for count in (always, len(row) - always - never, never))
         stored = round(solution.storage[name], 4)
         rows.append((name, f"{stored:,.10g}", figure(solution.prices[name], ".4g"), *counts))

@@ -70,7 +70,8 @@ class SolverSettings:
 
     def within(self, share: float) -> "SolverSettings":
         """The same solvers, for that `share` of the time that is left."""
-        settings, now = copy(self), time.monotonic()
+        settings = copy(self)
+        now = time.monotonic()
         settings.deadline = now + share * (self.deadline - now)
         return settings
 
@@ -93,7 +94,9 @@ class SolverSettings:
                 if self.expired:
                     return
 
-    def run(self, problem: cp.Problem, backend: Backend, tuning: Tuning, groups: int) -> "Run":
+    def run(
+        self, problem: cp.Problem, backend: Backend, tuning: Tuning, groups: int
+    ) -> "SolverCall":
         """Call one solver once, on a `problem` that has variables for so many `groups` of files."""
         accuracy = min(self.tolerance * _ACCURACY_SHARE, _COARSEST) * tuning.tighten
         accuracy = max(accuracy, _FINEST)
@@ -106,13 +109,15 @@ class SolverSettings:
                 why = error if backend.has_cones else _cones_needed(problem)
                 raise SolverFailure(f"{backend.name} cannot take this model: {why}") from None
             refusal = Attempt(backend.name, "unsupported", groups, tuning.scale, accuracy, None, 0)
-            return Run(refusal, has_values=False)
+            return SolverCall(refusal, has_values=False)
         left = self.seconds_left
         seconds = backend.patience if math.isinf(left) else left
         if backend.time_key and math.isfinite(seconds):
             options[backend.time_key] = max(seconds, _AT_ONCE)
 
-        started, status, iterations = time.perf_counter(), cp.SOLVER_ERROR, None
+        started = time.perf_counter()
+        status = cp.SOLVER_ERROR
+        iterations = None
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # about inaccuracy, which is measured afterwards
             try:
@@ -123,7 +128,8 @@ class SolverSettings:
                 if backend.interrupted(raw):
                     raise KeyboardInterrupt
                 problem.unpack_results(raw, chain, inverse)
-                status, iterations = problem.status, problem.solver_stats.num_iters
+                status = problem.status
+                iterations = problem.solver_stats.num_iters
             except TimeoutError:
                 status = "abandoned"
             except (cp.SolverError, ValueError, ArithmeticError):
@@ -135,10 +141,10 @@ class SolverSettings:
             variable.value is not None and np.isfinite(variable.value).all()
             for variable in problem.variables()
         )
-        return Run(attempt, usable)
+        return SolverCall(attempt, usable)
 
 
-class Run(NamedTuple):
+class SolverCall(NamedTuple):
     """What one call of a solver came to."""
 
     attempt: Attempt

@@ -37,7 +37,8 @@ def _whole_room(task: Task) -> Array:
 
 def random_placement(task: Task, time_limit: float) -> float:
     """The best probabilities for each tier's median cache, fitted to each station's own."""
-    room, library = task.even_room, task.deployment.library
+    room = task.even_room
+    library = task.deployment.library
     is_cache = task.has_users & (room > 0)
     tiers = range(len(task.deployment.tiers))
     caches = [room[is_cache & (task.tier_of == tier)] for tier in tiers]
@@ -65,7 +66,8 @@ def random_placement(task: Task, time_limit: float) -> float:
 
 def _fitted(task: Task, row: Array, room: float) -> Array:
     """A smaller cache leaves out the files of least worth, and a larger one tops up the others."""
-    sizes, row = task.sizes[task.ranked], row[task.ranked]
+    sizes = task.sizes[task.ranked]
+    row = row[task.ranked]
     kept = _first(row, sizes, room)
     fitted = np.empty(len(row))
     fitted[task.ranked] = kept + _first(
@@ -85,7 +87,8 @@ def _hit_probability(task: Task, rows: Array, kind: Any) -> float:
     of_kind = sparse.csr_array((np.ones(len(kind)), (stations, kind)), (len(kind), len(rows)))
     counts = (task.regions.covers @ of_kind).toarray()
     first, label = distinct_rows(counts.T)
-    counts, weights = counts[first], np.bincount(label, task.regions.weights)
+    counts = counts[first]
+    weights = np.bincount(label, task.regions.weights)
     used = np.flatnonzero(rows.any(axis=0))
     hit = 0.0
     for files in np.array_split(used, len(used) * len(counts) // _ENTRIES_AT_ONCE + 1):

@@ -54,7 +54,8 @@ def dived(
     advance: Callable[[], None],
 ) -> Any:
     """Stations x `files`, nearly within the capacities. Files of nearby rank share a column."""
-    sizes, shift = task.sizes[files], max(np.median(task.even_room), task.sizes[files].mean()) / 2
+    sizes = task.sizes[files]
+    shift = max(np.median(task.even_room), task.sizes[files].mean()) / 2
     count = int(np.clip(_EFFORT / len(task.regions.weights), *_GROUPS))
     edges = np.geomspace(shift, sizes.sum() + shift, count + 1) - shift
     code = np.searchsorted(edges, np.cumsum(sizes) - sizes / 2) + (count + 2) * kinds_of(
@@ -69,13 +70,13 @@ def dived(
     mix = np.zeros((len(levels.worth), len(mass)), np.float32)
     kinds = kinds_of(np.hstack([levels.rules, columns.rules]))
     for kind in np.unique(kinds[len(mix) :]):
-        own, wanted = kinds[: len(mix)] == kind, kinds[len(mix) :] == kind
+        own = kinds[: len(mix)] == kind
+        wanted = kinds[len(mix) :] == kind
         mix[np.ix_(own, wanted)] = chords(levels.worth[own], columns.worth[wanted]).toarray()
-    state, method = (
-        state._replace(stored=state.stored @ mix, unserved=state.unserved @ mix),
-        Pdhg(task, columns, pace=_CROWDED_PACE if _is_crowded(task) else _PACE),
-    )
-    fixed, by_worth = method.low > 0, np.argsort(-columns.worth, kind="stable")
+    state = state._replace(stored=state.stored @ mix, unserved=state.unserved @ mix)
+    method = Pdhg(task, columns, pace=_CROWDED_PACE if _is_crowded(task) else _PACE)
+    fixed = method.low > 0
+    by_worth = np.argsort(-columns.worth, kind="stable")
     steps = _STEPS if state.unserved.size < _LARGE else _LARGE_STEPS
     for left in range(rounds(task), 0, -1):
         if time.monotonic() > deadline:

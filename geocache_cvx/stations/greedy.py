@@ -106,8 +106,10 @@ class _Greedy:
         return max(-self._heap[0][0] if self._heap else 0.0, self._coming_offer)
 
     def _open(self, file: int) -> None:
-        task, regions = self.task, self.task.regions
-        gains, missed = self._reach * self._is_open, np.ones(len(regions.weights), bool)
+        task = self.task
+        regions = self.task.regions
+        gains = self._reach * self._is_open
+        missed = np.ones(len(regions.weights), bool)
         if task.rules[:, file].any():
             rules = task.rules[task.tier_of, file]
             self.pairs += [(station, file) for station in np.flatnonzero(rules == PINNED).tolist()]
@@ -120,7 +122,8 @@ class _Greedy:
 
     def _place(self, file: int) -> None:
         """At one station after another, for as long as no other file could gain more."""
-        state, rival = self._files[file], self._best_offer
+        state = self._files[file]
+        rival = self._best_offer
         assert state is not None
         gains = state.gains
         while state.size <= self._budget and self.hit < self.enough:
@@ -157,17 +160,17 @@ def _overlaps(regions: Regions) -> list[Any]:
     """For each station, its neighbours x its regions: the weight of a region that they cover."""
     pairs = list(zip(regions.neighbours, regions.of_station, strict=True))
     is_dense = sum(len(near) * len(own) for near, own in pairs) <= _MOST_DENSE
-    starts, stations, position = (
-        regions.covers.indptr,
-        regions.covers.indices,
-        np.zeros(len(pairs), int),
-    )
+    starts = regions.covers.indptr
+    stations = regions.covers.indices
+    position = np.zeros(len(pairs), int)
     overlaps = []
     for near, own in pairs:
-        lengths, position[near] = starts[own + 1] - starts[own], np.arange(len(near))
+        lengths = starts[own + 1] - starts[own]
+        position[near] = np.arange(len(near))
         columns = np.repeat(np.arange(len(own)), lengths)
         entries = np.arange(len(columns)) + (starts[own] - np.cumsum(lengths) + lengths)[columns]
-        where, weights = (position[stations[entries]], columns), regions.weights[own][columns]
+        where = (position[stations[entries]], columns)
+        weights = regions.weights[own][columns]
         if is_dense:
             overlaps.append(np.zeros((len(near), len(own))))
             overlaps[-1][where] = weights

@@ -43,11 +43,11 @@ def as_matrix(
     lists: ByStation, labels: Sequence[Label], library: Library, *, quiet: bool = False
 ) -> Any:
     """A sparse stations x files. Stations and files that are gone are left out, with a warning."""
-    rows, tiers = (
-        {label: row for row, label in enumerate(labels)},
-        dict.fromkeys(tier for tier, _ in labels),
-    )
-    pairs, lost_stations, lost_files = [], [], set[str]()
+    rows = {label: row for row, label in enumerate(labels)}
+    tiers = dict.fromkeys(tier for tier, _ in labels)
+    pairs = []
+    lost_stations = []
+    lost_files: set[str] = set()
     for tier, stations in lists.items():
         one_of("tier in the lists:", tier, tiers)
         for name, files in stations.items():
@@ -78,7 +78,8 @@ def as_lists(stored: Any, labels: Sequence[Label], library: Library) -> ByStatio
     stored = sparse.csc_array(stored)
     used = np.flatnonzero(np.diff(stored.indptr))
     used = used[np.argsort(-library.popularity[used], kind="stable")]
-    matrix, names = sparse.csr_array(stored[:, used]), np.array(library.names_of(used), object)
+    matrix = sparse.csr_array(stored[:, used])
+    names = np.array(library.names_of(used), object)
     matrix.sort_indices()
     lists: dict[str, dict[str, tuple[str, ...]]] = {tier: {} for tier, _ in labels}
     for (tier, name), files in zip(

@@ -48,7 +48,9 @@ class StationModel:
         self, subject: Subject, *, constraints: Constraints | None = None, whole_files: bool = False
     ) -> None:
         self._task = task = Task.of(as_description(subject, None, constraints), "StationModel")
-        regions, rules, self.stations = task.regions, task.rules[task.tier_of], task.labels
+        regions = task.regions
+        rules = task.rules[task.tier_of]
+        self.stations = task.labels
         limits.MODEL.check(sum(regions.covers.shape) * len(task.sizes), "use plan, or fewer files")
         self.stored = x = cp.Variable(rules.shape, name="stored", boolean=whole_files)
         self.hit = regions.weights @ cp.minimum(regions.covers.astype(float) @ x, 1) @ task.demand

@@ -154,7 +154,8 @@ def place(
     """
     rng = np.random.default_rng(checks.whole("seed", seed))
     measure = Measure(as_description(subject, objective, constraints))
-    deployment, own_hit = measure.question.deployment, measure.own_hit
+    deployment = measure.question.deployment
+    own_hit = measure.own_hit
     if not (getattr(placement, "whole_files", True) and (own_hit is None or own_hit.whole_files)):
         name = placement.hit_measure if own_hit is None else own_hit.name
         raise InputError(
@@ -169,7 +170,8 @@ def place(
         )
     sizes = np.ones(len(library)) if library.sizes is None else library.sizes
     order = np.argsort(sizes, kind="stable")  # neighbours of like size keep the totals even
-    items, drawn = np.array(library.names, dtype=object), []
+    items = np.array(library.names, dtype=object)
+    drawn = []
     for row, listed in zip(b, names, strict=True):
         offsets = rng.integers(SLOT, size=len(listed))
         drawn.append([order[files] for files in drawn_lists(row[order], offsets)])
@@ -199,13 +201,16 @@ def _of_lists(
 ) -> float | None:
     """What these very lists achieve, if every kind of user stands among the real sites."""
     everyone = [(1.0, deployment.library.popularity, deployment)]
-    audiences, layout = everyone if own_hit is None else own_hit.audiences, deployment.law.layout
+    audiences = everyone if own_hit is None else own_hit.audiences
+    layout = deployment.law.layout
     if layout is not None and not layout.counts.any():
         return 0.0
     if layout is None or not audiences or any(seen is not deployment for *_, seen in audiences):
         return None
-    regions, caches = Regions.of(layout), [files for tier in drawn for files in tier]
-    starts, files = np.cumsum([0, *map(len, caches)]), np.concatenate(caches)
+    regions = Regions.of(layout)
+    caches = [files for tier in drawn for files in tier]
+    starts = np.cumsum([0, *map(len, caches)])
+    files = np.concatenate(caches)
     stored = sparse.csr_array(
         (np.ones(len(files), bool), files, starts), (len(caches), deployment.shape[1])
     )

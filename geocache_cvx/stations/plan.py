@@ -194,11 +194,14 @@ class Plan(Report):
         path : str or path
             The file.
         """
-        task, features = self._task, []
-        regions, positions = task.regions, np.vstack(task.layout.positions).tolist()
+        task = self._task
+        features = []
+        regions = task.regions
+        positions = np.vstack(task.layout.positions).tolist()
         by_region = np.zeros(len(regions.weights) + 1)
         by_region[regions.of_user] = self.user_hits
-        users, hits = regions.served.sum(axis=1), regions.served @ by_region[:-1]
+        users = regions.served.sum(axis=1)
+        hits = regions.served @ by_region[:-1]
         radii = np.concatenate([task.layout.radii_of(row) for row in range(len(self.lists))])
         for at, row in enumerate(self.stations().to_dict("records")):
             properties = {

@@ -12,12 +12,12 @@ from geocache_cvx.common.progress import progress_bar
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.stations import diving
+from geocache_cvx.stations.best_lists import Update
 from geocache_cvx.stations.clock import Clock
 from geocache_cvx.stations.lists import ByStation, as_lists, as_matrix, lists_in, without
 from geocache_cvx.stations.plan import Plan
 from geocache_cvx.stations.relaxation import checked_limit
-from geocache_cvx.stations.responses import Update
-from geocache_cvx.stations.search import Found, Search
+from geocache_cvx.stations.search import Found, ListSearch
 from geocache_cvx.stations.task import Task, why_nothing_fits
 
 _OTHER_STEPS = 3  # of the progress bar, beside the rounds of the dive
@@ -114,7 +114,7 @@ def plan(
 
     is_shown = sys.stderr.isatty() if progress is None else progress
     with progress_bar("plan", diving.rounds(task) + _OTHER_STEPS, is_shown) as advance:
-        search = Search(seed, clock, advance)
+        search = ListSearch(seed, clock, advance)
         if target is not None:
             found = search.for_target(task, target, held)
         elif held is None:
@@ -138,7 +138,8 @@ def _checked_previous(previous: Any, changes: Any, fetch_cost: Any) -> ByStation
 
 
 def _reported(task: Task, found: Found, before: ByStation | None, held: Any, clock: Clock) -> Plan:
-    regions, library = task.regions, task.deployment.library
+    regions = task.regions
+    library = task.deployment.library
     lists = as_lists(found.stored, task.labels, library)
     by_region = regions.hits(found.stored, np.column_stack([task.popularity, task.traffic]))
     by_request, by_byte = (regions.weights @ by_region).tolist()

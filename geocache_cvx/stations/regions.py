@@ -12,7 +12,7 @@ from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.layout import USERS_AT_ONCE, Layout
-from geocache_cvx.stations.products import Products, in_runs
+from geocache_cvx.stations.cover_products import Products, in_runs
 
 _BLOCK_ENTRIES = 2**21  # regions x files at once, which stay in the processor's cache
 _BLOCK_FILES = 16, 4096  # at the least and at the most
@@ -36,7 +36,9 @@ class Regions:
         limits.PLAN_LINKS.check(int(layout.counts.sum()), "narrow the area, or list fewer users")
         # Users under the same stations have the same sum of random tags.
         tags = np.random.default_rng(0).integers(1, 2**63, size=layout.firsts[-1], dtype=np.uint64)
-        sums, rows, examples = np.zeros(len(layout.users), np.uint64), [], []
+        sums = np.zeros(len(layout.users), np.uint64)
+        rows = []
+        examples = []
         for start in range(0, len(sums), USERS_AT_ONCE):
             chosen = layout.by_position[start : start + USERS_AT_ONCE]
             users, stations = layout.all_links(chosen)
@@ -57,10 +59,8 @@ class Regions:
         of_user = number[np.searchsorted(distinct, sums)]
         weights = np.asarray(np.bincount(of_user + 1, layout.weights, len(order) + 1)[1:], float)
         covers = sparse.csr_array(sparse.vstack(rows, format="csr")[first[order]], dtype=np.float32)
-        covers.indices, covers.indptr = (
-            covers.indices.astype(np.int32),
-            covers.indptr.astype(np.int32),
-        )
+        covers.indices = covers.indices.astype(np.int32)
+        covers.indptr = covers.indptr.astype(np.int32)
         return cls(covers, weights, of_user)
 
     @cached_property
@@ -107,7 +107,8 @@ class Regions:
         `stored` is stations x files, dense or sparse.
         """
         used = np.flatnonzero(stored.sum(axis=0))
-        columns, popularity = sparse.csc_array(stored)[:, used], popularity[used]
+        columns = sparse.csc_array(stored)[:, used]
+        popularity = popularity[used]
         if columns.nnz * _SPARSE < columns.shape[0] * columns.shape[1]:
             return np.asarray((self.covers @ columns.astype(np.float32) > 0) @ popularity)
         found = (

@@ -63,7 +63,8 @@ def kinds_of(rules: Any) -> Integers:
 def chords(levels: Array, worth: Array) -> Any:
     """Each worth as a mix of the two rising `levels` around it: levels x worths."""
     position = np.interp(worth, levels, np.arange(len(levels)))
-    below, every = position.astype(int), np.arange(len(worth))
+    below = position.astype(int)
+    every = np.arange(len(worth))
     where = np.append(below, np.minimum(below + 1, len(levels) - 1)), np.append(every, every)
     shares = np.append(1 - (position - below), position - below)
     return sparse.csr_array((shares, where), (len(levels), len(worth)))
@@ -71,11 +72,13 @@ def chords(levels: Array, worth: Array) -> Any:
 
 def levels_of(task: Task, count: int = LEVELS) -> Columns:
     """For each kind of file, levels evenly spaced in the logarithm of the room before them."""
-    parts, kinds = [], kinds_of(task.rules)[task.ranked]
+    parts = []
+    kinds = kinds_of(task.rules)[task.ranked]
     in_sight = (task.regions.covers @ task.capacities).max(initial=1)
     for kind in range(kinds.max() + 1):
         files = task.ranked[kinds == kind]
-        worth, ends = task.worth[files], np.cumsum(task.sizes[files])
+        worth = task.worth[files]
+        ends = np.cumsum(task.sizes[files])
         # Past what any user can see in all, files hardly count, and a few chords are enough.
         last = min(ends[-1], max(min(in_sight, task.budget or np.inf), 1))
         first = min(max(np.median(task.even_room) * _FIRST_LEVEL, ends[0]), last)
@@ -96,15 +99,18 @@ class Pdhg:
     """
 
     def __init__(self, task: Task, columns: Columns, pace: float) -> None:
-        regions, single = task.regions, np.float32
-        self.task, self.mass = task, columns.mass.astype(single)
+        regions = task.regions
+        single = np.float32
+        self.task = task
+        self.mass = columns.mass.astype(single)
         self.low = (columns.rules == PINNED)[task.tier_of].astype(single)
         self.high = (
             (columns.rules != BARRED)[task.tier_of].astype(single) if columns.rules.any() else 1
         )
         # The steps are diagonal (Pock and Chambolle), scaled by a guess at the answer's size.
         self.unit = float(columns.worth.max() or 1.0)
-        usual, worth = max(task.even_room.mean(), _NO_ROOM), columns.worth / self.unit
+        usual = max(task.even_room.mean(), _NO_ROOM)
+        worth = columns.worth / self.unit
         before = (worth[:, None] <= worth) @ columns.mass
         size = pace * np.clip(usual / np.maximum(before, _NO_ROOM), _LEAST_SHARE, 1)
         reach = np.maximum(regions.served.sum(axis=1), _NEXT_TO_NOTHING)
@@ -115,7 +121,8 @@ class Pdhg:
         shared = 0.0 if task.budget is None else float(price.mean())
         step = size / (reach[:, None] * worth + price[:, None] + shared)
         self._shared_step = float(shared / (len(price) * size @ columns.mass))
-        self._step, self._pull = step.astype(single), (step * worth).astype(single)
+        self._step = step.astype(single)
+        self._pull = (step * worth).astype(single)
         self._price_step = (price / (size @ columns.mass)).astype(single)
         self._products = regions.products
         self._dual_step = (1 / (regions.covers.sum(axis=1)[:, None] * size)).astype(single)
@@ -130,7 +137,8 @@ class Pdhg:
         low = self.low if low is None else low
         room = np.maximum(self.task.capacities, low @ self.mass).astype(np.float32)
         budget = max(self.task.budget or 0, float((low @ self.mass).sum()))
-        prices, shared = prices / self.unit, shared / self.unit
+        prices = prices / self.unit
+        shared = shared / self.unit
         for _ in range(steps):
             if time.monotonic() > deadline:
                 break
@@ -153,10 +161,13 @@ class Pdhg:
 
 def upper_bound(task: Task, columns: Columns, unserved: Floats) -> float:
     """The bound that `unserved` gives, at the best price for each station."""
-    y, rules = unserved.astype(float), columns.rules[task.tier_of]
+    y = unserved.astype(float)
+    rules = columns.rules[task.tier_of]
     gains = columns.worth * (task.regions.served @ y)
-    free, pinned = np.where(rules == 0, gains, 0), np.where(rules == PINNED, gains, 0)
-    order, room = np.argsort(-free, axis=1), np.maximum(task.free_room, 0)
+    free = np.where(rules == 0, gains, 0)
+    pinned = np.where(rules == PINNED, gains, 0)
+    order = np.argsort(-free, axis=1)
+    room = np.maximum(task.free_room, 0)
     filled = np.take_along_axis(columns.mass * (rules == 0), order, 1).cumsum(axis=1)
     offers = np.pad(np.take_along_axis(free, order, 1), ((0, 0), (0, 1)))
     prices = offers[np.arange(len(room)), (filled < room[:, None]).sum(axis=1)]
@@ -194,7 +205,8 @@ def relaxed(task: Task, deadline: float, steps: int = 500) -> tuple[float, Colum
 def least_storage(task: Task, target: float, deadline: float) -> float:
     """No lists reach the `target` with less, given that some do within the budget of `task`."""
     assert task.budget is not None
-    too_little, guess = float(task.pinned_room.sum()), task.budget
+    too_little = float(task.pinned_room.sum())
+    guess = task.budget
     is_excluded = False
     for _ in range(2):  # the second relaxation is at the first one's limit, where it is tightest
         _, columns, state = relaxed(replace(task, budget=guess), (time.monotonic() + deadline) / 2)
@@ -203,7 +215,8 @@ def least_storage(task: Task, target: float, deadline: float) -> float:
             middle = (too_little + enough) / 2
             bound = upper_bound(replace(task, budget=middle), columns, state.unserved)
             if is_out_of_reach(target, bound):
-                too_little, is_excluded = middle, True
+                too_little = middle
+                is_excluded = True
             else:
                 enough = middle
         guess = too_little

@@ -14,7 +14,8 @@ from geocache_cvx.stations.task import Task
 def served_and_lost(task: Task, stored: Any) -> tuple[Array, Array]:
     """Shares of the demand, by station. A hit with several holders is split equally among them."""
     used = np.unique(stored.indices)
-    held, demand = stored[:, used].toarray(), task.demand[used]
+    held = stored[:, used].toarray()
+    demand = task.demand[used]
     regions = task.regions
     served, sole = _by_holder(regions.served, regions.counted(held), held, demand)
     if task.layout.nearest is None:

@@ -9,10 +9,10 @@ import numpy as np
 from geocache_cvx.common.errors import InfeasibleError, SolverFailure
 from geocache_cvx.common.values import Integers
 from geocache_cvx.stations import diving, sizing
+from geocache_cvx.stations.best_lists import Lists, Update, cut_to_fit
 from geocache_cvx.stations.clock import Clock
 from geocache_cvx.stations.greedy import greedy
 from geocache_cvx.stations.relaxation import is_out_of_reach, least_storage, relaxed
-from geocache_cvx.stations.responses import Lists, Update, cut_to_fit
 from geocache_cvx.stations.task import PINNED, Task
 
 _SINGLE_STEPS = 200  # up to so many changes, the allowance grows by one at a time
@@ -47,7 +47,7 @@ class Found(NamedTuple):
     least_storage: float | None = None
 
 
-class Search:
+class ListSearch:
     """The search for lists. `advance` is called after each step, for a progress bar."""
 
     def __init__(self, seed: int, clock: Clock, advance: Callable[[], None] = lambda: None) -> None:
@@ -141,7 +141,8 @@ class Search:
         if hit > to_beat and self._can_start():
             with self._clock.stage(1) as deadline:
                 rival = sizing.settled(Lists.of(task, stored, found.files), deadline)
-            hit, stored = rival.hit_probability, rival.as_sparse()
+            hit = rival.hit_probability
+            stored = rival.as_sparse()
         return found._replace(hit=hit, stored=stored) if hit > found.hit else found
 
     def _keep_time_to_report(self, task: Task, files: Integers) -> None:

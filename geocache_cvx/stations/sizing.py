@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from geocache_cvx.common.values import Array, Mask
-from geocache_cvx.stations.responses import Lists
+from geocache_cvx.stations.best_lists import Lists
 from geocache_cvx.stations.task import FREE, SPARE
 
 _TRADES = (0.03, 0.01)  # shares of the budget that are lent and then taken back
@@ -25,7 +25,8 @@ def settled(lists: Lists, deadline: float) -> Lists:
     for share in _TRADES:
         if time.monotonic() > deadline:
             break
-        value, before = lists.value, lists.stored.copy()
+        value = lists.value
+        before = lists.stored.copy()
         _grow(lists, deadline, room=share * budget)
         _fit(lists, budget, deadline)
         if lists.value <= value + _MARGIN:
@@ -72,7 +73,8 @@ def _fit(lists: Lists, budget: float, deadline: float) -> None:
 
 def _grow(lists: Lists, deadline: float, *, room: float = math.inf, gain: float = math.inf) -> bool:
     """Add copies until the `room` is used or that much is gained. Returns whether any was added."""
-    task, has_grown = lists.task, False
+    task = lists.task
+    has_grown = False
     is_free = (lists.rules == FREE)[task.tier_of]
     is_new = np.ones(is_free.shape, bool) if lists.previous is None else ~lists.previous
     while gain > 0 and time.monotonic() < deadline:
@@ -125,7 +127,8 @@ def _first(
 ) -> list[Any]:
     """The offers with the most gain per size, or with a `sign` of -1 the least, for one stride."""
     stations, files = is_offered.nonzero()
-    gains, sizes = gains[stations, files], sizes[files]
+    gains = gains[stations, files]
+    sizes = sizes[files]
     scores = -sign * gains / sizes
     order = np.argpartition(scores, min(_MOST_AT_ONCE, len(scores)) - 1)[:_MOST_AT_ONCE]
     order = order[np.argsort(scores[order], kind="stable")]

@@ -54,7 +54,8 @@ class Task:
                 "use place, which draws each station's files at random"
             )
         room = _usable(capacities_of(deployment, is_sizing=is_sizing), deployment.library)
-        by_byte, rules = _counts_bytes(question, command), _rules(question, command)
+        by_byte = _counts_bytes(question, command)
+        rules = _rules(question, command)
         return cls(deployment, layout, regions or Regions.of(layout), room, rules, by_byte)
 
     def within(self, budget: float) -> "Task":
@@ -149,7 +150,8 @@ class Task:
 
     def broken(self, stored: Any) -> tuple[list[str], float]:
         """What these lists break, and the worst overfilling as a share of a capacity."""
-        used, broken = stored @ self.sizes, []
+        used = stored @ self.sizes
+        broken = []
         if len(full := np.flatnonzero(used > self.capacities * SPARE)):
             tier, name = self.labels[full[0]]
             more = f", and of {len(full) - 1:,} more" * (len(full) > 1)
@@ -168,7 +170,8 @@ class Task:
 
 def capacities_of(deployment: Deployment, *, is_sizing: bool = False) -> Array:
     """Of each real station, as they were described."""
-    layout, capacities = deployment.law.layout, []
+    layout = deployment.law.layout
+    capacities = []
     assert layout is not None
     for row, (tier, names) in enumerate(zip(deployment.tiers, layout.names, strict=True)):
         own = layout.capacities[row] if layout.capacities else None
@@ -180,7 +183,8 @@ def capacities_of(deployment: Deployment, *, is_sizing: bool = False) -> Array:
 
 
 def why_nothing_fits(sizes: Array, capacities: Array) -> str | None:
-    smallest, most = sizes.min(), capacities.max()
+    smallest = sizes.min()
+    most = capacities.max()
     if smallest <= most * SPARE:
         return None
     return (
@@ -218,7 +222,8 @@ def _advice(term: object) -> str:
 
 
 def _rules(question: Description, command: str) -> Any:
-    deployment, rules = question.deployment, np.zeros(question.deployment.shape, np.int8)
+    deployment = question.deployment
+    rules = np.zeros(question.deployment.shape, np.int8)
     for name, given in question.constraints.items():
         if not isinstance(term := getattr(given, "term", given), terms.Pinned | terms.Barred):
             raise InputError(
@@ -226,7 +231,8 @@ def _rules(question: Description, command: str) -> Any:
                 + _advice(term)
             )
         with located(f"constraint {name!r}"):
-            row, files = deployment.tier(term.tier), term.positions(deployment)
+            row = deployment.tier(term.tier)
+            files = term.positions(deployment)
         rule = PINNED if isinstance(term, terms.Pinned) else BARRED
         if (rules[row, files] == -rule).any():
             raise InfeasibleError(

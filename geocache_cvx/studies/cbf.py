@@ -41,7 +41,8 @@ def cbf_text(form: ConicForm, sense: int, comments: Sequence[str]) -> str:
 
 def _scalar_cones(form: ConicForm, exponents: list[float]) -> tuple[Integers, list[str]]:
     """The rows in the file's order, and a line for each cone that they are in."""
-    rows, lines = [np.zeros(0, np.int64)], []
+    rows = [np.zeros(0, np.int64)]
+    lines = []
     for cones in form.cones:
         size, count = cones.rows.shape
         if cones.kind in ("zero", "nonneg"):

@@ -12,7 +12,7 @@ from geocache_cvx.common.errors import InputError, NotConvexError, PathLike, exp
 from geocache_cvx.engine.guessing import has_tangents
 from geocache_cvx.engine.surrogate import Surrogate
 from geocache_cvx.expressions.compiling import compiled
-from geocache_cvx.models.held import as_written
+from geocache_cvx.models.exposed import as_written
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
@@ -90,7 +90,8 @@ def export_suite(
     wanted = [one_of("formulation", name, FORMULATIONS) for name in formulations]
     with explained("make the folder", folder):
         Path(folder).mkdir(parents=True, exist_ok=True)
-    written, refusals = [], []
+    written = []
+    refusals = []
     for number, instance in enumerate(instances, start=1):
         words = "-".join(re.findall(r"[a-z0-9]+", instance.name.lower())[-_MOST_WORDS:])
         question = as_description(instance.subject, objective, constraints)
@@ -125,7 +126,7 @@ def _as_posed(variant: Variant, *, grouping: bool) -> cp.Problem:
     if decomposition.tracer.envelopes or has_tangents(problem.separable):
         raise InputError("a function that is known by its tangents has no conic form")
     first = Surrogate.first(
-        problem, question.room, question.capacities, grouping=grouping, exact=True
+        problem, question.file_sizes, question.capacities, grouping=grouping, exact=True
     )
     model = first.model(question.advice).coupled
     return cp.Problem(cp.Minimize(model.loss), model.constraints)

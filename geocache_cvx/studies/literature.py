@@ -62,7 +62,8 @@ def soft_hits(m: Variables) -> Any:
 def layers(m: Variables) -> Any:
     """The second half of the library enhances the first, and is stored only with its base."""
     videos = len(m.popularity) // 2
-    base, enhancement = slice(videos), slice(videos, None)
+    base = slice(videos)
+    enhancement = slice(videos, None)
     quality = m.popularity[base] @ m.hit[base] + 0.5 * m.popularity[base] @ m.hit[enhancement]
     return [cp.Maximize(quality), m.placement[:, enhancement] <= m.placement[:, base]]
 
@@ -71,7 +72,8 @@ def periods(m: Variables) -> Any:
     """Three periods, with a cost for what is fetched between them."""
     files = len(m.popularity)
     placements = [m.placement, *(cp.Variable(m.placement.shape, nonneg=True) for _ in range(2))]
-    cost, limits = m.total_miss, []
+    cost = m.total_miss
+    limits = []
     for period in (1, 2):
         b = placements[period]
         cost += tastes(m.popularity, 1, 0.5, seed=period)[0] @ cp.exp(-MEANS @ b)

@@ -9,13 +9,16 @@ from geocache_cvx.network.deployment import Deployment, slots
 
 
 def joint(deployment: Deployment) -> tuple[cp.Problem, cp.Variable]:
-    a, t, b = deployment.library.popularity, deployment.law.means, cp.Variable(deployment.shape)
+    a = deployment.library.popularity
+    t = deployment.law.means
+    b = cp.Variable(deployment.shape)
     constraints = [b >= 0, b <= 1, cp.sum(b, axis=1) == slots(deployment)]
     return cp.Problem(cp.Minimize(a @ cp.exp(-t @ b)), constraints), b
 
 
 def reduced(deployment: Deployment) -> tuple[cp.Problem, cp.Variable]:
-    a, t = deployment.library.popularity, deployment.law.means
+    a = deployment.library.popularity
+    t = deployment.law.means
     d = cp.Variable(len(a))
     constraints = [d >= 0, d <= t.sum(), cp.sum(d) == t @ slots(deployment)]
     return cp.Problem(cp.Minimize(a @ cp.exp(-d)), constraints), d
@@ -23,12 +26,16 @@ def reduced(deployment: Deployment) -> tuple[cp.Problem, cp.Variable]:
 
 def last_tier(deployment: Deployment, fixed: Array) -> tuple[cp.Problem, cp.Variable]:
     """Problem 4: an exponential if the tiers are Poisson, and otherwise a sum of powers."""
-    a, law = deployment.library.popularity, deployment.law
+    a = deployment.library.popularity
+    law = deployment.law
     b = cp.Variable(len(a))
     if (t := law.poisson_means) is not None:
         miss = (a * np.exp(-t[:-1] @ fixed[:-1])) @ cp.exp(-t[-1] * b)
     elif isinstance(curve := law.curve(len(fixed) - 1, fixed), Hyperbolic):
-        x, w, v, attempts = curve.offset + curve.rate * b, curve.w, curve.v, curve.attempts
+        x = curve.offset + curve.rate * b
+        w = curve.w
+        v = curve.v
+        attempts = curve.attempts
         miss = a @ cp.pos(1 - 1 / w + v / w * cp.inv_pos(w * x + v)) ** attempts
     else:
         weights: dict[int, Array] = {}

@@ -58,7 +58,8 @@ class Benchmark(Report):
 
     def summary(self) -> pd.DataFrame:
         """Rates and the shifted geometric mean time, in which a failure costs the time limit."""
-        rows, right = self.rows, self.rows.outcome == "right"
+        rows = self.rows
+        right = self.rows.outcome == "right"
         seconds = (rows.build_seconds + rows.solve_seconds).where(
             right, self.settings["time_limit"]
         )

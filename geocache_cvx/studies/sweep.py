@@ -164,7 +164,8 @@ class Job:
             warnings.simplefilter("ignore", InputWarning)  # given once, when it was loaded
             try:
                 question = self.questions.at(point)
-                maker, measure = Policies(question, **self.options), Measure(question)
+                maker = Policies(question, **self.options)
+                measure = Measure(question)
             except Exception as error:
                 return [_failed(point, policy, error) for policy in policies]
             rows = []
@@ -190,9 +191,11 @@ class Job:
             checked_policies([policy], len(deployment.tiers))
             b, best = maker.placed(policy)
         elif callable(given := self.own[policy]):
-            b, best = placed_by(given, deployment), None
+            b = placed_by(given, deployment)
+            best = None
         else:
-            b, best = as_placement(deployment, given), None
+            b = as_placement(deployment, given)
+            best = None
         results = {"policy": policy, "seconds": time.perf_counter() - started}
 
         if best is not None and (policy == "OPT" or not measure.question.is_variant):

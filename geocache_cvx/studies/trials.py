@@ -24,7 +24,7 @@ FORMULATIONS = ("plain", "scaled", "grouped")
 ALGORITHM = "algorithm"  # in the place of a formulation, for a user's rule
 
 
-class Answer(NamedTuple):
+class TrialAnswer(NamedTuple):
     """`values` is what the model decides: the placement, the intensity, or the last tier's row."""
 
     status: str
@@ -62,10 +62,13 @@ class Problem:
 
     def judged(self, values: Array) -> tuple[float, float]:
         """The worst breach of a constraint, and the error in the miss probability, relative."""
-        law, capacities, rows = self.deployment.law, slots(self.deployment), np.atleast_2d(values)
+        law = self.deployment.law
+        capacities = slots(self.deployment)
+        rows = np.atleast_2d(values)
         if self.model == "reduced":
             most = max(law.means.sum(), ALMOST_ZERO)
-            rows, capacities = rows / most, np.array([law.means @ capacities / most])
+            rows = rows / most
+            capacities = np.array([law.means @ capacities / most])
             misses = np.exp(-np.clip(values, 0, most))
         else:
             capacities = capacities[-len(rows) :]
@@ -86,16 +89,18 @@ class Trial:
     tolerance: float
     rule: Rule | None = None
 
-    def __call__(self) -> Answer:
+    def __call__(self) -> TrialAnswer:
         """Solve time is the time inside the solver or the `rule`; build time is all the rest."""
         started = time.perf_counter()
         if self.rule is not None:
             b = placed_by(self.rule, self.problem.deployment)
-            return Answer("", b, 0.0, time.perf_counter() - started, None)
+            return TrialAnswer("", b, 0.0, time.perf_counter() - started, None)
         status, values, solving, iterations = (
             self._plain() if self.formulation == "plain" else self._ours()
         )
-        return Answer(status, values, time.perf_counter() - started - solving, solving, iterations)
+        return TrialAnswer(
+            status, values, time.perf_counter() - started - solving, solving, iterations
+        )
 
     def _plain(self) -> tuple[str, Array | None, float, int | None]:
         problem, decided = self.problem.plain()
@@ -112,7 +117,8 @@ class Trial:
         return problem.status, decided.value, solving, problem.solver_stats.num_iters
 
     def _ours(self) -> tuple[str, Array | None, float, int | None]:
-        problem, grouping = self.problem, self.formulation == "grouped"
+        problem = self.problem
+        grouping = self.formulation == "grouped"
         model: Any
         if isinstance(problem, VariantProblem):
             model = partial(solve, problem.question, grouping=grouping)
@@ -122,7 +128,8 @@ class Trial:
         else:
             build = JointModel if problem.model == "joint" else ReducedModel
             model = build(problem.deployment, grouping=grouping).solve
-        answer, name = model(solver=self.solver, tolerance=self.tolerance), problem.model
+        answer = model(solver=self.solver, tolerance=self.tolerance)
+        name = problem.model
         values = answer.intensity if name == "reduced" else answer.placement
         solving = sum(attempt.solve_seconds for attempt in answer.attempts)
         iterations = sum(attempt.iterations or 0 for attempt in answer.attempts)

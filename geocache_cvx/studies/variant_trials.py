@@ -9,11 +9,11 @@ import numpy as np
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import ALMOST_ZERO, Array
 from geocache_cvx.engine.feasibility import violation
-from geocache_cvx.models.held import as_written
+from geocache_cvx.models.exposed import as_written
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.planning.description import Description
-from geocache_cvx.planning.measure import own_at
+from geocache_cvx.planning.measure import auxiliaries_at
 from geocache_cvx.planning.solve import solve, variant_of
 from geocache_cvx.proofs.verdict import size_of
 
@@ -37,7 +37,8 @@ class VariantJudge:
     """`tolerance` is the tightest that any run will be held to."""
 
     def __init__(self, question: Description, tolerance: float) -> None:
-        self.question, self.tolerance = question, tolerance
+        self.question = question
+        self.tolerance = tolerance
         if not self.variant.is_convex:
             raise InputError(
                 "a benchmark gives a convex model to solvers, and this variant is not convex"
@@ -56,8 +57,9 @@ class VariantJudge:
         """The worst breach of a constraint, and the distance from the bound, both relative."""
         rows = self.variant.scope.rows
         b = b if len(b) > len(rows) else self.variant.scope.placement(b)
-        question, inside = self.variant.question, np.clip(b[rows], 0, 1)
-        if (own := own_at(self.variant, inside)) is None:
+        question = self.variant.question
+        inside = np.clip(b[rows], 0, 1)
+        if (own := auxiliaries_at(self.variant, inside)) is None:
             return np.inf, np.inf
         values = question.values(inside, own)
         breaches = (each for each in 10.0 ** np.arange(-9, 1) if not question.broken(values, each))

@@ -17,7 +17,7 @@ from geocache_cvx.common.errors import GeocacheError, InputError, NotConvexError
 from geocache_cvx.network.deployment import Deployment, Tier
 from geocache_cvx.network.laws import Poisson
 from geocache_cvx.network.library import Library
-from geocache_cvx.studies.trials import Answer, Problem, Trial
+from geocache_cvx.studies.trials import Problem, Trial, TrialAnswer
 from geocache_cvx.studies.workers import processes
 
 MEGABYTE = 2**20
@@ -27,7 +27,7 @@ _UNFIT = "cannot take this model"
 class Watched(NamedTuple):
     """Without an `answer`, `outcome` and `reason` say why."""
 
-    answer: Answer | None
+    answer: TrialAnswer | None
     megabytes: float
     outcome: str = ""
     reason: str = ""
@@ -35,14 +35,17 @@ class Watched(NamedTuple):
 
 class Watchdog:
     def __init__(self, seconds: float, megabytes: float) -> None:
-        self.seconds, self.megabytes = seconds, megabytes
+        self.seconds = seconds
+        self.megabytes = megabytes
         # Starting takes seconds, so a spare is always on its way.
-        self._pool, self._spare = _started(), _started()
+        self._pool = _started()
+        self._spare = _started()
 
     def run(self, trial: Trial) -> Watched:
         worker = psutil.Process(self._pool.submit(_tidy).result())
         before = peak = worker.memory_info().rss / MEGABYTE
-        future, deadline = self._pool.submit(_caught, trial), time.monotonic() + self.seconds
+        future = self._pool.submit(_caught, trial)
+        deadline = time.monotonic() + self.seconds
         while not wait([future], timeout=0.002).done:
             with suppress(psutil.Error):
                 peak = max(peak, worker.memory_info().rss / MEGABYTE)
@@ -62,7 +65,8 @@ class Watchdog:
 
     def _replaced(self, megabytes: float, outcome: str, reason: str) -> Watched:
         self._pool.shutdown(kill_workers=True)
-        self._pool, self._spare = self._spare, _started()
+        self._pool = self._spare
+        self._spare = _started()
         return Watched(None, megabytes, outcome, reason)
 
 

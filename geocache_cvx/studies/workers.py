@@ -104,7 +104,8 @@ def _until_a_loss(
     work: Callable[[Any], Any], waiting: deque[Any], jobs: int, lost: list[Any]
 ) -> Finished:
     """Work through `waiting`. If a worker dies, stop, with the tasks under way in `lost`."""
-    pool, running = processes(jobs), dict[Any, Any]()
+    pool = processes(jobs)
+    running: dict[Any, Any] = {}
     try:
         while waiting or running:
             while waiting and len(running) < 2 * jobs:

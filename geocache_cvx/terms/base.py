@@ -47,7 +47,8 @@ class Sum(Objective):
     parts: tuple[tuple[float, Any], ...]
 
     def __call__(self, m: Variables) -> list[Any]:
-        goals, constraints = [], []
+        goals = []
+        constraints = []
         for position, (weight, term) in enumerate(self.parts, start=1):
             found, own = called(term, m, getattr(term, "kind", f"part {position}"))
             goals += [(type(goal), weight * goal.expr) for goal in found]

@@ -32,10 +32,8 @@ class AlphaFair(Impartial, Objective):
         if alpha == 1:
             return cp.Maximize(popularity @ cp.log(hit))
         unit = _even_hit(m) if alpha > 1 else 1.0  # a high power of anything else is out of range
-        power, factor = (
-            cp.power(hit / unit, 1 - alpha, approx=False),
-            unit ** (1 - alpha) / (1 - alpha),
-        )
+        power = cp.power(hit / unit, 1 - alpha, approx=False)
+        factor = unit ** (1 - alpha) / (1 - alpha)
         if abs(alpha - 1) > 0.1:
             return cp.Maximize(popularity @ power * factor)
         # Near 1 nearly all of the sum is a constant. Set apart, it cannot loosen the tolerance.

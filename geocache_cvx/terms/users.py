@@ -67,7 +67,8 @@ class L1Ball(Impartial, Objective):
 
     def __call__(self, m: Variables) -> cp.Minimize:
         moved = checks.number("radius", self.radius, most=2) / 2
-        z, missed = cp.Variable(bounds=[0, 1]), m.total_miss
+        z = cp.Variable(bounds=[0, 1])
+        missed = m.total_miss
         if moved:
             missed = moved * (cp.max(m.miss) - z) + m.popularity @ cp.maximum(m.miss, z)
         m.report("worst-case hit probability", 1 - missed)
@@ -145,10 +146,12 @@ class UserClasses(Objective):
         shares = checks.shares("the classes' share", [users.share for users in self.classes])
         if len({users.name for users in self.classes}) < len(shares):
             raise InputError("each class needs its own name")
-        misses, audiences = [], []
+        misses = []
+        audiences = []
         for share, users in zip(shares, self.classes, strict=True):
             with located(f"class {users.name!r}"):
-                tastes, view = _tastes(m.deployment, users.popularity), users.view(m.deployment)
+                tastes = _tastes(m.deployment, users.popularity)
+                view = users.view(m.deployment)
                 misses.append(tastes @ m.miss_of(deployment=view))
             audiences.append((share, tastes, view))
             m.report(f"hit probability of {users.name}", 1 - misses[-1])

@@ -10,7 +10,7 @@ from geocache_cvx.planning.solve import variant_of
 from geocache_cvx.proofs.branching import Effort, least_costs
 from geocache_cvx.proofs.formulas import Formula
 from geocache_cvx.proofs.sketch import Boxes
-from geocache_cvx.proofs.tree import Limit, leave_nothing_out
+from geocache_cvx.proofs.tree import Branch, leave_nothing_out
 from tests.cases import deployment, jointly, random_table
 
 FORMULAS = {
@@ -150,8 +150,8 @@ def test_a_formula_without_any_cost_only_asks_for_its_rules():
 
 
 def test_a_tree_must_cover_everything():
-    below, above = Limit(3, 0, 0.5, True), Limit(3, 0, 0.5, False)
-    left, right = Limit(4, 1, 0.2, True), Limit(4, 1, 0.2, False)
+    below, above = Branch(3, 0, 0.5, True), Branch(3, 0, 0.5, False)
+    left, right = Branch(4, 1, 0.2, True), Branch(4, 1, 0.2, False)
     assert leave_nothing_out([()]) and leave_nothing_out([(above,), (below, left), (below, right)])
     assert not leave_nothing_out([])
     assert not leave_nothing_out([(above,), (below, left)])

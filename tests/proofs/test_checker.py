@@ -101,7 +101,7 @@ def test_huge_multipliers_that_cancel_gain_nothing():
 def test_a_price_that_makes_a_file_concave_gives_no_bound():
     most_missed = problem([MISS], [-1])  # the least is -1, and the tangent at 1 would say -0.74
     assert bound(most_missed, [], cut(1.0)) == NONE
-    root = Applied(functions.Power(0.5), (Formula({X: 1.0}),))
+    root = Applied(functions.PowerOf(0.5), (Formula({X: 1.0}),))
     assert bound(problem([root], [1]), [], cut(1.0)) == NONE
 
 
@@ -146,7 +146,7 @@ def test_a_rule_counts_with_its_sign_and_only_at_its_files():
 
 
 def test_a_coordinate_without_limits_needs_slopes_on_both_sides():
-    square = Applied(functions.Power(2, even=True), (Formula({X: 1e-9}, -1.0),))
+    square = Applied(functions.PowerOf(2, even=True), (Formula({X: 1e-9}, -1.0),))
     posed = problem([square], [1], box=(-np.inf, np.inf))
     assert bound(posed, [], cut(0.0)) == bound(posed, [], cut(2e9)) == NONE
     assert bound(posed, [], cut(0.9e9), cut(1.1e9)) == pytest.approx(-0.01)
@@ -216,13 +216,13 @@ POSITIVE, ANY = (1e-6, 50), (-50, 50)
 FUNCTIONS = [
     (functions.Exp(), np.exp, [ANY]),
     (functions.Log(), np.log, [POSITIVE]),
-    (functions.Power(0.5), np.sqrt, [POSITIVE]),
-    (functions.Power(-2), lambda x: x**-2, [POSITIVE]),
-    (functions.Power(3), lambda x: np.maximum(x, 0) ** 3, [ANY]),
-    (functions.Power(4, even=True), lambda x: x**4, [ANY]),
+    (functions.PowerOf(0.5), np.sqrt, [POSITIVE]),
+    (functions.PowerOf(-2), lambda x: x**-2, [POSITIVE]),
+    (functions.PowerOf(3), lambda x: np.maximum(x, 0) ** 3, [ANY]),
+    (functions.PowerOf(4, even=True), lambda x: x**4, [ANY]),
     (functions.Perspective(functions.Log()), lambda x, s: s * np.log(x / s), [POSITIVE] * 2),
-    (functions.Perspective(functions.Power(-1)), lambda x, s: s * s / x, [POSITIVE] * 2),
-    (functions.Perspective(functions.Power(2, True)), lambda x, s: x * x / s, [ANY, POSITIVE]),
+    (functions.Perspective(functions.PowerOf(-1)), lambda x, s: s * s / x, [POSITIVE] * 2),
+    (functions.Perspective(functions.PowerOf(2, True)), lambda x, s: x * x / s, [ANY, POSITIVE]),
     (functions.Maximum(), np.maximum, [ANY] * 2),
     (functions.LogSumExp(), np.logaddexp, [ANY] * 2),
     (functions.Norm(), np.hypot, [ANY] * 2),

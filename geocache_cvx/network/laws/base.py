@@ -60,7 +60,8 @@ class InDiscs(Described):
         most: float = math.inf,
     ) -> None:
         if mean is None and density is not None and radius is not None:
-            density, radius = checks.number("density", density), checks.number("radius", radius)
+            density = checks.number("density", density)
+            radius = checks.number("radius", radius)
             mean = density * math.pi * radius * radius
         elif mean is None or density is not None or radius is not None:
             raise InputError(

@@ -43,5 +43,6 @@ class D2D(InDiscs, Coverage):
         )
 
     def scatter(self, rng: np.random.Generator, users: int) -> Sequence[Links]:
-        (others,), own = Poisson(mean=self.mean).scatter(rng, users), np.arange(users)
+        (others,) = Poisson(mean=self.mean).scatter(rng, users)
+        own = np.arange(users)
         return [Links(np.append(own, others.users), np.append(own, users + others.stations))]

@@ -50,7 +50,8 @@ class Ginibre(InDiscs, Coverage):
         self._set(repulsion=checks.number("repulsion", repulsion, least=1e-4, most=1))
 
     def outcomes(self) -> tuple[Integers, Array]:
-        beta, reach = self.repulsion, self.mean / self.repulsion
+        beta = self.repulsion
+        reach = self.mean / self.repulsion
         sure = max(int(reach - 9 * math.sqrt(reach)) - 20, 0)  # so many have P = 1, but for 1e-18
         most = int(self.mean + 10 * math.sqrt(self.mean)) + 30
         ranks = np.arange(sure + 1, int(reach + 9 * math.sqrt(reach)) + 30)

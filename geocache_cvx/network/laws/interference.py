@@ -89,7 +89,8 @@ class _Interfering(Coverage):
 
     @property
     def dose(self) -> Dose:
-        tau, delta = 10 ** (self.channel.threshold_db / 10), 2 / self.channel.path_loss
+        tau = 10 ** (self.channel.threshold_db / 10)
+        delta = 2 / self.channel.path_loss
         v = tau**delta * math.pi * delta / math.sin(math.pi * delta)
         # The usual 1 - v + ... cancels badly at high thresholds.
         w = delta / (1 + delta) / tau * float(hyp2f1(1, 1 + delta, 2 + delta, -1 / tau))
@@ -125,9 +126,12 @@ class _Interfering(Coverage):
     def served(
         self, rng: np.random.Generator, users: int, holds: Callable[[int, Links], Any]
     ) -> Any:
-        threshold, found = 10 ** (self.channel.threshold_db / 10), np.zeros(users, bool)
+        threshold = 10 ** (self.channel.threshold_db / 10)
+        found = np.zeros(users, bool)
         for _ in range(int(self.channel.attempts)):
-            offers, faded, beyond = [], [], np.zeros(users)
+            offers = []
+            faded = []
+            beyond = np.zeros(users)
             for row, (tier, nearest) in enumerate(zip(self.tiers, self._nearest(), strict=True)):
                 density = tier.density / self.tiers[0].density
                 means, rest = signals(rng, users, nearest, density, self.channel.path_loss)
@@ -135,12 +139,14 @@ class _Interfering(Coverage):
                 offers.append(tier.power * means * has_file)
                 faded.append(tier.power * means * rng.standard_exponential(means.shape))
                 beyond += tier.power * rest
-            offered, received = np.hstack(offers), np.hstack(faded)
+            offered = np.hstack(offers)
+            received = np.hstack(faded)
             signal = received[np.arange(users), offered.argmax(axis=1)] * offered.any(axis=1)
             found |= signal > threshold * (received.sum(axis=1) + beyond - signal)
         return found
 
     def _nearest(self) -> list[int]:
         """How many stations of each tier a scene has: so many that one farther off never serves."""
-        tau, delta = 10 ** (self.channel.threshold_db / 10), 2 / self.channel.path_loss
+        tau = 10 ** (self.channel.threshold_db / 10)
+        delta = 2 / self.channel.path_loss
         return [10 + int(share * max(80, 12 / tau**delta)) for share in self.dose.reach]

@@ -66,7 +66,8 @@ def _covering_sets(n: int, share: float, delta: float) -> float:
 
     That is n convolutions. After each, what is left beside a power of the room s is smooth in s.
     """
-    room, i = 1 - n * share, np.arange(1, n + 1)
+    room = 1 - n * share
+    i = np.arange(1, n + 1)
     s = room * (1 - np.cos(np.linspace(0, np.pi, _NODES))) / 2
     weights = np.append(0.5, np.append(np.ones(_NODES - 2), 0.5)) * (-1.0) ** np.arange(_NODES)
     smooth = np.ones(_NODES)

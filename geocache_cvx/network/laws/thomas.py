@@ -56,7 +56,8 @@ class Thomas(Described, Coverage):
 
     def outcomes(self) -> tuple[Integers, Array]:
         """By Panjer's recursion: the clusters with k stations in reach are Poisson in number."""
-        spread, size = self.spread / self.radius, self.cluster_size
+        spread = self.spread / self.radius
+        size = self.cluster_size
         inner = max(1 - _FAR * spread, 0)  # a cluster nearer than this is wholly in reach
         edges = np.append(0, np.linspace(inner, 1 + _FAR * spread, _PANELS + 1))
         nodes, weights = np.polynomial.legendre.leggauss(_NODES)
@@ -67,7 +68,8 @@ class Thomas(Described, Coverage):
         k = np.arange(1, limits.DEGREE.most + 1)
         few = k[: int(size + 10 * math.sqrt(size)) + 30, None]
         rates = np.exp(xlogy(few, in_reach) - in_reach - gammaln(few + 1)) @ clusters
-        pmf, weighted = np.append(math.exp(-rates.sum()), np.zeros(len(k))), rates * few[:, 0]
+        pmf = np.append(math.exp(-rates.sum()), np.zeros(len(k)))
+        weighted = rates * few[:, 0]
         for n in k:
             pmf[n] = weighted[:n] @ pmf[n - 1 :: -1][: len(weighted)] / n
             if n > self.mean + len(few) and pmf[n] < 1e-3 * TAIL:
@@ -86,7 +88,8 @@ class Thomas(Described, Coverage):
         users : int
             How many users the scene has.
         """
-        spread, side = self.spread / self.radius, max(4.0, math.sqrt(users))  # in radii
+        spread = self.spread / self.radius
+        side = max(4.0, math.sqrt(users))  # in radii
         margin = 1 + 5 * spread
         stations = self.mean / math.pi * (side + 2 * margin) ** 2
         limits.SITES.check(stations, "this spread is too wide to simulate")

@@ -26,7 +26,7 @@ class Layer(NamedTuple):
     crs: str | None
 
 
-class Found(NamedTuple):
+class ReadPoints(NamedTuple):
     """Points, the columns of numbers that no role uses, and the system that the file states."""
 
     points: Points
@@ -42,19 +42,22 @@ def collected(
     columns: list[str],
     options: Options,
     role: str | None,
-) -> Found:
+) -> ReadPoints:
     with located(str(path)):
         rest = iter(layer.features)
         first = list(rest if isinstance(layer.features, list) else islice(rest, 10_000))
         examples = {name: value for each in first for name, value in properties(each).items()}
-        id_key, weight_key = _chosen(examples, *id), _chosen(examples, *weight)
+        id_key = _chosen(examples, *id)
+        weight_key = _chosen(examples, *weight)
         kept = {name: _chosen(examples, name, []) for name in columns}
         where = (options.get("where") or {}).items()
         filters = {_chosen(examples, name, []): allowed_values(wanted) for name, wanted in where}
 
         owner = next((name for name in examples if key(name) in OPERATOR_NAMES), None)
         operators = set()
-        points, bad, nowhere = list[tuple[Any, ...]](), [], []
+        points: list[tuple[Any, ...]] = []
+        bad = []
+        nowhere = []
         for number, feature in enumerate(chain(first, rest), start=1):
             row: dict[Any, Any] = properties(feature)
             if all(str(row.get(name)).strip().lower() in filters[name] for name in filters):
@@ -98,7 +101,7 @@ def collected(
         )
     used = {id_key, weight_key, *filters, *kept.values()}
     numeric = [name for name, value in examples.items() if _is_number(value)]
-    return Found(found, [name for name in numeric if name not in used], layer.crs)
+    return ReadPoints(found, [name for name in numeric if name not in used], layer.crs)
 
 
 def _is_number(value: object) -> bool:

@@ -64,7 +64,8 @@ def _documents(text: str, name: str) -> list[dict[str, Any]]:
 
 def _sequence(text: str) -> list[dict[str, Any]]:
     """The objects in `text`; or none, if it holds anything else."""
-    found, at = [], 0
+    found = []
+    at = 0
     while (gap := _BETWEEN_DOCUMENTS.match(text, at)) and gap.end() < len(text):
         try:
             content, at = json.JSONDecoder().raw_decode(text, gap.end())

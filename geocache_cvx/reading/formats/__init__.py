@@ -17,7 +17,7 @@ from geocache_cvx.reading.formats.parquet import Parquet
 from geocache_cvx.reading.formats.spaced_log import SpacedLog, has_times
 from geocache_cvx.reading.formats.w3c_log import W3cLog
 from geocache_cvx.reading.formats.web_log import WebLog
-from geocache_cvx.reading.table import Options, Table
+from geocache_cvx.reading.table import DataTable, Options
 from geocache_cvx.reading.words import key
 
 BY_BYTES = (Parquet, Excel, OracleGeneral, JsonArray)  # each `fits` a ByteSource
@@ -25,7 +25,7 @@ BY_LINES = (W3cLog, JsonLines, WebLog, SpacedLog)  # each `fits` the first lines
 _FIRST_LINES = 1000
 
 
-def open_table(path: PathLike, known: Collection[object], options: Options) -> Table:
+def open_table(path: PathLike, known: Collection[object], options: Options) -> DataTable:
     """A file, or all the files of a folder or a pattern, as one table."""
     check_options(options)
     files = files_of(path)
@@ -36,11 +36,11 @@ def open_table(path: PathLike, known: Collection[object], options: Options) -> T
 
 def joined_table(
     path: PathLike, files: list[PathLike], known: Collection[object], options: Options
-) -> Table:
+) -> DataTable:
     return Joined(path, files, lambda source: table_of(source, known, options), options)
 
 
-def table_of(source: ByteSource, known: Collection[object], options: Options) -> Table:
+def table_of(source: ByteSource, known: Collection[object], options: Options) -> DataTable:
     """`source` as a table. `known` are column names by which a header may be recognised."""
     check_options(options)
     names = {key(n) for n in (*known, *(options.get("where") or ())) if isinstance(n, str)}
@@ -54,7 +54,7 @@ def table_of(source: ByteSource, known: Collection[object], options: Options) ->
     return Delimited(source.path, head, blocks, names, options)
 
 
-def _log(path: PathLike, head: bytes, rest: Iterator[bytes], options: Options) -> Table | None:
+def _log(path: PathLike, head: bytes, rest: Iterator[bytes], options: Options) -> DataTable | None:
     """The text in a format of lines, if one fits: without a syslog prefix, or else as it is."""
     start = b"\n".join(head.split(b"\n", _FIRST_LINES)[:-1]) + b"\n"
     for prepared in (syslog.messages, bytes) if syslog.has_prefix(start) else (bytes,):

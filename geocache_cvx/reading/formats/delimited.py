@@ -12,12 +12,12 @@ from geocache_cvx.common import limits
 from geocache_cvx.common.errors import PathLike, located
 from geocache_cvx.common.text import counted
 from geocache_cvx.reading.decoding import line_count
-from geocache_cvx.reading.formats.records import COMMENT, JOINER, records, second_table
+from geocache_cvx.reading.formats.csv_rows import COMMENT, JOINER, records, second_table
 from geocache_cvx.reading.formats.sniffing import shape_of
-from geocache_cvx.reading.table import Batch, Options, Table
+from geocache_cvx.reading.table import Batch, DataTable, Options
 
 
-class Delimited(Table):
+class Delimited(DataTable):
     """`head` is the first block of lines, and `known` the keys of names that a header may hold."""
 
     delimiter: str
@@ -38,11 +38,13 @@ class Delimited(Table):
         self._has_ended = self._has_doubted = False
 
     def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:
-        line, carried = self._skip + 1, b""
+        line = self._skip + 1
+        carried = b""
         for fresh in chain(self._blocks, [None]):
             if not (block := carried + (fresh or b"")):
                 continue
-            batch, carried = self._quickly(block, line, columns), b""
+            batch = self._quickly(block, line, columns)
+            carried = b""
             if batch is None:
                 batch, carried = self._carefully(block, line, columns, last=fresh is None)
             line += line_count(block) - line_count(carried)
@@ -55,9 +57,11 @@ class Delimited(Table):
 
     def _quickly(self, block: bytes, line: int, columns: Sequence[int]) -> Batch | None:
         """A block in which every line is one plain row, or None."""
-        names, delimiter = [str(at) for at in range(len(self.names))], self.delimiter
+        names = [str(at) for at in range(len(self.names))]
+        delimiter = self.delimiter
         if len(delimiter.encode()) > 1:
-            block, delimiter = block.replace(delimiter.encode(), JOINER.encode()), JOINER
+            block = block.replace(delimiter.encode(), JOINER.encode())
+            delimiter = JOINER
         if b'"' in block and _has_odd_quotes(block, delimiter):
             return None
         if b"#" in block and (block.startswith(b"# ") or b"\n# " in block):
@@ -78,7 +82,8 @@ class Delimited(Table):
         except pa.ArrowInvalid:
             return None
         cells = [table[names[at]].combine_chunks() for at in columns]
-        first, name = cells[0], self.names[columns[0]]
+        first = cells[0]
+        name = self.names[columns[0]]
         blank_or_header = (pc.equal(first, ""), pc.ascii_is_space(first), pc.equal(first, name))
         if len(table) != line_count(block) or any(pc.any(rows).as_py() for rows in blank_or_header):
             return None
@@ -88,10 +93,13 @@ class Delimited(Table):
         self, block: bytes, line: int, columns: Sequence[int], *, last: bool
     ) -> tuple[Batch, bytes]:
         """Any block, and the start of a row that may end in the next one."""
-        width, total = len(self.names), line_count(block)
+        width = len(self.names)
+        total = line_count(block)
         named = max((at + 1 for at, name in enumerate(self.names) if name), default=width)
         found = list(records(block.decode(), self.delimiter, width))
-        rows, lines, carried = list[list[str]](), [], b""
+        rows: list[list[str]] = []
+        lines = []
+        carried = b""
         for at, (first, following, cells, doubt) in enumerate(found):
             if cells is None:
                 carried = block.split(b"\n", first)[-1] if following == total and not last else b""
@@ -132,6 +140,7 @@ class Delimited(Table):
 def _has_odd_quotes(block: bytes, delimiter: str) -> bool:
     """Whether some quote has no partner, or stands in the middle of a cell."""
     text = np.frombuffer(block, np.uint8)
-    quotes, edges = np.flatnonzero(text == ord('"')), list(f'{delimiter}"\n'.encode())
+    quotes = np.flatnonzero(text == ord('"'))
+    edges = list(f'{delimiter}"\n'.encode())
     at_an_edge = np.isin(text[quotes - 1], edges) | np.isin(text[quotes + 1], edges)
     return bool(len(quotes) % 2 or not at_an_edge.all())

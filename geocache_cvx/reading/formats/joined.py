@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from geocache_cvx.common.errors import InputError, PathLike
 from geocache_cvx.common.source import ByteSource
-from geocache_cvx.reading.table import SAMPLE, Batch, Options, Table
+from geocache_cvx.reading.table import SAMPLE, Batch, DataTable, Options
 from geocache_cvx.reading.words import key
 
 _LINES_PER_FILE = 2**40  # a row's number holds both its file's and its line's
@@ -17,7 +17,7 @@ _MOST_SAMPLED = 50  # files
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
-class Joined(Table):
+class Joined(DataTable):
     """The first file says which columns there are. The others are matched to it by name.
 
     A folder on the way that is called region=north adds the column region.
@@ -27,7 +27,7 @@ class Joined(Table):
         self,
         path: PathLike,
         files: Sequence[PathLike],
-        opened: Callable[[ByteSource], Table],
+        opened: Callable[[ByteSource], DataTable],
         options: Options,
     ) -> None:
         super().__init__(path, options)
@@ -78,7 +78,7 @@ class Joined(Table):
                 yield Batch(cells, batch.lines + numbers[part.path] * _LINES_PER_FILE)
             part.warn_of_skipped()
 
-    def _doubt_further_numbers(self, part: Table) -> None:
+    def _doubt_further_numbers(self, part: DataTable) -> None:
         """A column that only a later file has could have been the counts or the weights."""
         ours = {*map(key, self.names)}
         for at, name in enumerate(part.names):
@@ -86,7 +86,7 @@ class Joined(Table):
                 part.warn(f"{part.label(at)} is not used, since {self._first.path} lacks it")
                 self._has_doubted = True
 
-    def _source(self, part: Table, column: int) -> int | str | None:
+    def _source(self, part: DataTable, column: int) -> int | str | None:
         """Where `part` has one of our columns: its position, the value of all rows, or nowhere."""
         is_stored = column < len(self._first.names)
         if is_stored and part.names == self._first.names:
@@ -100,7 +100,7 @@ class Joined(Table):
         is_alike = part.is_log and type(part) is type(self._first)  # logs gain fields at the end
         return column if is_alike and part.names[column : column + 1] == ("",) else None
 
-    def _sample_of(self, part: Table) -> list[list[str]]:
+    def _sample_of(self, part: DataTable) -> list[list[str]]:
         def cell(row: Sequence[str], source: int | str | None) -> str:
             if isinstance(source, int):
                 return row[source] if source < len(row) else ""
@@ -109,7 +109,7 @@ class Joined(Table):
         sources = [self._source(part, column) for column in range(len(self.names))]
         return [[cell(row, source) for source in sources] for row in part.sample]
 
-    def _mismatch(self, part: Table, how: str) -> InputError:
+    def _mismatch(self, part: DataTable, how: str) -> InputError:
         advice = "choose the files that belong together with a pattern, such as *.log*"
         return part.error(f"it {how} {self._first.path}; {advice}")
 
@@ -119,5 +119,5 @@ def _partitions(file: PathLike) -> dict[str, str]:
     return {unquote(name): unquote(value.replace(_NO_PARTITION, "")) for name, value in pairs}
 
 
-def _crs(table: Table) -> str | None:
+def _crs(table: DataTable) -> str | None:
     return table.geometry.crs if table.geometry else None

@@ -14,7 +14,7 @@ from geocache_cvx.common import limits
 from geocache_cvx.common.errors import PathLike
 from geocache_cvx.common.source import ByteSource
 from geocache_cvx.reading.decoding import document, line_count
-from geocache_cvx.reading.table import SAMPLE, Batch, Options, Table, batched
+from geocache_cvx.reading.table import SAMPLE, Batch, DataTable, Options, batched
 from geocache_cvx.reading.words import EXACT_BELOW, cell_text
 
 Route = tuple[str, ...]  # the keys that lead to a field
@@ -22,7 +22,7 @@ _TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64()}
 _MOST_FIELDS = 2000
 
 
-class _Objects(Table):
+class _Objects(DataTable):
     """The columns are the fields that the first rows have."""
 
     def _name_fields(self, first_rows: Iterable[object]) -> None:

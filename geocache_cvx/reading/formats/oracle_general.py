@@ -6,12 +6,12 @@ import numpy as np
 import pyarrow as pa
 
 from geocache_cvx.common.source import ByteSource
-from geocache_cvx.reading.table import SAMPLE, Batch, Options, Table
+from geocache_cvx.reading.table import SAMPLE, Batch, DataTable, Options
 
 _RECORD = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
 
 
-class OracleGeneral(Table):
+class OracleGeneral(DataTable):
     is_log = True
     unit = "record"
     names = ("time", "id", "size", "next")
@@ -35,12 +35,14 @@ class OracleGeneral(Table):
         return bool(is_trace) or "oraclegeneral" in source.name.lower().rpartition("/")[2]
 
     def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:
-        rest, number = b"", 1
+        rest = b""
+        number = 1
         for piece in self._pieces:
             found = _records(data := rest + piece)
             cells = [pa.array(np.ascontiguousarray(found[self.names[at]])) for at in columns]
             yield Batch(cells, number + np.arange(len(found)))
-            rest, number = data[found.nbytes :], number + len(found)
+            rest = data[found.nbytes :]
+            number = number + len(found)
         if rest:
             self.reject([number], f"it is cut off after {len(rest)} of its 24 bytes")
 

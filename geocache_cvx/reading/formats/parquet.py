@@ -12,7 +12,7 @@ from geocache_cvx.common.source import ByteSource
 from geocache_cvx.network.projection import DEGREES
 from geocache_cvx.reading.cells import is_typed_number
 from geocache_cvx.reading.formats.json_rows import loaded
-from geocache_cvx.reading.table import SAMPLE, Batch, Geometry, Options, Table, Texts, as_text
+from geocache_cvx.reading.table import SAMPLE, Batch, DataTable, Geometry, Options, Texts, as_text
 from geocache_cvx.reading.wkb import point_text
 from geocache_cvx.reading.words import cell_text
 
@@ -20,7 +20,7 @@ _DAMAGE = (pa.ArrowException, OSError, LookupError, ValueError, OverflowError)
 _ROWS_AT_ONCE = 2**20
 
 
-class Parquet(Table):
+class Parquet(DataTable):
     """Each column is read by itself, so that one that is not used cannot spoil the file."""
 
     unit = "row"

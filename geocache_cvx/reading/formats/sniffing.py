@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.text import from_cell
-from geocache_cvx.reading.formats.records import (
+from geocache_cvx.reading.formats.csv_rows import (
     COMMENT,
     ONE_COLUMN,
     Record,
@@ -24,7 +24,7 @@ _DELIMITERS = (*_LONG, *"\t;|,", ONE_COLUMN)  # in a tie the comma is late: it m
 _TITLE = 30  # rows
 
 
-class Shape(NamedTuple):
+class Dialect(NamedTuple):
     """`names` are empty without a header. Data starts after `skip` lines."""
 
     delimiter: str
@@ -35,11 +35,12 @@ class Shape(NamedTuple):
 
 def shape_of(
     block: bytes, known: Collection[str], delimiter: str | None, header: bool | None
-) -> Shape:
+) -> Dialect:
     """`known` are the keys of the names that a header may be expected to hold."""
     lines = block.decode().split("\n", 4 * SAMPLE)[: 4 * SAMPLE]
     if hint := re.fullmatch(r'"?sep=([\t;|,])"?[\s,;]*', lines[0], re.IGNORECASE):
-        delimiter, lines[0] = delimiter or hint[1], ""
+        delimiter = delimiter or hint[1]
+        lines[0] = ""
     if not any(map(str.strip, lines)):
         raise InputError("there is nothing in it")
     for at, line in enumerate(lines[:-1]):  # the last of the first comments may be the header
@@ -57,9 +58,9 @@ def shape_of(
         header = _is_header(cells[top], cells[top + 1 :], known)
     if not header:  # then a title cannot be told from a damaged row, and is reported as one
         cells = [row for row in cells if not COMMENT.match(row[0])] or cells
-        return Shape(delimiter, ("",) * _width(cells), int(bool(hint)), cells)
+        return Dialect(delimiter, ("",) * _width(cells), int(bool(hint)), cells)
     names = tuple(from_cell(cell.strip()) for cell in cells[top])
-    return Shape(delimiter, names, rows[top].next_line, cells[top + 1 :])
+    return Dialect(delimiter, names, rows[top].next_line, cells[top + 1 :])
 
 
 def _sample(text: str, delimiter: str, known: Collection[str]) -> list[Record]:
@@ -105,7 +106,8 @@ def _fit(text: str, delimiter: str, known: Collection[str]) -> tuple[int, float]
 
 def _first_row(rows: list[list[str]], known: Collection[str]) -> int:
     """Where the table starts, below any title."""
-    width, filled = _width(rows[-20:]), [sum(bool(cell.strip()) for cell in row) for row in rows]
+    width = _width(rows[-20:])
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     usual = Counter(filled[-20:]).most_common(1)[0][0]
 
     def could_be_title(at: int) -> bool:

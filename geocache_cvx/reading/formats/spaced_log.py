@@ -19,7 +19,7 @@ from geocache_cvx.common.values import Integers
 from geocache_cvx.reading.decoding import line_count
 from geocache_cvx.reading.formats.fields import Fields
 from geocache_cvx.reading.formats.web_log import once_each
-from geocache_cvx.reading.table import SAMPLE, Batch, Options, Table, Texts
+from geocache_cvx.reading.table import SAMPLE, Batch, DataTable, Options, Texts
 from geocache_cvx.reading.words import CLIENT, METHOD
 
 _KEY = r"[A-Za-z_][\w.-]*="
@@ -45,7 +45,7 @@ _BARE = _Request(rf"{_VALUE}(/|[a-z]+://)", 0)  # /a
 _PARTS = rf'{_VALUE}(?P<method>\S+) (?P<path>.+?)(?: HTTP/[\d.]+)?"?$'
 
 
-class SpacedLog(Table):
+class SpacedLog(DataTable):
     """A line without a request is left out; with a warning, unless it has the usual fields."""
 
     is_log = True

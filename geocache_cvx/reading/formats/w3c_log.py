@@ -9,12 +9,12 @@ import pyarrow.compute as pc
 from geocache_cvx.common.errors import PathLike
 from geocache_cvx.reading.decoding import line_count, lines_of
 from geocache_cvx.reading.formats.fields import Fields
-from geocache_cvx.reading.table import SAMPLE, Batch, Options, Table
+from geocache_cvx.reading.table import SAMPLE, Batch, DataTable, Options
 
 _FIELDS = "#Fields:"
 
 
-class W3cLog(Table):
+class W3cLog(DataTable):
     """The fields may change in the middle of a file, as they do when a server is set up anew."""
 
     is_log = True
@@ -34,7 +34,8 @@ class W3cLog(Table):
         return lines[0].startswith("#") and len(next(directives, "").split()) > 2
 
     def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:
-        line, fields = 1, list(self.names)
+        line = 1
+        fields = list(self.names)
         for block in self._blocks:
             for part in re.split(rb"(?m)^(#.*\n)", block) if b"#" in block else [block]:
                 if part.startswith(_FIELDS.encode()):

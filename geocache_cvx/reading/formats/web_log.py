@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from geocache_cvx.common.errors import PathLike
 from geocache_cvx.reading.decoding import lines_of
 from geocache_cvx.reading.formats.fields import pieces
-from geocache_cvx.reading.table import SAMPLE, Batch, Options, Table, Texts
+from geocache_cvx.reading.table import SAMPLE, Batch, DataTable, Options, Texts
 
 _QUOTED = r'(?:[^"\\]|\\.)'
 _VHOST = r"(?P<vhost>[\w.-]*[A-Za-z][\w.-]*)(?::\d+)? "
@@ -28,7 +28,7 @@ _USUAL_LINE = rf'^\S+ \S+ \S+ \[[^\]]+\] "{_USUAL_REQUEST}" \d{{3}} (\d+|-)\s'
 _NAMES = ("host", "ident", "user", "time", "method", "path", "protocol", "status", "bytes")
 
 
-class WebLog(Table):
+class WebLog(DataTable):
     """A line whose request is only "-", or is not HTTP, asks for no item and is left out."""
 
     is_log = True
@@ -38,7 +38,8 @@ class WebLog(Table):
         self, path: PathLike, lines: list[str], blocks: Iterator[bytes], options: Options
     ) -> None:
         super().__init__(path, options)
-        self._blocks, fields = blocks, pc.extract_regex(pa.array(lines[:SAMPLE]), _LINE)
+        self._blocks = blocks
+        fields = pc.extract_regex(pa.array(lines[:SAMPLE]), _LINE)
         self.sample = [[row[name] for name in self.names] for row in fields.to_pylist() if row]
 
     @staticmethod
@@ -46,13 +47,15 @@ class WebLog(Table):
         return bool(np.mean(pc.match_substring_regex(pa.array(lines[:30]), _LINE)) >= 0.5)
 
     def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:
-        line, names = 1, [self.names[column] for column in columns]
+        line = 1
+        names = [self.names[column] for column in columns]
         # Patterns are slow, and pyarrow lets them share cores.
         with ThreadPoolExecutor(2) as threads:
             for block in self._blocks:
                 texts = lines_of(block)
                 is_plain = b"\\" not in block or b'\\"' not in block  # one byte is found sooner
-                half, read = len(texts) // 2, partial(self._read, names=names, is_plain=is_plain)
+                half = len(texts) // 2
+                read = partial(self._read, names=names, is_plain=is_plain)
                 yield from threads.map(read, (texts[:half], texts[half:]), (line, line + half))
                 line += len(texts)
 
@@ -65,7 +68,8 @@ class WebLog(Table):
             bad = ~read & ~np.asarray(pc.match_substring_regex(texts, r"^\s*(#|$)"))
             if bad.any():
                 self.reject(lines[bad], "it is not a request in Common or Combined Log Format")
-            texts, lines = texts.filter(read), lines[read]
+            texts = texts.filter(read)
+            lines = lines[read]
         fields = _fields(texts, {*names, "path"}, is_plain=is_plain, is_usual=is_usual)
         if "bytes" in names:
             fields["bytes"] = pc.replace_substring(fields["bytes"], "-", "0")

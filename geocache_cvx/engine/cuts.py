@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.engine.cutting_planes import Search, minimise
-from geocache_cvx.engine.responses import Responder, Responses
+from geocache_cvx.engine.cutting_planes import SearchPlan, minimise
+from geocache_cvx.engine.responses import Responses, SubproblemSolver
 from geocache_cvx.proofs.checker import Block, lower_bound, prices_of, vanishes
 from geocache_cvx.proofs.problem import Decomposed
 
@@ -37,12 +37,14 @@ class Proof(NamedTuple):
     responses: Sequence[Responses]
 
 
-def prove(problem: Decomposed, duals: Array, responder: Responder, start: WarmStart) -> Proof:
-    """The bound that `duals` give, with the best cuts that the `responder` finds."""
+def prove(
+    problem: Decomposed, duals: Array, subproblem_solver: SubproblemSolver, start: WarmStart
+) -> Proof:
+    """The bound that `duals` give, with the best cuts that the `subproblem_solver` finds."""
     with np.errstate(all="ignore"):
         prices = prices_of(problem, problem.coupling.in_dual_cones(duals))
         of_totals, of_shared = prices[problem.totals], prices[problem.shared]
-        mix, responses = best_mix(problem, of_totals, of_shared, responder, start)
+        mix, responses = best_mix(problem, of_totals, of_shared, subproblem_solver, start)
         multipliers = sum(weight * each.multipliers for weight, each in mix)
         lower = lower_bound(problem, duals, _mixed_blocks(mix))
     light = [each._replace(blocks=()) for each in responses]
@@ -50,12 +52,16 @@ def prove(problem: Decomposed, duals: Array, responder: Responder, start: WarmSt
 
 
 def best_mix(
-    problem: Decomposed, prices: Array, shared_costs: Array, responder: Responder, start: WarmStart
+    problem: Decomposed,
+    prices: Array,
+    shared_costs: Array,
+    subproblem_solver: SubproblemSolver,
+    start: WarmStart,
 ) -> tuple[list[tuple[float, Responses]], list[Responses]]:
     """Search the shared unknowns: the weighted responses whose slopes cancel, and the best ones."""
     cost = problem.separable.cost(prices)
     if not len(problem.shared):
-        responses = responder.respond(cost, start.shared, start.x, start.label)
+        responses = subproblem_solver.respond(cost, start.shared, start.x, start.label)
         return [(1.0, responses)], [responses]
     units = start.shared_units
     met: list[Responses] = []
@@ -65,20 +71,20 @@ def best_mix(
         shared = scaled[:, 0] * units
         if met:
             near = met[int(np.argmin(paid))].x
-            met.append(responder.respond(cost, shared, near, np.arange(len(start.label))))
+            met.append(subproblem_solver.respond(cost, shared, near, np.arange(len(start.label))))
         else:
-            met.append(responder.respond(cost, shared, start.x, start.label))
+            met.append(subproblem_solver.respond(cost, shared, start.x, start.label))
         paid.append(float(shared_costs @ shared + met[-1].least.sum()))
         slopes = shared_costs + met[-1].slopes
         slopes[vanishes(slopes, np.abs(shared_costs))] = 0
         return np.array(paid[-1:]), np.append(slopes * units, len(met) - 1)[:, None]
 
-    search = Search(
+    search = SearchPlan(
         low=problem.separable.shared_low / units,
         high=np.full(len(units), np.inf),
         step=_FIRST_SHARED_STEP,
-        precision=2 * responder.precision,
-        deadline=responder.deadline,
+        precision=2 * subproblem_solver.precision,
+        deadline=subproblem_solver.deadline,
         most_cuts=_PASSES_PER_SHARED * (len(units) + 1),
     )
     cuts = minimise(probe, (start.shared / units)[:, None], search).cuts[..., 0]

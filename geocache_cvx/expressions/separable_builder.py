@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.expressions.evaluation import Values
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, at_files, compact, is_every_file
-from geocache_cvx.expressions.values import Values
 from geocache_cvx.proofs.formulas import (
     Applied,
     Coordinate,
@@ -64,7 +64,8 @@ class SeparableBuilder:
 
     def separable(self) -> Separable:
         low, high = np.array(self.box, float).reshape(-1, 2).T
-        shared_low, rows = np.array(self._shared_low), sum(total.size for total in self.totals)
+        shared_low = np.array(self._shared_low)
+        rows = sum(total.size for total in self.totals)
         return Separable(self.files, low, high, shared_low, rows, self._sums, self._rules)
 
     def coordinates(
@@ -123,7 +124,8 @@ class SeparableBuilder:
             is_alike = all(isinstance(each, float) for each in formula.data())
             if not (isinstance(node, Coordinate) and is_alike):
                 return False
-            limit, (low, high) = -float(formula.offset) / float(factor), self.box[node.index]
+            limit = -float(formula.offset) / float(factor)
+            (low, high) = self.box[node.index]
             if not (np.isinf(high if factor > 0 else low) and low < limit < high):
                 return False
             limits.append((node.index, (low, limit) if factor > 0 else (limit, high)))
@@ -171,8 +173,10 @@ class SeparableBuilder:
 
     def summed(self, weights: Any, entries: Filewise) -> cp.Expression:
         """`weights @ entries` for a vector of entries, as new totals and a constant."""
-        first, count = sum(total.size for total in self.totals), weights.shape[0]
-        constant, lines = np.zeros(count), list(entries.lines())
+        first = sum(total.size for total in self.totals)
+        count = weights.shape[0]
+        constant = np.zeros(count)
+        lines = list(entries.lines())
         for formula, where, files in lines:
             part = weights if len(lines) == 1 else weights[:, np.atleast_1d(where[0])]
             if sparse.issparse(part) or count > MOST_ROWS or entries.is_small:
@@ -190,7 +194,8 @@ class SeparableBuilder:
         return cp.reshape(totals, array.shape, order="C")
 
     def _add_sparse(self, first: int, part: Any, formula: Formula, files: Integers) -> Array:
-        rows, files = part.row.astype(np.int64), files[part.col]
+        rows = part.row.astype(np.int64)
+        files = files[part.col]
         for node, factor in formula.terms.items():
             self._sums.append(SparseSum(node, first + rows, files, part.data * at(factor, files)))
         return np.asarray(np.bincount(rows, part.data * at(formula.offset, files), part.shape[0]))

@@ -12,6 +12,7 @@ from geocache_cvx.engine.question import Question
 from geocache_cvx.engine.surrogate import Surrogate
 from geocache_cvx.expressions.atoms import ByTangents, CurveShape
 from geocache_cvx.expressions.envelope import Envelope
+from geocache_cvx.expressions.evaluation import nodes
 from geocache_cvx.expressions.internals import (
     GeoMean,
     Pnorm,
@@ -20,11 +21,10 @@ from geocache_cvx.expressions.internals import (
     substituted,
     with_sign_of,
 )
-from geocache_cvx.expressions.values import nodes
 from geocache_cvx.proofs.functions import Shape
 
 
-class HeldProblem:
+class ExposedProblem:
     """The cvxpy problem that a user gets from a model.
 
     It is `question` as a scaled model on groups; `sense` is -1 if the user maximises.
@@ -33,17 +33,20 @@ class HeldProblem:
     """
 
     def __init__(self, question: Question, sense: int, *, grouping: bool) -> None:
-        self._question, self._model = question, None
+        self._question = question
+        self._model = None
         written = [question.loss, *question.constraints]
-        if question.own or any(part.parameters() for part in written):
+        if question.auxiliaries or any(part.parameters() for part in written):
             plain = as_written(question)
-            loss, constraints = plain.objective.expr, plain.constraints
+            loss = plain.objective.expr
+            constraints = plain.constraints
         else:
             problem = question.decomposition().compiled(question.advice)
-            how = question.room, question.capacities
+            how = question.file_sizes, question.capacities
             first = Surrogate.first(problem, *how, grouping=grouping, exact=not question.fills)
             self._model = first.model(question.advice)
-            loss, constraints = self._model.coupled.loss, self._model.coupled.constraints
+            loss = self._model.coupled.loss
+            constraints = self._model.coupled.constraints
         self.problem = cp.Problem(
             cp.Minimize(loss) if sense > 0 else cp.Maximize(-loss), constraints
         )
@@ -63,7 +66,8 @@ def as_written(question: Question, *, is_exact: bool = False) -> cp.Problem:
 
     Unless it `is_exact`, a function known by its tangents is stood in for by a few of them.
     """
-    written, b = [question.loss, *question.constraints], question.placement
+    written = [question.loss, *question.constraints]
+    b = question.placement
     if is_exact and any(isinstance(node, ByTangents) for node in nodes(*written)):
         raise InputError("a function that is known by its tangents has no plain cvxpy form")
     loss, *constraints = _in_plain_cvxpy(written)

@@ -30,8 +30,10 @@ def records(text: str, delimiter: str, width: int | None = None) -> Iterator[Rec
     """The rows of `text` that are not blank. `width` is the table's, if that is known."""
     csv.field_size_limit(max(csv.field_size_limit(), 4 * limits.LINE.most))
     if len(delimiter.encode()) > 1:
-        text, delimiter = text.replace(delimiter, JOINER), JOINER
-    lines, start = text.split("\n")[:-1], 0
+        text = text.replace(delimiter, JOINER)
+        delimiter = JOINER
+    lines = text.split("\n")[:-1]
+    start = 0
     padding = re.compile(rf'"[ ]+(?=[{re.escape(delimiter.strip(" "))}\n])')
     while start < len(lines):
         rest = (f"{lines[at]}\n" for at in range(start, len(lines)))
@@ -43,7 +45,8 @@ def records(text: str, delimiter: str, width: int | None = None) -> Iterator[Rec
                 cells: list[str] | None = next(reader)
             except csv.Error:
                 cells = None
-            following, doubt = offset + reader.line_num, ""
+            following = offset + reader.line_num
+            doubt = ""
             if cells is None or following > first + 1:
                 some = lines[first : min(following, first + 50)]
                 plain = [_split(line, delimiter) for line in some if line.strip()]

@@ -18,11 +18,13 @@ RUN = 24
 
 def in_runs(positions: Array) -> Integers:
     """An order of regions at these `positions`: every run's first, then every second, and so on."""
-    low, side = positions.min(axis=0), max(np.ptp(positions, axis=0).max(), 1e-9)
+    low = positions.min(axis=0)
+    side = max(np.ptp(positions, axis=0).max(), 1e-9)
     x, y = ((positions - low) / side * (2**16 - 1)).astype(np.int64).T
     distance = np.zeros(len(x), np.int64)
     for half in 2 ** np.arange(15, -1, -1):
-        right, up = x & half > 0, y & half > 0
+        right = x & half > 0
+        up = y & half > 0
         distance += half * half * (3 * right ^ up)
         x, y = (np.where(right & ~up, ~each, each) for each in (x, y))
         x, y = np.where(up, x, y), np.where(up, y, x)
@@ -49,7 +51,8 @@ class Products:
         ]
         self._matrix = sparse.csr_array(covers - sparse.vstack(earlier), dtype=np.float32)
         if self._matrix.nnz + 4 * count > covers.nnz:
-            self._matrix, self._slabs = covers, []
+            self._matrix = covers
+            self._slabs = []
         self._weights = weights.astype(np.float32)[:, None]
         self._back = (
             self._matrix.T if self._slabs else sparse.csc_array(covers.T.multiply(self._weights.T))

@@ -3,7 +3,7 @@
 import math
 import time
 
-from geocache_cvx.checking.verdict import Judgement, Verification
+from geocache_cvx.checking.verification import Judgement, Verification
 from geocache_cvx.planning.description import Description
 from geocache_cvx.stations.lists import ByStation, as_matrix
 from geocache_cvx.stations.relaxation import checked_limit, relaxed

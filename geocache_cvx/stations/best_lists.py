@@ -73,7 +73,8 @@ class Lists:
 
     @property
     def hit_probability(self) -> float:
-        weights, total = self.task.regions.weights, 0.0
+        weights = self.task.regions.weights
+        total = 0.0
         for first in range(0, len(weights), _REGIONS_AT_ONCE):
             block = slice(first, first + _REGIONS_AT_ONCE)
             total += weights[block] @ ((self._copies[block] > 0) @ self._demand)
@@ -110,7 +111,8 @@ class Lists:
         """One pass in which each station makes its allowance of greedy swaps."""
         for station, own in enumerate(self.stored):
             is_free = self.rules[self.task.tier_of[station]] == FREE
-            held, new = np.flatnonzero(is_free & own), np.flatnonzero(is_free & ~own)
+            held = np.flatnonzero(is_free & own)
+            new = np.flatnonzero(is_free & ~own)
             swaps = self.changes - int((own & ~self.previous[station]).sum())
             room = self._room(station, is_free)
             best = own & ~is_free
@@ -129,7 +131,8 @@ class Lists:
 
     def flip(self, station: int, changed: Integers) -> None:
         """Add those of these files that the station lacks, and drop the others."""
-        regions, own = self.task.regions, self.stored[station]
+        regions = self.task.regions
+        own = self.stored[station]
         own[changed] ^= True
         signs = 2 * own[changed].astype(np.int8) - 1
         self._copies[regions.of_station[station][:, None], changed] += signs
@@ -139,7 +142,8 @@ class Lists:
         self._is_waiting[others] = True
 
     def _refresh(self, station: int, stale: Integers) -> None:
-        regions, own = self.task.regions.of_station[station], self.stored[station]
+        regions = self.task.regions.of_station[station]
+        own = self.stored[station]
         is_few = len(stale) < _FEW * len(own)
         which = stale if is_few else slice(None)
         if is_few:
@@ -152,7 +156,8 @@ class Lists:
 
     def _respond(self, station: int) -> float:
         self._is_waiting[station] = False
-        gains, own = self.gains(station), self.stored[station]
+        gains = self.gains(station)
+        own = self.stored[station]
         changed = (self._best(station, gains) != own).nonzero()[0]
         if not len(changed):
             return 0.0
@@ -166,8 +171,10 @@ class Lists:
         return min(room, float(self.sizes[self.stored[station] & is_free].sum()) * SPARE)
 
     def _best(self, station: int, gains: Array) -> Mask:
-        own, rules = self.stored[station], self.rules[self.task.tier_of[station]]
-        best, is_open = rules == PINNED, rules == FREE
+        own = self.stored[station]
+        rules = self.rules[self.task.tier_of[station]]
+        best = rules == PINNED
+        is_open = rules == FREE
         room = self._room(station, is_open)
         is_old = np.zeros(len(own), bool) if self.previous is None else self.previous[station]
         if self.previous is not None or self.task.budget is not None:
@@ -176,7 +183,8 @@ class Lists:
         # Among equal gains, a station keeps what it had, then what it has, then the most wanted.
         loyalty = own + 2.0 * is_old
         gains = gains * (1 + _LOYALTY * loyalty) + _TIE * (loyalty + self._demand)
-        old, new = (is_open & is_old).nonzero()[0], (is_open & ~is_old).nonzero()[0]
+        old = (is_open & is_old).nonzero()[0]
+        new = (is_open & ~is_old).nonzero()[0]
 
         if self.task.deployment.library.sizes is None:
             offers = np.append(old, knapsack.largest(gains, new, allowed))
@@ -208,8 +216,10 @@ class Lists:
 
 def cut_to_fit(task: Task, files: Integers, *wishes: Mask) -> Any:
     """Without a look at any region: of each wish in turn, as many of the first `files` as fit."""
-    rules, sizes = task.rules[:, files][task.tier_of], task.sizes[files]
-    stored, room = rules == PINNED, task.free_room.copy()
+    rules = task.rules[:, files][task.tier_of]
+    sizes = task.sizes[files]
+    stored = rules == PINNED
+    room = task.free_room.copy()
     if task.budget is not None and room.sum() > task.free_budget:
         room *= task.free_budget / room.sum()
     for is_wanted in wishes:
