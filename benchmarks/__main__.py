@@ -1,4 +1,4 @@
-"""`python -m benchmarks [NAME ...]` prints the table of docs/benchmarks.md."""
+"""`python -m benchmarks [NAME ...]` measures the rows of docs/benchmarks.md, against targets."""
 
 import sys
 

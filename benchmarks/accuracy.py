@@ -43,7 +43,7 @@ def _rows(case: str, cities: list[geo.Deployment], must: list[str]) -> Iterator[
     for solver in installed():
         optimal, worst = _tally(cities, solver)
         measured = f"{optimal} optimal, worst error {worst:.1e}"
-        target = "all, 1e-6" if solver in must else "an honest gap"
+        target = "all, 1e-6" if solver in must else "a gap that covers the error"
         met = solver not in must or (optimal == len(cities) and worst <= 1e-6)
         yield Result(f"{len(cities)} {case}, {solver}", "closed form", measured, target, met)
 

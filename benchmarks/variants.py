@@ -161,7 +161,7 @@ def bounds() -> Iterator[Result]:
     baseline = f"{sum(optimum is not None for optimum, _ in optima)} optima by plain cvxpy"
     for case, time_limit in (
         (f"{len(variants)} random variants", 30),
-        ("those, stopped at once", 0.01),
+        ("the same, with a time limit of 10 ms", 0.01),
     ):
         proven, passed, answered = 0, 0, 0
         for variant, (optimum, sense) in zip(variants, optima, strict=True):

@@ -13,16 +13,31 @@ from geocache_cvx.cli import main
 from geocache_cvx.common import limits
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW_PAGES = ("cookbook.md",)
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+SMALL = re.compile(r"-?\d(?:\.\d+)?e[-+]\d+")
+NOISE = 1e-9  # two figures below it differ by rounding, and either may be exactly 0
+SPREAD = 10  # a gap moves by up to this factor between machines and solvers' versions
 
 
 def steady(output):
-    """The words of `output`, less the rounding noise, timings and counts that vary by machine."""
-    output = re.sub(r"\S*\de[-+]\d+", "0", output)  # which elsewhere may be exactly 0
+    """The words of `output`, less the timings, the counts that vary, and figures such as 1e-8."""
     output = re.sub(r"(?<=%) +[\d.]+$|\d+ groups", "", output, flags=re.MULTILINE)
-    return output.split()
+    return SMALL.sub("#", output).split()
+
+
+def assert_shows(shown, printed):
+    assert steady(printed) == steady(shown)
+    for figures in zip(SMALL.findall(shown), SMALL.findall(printed), strict=True):
+        low, high = sorted(max(abs(float(each)), NOISE) for each in figures)
+        assert high <= SPREAD * low, figures
+
+
+def test_a_wrong_gap_on_a_page_would_be_noticed():
+    assert_shows("gap 3.0e-08, error 2e-16", "gap 4.1e-08, error 0e+00")
+    with pytest.raises(AssertionError):
+        assert_shows("gap 3.0e-08", "gap 3.0e-06")
 
 
 def printed_by(command, capsys, monkeypatch):
@@ -55,7 +70,7 @@ def test_examples(page, tmp_path, capsys, monkeypatch):
             plt.close("all")
         elif language == "console":
             for command, shown in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", body, re.MULTILINE):
-                assert steady(printed_by(command, capsys, monkeypatch)) == steady(shown)
+                assert_shows(shown, printed_by(command, capsys, monkeypatch))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

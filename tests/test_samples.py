@@ -4,10 +4,12 @@ import pickle
 import shutil
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
 import geocache_cvx as geo
+from tests.studies import test_export
 
 V1 = Path(__file__).parent / "samples" / "v1"
 
@@ -115,3 +117,59 @@ def test_a_solution_from_before_certificates_is_checked_by_its_prices_or_not_at_
     assert geo.check_proof(unpickled("deployment"), unpickled("solution")).proven
     found = geo.check_proof(unpickled("description"), unpickled("variant"))
     assert found.feasible and not found.proven and "no certificate" in found.notes[0]
+
+
+TABLES = V1.parent / "tables"
+
+
+@geo.nonconvex
+def success(m):
+    b = m.placement[0]
+    return cp.Maximize(m.popularity @ (b / (0.4 * b + 0.9)))
+
+
+def together(m):
+    def square(x):
+        return x[0] ** 2, 2 * x
+
+    return cp.Minimize(
+        m.total_miss + cp.sum(m.by_tangents(m.placement[:, :1] - m.placement[:, 1:2], square))
+    )
+
+
+def even(city):
+    return [np.full(city.shape[1], tier.capacity / city.shape[1]) for tier in city.tiers]
+
+
+@pytest.mark.parametrize(("name", "objective"), [("leaves", success), ("tangents", together)])
+def test_a_certificate_with_leaves_or_tangent_points_still_checks(name, objective):
+    saved = geo.Solution.load(V1.parent / "certificate" / f"{name}.json")
+    assert saved.certificate.leaves or saved.certificate.tangent_points
+    assert geo.check_proof(geo.load(TABLES / "city.json"), saved, objective=objective).proven
+
+
+def test_a_json_description_and_a_placement_with_escaped_names():
+    city = geo.load(TABLES / "city.json").deployment
+    assert city.library.names[:4] == ("c\r=2+2", " padded ", "", "#N/A")
+    placement = geo.read_placement(TABLES / "placement.csv", city)
+    np.testing.assert_allclose(placement, geo.oracles.exact(city).placement, atol=1e-4)
+
+
+def test_tables_for_other_programs_keep_their_columns(tmp_path):
+    def columns(path):
+        return Path(path).read_text().partition("\n")[0]
+
+    folder = V1.parent / "plan"
+    previous = geo.read_lists(folder / "lists.csv")
+    plan = geo.plan(geo.load(folder / "town.toml"), budget=1, previous=previous)
+    for name, save in (("stations.csv", plan.save_stations), ("changes.csv", plan.save_changes)):
+        save(tmp_path / name)
+        assert columns(tmp_path / name).startswith(columns(TABLES / name))
+    rows = geo.check_formula(even, geo.example("paper"), {"library.zipf": [0]}).rows
+    assert ",".join(rows.columns).startswith(columns(TABLES / "formula.csv"))
+
+
+def test_an_exported_model_has_the_optimum_of_its_description():
+    optimum, *_ = test_export.optimum(test_export.read((TABLES / "model.cbf").read_text()))
+    exact = geo.oracles.exact(geo.load(TABLES / "city.json").deployment)
+    assert optimum == pytest.approx(exact.miss_probability, rel=1e-6)

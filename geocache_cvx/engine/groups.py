@@ -185,7 +185,7 @@ def _hashed(data: list[Any]) -> Any:
     """One number for each file. A collision only makes a group less even, which the proof sees."""
     hashes = np.ones(1, np.uint64)
     for each in data:
-        hashes = hashes + (each.view(np.uint64) if each.itemsize == 8 else each)
+        hashes = hashes + (each.view(np.uint64) if each.itemsize == hashes.itemsize else each)
         for _ in range(2):
             hashes ^= hashes >> _HASH_SHIFT
             hashes *= _HASH_FACTOR

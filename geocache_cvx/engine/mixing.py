@@ -13,20 +13,28 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from geocache_cvx.common.values import Array
+from geocache_cvx.common.values import Array, Mask
 from geocache_cvx.engine.coupling import CoupledModel, Inputs, Multipliers
 from geocache_cvx.engine.cuts import Proof
 from geocache_cvx.engine.groups import Groups
 from geocache_cvx.engine.responses import SubproblemSolver
 from geocache_cvx.proofs.formulas import Applied, Evaluation
 from geocache_cvx.proofs.problem import Decomposed
+from geocache_cvx.proofs.separable import Rule
 
 MOST_TOTALS = 2000  # with more, a mix is no quicker than the grouped model
 _BOX = 10  # how many times farther prices may move than they were varied
+_BREACH = 2e-8  # of a rule's size: well inside what an answer is allowed
+_IDLE = 1e-2  # of the usual size: by how much a price or an unknown at 0 is varied
+_SHORTEST, _LONGEST = 1e-14, 1e3  # of the totals' sizes: other moves are rounding, or at a pole
+_NOISE = 1e-9  # a solver's weight that stands for 0
 
 
 class Column(NamedTuple):
-    """Each file's `x` at some `shared` unknowns; by group, its `totals` and if it is `usable`."""
+    """A whole placement: each file's `x`, at some `shared` unknowns.
+
+    By group, it has its `totals`, and whether it keeps the rules and so is `usable`.
+    """
 
     x: Array
     shared: Array
@@ -43,17 +51,20 @@ class Column(NamedTuple):
         for each in separable.sums:
             totals += each.by_group(point.of_node(each.node), groups.label, shape)
         for rule in separable.rules:
-            excess = point.of(rule.excess)
-            size = np.abs(rule.excess.offset)
-            for node, factor in rule.excess.terms.items():
-                value = np.abs(point.of_node(node))
-                size = size + np.abs(factor) * (
-                    value if isinstance(node, Applied) else np.max(value)
-                )
-            beyond = (np.abs(excess) if rule.equality else excess) > 2e-8 * size
-            broken |= beyond if rule.files is None else beyond & rule.files
+            broken |= _breaks(rule, point)
         usable = np.bincount(groups.label[broken], minlength=groups.count) == 0
         return cls(x, shared, sparse.csc_array(totals), usable)
+
+
+def _breaks(rule: Rule, point: Evaluation) -> Mask:
+    """Which files break a `rule` by more than rounding, against the sizes of its parts."""
+    size = np.abs(rule.excess.offset)
+    for node, factor in rule.excess.terms.items():
+        value = np.abs(point.of_node(node))
+        size = size + np.abs(factor) * (value if isinstance(node, Applied) else np.max(value))
+    excess = point.of(rule.excess)
+    is_beyond = (np.abs(excess) if rule.equality else excess) > _BREACH * size
+    return np.asarray(is_beyond if rule.files is None else is_beyond & rule.files)
 
 
 def varied(
@@ -78,18 +89,17 @@ def varied(
         )
         x = subproblem_solver.respond(separable.cost(moved, groups.label), shared, *start).x
         yield Column.of(problem, groups, x, shared)
-    steps = np.diag(radius * np.maximum(np.abs(shared), 1e-2 * found.column_sizes[problem.shared]))
-    for moved in (
-        np.maximum([*(shared + steps), *(shared - steps)], problem.separable.shared_low)
-        if len(shared)
-        else ()
-    ):
+    if not len(shared):
+        return
+    units = np.maximum(np.abs(shared), _IDLE * found.column_sizes[problem.shared])
+    steps = np.diag(radius * units)
+    for moved in np.maximum([*(shared + steps), *(shared - steps)], separable.shared_low):
         x = subproblem_solver.respond(separable.cost(proof.prices), moved, *start).x
         yield Column.of(problem, groups, x, moved)
 
 
 class MixedModel:
-    """Moves from the first of `columns` towards the others, near the prices of `proof`."""
+    """The master problem: moves from the first of `columns` to the others, at nearby prices."""
 
     def __init__(
         self,
@@ -107,12 +117,11 @@ class MixedModel:
         totals = len(problem.totals)
         count = groups.count
         moves = sparse.hstack([each.totals - base.totals for each in others], format="csc")
-        shifts = np.repeat(
-            [(each.shared - base.shared) / sizes[totals:] for each in others], count, 0
-        )
+        by_column = [(each.shared - base.shared) / sizes[totals:] for each in others]
+        shifts = np.repeat(by_column, count, 0)
         lengths = (1 / sizes[:totals]) @ abs(moves)
-        wanted = np.concatenate([each.usable for each in others]) & (lengths < 1e3)
-        self._kept = np.flatnonzero(wanted & ((lengths > 1e-14) | shifts.any(axis=1)))
+        wanted = np.concatenate([each.usable for each in others]) & (lengths < _LONGEST)
+        self._kept = np.flatnonzero(wanted & ((lengths > _SHORTEST) | shifts.any(axis=1)))
         self._weights = cp.Variable(len(self._kept) + 1)  # one spare, so that it is never empty
         by_group = sparse.csr_array(
             (np.ones(len(self._kept)), (self._kept % count, np.arange(len(self._kept)))),
@@ -147,7 +156,7 @@ class MixedModel:
         base, *others = self._columns
         weights = np.zeros((len(others), self.groups.count))
         weights.flat[self._kept] = self._weights.value[:-1]
-        weights[weights < 1e-9] = 0
+        weights[weights < _NOISE] = 0
         weights /= np.maximum(weights.sum(axis=0), 1)
         x = base.x.copy()
         for column, weight in zip(others, weights, strict=True):
@@ -160,4 +169,4 @@ def _usual(problem: Decomposed, proof: Proof, found: Multipliers) -> Array:
     """The size of each input's price, which for an idle one is a small share of the others'."""
     prices = np.abs(problem.coupling.reduced_costs(proof.duals)[problem.inputs])
     sizes = np.maximum(found.column_sizes, np.abs(found.unknowns))[problem.inputs]
-    return np.asarray(np.maximum(prices, 1e-2 * (prices * sizes).max() / sizes))
+    return np.asarray(np.maximum(prices, _IDLE * (prices * sizes).max() / sizes))

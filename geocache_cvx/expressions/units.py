@@ -63,7 +63,7 @@ class Units:
 
     @cached_property
     def guesses(self) -> list[Array]:
-        """Scales of the auxiliary variables, likeliest first: their middle, largest, least sizes."""
+        """The auxiliary variables' scales, likeliest first: the middle, largest and least size."""
         found: list[Array] = []
         for choose in (_middle, max, min):
             scales = rounded(np.array([choose(sizes) for sizes in self._sizes]))

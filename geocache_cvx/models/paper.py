@@ -73,20 +73,20 @@ class PaperProblem:
         )
 
     @cached_property
-    def held(self) -> ExposedProblem | None:
+    def exposed(self) -> ExposedProblem | None:
         if self.question is None:
             return None
         return ExposedProblem(self.question, 1, grouping=self.grouping)
 
     @cached_property
     def problem(self) -> cp.Problem:
-        if self.held is None:
+        if self.exposed is None:
             return cp.Problem(cp.Minimize(self.curve.miss(self.reach @ self.rows(None)).sum()))
-        return self.held.problem
+        return self.exposed.problem
 
     def current_rows(self) -> Array:
         """The rows that `problem` holds after the user has solved it."""
-        return self.rows(None if self.held is None else self.held.placement())
+        return self.rows(None if self.exposed is None else self.exposed.placement())
 
     def rows(self, free: Array | None) -> Array:
         """Every row, from the `free` ones."""

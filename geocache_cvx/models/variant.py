@@ -42,27 +42,27 @@ class Variant:
         self._write(scope)
 
     @cached_property
-    def held(self) -> ExposedProblem:
+    def exposed(self) -> ExposedProblem:
         return ExposedProblem(self.question, self.sense, grouping=self.grouping)
 
     @property
     def problem(self) -> cp.Problem:
-        return self.held.problem
+        return self.exposed.problem
 
     def current(self) -> Array:
-        return self.scope.placement(self.held.placement())
+        return self.scope.placement(self.exposed.placement())
 
     @cached_property
     def is_convex(self) -> bool:
         question = self.question
         is_dcp = question.loss.is_convex() and all(each.is_dcp() for each in question.constraints)
-        return self.requests.is_convex and is_dcp and not any(map(is_whole, question.auxiliaries))
+        return self.extras.is_convex and is_dcp and not any(map(is_whole, question.auxiliaries))
 
     def solved(self, settings: SolverSettings) -> Engine:
         popularity = self.scope.popularity
         grouping = self.grouping
-        give = partial(proven_slack, popularity=popularity, settings=settings, grouping=grouping)
-        diagnose = Conflicts(self.question, self.capacity_places, give).raise_any
+        slack = partial(proven_slack, popularity=popularity, settings=settings, grouping=grouping)
+        diagnose = Conflicts(self.question, self.capacity_places, slack).raise_any
         return Engine(
             self.question, popularity, settings, grouping=grouping, on_infeasible=diagnose
         ).run()
@@ -89,27 +89,27 @@ class Variant:
 
     def hit_at(self, b: Array, auxiliaries: Auxiliaries) -> float:
         """The hit probability, as the terms define it."""
-        if (hit := self.requests.hit) is None:
+        if (hit := self.extras.hit) is None:
             return 1 - miss_probability(self.scope.deployment, self.scope.placement(b))
         return float(
             np.clip(_measured(hit.name, hit.value, self.question.values(b, auxiliaries)), 0, 1)
         )
 
     def measures_at(self, values: Values) -> dict[str, float]:
-        listed = self.requests.measures.items()
+        listed = self.extras.measures.items()
         return {name: _measured(name, value, values) for name, value in listed}
 
     def _write(self, scope: Scope) -> None:
         """Call the terms."""
         b = cp.Variable((len(scope.rows), len(scope.file_sizes)), name="placement")
         self.scope = scope
-        self.requests = Extras()
-        self.m = m = Variables(scope, b, self.requests)
+        self.extras = Extras()
+        self.m = m = Variables(scope, b, self.extras)
         objective = self.objective or (lambda m: cp.Minimize(m.total_miss))
-        goals, auxiliaries = called(objective, m, "the objective")
+        goals, attached = called(objective, m, "the objective")
         if len(goals) != 1:
             raise InputError("the objective must return one cp.Minimize(...) or cp.Maximize(...)")
-        written = {_OF_THE_OBJECTIVE: auxiliaries} if auxiliaries else {}
+        written = {_OF_THE_OBJECTIVE: attached} if attached else {}
         for name, term in self.constraints.items():
             strays, written[_place(name)] = called(term, m, _place(name))
             if strays:
@@ -130,7 +130,7 @@ class Variant:
             advice="leave out the rarest files, or whatever ties all files together"
             if self.grouping
             else "switch grouping on",
-            unreported=[_OF_THE_OBJECTIVE] if auxiliaries else [],
+            unreported=[_OF_THE_OBJECTIVE] if attached else [],
         )
 
     def solution(
@@ -153,7 +153,7 @@ class Variant:
             assign(variable, auxiliaries[variable.id])
         prices = self.capacity_prices(price, surplus)
         facts = described(self.scope.deployment, self.scope.placement(b), prices)
-        if hit := self.requests.hit:
+        if hit := self.extras.hit:
             facts |= {"hit_measure": hit.name, "whole_files": hit.whole_files}
             facts["miss_probability"] = 1 - self.hit_at(b, auxiliaries)
         if np.isfinite(verdict.lower):
@@ -170,7 +170,7 @@ class Variant:
             method="conic",
             objective=self.sense * float(values.of(question.loss).item()),
             proven=verdict.proven,
-            uses_hit=self.requests.uses_miss or hit is not None,
+            uses_hit=self.extras.uses_miss or hit is not None,
             constraints={
                 name: report(listed, values, list(map(price, listed)))
                 for name, listed in conditions.items()

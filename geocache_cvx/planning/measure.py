@@ -54,7 +54,7 @@ class Measure:
     @property
     def own_hit(self) -> OwnHit | None:
         """What a hit is, if a term has redefined it."""
-        return None if self.variant is None else self.variant.requests.hit
+        return None if self.variant is None else self.variant.extras.hit
 
     def score(self, b: Array) -> Score:
         if (variant := self.variant) is None:

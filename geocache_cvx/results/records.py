@@ -87,8 +87,7 @@ class ReducedSolution(Answer):
     Attributes
     ----------
     status : {"optimal", "converged", "feasible"}
-        "optimal" if `relative_gap` is within the tolerance. "converged" for a variant that is
-        proven, or that nothing cheap improves.
+        How the search ended; see "Status" in the manual. Only "optimal" implies a proof.
     miss_probability : float
         The chance that a request is not served from a cache.
     gap : float or None

@@ -15,23 +15,28 @@ BEST_AT_RANDOM = (
     "Lists that are chosen together usually do better: see plan, or the policy PLAN."
 )
 _CERTAIN = 1e-6  # a probability this close to 0 or 1 is counted as never or always
+_RARE = 1e-4  # a miss probability below this hardly shows in six digits of the hit
 
 
 def summary(solution: "Solution", extra: Sequence[tuple[str, str]] = ()) -> str:
     """The headline figures, with `extra` ones, then tables of the tiers and the constraints."""
     hit = f"{solution.hit_probability:.6f}"
-    if solution.miss_probability < 1e-4:
+    if solution.miss_probability < _RARE:
         hit += f" (miss {solution.miss_probability:.6g})"
     if solution.hit_measure:
         hit += f" ({solution.hit_measure})"
-    gap = "no bound is known: not proven"
+    gap = "no bound is known"
     if solution.gap is not None:
         gap = f"at most {solution.gap:.1e} ({solution.relative_gap:.1e} of the misses)"
     elif solution.objective_gap is not None:
-        verdict = "proven" if solution.proven else "not proven"
-        gap = f"at most {solution.objective_gap:.1e} in the objective: {verdict}"
-    lines = [("status", f"{solution.status} ({_route(solution)})")]
-    lines += [("hit probability", hit)] * solution.uses_hit
+        gap = f"at most {solution.objective_gap:.1e} in the objective"
+    is_proven = solution.proven or solution.status == "optimal"  # old pickles lack `proven`
+    lines = [
+        ("answer", "proven optimal" if is_proven else "not proven"),
+        ("status", f"{solution.status} ({_route(solution)})"),
+    ]
+    if solution.uses_hit:
+        lines.append(("hit probability", hit))
     if solution.objective is not None:
         lines.append(("objective", figure(solution.objective)))
         lines += [] if solution.bound is None else [("bound", figure(solution.bound))]

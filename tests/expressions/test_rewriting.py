@@ -11,7 +11,7 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 
 import geocache_cvx as geo
 from benchmarks import by_hand
-from geocache_cvx.expressions import builder, elementwise, reductions, tracer
+from geocache_cvx.expressions import elementwise, reductions, separable_builder, tracer
 from tests.cases import by_scipy, deployment, zipf
 
 TOWN = deployment(zipf(0.6, 7), [1.9, 0.6], [2, 3])
@@ -258,8 +258,8 @@ def test_a_constraint_on_every_file_may_have_no_limit(caps):
 
 
 def test_rules_are_checked_as_they_were_stored(monkeypatch):
-    def stricter(self, formula, *given, honest=builder.SeparableBuilder._rule_with_room):
+    def stricter(self, formula, *given, honest=separable_builder.SeparableBuilder._rule_that_takes):
         return honest(self, formula + 0.01, *given)
 
-    monkeypatch.setattr(builder.SeparableBuilder, "_rule_with_room", stricter)
+    monkeypatch.setattr(separable_builder.SeparableBuilder, "_rule_that_takes", stricter)
     assert assert_solves(under(lambda m: m.hit[2:] >= 0.45)).certificate.form == "whole"

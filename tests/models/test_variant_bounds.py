@@ -131,7 +131,7 @@ def test_plain_functions_at_100_000_shuffled_files(name):
 def test_the_proof_is_printed_and_saved(tmp_path):
     best = geo.solve(PAPER, objective=fair)
     assert best.objective_gap == pytest.approx(best.bound - best.objective, abs=1e-15)
-    assert "in the objective: proven" in str(best)
+    assert str(best).splitlines()[0].split() == ["answer", "proven", "optimal"]
     best.save(tmp_path / "best.json")
     for record in (
         vars(geo.Solution.load(tmp_path / "best.json")),

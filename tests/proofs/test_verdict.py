@@ -6,7 +6,7 @@ import pytest
 
 import geocache_cvx as geo
 from benchmarks.printed import one_tier, two_stations
-from geocache_cvx.engine import proof
+from geocache_cvx.engine import cuts
 from geocache_cvx.proofs import tree
 from geocache_cvx.proofs.verdict import judge
 from geocache_cvx.stations import relaxation
@@ -70,8 +70,8 @@ ROUTES = {
 @pytest.mark.parametrize("lift", [1e9, 1e-3])
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_false_bound_is_withdrawn_and_said(route, lift, monkeypatch):
-    honest, priced = proof.lower_bound, tree.priced
-    monkeypatch.setattr(proof, "lower_bound", lambda *given: honest(*given) + lift)
+    honest, priced = cuts.lower_bound, tree.priced
+    monkeypatch.setattr(cuts, "lower_bound", lambda *given: honest(*given) + lift)
 
     def lifted(*given):
         found = priced(*given)
@@ -94,6 +94,6 @@ def test_a_false_bound_on_a_plan_is_withdrawn_and_said(monkeypatch):
 
 
 def test_a_solver_that_says_infeasible_is_not_believed(monkeypatch):
-    monkeypatch.setattr(proof, "lower_bound", lambda *given: -np.inf)
+    monkeypatch.setattr(cuts, "lower_bound", lambda *given: -np.inf)
     with pytest.raises(geo.SolverFailure, match="infeasible"):
         geo.solve(PAPER, constraints=[lambda m: m.hit >= 0.9], solver="clarabel")

@@ -153,7 +153,12 @@ def test_the_variant_changes_the_placement(name):
     city, objective, constraints, _ = CASES[name]
     question = geo.Description(city, objective, constraints)
     usual = geo.verify(question, placement=geo.solve(CITY), solvers=["clarabel"]).placement
-    assert not usual.feasible or usual.shortfall is None or usual.shortfall > 1e-4
+    if not usual.feasible:
+        assert usual.broken and (constraints or city is SIZED)
+    elif name in ("proportional fair", "alpha 2"):  # a file without hits makes these infinite
+        assert usual.objective is None and geo.solve(CITY).intensity.min() == 0
+    else:
+        assert usual.shortfall > 1e-4
 
 
 NEUTRAL = {
