@@ -21,6 +21,7 @@ def public():
                     method
                     for name, method in methods
                     if name[0] != "_"
+                    and callable(method)
                     and str(getattr(method, "__module__", "")).startswith("geocache")
                 )
 

@@ -90,6 +90,8 @@ def check_formula(
     """Judge your formula by the conditions of optimality."""
     import pandas as pd
 
+    from geocache_cvx.plots.style import plain_text
+
     question, rules = o.opened_with_rules(description, example, terms)
     o.check_outputs(question, out, plot, terms)
     if not rules:
@@ -103,10 +105,16 @@ def check_formula(
     together = geo.FormulaCheck(rows.reset_index("rule").reset_index(drop=True))
     if out is not None:
         write_text(out, csv_text(together.rows))
-    o.show(together if as_json or len(found) > 1 else next(iter(found.values())), as_json)
+    if as_json or len(found) == 1:
+        o.show(together if as_json else next(iter(found.values())), as_json)
+    else:
+        print("\n\n".join(f"{name!r}:\n{each}" for name, each in found.items()))
     if plot is not None:
         with geo.plots.saved(plot) as ax:
-            geo.plots.formula(min(found.values(), key=bool), ax=ax)
+            name = min(found, key=lambda each: found[each].ok)
+            geo.plots.formula(found[name], ax=ax)
+            if len(found) > 1:
+                ax.set_title(plain_text(name), loc="left", fontsize="medium")
     raise Exit(0 if together.ok else 1)
 
 

@@ -2,6 +2,9 @@
 
 Everything is written in perspective form, as one * f(x / one). A constant `one` multiplies a
 whole cone, which changes nothing but its weight in a solver's residuals.
+
+So each constant is multiplied by `one`, and each cone is centred on the guess `x.value`. For exp at
+a guess c, the cone (x - c * one, one, y) holds y near 1, and the result is exp(c) * y.
 """
 
 from collections.abc import Sequence

@@ -17,7 +17,6 @@ from geocache_cvx.engine.cuts import WarmStart, prove
 from geocache_cvx.engine.method import Method, Progress, Setup
 from geocache_cvx.engine.rewritings import Rewritten
 from geocache_cvx.proofs.formulas import Coordinate, Evaluation, Formula
-from geocache_cvx.proofs.functions import Maximum, Norm
 from geocache_cvx.proofs.separable import DenseSum
 from geocache_cvx.results.records import Attempt
 
@@ -53,7 +52,7 @@ def is_smooth(rewritten: Rewritten) -> bool:
     """Whether some expression ties files, and no function in the loss has a kink."""
     tracer = rewritten.decomposition.tracer
     applied = tracer.builder.separable().applied
-    return bool(tracer.tied) and not any(isinstance(x.function, Maximum | Norm) for x in applied)
+    return bool(tracer.tied) and not any(node.function.has_kink for node in applied)
 
 
 def ties_of(rewritten: Rewritten, progress: Progress) -> Ties | None:

@@ -31,9 +31,10 @@ class Question:
 
     `conditions` are listed by the place that they come from. Among them is that each row stores at
     most its entry of `capacities`, where a file takes its entry of `file_sizes`. With `fills`, the
-    loss is a miss probability, and an answer uses all of every capacity. A gap of `enough` is too
-    small to search on for. `advice` ends the message if the model is too large. Nobody asks for
-    the prices of the conditions at the places `unreported`.
+    loss is one of the paper's: an answer uses all of every capacity, and the rewriting is not
+    compared with cvxpy, since no user wrote it. A gap of `enough` is too small to search on for.
+    `advice` ends the message if the model is too large. Nobody asks for the prices
+    of the conditions at the places `unreported`.
     """
 
     placement: cp.Variable
@@ -192,6 +193,6 @@ class Question:
 
 
 def stored(b: Any, file_sizes: Array) -> Any:
-    """b @ room for an array or an expression, without a copy where every file takes 1."""
+    """b @ file_sizes for an array or an expression, without a copy where every file takes 1."""
     is_one = not file_sizes.strides[0] and file_sizes[0] == 1
     return b.sum(axis=b.ndim - 1) if is_one else b @ file_sizes

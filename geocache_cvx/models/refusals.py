@@ -1,16 +1,26 @@
 """Why a term is not convex, and how else it could be written."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.engine.conditions import Condition
-from geocache_cvx.expressions.evaluation import Values, nodes
-from geocache_cvx.expressions.internals import DivExpression, MulExpression, is_whole
+from geocache_cvx.expressions.evaluation import Values, is_even, nodes
+from geocache_cvx.expressions.internals import (
+    DivExpression,
+    MulExpression,
+    Power,
+    exponent,
+    is_whole,
+)
+from geocache_cvx.expressions.units import allowed
 
 _MARK = "To solve it as it stands, mark the term with @geo.nonconvex"
+_CORNER_CHANCES = (0, 1, *[0.5] * 6)  # that an entry is at its upper end
+_FAR = 1e9  # stands for the end of a range that has none
+_ROUNDING = 1e-12  # a base that should be 0, such as 1 less a sum of probabilities
 
 
 def refusal(part: Any, shown: Callable[[Any], str]) -> str | None:
@@ -22,6 +32,33 @@ def refusal(part: Any, shown: Callable[[Any], str]) -> str | None:
     culprit = next(node for node in nodes(part) if not node.is_dcp())
     arguments = " and ".join(f"{shown(arg)} is {arg.curvature.lower()}" for arg in culprit.args)
     return f"in {shown(culprit)}, {arguments}; {_rule(culprit)}. {_MARK}"
+
+
+def misread_power(part: Any, placement: cp.Variable) -> cp.Expression | None:
+    """A whole power, such as a cube, whose base is negative at some corner of the unknowns' ranges.
+
+    cvxpy forbids such a base or takes it for 0, and neither is the formula as it is printed.
+    """
+    for node in nodes(part):
+        if not isinstance(node, Power) or node.is_constant() or node.args[0].is_nonneg():
+            continue
+        if (power := exponent(node)) < 3 or power % 1 or is_even(power):
+            continue
+        if any((point.of(node.args[0]) < -_ROUNDING).any() for point in _corners(node, placement)):
+            return node
+    return None
+
+
+def _corners(expression: cp.Expression, placement: cp.Variable) -> Iterator[Values]:
+    """The lowest, the highest, and a few others."""
+    random = np.random.default_rng(0)
+    for chance in _CORNER_CHANCES:
+        point = {}
+        for variable in expression.variables():
+            is_high = random.random(variable.shape) < chance
+            far = np.where(is_high, _FAR, -_FAR)
+            point[variable.id] = far.clip(0, 1) if variable is placement else allowed(variable, far)
+        yield Values(point)
 
 
 def _rule(culprit: Any) -> str:

@@ -15,7 +15,7 @@ from scipy import sparse
 from geocache_cvx.common.errors import GeocacheError, InputError, NotConvexError, located
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.internals import is_whole, limits_of
-from geocache_cvx.models.refusals import refusal
+from geocache_cvx.models.refusals import misread_power, refusal
 from geocache_cvx.models.variables import Variables
 from geocache_cvx.network.deployment import Deployment
 
@@ -36,6 +36,10 @@ _NUMPY_SIGNS = re.compile(
     r"|keyword argument '(out|dtype)'|float\(\) argument|Strict inequalities"
 )
 _LONGEST = 200  # characters of an expression, in a message
+NEGATIVE_BASE = (
+    "{} has a base that can be negative, which cvxpy allows only under the exponents 2, 4, 8 and "
+    "so on. For a cube, write cp.multiply(x, cp.square(x))"
+)
 
 
 def named(constraints: Constraints | None) -> dict[str, Term]:
@@ -143,6 +147,8 @@ def _check(part: Any, m: Variables, place: str) -> None:
             raise InputError(
                 f"{place}: all entries of {variable.name()} must take whole values, in one range"
             )
+    if m._requests.is_marked and (power := misread_power(part, m._decided)) is not None:
+        raise InputError(f"{place}: {NEGATIVE_BASE.format(shown(power, m))}")
     if not m._requests.is_marked and (why := refusal(part, lambda node: shown(node, m))):
         raise NotConvexError(f"{place} is not convex: {why}")
 

@@ -14,6 +14,7 @@ from geocache_cvx.engine.rewritings import Unfaithful, unfaithful_on_error
 from geocache_cvx.expressions.agreement import agrees_at_samples
 from geocache_cvx.expressions.by_formula import FormulaDecomposition, per_file_variables
 from geocache_cvx.expressions.internals import is_whole
+from geocache_cvx.models.term_errors import NEGATIVE_BASE
 from geocache_cvx.proofs.branching import Effort, least_costs
 from geocache_cvx.proofs.enclosures import MOST_ARGUMENTS
 from geocache_cvx.proofs.formulas import Applied, Formula, applied_in
@@ -153,11 +154,7 @@ class Posed:
                 )
             is_odd = isinstance(function, PowerOf) and function.exponent > 1 and not function.even
             if is_odd and written is not None and not written.is_dcp() and (lowest < 0).any():
-                raise FormulaError(
-                    "{} has a base that can be negative, which cvxpy allows only under the "
-                    "exponents 2, 4, 8 and so on. For a cube, write cp.multiply(x, cp.square(x))",
-                    written,
-                )
+                raise FormulaError(NEGATIVE_BASE, written)
 
     def require_finite(self) -> None:
         """Refuse a formula with a part that can be infinite, as log(x) is at 0."""

@@ -95,6 +95,8 @@ def formula(check: FormulaCheck, *, ax: Axes | None = None) -> Axes:
         }
         _by_rank(ax, deployment, best, label=plain_text(f"{name}: optimum"), **wide)
         _by_rank(ax, deployment, own, label=plain_text(f"{name}: the rule"), **style)
+    ax.update_datalim([(1, 0)])  # or a flat rule would be magnified to its rounding
+    ax.autoscale_view()
     ax.set_title(plain_text(point), fontsize="medium")
     ax.tick_params(labelbottom=False)
 

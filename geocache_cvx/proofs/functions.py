@@ -38,6 +38,11 @@ class Function(ABC):
         return False
 
     @property
+    def has_kink(self) -> bool:
+        """Whether its slope jumps somewhere, which rules out the gradient method."""
+        return False
+
+    @property
     def least_argument(self) -> float:
         """Where the domain ends."""
         return -np.inf
@@ -150,6 +155,8 @@ class Perspective(Function):
 class Maximum(Function):
     """The largest of the arguments."""
 
+    has_kink = True
+
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         value = reduce(np.maximum, args)
         slopes = []
@@ -174,6 +181,8 @@ class LogSumExp(Function):
 @dataclass(frozen=True)
 class Norm(Function):
     """The Euclidean length of the arguments."""
+
+    has_kink = True
 
     def tangent(self, args: Sequence[Array], files: Files) -> Tangent:
         value = reduce(np.hypot, args, np.zeros(1))

@@ -161,7 +161,8 @@ class DataTable(ABC):
         if not any(self.names):
             advice = "no header was found, so give a position counted from 1"
         elif self.is_log and not all(self.names):
-            first = "; ".join(f"{at}: {cell:.30}" for at, cell in enumerate(self.sample[0], 1))
+            cells = zip(self.names, self.sample[0], strict=False)
+            first = "; ".join(f"{at}: {x:.30}" for at, (name, x) in enumerate(cells, 1) if not name)
             advice += f". Or give a position, from the first request's {first!r:.600}"
         raise self.error(f"{role}: there is no column {chosen!r}; {advice}")
 

@@ -108,7 +108,8 @@ def backtest(
 
     if not unscored and any(player.plans for player in players.values()):
         notes.append(
-            "The first period is scored, in which planned policies have no past and no lists."
+            "The first period is scored, in which planned policies have no past and no lists. "
+            "Shorter periods or a longer warm_up avoid that."
         )
 
     run = Run(catalogue, stage, cut, players, log)

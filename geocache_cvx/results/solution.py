@@ -220,13 +220,17 @@ class Solution(Answer):
             solution = cls(**saved | _restored(saved))
             content = solution._content()
         except packing.DAMAGE as error:
-            raise InputError(f"{path} is damaged: {error!r:.200}") from None
+            raise InputError(
+                f"{path} is damaged, or not as solve saves it: {error!r:.200}"
+            ) from None
         if not is_sealed or all(
             record.get(key) == packing.plain(content[key], pack=False) for key in _SEALS
         ):
             return solution
-        note = "The file was edited after it was saved, so nothing in it is proven."
-        warnings.warn(f"{path}: {note} Check it with verify.", InputWarning, stacklevel=2)
+        note = "The file was edited after it was saved, so its own claims count for nothing."
+        warnings.warn(
+            f"{path}: {note} check-proof works them out again.", InputWarning, stacklevel=2
+        )
         unproven: dict[str, Any] = _BEFORE_PROOFS | {"proven": False, "gap": None, "notes": (note,)}
         return replace(solution, status="feasible", **unproven)
 

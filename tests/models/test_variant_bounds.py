@@ -106,6 +106,7 @@ def test_at_a_time_limit_the_top_files_are_not_beaten_and_the_obstacle_is_named(
 def test_the_bound_meets_the_model_typed_by_hand(seed):
     variant = random_variant(seed, 210, 300)
     best, (optimum, sense) = variant.solved(), variant.by_hand()
+    assert optimum is not None, "plain cvxpy cannot solve this form, so it is no reference"
     assert best.proven and best.objective == pytest.approx(optimum, rel=2e-6)
     assert sense * (best.bound - optimum) <= 2e-7 * abs(optimum)
     assert not best.notes and (best.strategy == "gradient") == (variant.form == "smoothness")

@@ -360,3 +360,33 @@ def test_the_name_stays_the_function_once_the_search_has_loaded():
     assert geo.nonconvex(printed.success).__name__ == "success"
     with pytest.raises(geo.InputError, match="needs a function"):
         geo.nonconvex(3)
+
+
+@pytest.mark.parametrize("sense", [cp.Minimize, cp.Maximize])
+@pytest.mark.parametrize("power", [3, 5, 6])
+@pytest.mark.parametrize(
+    "base",
+    [
+        lambda m: m.placement[0] - 0.5,
+        lambda m: 0.5 - m.placement[0],
+        lambda m: m.miss - 0.5,
+        lambda m: m.placement[0] - m.placement[1],
+        lambda m: m.total_miss - 0.5,
+        lambda m: cp.Variable(bounds=[-1, 1]),
+    ],
+)
+def test_a_power_that_cvxpy_would_misread_is_refused_under_the_mark(base, power, sense):
+    with pytest.raises(geo.InputError, match="base that can be negative"):
+        solved(SMALL, lambda m: sense(cp.sum(base(m) ** power)))
+
+
+def test_a_cube_is_solved_as_printed_if_it_is_a_product_or_never_negative():
+    city = geo.Deployment(geo.Library([4, 3, 2, 1]), [geo.Tier("cells", 3)])
+
+    def shifted(m):
+        x = m.placement[0] - 0.5
+        return cp.Maximize(m.popularity @ cp.multiply(x, cp.square(x)))
+
+    assert solved(city, shifted).objective == pytest.approx((0.9 - 0.1) / 8, abs=1e-6)
+    plain = solved(city, lambda m: cp.Maximize(m.popularity @ m.placement[0] ** 3))
+    assert plain.objective == pytest.approx(0.9, abs=1e-6)
