@@ -41,7 +41,7 @@ def cleaned(placement: Array, noise: float) -> Array:
 
 
 def refilled(row: Array, file_sizes: Array, total: float) -> Array:
-    """`row`, which lies in [0, 1], moved a little so that room @ row = total.
+    """`row`, which lies in [0, 1], moved a little so that file_sizes @ row = total.
 
     Files at exactly 0 or 1 stay there unless the rest cannot make up the difference.
     """
@@ -78,7 +78,9 @@ def resplit(b: Array, file_sizes: Array, reach: Array, totals: Array) -> None:
     stored = np.flatnonzero((needed := reach @ b) > 0)
     needed = needed[stored]
     file_sizes = file_sizes[stored]
-    for row in np.flatnonzero(reach) if len(stored) else ():
+    if not len(stored):
+        return
+    for row in np.flatnonzero(reach):
         tier = (needed, file_sizes, reach[row], totals[row])
         level = 0.0
         if _surplus(0.0, *tier) > 0:

@@ -62,9 +62,7 @@ def _breaks(rule: Rule, point: Evaluation) -> Mask:
     for node, factor in rule.excess.terms.items():
         value = np.abs(point.of_node(node))
         size = size + np.abs(factor) * (value if isinstance(node, Applied) else np.max(value))
-    excess = point.of(rule.excess)
-    is_beyond = (np.abs(excess) if rule.equality else excess) > _BREACH * size
-    return np.asarray(is_beyond if rule.files is None else is_beyond & rule.files)
+    return rule.is_broken(point, _BREACH * size)
 
 
 def varied(

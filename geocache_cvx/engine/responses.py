@@ -70,7 +70,9 @@ class SubproblemSolver:
             for each, solved in zip(self.subproblems, found, strict=True):
                 x[each.coordinates, block] = solved.x
                 least[block] += solved.least
-                for cut in solved.cuts if len(shared) or each.rules else ():
+                if not (len(shared) or each.rules):
+                    continue
+                for cut in solved.cuts:
                     slopes += cut.shared_slopes @ cut.weights
                     multipliers[each.rules, block] += cut.weights * cut.multipliers
             blocks.append(self._joined(found, shared))

@@ -118,7 +118,9 @@ def best_auxiliaries(question: Question, b: Array, settings: SolverSettings) -> 
     if not question.auxiliaries:
         return {}
     nothing = np.zeros(0)
-    for rewriting in () if any(map(is_whole, question.auxiliaries)) else rewritings(question):
+    if any(map(is_whole, question.auxiliaries)):
+        raise Unfaithful("some auxiliary variables take whole values only")
+    for rewriting in rewritings(question):
         try:
             rewritten = Rewritten(question, rewriting, fixed=b).check()
         except Unfaithful:

@@ -27,10 +27,7 @@ def projected(
     point = Evaluation(x, shared, every)
     broken = np.zeros(x.shape[1], bool)
     for rule in problem.rules:
-        excess = point.of(rule.excess)
-        rounding = _ROUNDING * np.abs(at(rule.excess.offset, every))
-        beyond = (np.abs(excess) if rule.equality else excess) > rounding
-        broken |= beyond if rule.files is None else beyond & rule.files[every]
+        broken |= rule.is_broken(point, _ROUNDING * np.abs(at(rule.excess.offset, every)))
     columns = np.flatnonzero(broken)
     for _ in range(_MOST_STEPS):
         if not len(columns):

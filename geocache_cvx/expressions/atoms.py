@@ -119,9 +119,9 @@ class ByTangents(_Convex):
     def tangents(self, x: Array) -> tuple[Array, Array]:
         """The user's values and gradients. At the edge of a domain, a tangent from just inside."""
         values, slopes = self._as_given(x)
-        for share in _INWARDS if self.samples else ():
+        for share in _INWARDS:
             known = np.isfinite(values) & np.isfinite(slopes).all(axis=0)
-            if known.all():
+            if known.all() or not self.samples:
                 break
             sample = self.samples[-1]
             inside = sample.mean(axis=1, keepdims=True) if self.is_uniform else sample

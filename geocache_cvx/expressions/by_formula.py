@@ -135,8 +135,10 @@ class FormulaTracer(Tracer):
         """A product or a quotient of a total, as the total of products."""
         if isinstance(atom, DivExpression):
             pairs = [(atom.args[0], 1 / atom.args[1])]
+        elif isinstance(atom, cp.multiply):
+            pairs = [atom.args[::-1], atom.args]
         else:
-            pairs = [atom.args[::-1], atom.args] * isinstance(atom, cp.multiply)
+            return None
         for total, factor in pairs:
             if self._is_total(total) and is_linear(total):
                 entries = cp.vec(cp.broadcast_to(total, atom.shape), order="C")

@@ -30,7 +30,7 @@ _LARGEST_OFFSET = 100  # in an exponent; a larger one would overflow as a weight
 
 
 class Rewrites:
-    """Each method is the cvxpy function of that name, on formulas."""
+    """The elementwise atoms on formulas. Each method is the cvxpy function of that name."""
 
     def __init__(self, builder: SeparableBuilder) -> None:
         self.applied = builder.applied

@@ -39,8 +39,10 @@ class Envelope:
         column, intercept, *slopes = self._found.T
         column = column.astype(int)
         rise = cp.sum(cp.multiply(np.array(slopes), self.x[:, column]), axis=0)
-        above = [self.height[column] >= intercept + rise]
-        return [self._link, *above, *[self.height >= self._level] * self.floor]
+        constraints = [self._link, self.height[column] >= intercept + rise]
+        if self.floor:
+            constraints.append(self.height >= self._level)
+        return constraints
 
     def add(self, x: Array) -> bool:
         """Add the tangents at `x`. False if none is new."""

@@ -16,7 +16,7 @@ _FEW_OF_ALL = 4  # a smaller part of the library is not worth a pass over all of
 
 
 class NotSeparable(Exception):
-    """An operation ties files together in a way that formulas and totals cannot express.
+    """An operation that ties files together as formulas and totals cannot express.
 
     If it only joins them entry by entry, `pairs` has a column for each two files that meet.
     """
@@ -123,17 +123,19 @@ def mapped(combine: Callable[..., Formula], operands: Sequence[Filewise | Array]
     lines = list(_lines(code, file))
     numbers = np.zeros(_shape_of_lines(lines, shape), np.int64)
     for where in lines:
-        parts = [
-            operand.formulas[np.ravel(compact(np.broadcast_to(operand.formula, shape)[where]))[0]]
-            if isinstance(operand, Filewise)
-            else Formula(
-                offset=per_file(np.broadcast_to(operand, shape)[where], file[where], files)
-            )
-            for operand in operands
-        ]
+        parts = [_formula_at(operand, where, file, files) for operand in operands]
         numbers[where] = len(formulas)
         formulas.append(combine(*parts))
     return Filewise(tuple(formulas), np.broadcast_to(numbers, shape), file, files)
+
+
+def _formula_at(operand: Filewise | Array, where: Any, file: Integers, files: int) -> Formula:
+    """What `operand` is along one line of an array whose entries belong to `file`."""
+    if isinstance(operand, Filewise):
+        numbers = np.broadcast_to(operand.formula, file.shape)[where]
+        return operand.formulas[int(np.ravel(compact(numbers))[0])]
+    values = np.broadcast_to(operand, file.shape)[where]
+    return Formula(offset=per_file(values, file[where], files))
 
 
 def _pairs(one: Filewise, other: Filewise) -> Integers:
@@ -161,9 +163,9 @@ def compact(array: NDArray[Any]) -> NDArray[Any]:
     """`array` with length 1 along every axis on which it does not change."""
     array = np.asarray(array)
     for axis, length in enumerate(array.shape):
-        first, last = (
-            array[(slice(None),) * axis + (slice(at, at + 1),)] for at in (0, length - 1)
-        )
+        leading = (slice(None),) * axis
+        first = array[(*leading, slice(0, 1))]
+        last = array[(*leading, slice(length - 1, length))]
         if not array.strides[axis] or ((first == last).all() and (array == first).all()):
             array = first
     return array

@@ -84,7 +84,9 @@ def limits_of(variable: cp.Variable) -> tuple[float, float] | None:
     """The range that every entry has. None if its attributes say more, whole values aside."""
     given = attributes(variable)
     low = 0.0 if variable.is_nonneg() else -np.inf
-    high = 0.0 if variable.is_nonpos() else 1.0 if "boolean" in given else np.inf
+    high = 1.0 if "boolean" in given else np.inf
+    if variable.is_nonpos():
+        high = 0.0
     ends = [
         np.unique(default if end is None else getattr(end, "value", end))
         for end, default in zip(given.pop("bounds", (low, high)), (low, high), strict=True)

@@ -24,10 +24,14 @@ from geocache_cvx.proofs.functions import Share
 
 Traced: TypeAlias = Filewise | cp.Expression
 OverFiles = Callable[[Filewise], cp.Expression]
+_MOST_COLUMNS = 4  # that are reduced over files one by one, since each needs a shared unknown
 
 
 class Reductions:
-    """A shared unknown has its true value only in a convex problem. If `is_exact`, none is used."""
+    """The rewriting of atoms that reduce an array.
+
+    A shared unknown has its true value only in a convex problem. If `is_exact`, none is used.
+    """
 
     def __init__(self, builder: SeparableBuilder, *, is_exact: bool = False) -> None:
         self.builder = builder
@@ -62,7 +66,7 @@ class Reductions:
             return self.product(np.broadcast_to(1.0, (1, x.shape[0])), x)
         if x.has_one_file_per_column:
             return mapped(self._within_file(atom), x.rows())
-        if x.shape[1] > 4:  # each column would need a shared unknown
+        if x.shape[1] > _MOST_COLUMNS:
             raise NotSeparable
         return cp.hstack([*map(self._over_files(atom), x.arranged(np.transpose).rows())])
 

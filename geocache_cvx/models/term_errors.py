@@ -164,6 +164,7 @@ def shown(node: Any, m: Variables) -> str:
             text = text.replace(str(vars(m)[name]), f"m.{name}")
     text = re.sub(r"\[+[-+\d.e\s\[\]]{24,}\]", "[...]", text)
     text = re.sub(r"Promote\(([^,]+), \([\d, ]*\)\)", r"\1", " ".join(text.split()))
+    text = re.sub(r"\b(\w+)Approx\(", lambda atom: f"{atom[1].lower()}(", text)
     return text if len(text) <= _LONGEST else f"{text[:_LONGEST]} ..."
 
 

@@ -191,10 +191,10 @@ class Variant:
         scope = self.scope
         prices = np.zeros(len(scope.fixed))
         for row in np.flatnonzero(scope.capacities < scope.file_sizes.sum()):
-            worth = float(price(self.question.conditions[self.capacity_places[row]][0]))
+            gain = float(price(self.question.conditions[self.capacity_places[row]][0]))
             if not scope.capacities[row]:
-                worth -= surplus(int(row))
-            prices[scope.rows[row]] = max(worth, 0)
+                gain -= surplus(int(row))
+            prices[scope.rows[row]] = max(gain, 0)
         return prices
 
     def _notes(self, engine: Engine) -> Iterator[str]:

@@ -82,7 +82,9 @@ class NonconvexIncumbent:
 
     def solve(self, model: CoupledModel, groups: int) -> Multipliers | None:
         """None if the model is infeasible, or no solver gets through."""
-        for backend, tuning in self.settings.briefly().ladder() if model.is_finite else ():
+        if not model.is_finite:
+            return None
+        for backend, tuning in self.settings.briefly().ladder():
             run = self.settings.afresh().run(model.problem(tuning.scale), backend, tuning, groups)
             self.attempts.append(replace(run.attempt, strategy=None))
             if run.attempt.status.startswith(("infeasible", "unbounded")):

@@ -177,7 +177,9 @@ class Posed:
     def _ranges(self, kinds: type | tuple[type, ...]) -> Iterator[tuple[Applied, Array, Array]]:
         """For functions of those `kinds`: the range of the argument, at each file that uses it."""
         sketch = self._kinds
-        for node in sketch.separable.applied if self.is_limited and self.is_enclosable else ():
+        if not (self.is_limited and self.is_enclosable):
+            return
+        for node in sketch.separable.applied:
             if isinstance(node.function, kinds) and not isinstance(node.function, Maximum):
                 used = _users(sketch, node)
                 lowest, highest = (

@@ -183,7 +183,9 @@ class NonconvexSearch:
             return
         if rounding.jumps.any():
             reached(rounding.scattered() if rounding.jumps.sum() > 2 else rounding.at_means())
-        for shift in (1, -1) if self.posed.detail.splits or self._quick_descent else ():
+        if not (self.posed.detail.splits or self._quick_descent):
+            return
+        for shift in (1, -1):
             before = nearest
             while abs(shift) <= _MOST_SHIFT and (loss := reached(rounding.shifted(shift))) < before:
                 before = loss

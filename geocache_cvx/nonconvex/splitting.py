@@ -20,7 +20,7 @@ def split(pricing: Pricing, node: Node, *, of_files: bool) -> Branch | None:
     problem = pricing.problem
     sketch = pricing.sketch
     best = pricing.best
-    own = sketch.coordinates
+    first_shared = sketch.coordinates
     low, high = problem.box(sketch, node.leaf.limits)
     spans = np.maximum(sketch.high - sketch.low, np.finfo(float).tiny)[:, None]
     distances = np.abs(relaxed.columns - relaxed.x) / spans
@@ -34,24 +34,24 @@ def split(pricing: Pricing, node: Node, *, of_files: bool) -> Branch | None:
         margin = _NEAR_THE_END * (ends[1] - ends[0])
         return Branch(file, side, float(np.clip(mean, ends[0] + margin, ends[1] - margin)), True)
 
-    shared = relaxed.x[own:, 0]
+    shared = relaxed.x[first_shared:, 0]
     fractions = np.abs(shared - shared.round()) * problem.whole_shared
     if fractions.max(initial=0) > _NOISE:
-        return limit(EVERY_FILE, own + int(fractions.argmax()), 0)
+        return limit(EVERY_FILE, first_shared + int(fractions.argmax()), 0)
 
-    widest = spreads[:own].max(axis=0)
+    widest = spreads[:first_shared].max(axis=0)
     can_split = problem.is_alone[sketch.members] & (widest > _NOISE)
     blame: Array = np.where(can_split, np.fmin(pricing.mismatches(relaxed), best.size), 0)
     gap = min(best.loss - node.lower, best.size)
     if of_files and blame.max() > max(_WORTH_A_SPLIT * gap, best.aim(relaxed.mix.loss) / 2):
         stand_in = int((blame * (1 + widest)).argmax())
-        spread = spreads[:own, stand_in]
-        is_fractional = sketch.whole[:own] & (spread > _NOISE)
+        spread = spreads[:first_shared, stand_in]
+        is_fractional = sketch.whole[:first_shared] & (spread > _NOISE)
         side = int((spread + is_fractional).argmax())
         return limit(int(sketch.members[stand_in]), side, stand_in)
 
-    widths = ((high - low) / spans)[own:, 0]
+    widths = ((high - low) / spans)[first_shared:, 0]
     if widths.max(initial=0) <= (_NARROW if blame.sum() > gap else _NOISE):
         return None
-    scores = spreads[own:] @ sketch.importance + _FOR_WIDTH * widths
-    return limit(EVERY_FILE, own + int(scores.argmax()), 0)
+    scores = spreads[first_shared:] @ sketch.importance + _FOR_WIDTH * widths
+    return limit(EVERY_FILE, first_shared + int(scores.argmax()), 0)

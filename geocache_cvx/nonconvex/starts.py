@@ -158,7 +158,8 @@ def windows(posed: Posed, firsts: Integers, evenness: float) -> Iterator[Start]:
 
     yield completed(even, 1)
     yield completed(spread_over(np.zeros(tiers), np.ones(tiers), 0), 1)
-    for order in (1, -1) if tiers > 1 else ():
+    orders = (1, -1) if tiers > 1 else ()
+    for order in orders:
         ahead = (np.cumsum(capacities[::order]) - capacities[::order])[::order]
         yield completed(spread_over(ahead, np.ones(tiers), 0), 1)
     while True:

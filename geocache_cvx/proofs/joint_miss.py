@@ -76,9 +76,9 @@ class MissInBoxes:
         return np.asarray(rises * 1.0 - falls)
 
 
-def _exponential_minimum(weight: Array, doses: Array, rents: Array) -> Array:
-    """min weight * exp(-doses . u) + rents . u over u in [0, 1], buying the cheapest dose first."""
-    prices = np.where(doses > 0, rents / doses, np.inf)
+def _exponential_minimum(weight: Array, doses: Array, costs: Array) -> Array:
+    """min weight * exp(-doses . u) + costs . u over u in [0, 1], buying the cheapest dose first."""
+    prices = np.where(doses > 0, costs / doses, np.inf)
     order = np.argsort(prices, axis=0)
     prices = np.take_along_axis(prices, order, 0)
     doses = np.take_along_axis(doses, order, 0)

@@ -75,6 +75,12 @@ class Rule(NamedTuple):
     files: NDArray[np.bool_] | None
     equality: bool = False
 
+    def is_broken(self, point: Evaluation, allowance: Data) -> NDArray[np.bool_]:
+        """At each file of `point`, whether the rule applies and fails by more than that."""
+        excess = point.of(self.excess)
+        is_beyond = (np.abs(excess) if self.equality else excess) > allowance
+        return is_beyond if self.files is None else is_beyond & self.files[point.files]
+
 
 @dataclass(frozen=True, eq=False)
 class Separable:
@@ -111,7 +117,9 @@ class Separable:
         convex, any price will do.
         """
         bend = np.zeros(self.totals)
-        for each in self.sums if self.is_convex else ():
+        if not self.is_convex:
+            return bend
+        for each in self.sums:
             if isinstance(each.node, Applied):
                 weights = np.sum(each.weights) if isinstance(each, DenseSum) else each.weights
                 np.add.at(bend, each.row, weights if each.node.function.is_convex else -weights)

@@ -183,7 +183,7 @@ class Boxes:
         """What must not be above 0. An equality is there twice, once negated."""
         listed = []
         for rule in self.sketch.separable.rules:
-            excess = self._where_held(rule)
+            excess = self._where_it_applies(rule)
             listed += [excess, excess.negated()] if rule.equality else [excess]
         if self._direction is not None:
             weights = enumerate([*self._direction, *np.zeros(self._shared), -1.0])
@@ -222,7 +222,7 @@ class Boxes:
         along = Formula({Coordinate(len(self.low) - 1): factor / self._direction[index]})
         return self.of(Formula(terms, arg.offset) + along)
 
-    def _where_held(self, rule: Rule) -> Enclosure:
+    def _where_it_applies(self, rule: Rule) -> Enclosure:
         excess = self.of(rule.excess)
         if rule.files is None:
             return excess
