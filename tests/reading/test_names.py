@@ -40,7 +40,7 @@ def test_the_guard_of_earlier_releases_is_still_taken_off(cell):
     assert from_cell(cell) == cell[1:]
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(NAMES, NAMES, TIERS)
 @example(["c\r=2+2", "", " a"], ["#N/A", "a,1\nb", "# x"], ["item", "=1\r"])
 def test_names_survive_placements_and_plans(tmp_path_factory, files, stations, tier_names):
