@@ -121,7 +121,7 @@ def degree_columns(table: DataTable) -> tuple[int, int] | None:
         (x + shift, y + shift)
         for x in letters[0]
         for y in letters[1]
-        if 2 <= (parts := abs(x - y) - 1) <= 3
+        if (parts := min(abs(x - y) - 1, 3)) >= 2
         for shift in (-parts, 1)  # the letters follow their numbers, or they lead
         if _is_angle(table, x + shift, parts, "x") and _is_angle(table, y + shift, parts, "y")
     ]

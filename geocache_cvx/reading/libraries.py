@@ -90,6 +90,9 @@ def read_library(
 
     how = np.add if repeats == "sum" else np.maximum
     tally = tallied(table, items, counts, sizes, how, servers)
+    if counts in table.merged and repeats == "sum":
+        advice = 'if its rows are one item\'s, set repeats = "max"'
+        table.warn(f"a merged cell in {table.label(counts or 0)} counts in each row; {advice}")
     if counts is not None:
         tally = _without_totals(table, tally)
     if item is None and (paths := without_methods(tally.items)) is not tally.items:

@@ -36,7 +36,7 @@ _RADIOS = {"GSM", "UMTS", "LTE", "NR", "CDMA", "NBIOT"}
 _CROWD = re.compile("pop|people|resid|inhab|user|weight|subscr|househ|demand|traffic|densi|count$")
 _NO_CROWD = re.compile(
     "id$|^(index|unnamed\\d*|no|nr|time.*|date|year|zip.*|post.*|alt.*|elev.*|lat.*|lon.*|[xy]"
-    "|radius|capacity|month|week|day|.*(height|haut|azimut|bbox).*|geometry[zm])$"
+    "|radius|capacity|month|week|day|.*(height|haut|azimut|bbox).*)$"
 )
 
 
@@ -215,7 +215,8 @@ def _could_weigh(table: DataTable, column: int) -> bool:
     is_index = not table.names[column] and any(table.names)
     is_code = any(re.fullmatch(r"0\d+", cell) for cell in cells)
     is_constant = 1 < len(table.sample) < SAMPLE and len(set(cells)) == 1
-    return table.is_numeric(column) and not (is_index or is_code or is_constant)
+    is_height = table.names[column].endswith((".z", ".m"))  # of a point in GeoParquet
+    return table.is_numeric(column) and not (is_index or is_code or is_constant or is_height)
 
 
 def _name_opencellid(table: DataTable) -> bool:

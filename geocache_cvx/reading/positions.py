@@ -109,7 +109,7 @@ class Positions:
         xy = np.column_stack([xs, ys])
         east, north = (angle.numbers[0] for angle in self._angles)
         is_plane = crs != DEGREES and (crs is not None or key(self._table.names[east]) in _EAST)
-        if is_plane or self._pairs or len(xy) < 2 or (xy % 1).any() or not could_be_degrees(xy):
+        if is_plane or self._pairs or not len(xy) or (xy % 1).any() or not could_be_degrees(xy):
             return
         labels = " and ".join(dict.fromkeys(map(self._table.label, (east, north))))
         self._table.warn(

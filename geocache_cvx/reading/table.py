@@ -73,6 +73,7 @@ class DataTable(ABC):
     sample: Sequence[Sequence[str]] = ()
     spare: int | None = None
     geometry: Geometry | None = None
+    merged: Collection[int] = ()  # columns in which one cell stands in several rows
 
     def __init__(self, path: PathLike, options: Options) -> None:
         self.path = path

@@ -246,6 +246,7 @@ SOUTH_WEST = [(-70.51, -33.26), (-70.0, -33.5)]
 APART = {
     "letters after": "a,b,c,d,e,f,g,h\n33,15,36,S,70,30,36,W\n33,30,0,S,70,0,,W\n",
     "letters before": "a,b,c,d,e,f,g\nk,West,70,30.6,South,33,15.6\nm,West,70,0,South,33,30\n",
+    "no header": "k|33|15|36|S|119736|70|30|36|W|253836\nm|33|30|0|S|120600|70|0|0|W|252000\n",
     "names": "LATD,LATM,LATS,LOND,LONM,LONS\n-33,15,36,-70,30,36\n-33,30,0,-70,0,0\n",
     "interleaved": "lon_h,lat_h,lon_m,lat_m,lon_d,lat_d\nW,S,30.6,15.6,70,33\nW,S,0,30,70,33\n",
     "slash": "id,Position (lat/long)\na,-33.26 / -70.51\nb,-33.5/-70.0\n",
@@ -254,7 +255,7 @@ APART = {
 
 @pytest.mark.parametrize("form", APART)
 def test_degrees_minutes_and_seconds_under_any_names(form, write):
-    points = geo.read_points(write(APART[form]), **({"header": True} if "letters" in form else {}))
+    points = geo.read_points(write(APART[form]), header=form != "no header", weight=False)
     np.testing.assert_allclose(np.column_stack([points.x, points.y]), SOUTH_WEST, rtol=1e-12)
 
 
@@ -327,3 +328,19 @@ def test_parts_may_end_in_a_point_and_a_zero_but_degrees_may_not_be_missing(writ
     np.testing.assert_allclose(geo.read_points(write(rows)).y, [-33.26, -33.5], rtol=1e-12)
     with pytest.raises(geo.InputError, match="line 4"):
         geo.read_points(write(rows + ";30;S;70;0;W;\n"))
+
+
+def test_a_merged_count_is_doubted(write):
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    for row in [["title", "tag", "views"], ["k", "x", 3], ["k", "y"], ["m", "x", 1]]:
+        book.active.append(row)
+    book.active.merge_cells("C2:C3")
+    book.save(content)
+    path = write(content.getvalue())
+    with pytest.warns(geo.InputWarning, match="merged cell in 'views'") as said:
+        geo.read_library(path)
+    assert counts(geo.read_library(path, **pasted(said[0].message))) == {"k": 3, "m": 1}
+
+
+def test_a_bare_list_of_features(write):
+    assert geo.read_points(write(json.dumps(w.features(w.point(1, 2))))).y.tolist() == [2]

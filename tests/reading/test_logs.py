@@ -191,3 +191,17 @@ def test_several_sites_in_a_field_without_a_name_are_doubted(write):
     text = "".join(f"{line} {site}.example\n" for line, site in zip(lines, "aabb", strict=True))
     with pytest.warns(geo.InputWarning, match="different values of column 5"):
         geo.read_library(write(text))
+
+
+@pytest.mark.parametrize(
+    ("first", "line"),
+    [
+        ("", 'edge-7 cache: {{"url": "{}"}}'),
+        ("", "1777622400|GET|{}|Box (tv; 4k)"),
+        ("", '1777622400,GET,{},"Box (tv; 4k)"'),
+        ("#Fields: cs-uri-stem\n", "{}"),
+    ],
+)
+def test_lines_that_could_be_split_in_another_way(first, line, write):
+    text = first + "".join(line.format(path) + "\n" for path in PATHS)
+    assert counts(geo.read_library(write(text))) == EXPECTED

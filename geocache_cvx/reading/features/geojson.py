@@ -32,7 +32,8 @@ def fits(source: ByteSource) -> bool:
             f"{source.path} is GeoJSON behind a comment, which JSON does not allow; "
             "remove what stands before the first {"
         )
-    return source.first_character == "{"
+    is_bare_list = source.first_character == "[" and b'"Feature"' in source.head
+    return source.first_character == "{" or is_bare_list
 
 
 def layer(source: ByteSource, options: Options) -> Layer:
@@ -53,7 +54,9 @@ def layer(source: ByteSource, options: Options) -> Layer:
 
 
 def _documents(text: str, name: str) -> list[dict[str, Any]]:
-    """One document, or several in a row."""
+    """One document, or several in a row. A bare list stands for a collection."""
+    if text.lstrip().startswith("["):
+        return [{"features": loaded(text)}]
     try:
         return [parsed(text, name)]
     except InputError:

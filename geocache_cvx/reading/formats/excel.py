@@ -14,7 +14,7 @@ from geocache_cvx.common.errors import InputError, InputWarning, located, one_of
 from geocache_cvx.common.source import PIECE, ZIP, ByteSource
 from geocache_cvx.reading.formats.delimited import Delimited
 from geocache_cvx.reading.table import Options
-from geocache_cvx.reading.words import cell_text
+from geocache_cvx.reading.words import cell_text, is_number
 
 _MOST_ROWS = 2**20  # that Excel allows
 _ROWS_AT_ONCE = 10_000
@@ -26,7 +26,8 @@ class Excel(Delimited):
     unit = "row"
 
     def __init__(self, source: ByteSource, known: Collection[str], options: Options) -> None:
-        blocks = _as_text(source, options.get("sheet"))
+        self.merged = merged = set[int]()
+        blocks = _as_text(source, options.get("sheet"), merged)
         super().__init__(
             source.path, next(blocks, b""), blocks, known, options | {"delimiter": ";"}
         )
@@ -36,11 +37,12 @@ class Excel(Delimited):
         return source.head.startswith(ZIP)
 
 
-def _as_text(source: ByteSource, sheet: str | None) -> Iterator[bytes]:
+def _as_text(source: ByteSource, sheet: str | None, merged: set[int]) -> Iterator[bytes]:
+    """The sheet as CSV. Each column in which a merged number is repeated is added to `merged`."""
     with located(str(source.path)):
         content = io.BytesIO(source.whole())
         try:
-            rows = islice(_rows(_sheet(content, sheet)), _MOST_ROWS)
+            rows = islice(_rows(_sheet(content, sheet), merged), _MOST_ROWS)
             while some := list(islice(rows, _ROWS_AT_ONCE)):
                 width = max(map(_filled_width, some))
                 text = io.StringIO()
@@ -57,7 +59,7 @@ def _filled_width(row: list[str]) -> int:
     return max((at + 1 for at, cell in enumerate(row) if cell), default=0)
 
 
-def _rows(sheet: Any) -> Iterator[list[str]]:
+def _rows(sheet: Any, repeated: set[int]) -> Iterator[list[str]]:
     """A merged cell has its value in each row that it spans, unless that row has nothing else."""
     merged = _merged(sheet)
     spanning: dict[int, tuple[int, str]] = {}  # by column: the last row, and the value
@@ -67,6 +69,8 @@ def _rows(sheet: Any) -> Iterator[list[str]]:
         for at, (_, value) in spanning.items() if any(row) else ():
             row += [""] * (at + 1 - len(row))
             row[at] = value
+            if is_number(value):
+                repeated.add(at)
         for at, last in merged.get(number, ()):
             spanning[at] = (last, row[at] if at < len(row) else "")
         yield row

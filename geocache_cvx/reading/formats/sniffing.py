@@ -22,6 +22,7 @@ from geocache_cvx.reading.words import is_number, is_numeric, key
 _LONG = ("::", "<SEP>", "|~|", "~|~")
 _DELIMITERS = (*_LONG, *"\t;|,", ONE_COLUMN)  # in a tie the comma is late: it may be a decimal one
 _TITLE = 30  # rows
+_AS_ONE_COLUMN = 0.6  # a delimiter that splits fewer rows alike is just a character
 
 
 class Dialect(NamedTuple):
@@ -86,22 +87,26 @@ def _matches(row: list[str], known: Collection[str]) -> int:
     return sum(key(cell) in known for cell in row if len(cell) < 200)
 
 
-def _fit(text: str, delimiter: str, known: Collection[str]) -> tuple[int, float]:
-    """How many known names a delimiter brings out, and the share of rows it splits alike."""
+def _fit(text: str, delimiter: str, known: Collection[str]) -> tuple[int, float, bool]:
+    """The known names that a delimiter brings out, and the share of rows that it splits alike.
+
+    In a tie, one that cuts into brackets loses, as the semicolon in a browser's name does.
+    """
+    unfit = -1, 0, False
     if delimiter in _LONG and delimiter not in text:
-        return -1, 0
+        return unfit
     rows = [row.cells or [] for row in _sample(text, delimiter, known)]
     if not any(rows):
-        return -1, 0
-    top = _first_row(rows, known)
-    width = len(rows[top])
+        return unfit
+    rows = rows[_first_row(rows, known) :]
+    width = len(rows[0])
+    matches = _matches(rows[0], known)
     if delimiter == ONE_COLUMN:
-        return _matches(rows[top], known), 0.6
-    if width < 2 + (delimiter == "::" and not _matches(rows[top], known)):  # or IPv6 addresses
-        return -1, 0
-    return _matches(rows[top], known), sum(len(row) == width for row in rows[top:]) / len(
-        rows[top:]
-    )
+        return matches, _AS_ONE_COLUMN, False
+    if width < 2 + (delimiter == "::" and not matches):  # or IPv6 addresses
+        return unfit
+    keeps_brackets = any(all(x.count("(") == x.count(")") for x in row) for row in rows)
+    return matches, sum(len(row) == width for row in rows) / len(rows), keeps_brackets
 
 
 def _first_row(rows: list[list[str]], known: Collection[str]) -> int:

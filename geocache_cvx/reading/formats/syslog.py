@@ -14,7 +14,7 @@ _FORMS = (
     rf"{_TIME} std(?:out|err) F ",  # Kubernetes
 )
 # Before JSON, any words will do. A mark that could end a cell makes the line a row of a table.
-_BEFORE_JSON = rf"(?:{_PRIORITY}|\[?{_TIME}(?:,\d{{3}} )?)[^{{\t,;|\"\n]*[ :](\{{\s*\")"
+_BEFORE_JSON = rf"(?:\[?{_TIME},\d{{3}} )?[^{{\t,;|\"\n]*[ :](\{{\s*\")"
 _PREFIX = rf"^(?:{_BEFORE_JSON}|{'|'.join(_FORMS)})"
 _LINES_JUDGED = 30
 

@@ -31,7 +31,9 @@ class W3cLog(DataTable):
     @staticmethod
     def fits(lines: list[str]) -> bool:
         directives = (line for line in lines[:30] if line.startswith(_FIELDS))
-        return lines[0].startswith("#") and len(next(directives, "").split()) > 2
+        names = next(directives, "").split()[1:]
+        has_names = len(names) > 1 or bool(names and re.fullmatch(r"[\w()-]+", names[0]))
+        return lines[0].startswith("#") and has_names
 
     def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:
         line = 1
