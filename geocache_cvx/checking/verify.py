@@ -229,9 +229,9 @@ class _Yardstick(NamedTuple):
         is_impossible = self.variant is not None and verdict.overshoot > 0
         if is_impossible or not is_within(loss - self.best, tolerance, self.size):
             return "disagrees", error if np.isfinite(error) else (loss - self.best) / self.size
-        return "agrees" if is_within(
-            loss - self.lower, tolerance, self.size
-        ) else "short", error if np.isfinite(error) else None
+        is_confirmed = is_within(loss - self.lower, tolerance, self.size)
+        outcome: Outcome = "agrees" if is_confirmed else "short"
+        return outcome, error if np.isfinite(error) else None
 
     def _excuse(self, b: Array, tolerance: float) -> float:
         """How far a placement may pass the bound: by its priced breach, and by the tolerance."""
@@ -256,9 +256,9 @@ def _conditions(question: Description, b: Array, time_limit: float | None) -> tu
         )
     except (NotConvexError, SolverFailure):
         return ()
-    return (f"Your closed form fails a condition of optimality: {found.condition}.",) * bool(
-        found.condition
-    )
+    if not found.condition:
+        return ()
+    return (f"Your closed form fails a condition of optimality: {found.condition}.",)
 
 
 def _evaluated(closed_form: Callable[[Deployment], Any], deployment: Deployment) -> Array:

@@ -90,8 +90,6 @@ def check_formula(
     """Judge your formula by the conditions of optimality."""
     import pandas as pd
 
-    from geocache_cvx.plots.style import plain_text
-
     question, rules = o.opened_with_rules(description, example, terms)
     o.check_outputs(question, out, plot, terms)
     if not rules:
@@ -105,11 +103,15 @@ def check_formula(
     together = geo.FormulaCheck(rows.reset_index("rule").reset_index(drop=True))
     if out is not None:
         write_text(out, csv_text(together.rows))
-    if as_json or len(found) == 1:
-        o.show(together if as_json else next(iter(found.values())), as_json)
+    if as_json:
+        o.show(together, as_json)
+    elif len(found) == 1:
+        o.show(next(iter(found.values())), as_json)
     else:
         print("\n\n".join(f"{name!r}:\n{each}" for name, each in found.items()))
     if plot is not None:
+        from geocache_cvx.plots.style import plain_text
+
         with geo.plots.saved(plot) as ax:
             name = min(found, key=lambda each: found[each].ok)
             geo.plots.formula(found[name], ax=ax)

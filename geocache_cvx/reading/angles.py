@@ -18,6 +18,7 @@ _COMPASS = {
     "E": "east|este?|leste|ost",
     "W": "west|ouest|oeste|ovest",
 }
+_SPELT_OUT = re.compile("|".join(f"(?P<{letter}>{names})" for letter, names in _COMPASS.items()))
 _HEMISPHERE_WORDS = word_set("hemisphere hemisferio hem hemi ref ns ew we eo")
 _MINUTES = re.compile(r"(lat|lon|long|lng)?(m|mn|mm|min|mins|minut\w*)")
 _SECONDS = re.compile(r"(lat|lon|long|lng)?(s|sc|ss|secs?|sek|seg|second\w*|sekund\w*|segund\w*)")
@@ -75,17 +76,19 @@ def angle_from(table: DataTable, degrees: int, axis: str, other: int) -> Angle:
 
 def _hemisphere(table: DataTable, degrees: int, axis: str, following: list[int]) -> int | None:
     """Its column. A lone one of S and N may as well mean yes and no, so it needs more evidence."""
-    letters = _letter_columns(table, axis)
+    if not (letters := _letter_columns(table, axis)):
+        return None
     relatives = columns_named_for(table, axis)
     for at in letters:
         own = {*words(table.names[at]), key(table.names[at])}
         if at in relatives or own & _HEMISPHERE_WORDS:
             return at
     is_paired = bool(_letter_columns(table, "y" if axis == "x" else "x"))
-    if not (is_paired or _is_whole_degrees(table, degrees, axis)):
+    is_whole = _is_whole_degrees(table, degrees, axis)
+    if not (is_paired or is_whole):
         return None
     near = [at for at in (*following, degrees - 1) if at in letters]
-    if not near and is_paired and _is_whole_degrees(table, degrees, axis):
+    if not near and is_paired and is_whole:
         near = letters
     return next(iter(near), None)
 
@@ -94,7 +97,7 @@ def with_lone_letter(table: DataTable, angle: Angle, axis: str) -> Angle:
     """Judge a column of letters after `angle` for which there is no evidence, and say so."""
     after = angle.numbers[-1] + 1
     is_signed = any(cell.startswith("-") for cell in table.sampled(angle.numbers[0]))
-    if angle.hemisphere is not None or is_signed or after not in _letter_columns(table, axis):
+    if angle.hemisphere is not None or is_signed or not _is_hemisphere(table, after, axis):
         return angle
     if not (letters := _letters(table, after)) & {"S", "W"}:
         return angle
@@ -166,8 +169,8 @@ def _is_sixtieths(table: DataTable, column: int) -> bool:
 
 
 def _letter(cell: str) -> str:
-    spelt = (letter for letter, names in _COMPASS.items() if re.fullmatch(names, cell.lower()))
-    return next(spelt, cell.upper())
+    spelt = _SPELT_OUT.fullmatch(cell.lower())
+    return str(spelt.lastgroup) if spelt else cell.upper()
 
 
 def _letters(table: DataTable, column: int) -> set[str]:
@@ -176,8 +179,9 @@ def _letters(table: DataTable, column: int) -> set[str]:
 
 def _is_hemisphere(table: DataTable, column: int, axis: str) -> bool:
     """Whether most cells are letters of the axis, and the column is not one of Y and N."""
-    is_flag = "Y" in _letters(table, column)
-    return not is_flag and table.mostly(column, lambda cell: _letter(cell) in [*_LETTERS[axis]])
+    letters = {*_LETTERS[axis]}
+    has_letters = table.mostly(column, lambda cell: _letter(cell) in letters)
+    return has_letters and "Y" not in _letters(table, column)
 
 
 def _letter_columns(table: DataTable, axis: str) -> list[int]:

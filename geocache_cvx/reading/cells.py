@@ -140,7 +140,9 @@ def holds_percentages(table: DataTable, column: int) -> bool:
 def ids(cells: Texts) -> Texts:
     """Cells as names: trimmed, and without the guards that `as_cell` adds."""
     names = pc.utf8_trim_whitespace(as_text(cells))
-    if not len(guarded := names.filter(is_guarded := pc.starts_with(names, "'"))):
+    is_guarded = pc.starts_with(names, "'")
+    guarded = names.filter(is_guarded)
+    if not len(guarded):
         return names
     bare = [cell_text(from_cell(cell)) for cell in guarded.to_pylist()]
     return pc.replace_with_mask(names, is_guarded, pa.array(bare, names.type))

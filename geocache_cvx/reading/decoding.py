@@ -69,6 +69,11 @@ def line_count(text: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
 
 
+def block_of(lines: list[str]) -> bytes:
+    """These lines as a block, each with a line feed."""
+    return "".join(f"{line}\n" for line in lines).encode()
+
+
 def lines_of(block: bytes) -> Any:
     """A block's lines as a pyarrow array, each with its line feed. Nothing is copied."""
     ends = np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n")) + 1

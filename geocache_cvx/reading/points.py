@@ -109,7 +109,7 @@ def read_as(
     source = ByteSource(first)
     if layer := open_layer(source, others, options):
         found = collected(path, layer, (id, ID_NAMES), weights, columns, options, role)
-        are_sites = "radius" in found.unused
+        are_sites = role is None and "radius" in found.unused
     else:
         known = [x, y, id, weight, *columns, *POSITION_NAMES, *WEIGHT_NAMES, *ID_NAMES[0]]
         if first is path:
@@ -123,7 +123,7 @@ def read_as(
         found = found._replace(unused=[]) if is_opencellid else found
         are_sites = role is None and table.find("id", id, ID_NAMES[:2]) is not None
     if found.points.weights is None and weight is None and role != "sites":
-        _doubt_weights(path, found.unused, are_sites=are_sites and role is None)
+        _doubt_weights(path, found.unused, are_sites=are_sites)
     if found.points.names:
         doubt_rounded_ids(path, pa.array(map(cell_text, found.points.names), pa.string()))
     if described_crs and found.stated_crs and not is_same_crs(described_crs, found.stated_crs):

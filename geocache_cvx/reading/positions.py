@@ -111,7 +111,7 @@ class Positions:
         is_plane = crs != DEGREES and (crs is not None or key(self._table.names[east]) in _EAST)
         if is_plane or self._pairs or not len(xy) or (xy % 1).any() or not could_be_degrees(xy):
             return
-        labels = " and ".join(dict.fromkeys(map(self._table.label, (east, north))))
+        labels = f"{self._table.label(east)} and {self._table.label(north)}"
         self._table.warn(
             f"every position in {labels} is in whole degrees, which are 111 km apart; if minutes "
             'and seconds have columns, call them "lat_min", "lat_sec", "lon_min" and "lon_sec"'

@@ -95,7 +95,12 @@ class DataTable(ABC):
     def mostly(self, column: int, holds: Callable[[str], object]) -> bool:
         """Whether most of the column's first cells pass a test; a bad row is reported later."""
         cells = self.sampled(column)
-        return 2 * sum(bool(holds(cell)) for cell in cells) > len(cells)
+        lead = 0
+        for tested, cell in enumerate(cells, start=1):
+            lead += 1 if holds(cell) else -1
+            if abs(lead) > len(cells) - tested:  # the rest cannot turn the vote
+                break
+        return lead > 0
 
     def is_numeric(self, column: int) -> bool:
         return is_numeric(self.sample, column)

@@ -60,7 +60,9 @@ def _documents(text: str, name: str) -> list[dict[str, Any]]:
     try:
         return [parsed(text, name)]
     except InputError:
-        if len(several := _sequence(text)) < 2 - text.startswith("\x1e"):
+        several = _sequence(text)
+        fewest = 1 if text.startswith("\x1e") else 2  # a record separator announces a sequence
+        if len(several) < fewest:
             raise
         return several
 

@@ -57,9 +57,12 @@ def table_of(source: ByteSource, known: Collection[object], options: Options) ->
 def _log(path: PathLike, head: bytes, rest: Iterator[bytes], options: Options) -> DataTable | None:
     """The text in a format of lines, if one fits: without a syslog prefix, or else as it is."""
     start = b"\n".join(head.split(b"\n", _FIRST_LINES)[:-1]) + b"\n"
-    for prepared in (syslog.messages, bytes) if syslog.has_prefix(start) else (bytes,):
+    preparations = (syslog.messages, bytes) if syslog.has_prefix(start) else (bytes,)
+    for prepared in preparations:
         lines = [line for line in prepared(start).decode().split("\n") if line.strip()]
-        for textual in BY_LINES if lines else ():
+        if not lines:
+            continue
+        for textual in BY_LINES:
             needs_prefix = textual is SpacedLog and prepared is not bytes and not has_times(lines)
             if textual.fits(lines) and not needs_prefix:
                 return textual(path, lines, map(prepared, chain([head], rest)), options)

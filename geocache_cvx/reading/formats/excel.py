@@ -66,11 +66,12 @@ def _rows(sheet: Any, repeated: set[int]) -> Iterator[list[str]]:
     for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
         row = [*map(_cell, values)]
         spanning = {at: span for at, span in spanning.items() if span[0] >= number}
-        for at, (_, value) in spanning.items() if any(row) else ():
-            row += [""] * (at + 1 - len(row))
-            row[at] = value
-            if is_number(value):
-                repeated.add(at)
+        if any(row):
+            for at, (_, value) in spanning.items():
+                row += [""] * (at + 1 - len(row))
+                row[at] = value
+                if is_number(value):
+                    repeated.add(at)
         for at, last in merged.get(number, ()):
             spanning[at] = (last, row[at] if at < len(row) else "")
         yield row

@@ -60,7 +60,7 @@ class Fields:
     def rows(self) -> list[list[str]]:
         """Every field of every line. This is slow, and for samples."""
         texts = pieces(pa.py_buffer(self._block), self._starts, self._ends).to_pylist()
-        bare = [text[1:-1] if text[0] == '"' == text[1:][-1:] else text for text in texts]
+        bare = [*map(_unquoted, texts)]
         return [
             bare[first : first + width]
             for first, width in zip(self._firsts, self.widths, strict=True)
@@ -72,6 +72,11 @@ def pieces(data: pa.Buffer, starts: Integers, ends: Integers) -> Texts:
     edges = np.column_stack([starts, ends]).astype(np.int32)
     with_gaps = pa.StringArray.from_buffers(max(edges.size - 1, 0), pa.py_buffer(edges), data)
     return with_gaps.take(np.arange(0, edges.size, 2))
+
+
+def _unquoted(text: str) -> str:
+    is_quoted = len(text) > 1 and text.startswith('"') and text.endswith('"')
+    return text[1:-1] if is_quoted else text
 
 
 def _enclosures(block: bytes, line_ends: Integers) -> list[tuple[Integers, Integers]]:

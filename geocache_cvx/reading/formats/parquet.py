@@ -78,9 +78,9 @@ class Parquet(DataTable):
     def _range_index(self) -> dict[str, Any] | None:
         """The index that pandas saves as a start and a step, unless it only numbers the rows."""
         match self._metadata(b"pandas").get("index_columns"):
-            case [{"name": name, "start": int(start), "stop": int(stop), "step": int(step)}] if (
-                step
-            ):
+            case [{"name": name, "start": int(start), "stop": int(stop), "step": int(step)}]:
+                if step == 0:
+                    return None
                 is_whole = len(range(start, stop, step)) == self._file.metadata.num_rows
                 is_all_there_is = (start, step) != (0, 1) and len(self._fields) == 1
                 if is_whole and (name is not None or is_all_there_is):

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from geocache_cvx.common.errors import PathLike
 from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Integers
-from geocache_cvx.reading.decoding import line_count
+from geocache_cvx.reading.decoding import block_of, line_count
 from geocache_cvx.reading.formats.fields import Fields
 from geocache_cvx.reading.formats.web_log import once_each
 from geocache_cvx.reading.table import SAMPLE, Batch, DataTable, Options, Texts
@@ -55,7 +55,7 @@ class SpacedLog(DataTable):
     ) -> None:
         super().__init__(path, options)
         self._blocks = blocks
-        block = _block(lines[:SAMPLE])
+        block = block_of(lines[:SAMPLE])
         rows = Fields(block).rows()
         self._request, self._usual = _request_in(rows) or (_BARE, 0)
         requests = [row for row in rows if _position(row, self._request) == self._usual]
@@ -63,8 +63,7 @@ class SpacedLog(DataTable):
         requests = [row for row in requests if len(row) == self._width]
         columns = list(zip(*requests, strict=True))
         self._keys = [*map(_shared_key, columns)]
-        self._header = rows[0] if self._is_header(rows[0]) else None
-        own = self._header or self._keys
+        own = rows[0] if self._is_header(rows[0]) else self._keys
         self._status = next((at for at, cells in enumerate(columns) if _holds_status(cells)), None)
 
         derived = [] if self._request is _BARE else ["method"]
@@ -80,7 +79,7 @@ class SpacedLog(DataTable):
         lines = [line for line in lines if not line.startswith("#")][:_LINES_JUDGED]
         if not lines or _are_delimited(lines):
             return False
-        rows = Fields(_block(lines)).rows()
+        rows = Fields(block_of(lines)).rows()
         if (found := _request_in(rows)) is None:
             return False
         signs = (
@@ -141,10 +140,6 @@ class SpacedLog(DataTable):
 
 def has_times(lines: list[str]) -> bool:
     return _most([bool(_INSTANT.search(line)) for line in lines[:_LINES_JUDGED]])
-
-
-def _block(lines: list[str]) -> bytes:
-    return "".join(f"{line}\n" for line in lines).encode()
 
 
 def _most(flags: list[bool]) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from geocache_cvx.common.errors import PathLike
-from geocache_cvx.reading.decoding import line_count, lines_of
+from geocache_cvx.reading.decoding import block_of, line_count, lines_of
 from geocache_cvx.reading.formats.fields import Fields
 from geocache_cvx.reading.table import SAMPLE, Batch, DataTable, Options
 
@@ -25,8 +25,8 @@ class W3cLog(DataTable):
         super().__init__(path, options)
         self._blocks = blocks
         self.names = tuple(next(line for line in lines if line.startswith(_FIELDS))[8:].split())
-        rows = "".join(f"{line}\n" for line in lines[:SAMPLE] if not line.startswith("#"))
-        self.sample = [*filter(None, Fields(rows.encode()).rows())] if rows else []
+        rows = [line for line in lines[:SAMPLE] if not line.startswith("#")]
+        self.sample = [*filter(None, Fields(block_of(rows)).rows())] if rows else []
 
     @staticmethod
     def fits(lines: list[str]) -> bool:
