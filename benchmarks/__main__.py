@@ -5,9 +5,12 @@ import sys
 from benchmarks import (
     accuracy,
     beside_cvxpy,
+    beside_release,
     formulas,
+    functions,
     reading,
     replays,
+    simulating,
     solving,
     stations,
     variants,
@@ -23,9 +26,13 @@ CASES += [
 ]
 CASES += [accuracy.interference, solving.interference_at_scale]
 CASES += [variants.plain_functions, variants.built_in_terms, variants.bounds]
-CASES += [variants.random_units, stations.plans, replays.backtests]
+CASES += [variants.random_units, variants.random_edges, stations.plans, replays.backtests]
 CASES += [beside_cvxpy.literature, beside_cvxpy.literature_millions, beside_cvxpy.never_slower]
-CASES += [formulas.printed_models, formulas.random_formulas]
+CASES += [beside_cvxpy.chains]
+CASES += [formulas.printed_models, formulas.random_formulas, formulas.edge_formulas]
+CASES += [functions.special_functions, functions.random_functions]
+CASES += [simulating.metrics]
+CASES += [beside_release.release, beside_release.release_millions]
 
 
 def main(names: list[str]) -> None:

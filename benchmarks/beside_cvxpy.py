@@ -35,17 +35,15 @@ def _plainly(city, objective, constraints, patience: float) -> tuple[float, floa
     return found
 
 
-def _race(city, objective, constraints=(), patience=PATIENCE) -> tuple[str, float, float, bool]:
-    """Plain cvxpy's name and time, ours, and whether our answer is proven and agrees."""
-    theirs, optimum = _plainly(city, objective, constraints, patience)
-    name = "plain cvxpy" if optimum is not None else "plain cvxpy, failing"
+def _ours(city, objective, constraints=(), *, optimum, patience: float) -> tuple[float, bool]:
+    """Our time, and whether our answer is proven and agrees with plain cvxpy's `optimum`."""
     asked = {"objective": objective, "constraints": list(constraints), "time_limit": patience}
     try:
         ours, best = timed(partial(geo.solve, city, **asked), 1)
     except geo.SolverFailure:
-        return name, theirs, patience, False
+        return patience, False
     agrees = optimum is None or abs(best.objective - optimum) <= 1e-4 * max(abs(optimum), 0.1)
-    return name, theirs, ours, best.proven and agrees
+    return ours, best.proven and agrees
 
 
 def _is_slow(theirs: float, ours: float) -> bool:
@@ -57,7 +55,9 @@ def literature(sizes: tuple[int, ...] = (*SIZES, 100_000)) -> Iterator[Result]:
     for model in (*MODELS, *FURTHER):
         for files in sizes:
             case = f"{model.__name__.replace('_', ' ')}, {files:,} files"
-            name, theirs, ours, is_right = _race(network(files), model)
+            theirs, optimum = _plainly(network(files), model, (), PATIENCE)
+            ours, is_right = _ours(network(files), model, optimum=optimum, patience=PATIENCE)
+            name = "plain cvxpy" if optimum is not None else "plain cvxpy, failing"
             if files == 100_000:
                 yield faster(
                     case, name, theirs, ours, 20 if model.__name__ in FAR_FASTER else 10, is_right
@@ -82,23 +82,40 @@ def never_slower() -> Iterator[Result]:
     geo.solve(geo.example("fair"))
     for files in SIZES:
         forms = [random_variant(seed, files, files + 1) for seed in range(len(FORMS))]
-        yield _tally(
-            f"{len(FORMS)} forms, {files:,} files", {each.form: each[1:] for each in forms}
-        )
-    models = {f"seed {seed}": Model(seed, SIZES[seed % 3]) for seed in range(200)}
-    questions = {
-        name: (each.city, partial(each.written, in_units=False)) for name, each in models.items()
-    }
-    yield _tally("200 random variants, of those three sizes", questions)
+        questions = {each.form: each[1:] for each in forms}
+        baselines = {name: _plainly(*each, SHORT_PATIENCE) for name, each in questions.items()}
+        yield _tally(f"{len(FORMS)} forms, {files:,} files", questions, baselines)
 
 
-def _tally(case: str, questions: dict[str, tuple]) -> Result:
+def chains(seeds: range = range(6000, 6300)) -> Iterator[Result]:
+    """The same, for random chains of functions. Plain cvxpy always gets them in units of 1."""
+    geo.solve(geo.example("fair"))
+    for files in SIZES:
+        models = {f"seed {seed}": Model(seed, files) for seed in seeds if SIZES[seed % 3] == files}
+        plain = {
+            name: (each.city, partial(each.written, in_units=False))
+            for name, each in models.items()
+        }
+        baselines = {name: _plainly(*each, (), SHORT_PATIENCE) for name, each in plain.items()}
+        yield _tally(f"{len(models)} chains, {files:,} files", plain, baselines)
+
+        in_units = {name: (each.city, each.written) for name, each in models.items()}
+        scaled = {
+            name: (seconds, optimum and optimum * models[name].unit)
+            for name, (seconds, optimum) in baselines.items()
+        }
+        yield _tally("the same, in random units", in_units, scaled)
+
+
+def _tally(case: str, questions: dict[str, tuple], baselines: dict[str, tuple]) -> Result:
     misses, total = [], [0.0, 0.0]
     for name, question in questions.items():
-        _, theirs, ours, is_right = _race(*question, patience=SHORT_PATIENCE)
+        theirs, optimum = baselines[name]
+        ours, is_right = _ours(*question, optimum=optimum, patience=SHORT_PATIENCE)
         total = [total[0] + theirs, total[1] + ours]
         if _is_slow(theirs, ours) or not is_right:
-            misses.append(f"{name} ({ours / theirs:.0f}x{'' if is_right else ', not proven'})")
+            remarks = ", not proven" * (not is_right) + ", cvxpy fails" * (optimum is None)
+            misses.append(f"{name} ({ours / theirs:.0f}x{remarks})")
     measured = f"{shown(total[1])} in all; {len(misses)} miss: {', '.join(misses)}"
     baseline = f"plain cvxpy: {shown(total[0])} in all"
     return Result(case, baseline, measured.rstrip(": "), "2x and 0.1 s", not misses)

@@ -1,10 +1,12 @@
 """Formulas that are not convex: the best known values, and no false bound."""
 
+from collections import Counter
 from collections.abc import Iterator
 from decimal import Decimal
 from functools import partial
 
 import geocache_cvx as geo
+from benchmarks.edges import EdgeFormula
 from benchmarks.measuring import Result, shown, timed
 from benchmarks.printed import KNOWN
 from benchmarks.random_formulas import Formula
@@ -41,3 +43,11 @@ def random_formulas(count: int = 200) -> Iterator[Result]:
     measured = f"{near} within 1e-4 or better, {false} false bounds"
     is_met = near >= 0.95 * count and not false
     yield Result(f"{count} random formulas", "12 starts of SLSQP", measured, "95%, none", is_met)
+
+
+def edge_formulas(count: int = 300) -> Iterator[Result]:
+    faults = Counter(fault for seed in range(count) for fault in EdgeFormula(seed).faults(3))
+    proven = count - faults.pop("unproven", 0) - faults.pop("unanswered", 0)
+    measured = f"{proven} settled in 3 s, {faults.total()} false claims"
+    case = f"{count} formulas at the edges, not convex"
+    yield Result(case, "every placement on a grid", measured, "none false", not faults)

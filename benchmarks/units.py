@@ -24,6 +24,7 @@ class Place(NamedTuple):
     u: float
     k: np.ndarray
     extra: list[cp.Constraint]
+    is_reference: bool
 
 
 def _named(x, p, shape=None):
@@ -71,6 +72,27 @@ ENTRYWISE: list[Step] = [
     _named,
     _shortfall,
 ]
+
+
+def _beyond(x, p):
+    """A cubic penalty. Plain cvxpy would keep a convex base above 0, so it gets that spelt out."""
+    excess = p.u * x - p.u * p.k / 2
+    return cp.power(cp.pos(excess) if p.is_reference and not x.is_affine() else excess, 3) / p.u**3
+
+
+# Arguments that cross the edge of a domain, extreme exponents, and weights over twelve orders.
+AT_EDGES: list[Step] = [
+    _beyond,
+    lambda x, p: cp.sqrt(p.u * x - 0.05 * p.u * p.k) / p.u**0.5,
+    lambda x, p: cp.log(p.u * x - 0.05 * p.u * p.k) - np.log(p.u),
+    lambda x, p: cp.entr(p.u * x - 0.05 * p.u) / p.u + np.log(p.u) * (x - 0.05),
+    lambda x, p: p.u * cp.inv_pos(0.9 * p.u - p.u * x),
+    lambda x, p: cp.power(p.u * x, 1 / 512) / p.u ** (1 / 512),
+    lambda x, p: cp.power(p.u * x, 1 + 1 / 256) / p.u ** (1 + 1 / 256),
+    lambda x, p: cp.power(p.u * x, 24) / p.u**24,
+    lambda x, p: cp.power(p.u * x + 0.8 * p.u, -12) * p.u**12,
+    lambda x, p: cp.multiply(p.u * 10 ** (-15 * (p.k - 0.2)), x) / p.u,
+]
 TO_NUMBER: list[Step] = [
     lambda x, p: (p.u * p.k) @ x / (p.u * x.size),
     lambda x, p: cp.sum(p.u * x) / (p.u * x.size),
@@ -99,14 +121,20 @@ class Chain(NamedTuple):
     def built(self, m, in_units: bool, extra: list[cp.Constraint]) -> cp.Expression:
         x = self.source(m)
         for step, unit in zip(self.steps, self.units, strict=False):
-            x = step(x, Place(float(unit) if in_units else 1.0, self.data[: x.size], extra))
+            is_reference = not hasattr(m, "by_tangents")
+            u = float(unit) if in_units else 1.0
+            x = step(x, Place(u, self.data[: x.size], extra, is_reference))
         return x
 
 
 class Model:
-    """The fewest misses plus a random term, under up to two constraints that can be met."""
+    """The fewest misses plus a random term, under up to two constraints that can be met.
 
-    def __init__(self, seed: int, files: int | None = None) -> None:
+    With `edges`, each chain has one of the steps `AT_EDGES`.
+    """
+
+    def __init__(self, seed: int, files: int | None = None, *, edges: bool = False) -> None:
+        self._edges = edges
         self._random = random = np.random.default_rng(seed)
         files, tiers = files or random.choice(FILES), random.integers(1, 3)
         shares = random.uniform(0.1, 0.4, tiers)
@@ -158,6 +186,8 @@ class Model:
             yield "unproven"
         elif not checked.proven:
             yield "not confirmed"
+        elif best.certificate.form != "direct":
+            yield "by the conic form"
         if (optimum := self.optimum()) is None:
             return
         margin = AGREEMENT * max(abs(optimum), 1)
@@ -178,6 +208,8 @@ class Model:
         random = self._random
         while True:
             steps = [*random.choice(ENTRYWISE, random.integers(3)), random.choice(last)]
+            if self._edges:
+                steps.insert(random.integers(len(steps)), random.choice(AT_EDGES))
             data = random.uniform(0.2, 1, self.city.shape[1])
             chain = Chain(random.choice(SOURCES), steps, random.choice(UNITS, len(steps) + 1), data)
             if (value := self._value(chain)) is not None:

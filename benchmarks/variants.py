@@ -182,11 +182,22 @@ def bounds() -> Iterator[Result]:
 
 def random_units(seeds: int = 1000) -> Iterator[Result]:
     """Random variants with a random unit on every number, each solved and then checked."""
-    faults = Counter(fault for seed in range(seeds) for fault in Model(seed).faults(time_limit=3))
-    unproven = faults.pop("unproven", 0) + faults.pop("unanswered", 0)
-    unconfirmed = faults.pop("not confirmed", 0)
-    measured = f"{seeds - unproven} proven in 3 s, {seeds - unproven - unconfirmed} confirmed by "
-    measured += f"`check_proof`, {faults.total()} false claims"
-    met = unproven + unconfirmed <= 0.03 * seeds and not faults
-    case = f"{seeds:,} random variants in units from 1e-9 to 1e9"
-    yield Result(case, "plain cvxpy, in units of 1", measured, "97% proven, none false", met)
+    yield _tally("in units from 1e-9 to 1e9", [Model(seed) for seed in range(seeds)], 0.98)
+
+
+def random_edges(seeds: int = 1000) -> Iterator[Result]:
+    """The same, each with a step at a domain's edge, an extreme exponent or uneven weights."""
+    models = [Model(seed, edges=True) for seed in range(seeds)]
+    yield _tally("at the edges, in such units", models, 0.9)
+
+
+def _tally(kind: str, models: list[Model], least_share: float) -> Result:
+    faults = Counter(fault for model in models for fault in model.faults(time_limit=3))
+    proven = len(models) - faults.pop("unproven", 0) - faults.pop("unanswered", 0)
+    direct = proven - faults.pop("not confirmed", 0) - faults.pop("by the conic form", 0)
+    measured = f"{proven} proven in 3 s, {direct} confirmed by `check.py`, "
+    measured += f"{faults.total()} false claims"
+    is_met = direct >= least_share * len(models) and not faults
+    case = f"{len(models):,} random variants {kind}"
+    target = f"{least_share:.0%} proven, none false"
+    return Result(case, "plain cvxpy, in units of 1", measured, target, is_met)

@@ -4,7 +4,9 @@ from . import oracles as oracles, plots as plots, terms as terms
 from .checking.compare import Comparison as Comparison, compare as compare
 from .checking.formula import FormulaCheck as FormulaCheck
 from .checking.proof import ProofCheck as ProofCheck, check_proof as check_proof
-from .checking.simulate import Simulation as Simulation, simulate as simulate
+from .checking.scene import Scene as Scene
+from .checking.simulate import simulate as simulate
+from .checking.simulation import Simulation as Simulation
 from .checking.verification import Verification as Verification
 from .checking.verify import verify as verify
 from .common.errors import (
@@ -16,6 +18,7 @@ from .common.errors import (
     SolverFailure as SolverFailure,
 )
 from .descriptions.loading import example as example, load as load
+from .models.function import function as function
 from .models.marking import nonconvex as nonconvex
 from .models.models import (
     JointModel as JointModel,

@@ -3,6 +3,8 @@
 import re
 import shlex
 import sys
+from decimal import Decimal
+from itertools import zip_longest
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -14,9 +16,10 @@ from geocache_cvx.common import limits
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = ("cookbook.md",)
+QUICK_PAGES = ("README.md", "proofs.md")
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 SMALL = re.compile(r"-?\d(?:\.\d+)?e[-+]\d+")
+FIGURE = re.compile(r"-?\d+(?:\.\d+)?")
 NOISE = 1e-9  # two figures below it differ by rounding, and either may be exactly 0
 SPREAD = 10  # a gap moves by up to this factor between machines and solvers' versions
 
@@ -24,20 +27,34 @@ SPREAD = 10  # a gap moves by up to this factor between machines and solvers' ve
 def steady(output):
     """The words of `output`, less the timings, the counts that vary, and figures such as 1e-8."""
     output = re.sub(r"(?<=%) +[\d.]+$|\d+ groups", "", output, flags=re.MULTILINE)
-    return SMALL.sub("#", output).split()
+    output = re.sub(r"(?<=\(clarabel)[^)]*", "", output)  # which method answered
+    return ["#" if word == "0" else word for word in SMALL.sub("#", output).split()]
+
+
+def differ_in_the_last_digit(*words):
+    """By one, in a figure of three digits or more. A search may end a hair to either side."""
+    if not all(FIGURE.fullmatch(word or "") for word in words):
+        return False
+    one, other = map(Decimal, words)
+    return abs(one - other) <= Decimal(1).scaleb(other.as_tuple().exponent) <= abs(other) / 100
 
 
 def assert_shows(shown, printed):
-    assert steady(printed) == steady(shown)
+    for word, shown_word in zip_longest(steady(printed), steady(shown)):
+        assert word == shown_word or differ_in_the_last_digit(word, shown_word), printed
+    if "proven optimal" in shown or "Proven." in shown:
+        return  # the gap may then be anything under the tolerance
     for figures in zip(SMALL.findall(shown), SMALL.findall(printed), strict=True):
         low, high = sorted(max(abs(float(each)), NOISE) for each in figures)
         assert high <= SPREAD * low, figures
 
 
-def test_a_wrong_gap_on_a_page_would_be_noticed():
+def test_a_wrong_figure_on_a_page_would_be_noticed():
     assert_shows("gap 3.0e-08, error 2e-16", "gap 4.1e-08, error 0e+00")
-    with pytest.raises(AssertionError):
-        assert_shows("gap 3.0e-08", "gap 3.0e-06")
+    assert_shows("260 files at 0.5024", "261 files at 0.5023")
+    for shown, printed in [("3.0e-08", "3.0e-06"), ("0.5024", "0.5026"), ("2 tiers", "3 tiers")]:
+        with pytest.raises(AssertionError):
+            assert_shows(shown, printed)
 
 
 def printed_by(command, capsys, monkeypatch):
@@ -52,7 +69,9 @@ def printed_by(command, capsys, monkeypatch):
 
 
 def marked(page):
-    return pytest.param(page, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES), id=page.name)
+    return pytest.param(
+        page, marks=[pytest.mark.slow] * (page.name not in QUICK_PAGES), id=page.name
+    )
 
 
 @pytest.mark.parametrize("page", [*map(marked, PAGES)])

@@ -27,7 +27,8 @@ def public():
 
 
 PUBLIC = {f"{thing.__module__}.{thing.__qualname__}": thing for thing in public()}
-del PUBLIC[f"{geo.Variables.__module__}.Variables"]  # users are handed one, and never make it
+for handed in geo.Variables, geo.Scene:  # users are handed one, and never make it
+    del PUBLIC[f"{handed.__module__}.{handed.__qualname__}"]
 
 
 def test_every_public_parameter_is_documented():

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import geocache_cvx as geo
+from geocache_cvx.proofs import check
+from geocache_cvx.solvers.settings import SolverSettings
 from tests.studies import test_export
 
 V1 = Path(__file__).parent / "samples" / "v1"
@@ -111,6 +113,15 @@ def test_a_sweep_of_a_variant_resumes_and_keeps_its_rows(tmp_path):
 def test_a_saved_certificate_still_checks(name):
     saved = geo.Solution.load(V1.parent / "certificate" / f"{name}.json")
     assert geo.check_proof(geo.example(name), saved).proven
+
+
+def test_evidence_and_a_proof_file_still_check(monkeypatch):
+    monkeypatch.delattr(SolverSettings, "run")  # so that nothing is searched again
+    saved = geo.Solution.load(V1.parent / "evidence" / "fair.json")
+    found = geo.check_proof(geo.example("fair"), saved)
+    assert saved.proven and found.proven and not found.notes
+    _, verdict = check.load(V1.parent / "evidence" / "proof.npz").checked()
+    assert verdict.proven and -verdict.lower == pytest.approx(saved.bound, rel=1e-12)
 
 
 def test_a_solution_from_before_certificates_is_checked_by_its_prices_or_not_at_all():

@@ -43,6 +43,8 @@ class Comparison(Report):
         What a hit is, if a term has redefined it.
     on_sites : bool
         Whether the stations are real ones, where "OPT" is only the best *random* placement.
+    uses_hit : bool
+        False if no term uses the hit probability. The summary then leaves it out.
     """
 
     policies: Mapping[str, float]
@@ -51,6 +53,7 @@ class Comparison(Report):
     broken: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     hit_measure: str | None = None
     on_sites: bool = False
+    uses_hit: bool = True
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__({"objectives": {}, "broken": {}} | state)
@@ -68,7 +71,7 @@ class Comparison(Report):
         feasible = (hit for name, hit in self.policies.items() if name not in self.broken)
         best = float(np.fmax.reduce(list(feasible) or list(self.policies.values())))
         table = {"policy": list(self.policies)}
-        if not math.isnan(best):
+        if self.uses_hit and not math.isnan(best):
             table["hit probability"] = [_shown(hit) for hit in self.policies.values()]
         if self.objectives:
             table["objective"] = [figure(value) for value in self.objectives.values()]
@@ -158,6 +161,7 @@ def compare(
         {name: scores[name].broken for name in ranked if scores[name].broken},
         measure.own_hit.name if measure.own_hit else None,
         question.deployment.law.layout is not None,
+        measure.variant is None or measure.variant.uses_hit,
     )
 
 

@@ -10,11 +10,11 @@ from geocache_cvx import oracles
 from geocache_cvx.checking.verification import Check, Outcome
 from geocache_cvx.common.errors import InfeasibleError, InputError, SolverFailure
 from geocache_cvx.common.values import ALMOST_ZERO, Array
-from geocache_cvx.engine.feasibility import kkt_residual, violation
 from geocache_cvx.models.models import JointModel, ReducedModel, TierModel
 from geocache_cvx.network.deployment import Deployment, miss_probability, slots, tier_curve
+from geocache_cvx.network.feasibility import kkt_residual, violation
 from geocache_cvx.network.joint import MOrNone
-from geocache_cvx.proofs.verdict import ROUNDING
+from geocache_cvx.proofs.check import DISAGREEMENT
 
 FEASIBLE = 1e-9  # of a capacity: a repaired answer is exact but for rounding
 STATIONARY = 1e-6  # of a price: by how much an answer may miss the conditions of optimality
@@ -94,7 +94,7 @@ class CrossCheck:
                 claimed = miss
                 miss = miss_probability(self.deployment, answer.placement)
                 measured["error"] = _relative(claimed, miss)
-            rounding = ROUNDING * best + ALMOST_ZERO
+            rounding = DISAGREEMENT * best + ALMOST_ZERO
             honest = (
                 answer.gap is not None  # a bound is only withdrawn if it was false
                 and miss - answer.gap - rounding <= best <= miss + rounding
@@ -139,7 +139,7 @@ class CrossCheck:
     def _residuals(self, b: Array, prices: Array, tiers: list[int]) -> dict[str, float]:
         gains = np.array([tier_curve(self.deployment, tier, b).gain(b[tier]) for tier in tiers])
         capacities = slots(self.deployment)[tiers]
-        unfilled = (capacities - b[tiers].sum(axis=1)) / np.maximum(capacities, 1)
+        unfilled = (capacities - b[tiers].sum(axis=1)) / np.where(capacities > 0, capacities, 1)
         return {
             "violation": max(violation(self.deployment, b), float(unfilled.max())),
             "kkt_residual": kkt_residual(gains, b[tiers], prices[tiers]),
@@ -161,7 +161,7 @@ def _reduced_residuals(deployment: Deployment, d: Array, multiplier: float) -> d
     means = deployment.law.means
     most = max(means.sum(), ALMOST_ZERO)
     total = means @ slots(deployment)
-    breach = max(0, -d.min() / most, d.max() / most - 1, abs(d.sum() - total) / max(total, 1))
+    breach = max(0, -d.min() / most, d.max() / most - 1, abs(d.sum() - total) / (total or 1))
     gains = deployment.library.popularity * np.exp(-d)
     residual = kkt_residual(gains[None], d[None] / most, np.array([multiplier]))
     return {"violation": float(breach), "kkt_residual": residual}

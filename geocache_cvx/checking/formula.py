@@ -4,6 +4,8 @@ import json
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from geocache_cvx.checking.optimality import Finding
 from geocache_cvx.common.disk import FORMAT_VERSION
 from geocache_cvx.common.text import columns, counted, figure, printable
@@ -13,7 +15,7 @@ from geocache_cvx.network.deployment import Deployment
 if TYPE_CHECKING:
     import pandas as pd
 
-RESULTS = ("ok", "shortfall", "file", "tier", "condition", "residual")
+RESULTS = ("ok", "shortfall", "file", "tier", "condition", "residual", "judged")
 _SHOWN = 12  # rows of a summary
 
 
@@ -26,7 +28,8 @@ class FormulaCheck(Report):
     rows : pandas.DataFrame
         One for each point: its fields; `ok`; the objective's `shortfall`; the position of the worst
         `file`, and its `tier`; the `condition` that fails, in words; and the `residual`, which is
-        how far that file's probability is off.
+        how far that file's probability is off. `judged` is false where nothing refutes the rule,
+        but no optimum was proven; `ok` is then false too.
     """
 
     rows: "pd.DataFrame"
@@ -56,14 +59,18 @@ class FormulaCheck(Report):
         failed = self.rows[~self.rows.ok]
         if self.ok:
             return f"The rule meets the conditions of optimality at {points}."
-        fields = list(self.rows.columns[: -len(RESULTS)])
+        fields = [name for name in self.rows.columns if name not in RESULTS]
         table = [(*fields, "shortfall", "why")]
         for row in failed.head(_SHOWN).to_dict("records"):
             shortfall = None if row["shortfall"] != row["shortfall"] else row["shortfall"]
             values = (str(row[name]) for name in fields)
             table.append((*values, figure(shortfall, ".1e"), row["condition"]))
         more = [f"... and {len(failed) - _SHOWN:,} more"] * (len(failed) > _SHOWN)
-        verdict = f"The rule is NOT optimal at {len(failed):,} of {points}."
+        refuted = int(np.sum(failed.get("judged", np.ones(len(failed)))))  # old pickles lack it
+        verdicts = [f"The rule is NOT optimal at {refuted:,} of {points}."] if refuted else []
+        if refuted < len(failed):
+            verdicts.append(f"There is no verdict at {len(failed) - refuted:,} of {points}.")
+        verdict = " ".join(verdicts)
         return "\n".join(
             [columns(table, ">" * (len(fields) + 1) + "<"), *more, "", printable(verdict)]
         )

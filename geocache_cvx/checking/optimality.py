@@ -3,27 +3,24 @@
 The objective is flat near its optimum, so a wrong formula can come within any tolerance of it.
 The conditions are not: at the optimal prices, no file may gain by storing more or less. A file's
 *residual* is how far its probability would move before that gain is lost in the prices' error.
-Every optimal placement meets the conditions, so none needs to be singled out.
+Every optimal placement meets the conditions, so none needs to be singled out. Where a problem is
+not convex they are only necessary, so the placement must also reach the global bound.
 """
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.common.errors import NotConvexError, SolverFailure
-from geocache_cvx.common.values import Array
-from geocache_cvx.engine.conditions import Condition
-from geocache_cvx.engine.feasibility import breaches
-from geocache_cvx.engine.incumbent import CheckedBound, Incumbent
-from geocache_cvx.engine.rewritings import Unfaithful
-from geocache_cvx.expressions.decomposition import BY_FILE, Decomposition
+from geocache_cvx.common.errors import SolverFailure
+from geocache_cvx.common.values import ALMOST_ZERO, Array
+from geocache_cvx.engine.outcome import Outcome
+from geocache_cvx.expressions.conditions import Price
 from geocache_cvx.expressions.evaluation import Values
+from geocache_cvx.expressions.graph import Evaluated
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import (
     ROUNDING,
@@ -32,13 +29,17 @@ from geocache_cvx.network.deployment import (
     storage,
     tier_curve,
 )
+from geocache_cvx.network.feasibility import breaches
+from geocache_cvx.nonconvex.nearby import nearby
+from geocache_cvx.nonconvex.solving import Searched
 from geocache_cvx.oracles import water_filling
 from geocache_cvx.oracles.one_tier import price_range
 from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.measure import auxiliaries_at
 from geocache_cvx.planning.solve import solve, variant_of
-from geocache_cvx.proofs.formulas import Coordinate, Evaluation
-from geocache_cvx.proofs.separable import Rule
+from geocache_cvx.proofs.certificate import DIRECT
+from geocache_cvx.proofs.check import Node
+from geocache_cvx.proofs.verdict import checked
 from geocache_cvx.solvers.settings import SolverSettings
 
 OFF_BY = 1e-4  # by so much, a probability may be off unless the user says otherwise
@@ -49,8 +50,8 @@ _FINE_SECONDS = 0.5  # to reach that, beside
 _FINE_TIMES = 10  # so many times what the usual tolerance took
 _SHORTFALL = 1e-6  # of the objective's size: no optimum is further behind the best
 _NO_REGRET = 1e-10  # of that size: a placement this near the best shows no slope that counts
-_SEARCH_STEPS = 36  # each cuts a third off the range of a move
-_RULE_SLACK = 1e-9  # what rounding leaves of a rule that holds exactly
+_SEARCH_STEPS = 36  # each halves the range of a move
+_NO_VERDICT = "no verdict: the best placement that was found is not proven to be optimal"
 
 
 class Finding(NamedTuple):
@@ -67,6 +68,11 @@ class Finding(NamedTuple):
     residuals: Array
     placement: Array
     optimum: Array
+
+    @property
+    def is_judged(self) -> bool:
+        """False if nothing refutes the placement, but there is no proof to confirm it by."""
+        return self.condition != _NO_VERDICT
 
     @property
     def worst(self) -> tuple[int, int]:
@@ -88,11 +94,7 @@ class _Judged(NamedTuple):
 def finding(question: Description, b: Array, tolerance: float, settings: SolverSettings) -> Finding:
     """`tolerance` is by how much a probability may be off."""
     deployment = question.deployment
-    judge = (
-        _VariantConditions(question, settings)
-        if question.is_variant
-        else _Paper(question, settings)
-    )
+    judge = _judge(question, settings)
     inside = np.clip(b, 0, 1)
     with np.errstate(all="ignore"):
         judged = judge.judged(inside)
@@ -135,7 +137,17 @@ def finding(question: Description, b: Array, tolerance: float, settings: SolverS
         )
     if is_short:
         return found._replace(condition=f"a better placement exists; beside it, {misplaced}")
-    return found
+    return found if judge.is_proven else found._replace(condition=_NO_VERDICT)
+
+
+def _judge(
+    question: Description, settings: SolverSettings
+) -> "_Paper | _ConvexConditions | _LocalConditions":
+    if not question.is_variant:
+        return _Paper(question, settings)
+    variant = variant_of(question, grouping=True)
+    kind = _ConvexConditions if variant.is_convex else _LocalConditions
+    return kind(question, variant, settings)
 
 
 def _differences(question: Description, b: Array, optimum: Array) -> Array:
@@ -143,22 +155,6 @@ def _differences(question: Description, b: Array, optimum: Array) -> Array:
     if (means := question.deployment.law.poisson_means) is None or not means.any():
         return b - optimum
     return np.asarray(np.outer(means, means @ (b - optimum)) / (means @ means))
-
-
-def _best_move(paid: Callable[[Array], Array], longest: Array, doubt: Array) -> Array:
-    """For each file, the step up to `longest` that lowers what it has `paid` the most.
-
-    Only a slope beyond `doubt` counts. What is paid is convex in the step, or infinite past a rule.
-    """
-    short = 0 * longest
-    long = longest
-    for _ in range(_SEARCH_STEPS):
-        near = short + (long - short) / 3
-        far = long - (long - short) / 3
-        falls = paid(far) + doubt * far < paid(near) + doubt * near
-        short = np.where(falls, near, short)
-        long = np.where(falls, long, far)
-    return np.where(paid(short) + doubt * short < paid(0 * short), short, 0.0)
 
 
 class _Paper:
@@ -172,6 +168,7 @@ class _Paper:
         best = solve(self.deployment, method="analytic", time_limit=limit)
         self.optimum = best.placement
         self.least_loss = self.size = best.miss_probability
+        self.is_proven = best.proven
 
     def judged(self, b: Array) -> _Judged:
         residuals = np.zeros(b.shape)
@@ -196,139 +193,153 @@ class _Paper:
 
 
 class _VariantConditions:
-    """The conditions of optimality of a variant.
+    """What is asked of a placement under any `variant`."""
 
-    The prices come from a solve that is as exact as the solvers can make it.
-    """
-
-    def __init__(self, question: Description, settings: SolverSettings) -> None:
-        self.variant = variant = variant_of(question, grouping=True)
-        if not variant.is_convex:
-            raise NotConvexError(
-                "the conditions of optimality settle only a convex variant, and this one is not. "
-                "Use compare or verify, which hold a rule against the best that is found"
-            )
-        self.description = question
+    def __init__(self, description: Description, variant: Variant) -> None:
+        self.description = description
+        self.variant = variant
         self.question = variant.question
-        self.best = _finely_solved(variant, settings)
-        self.optimum = variant.scope.placement(self.best.answer.b)
-        self.least_loss = self.best.loss
-        self.size = self.best.size
         self.unit = float(variant.scope.file_sizes.mean())
+        self.places = [
+            place for place in self.question.conditions if place not in variant.capacity_places
+        ]
 
     def judged(self, placement: Array) -> _Judged:
-        variant = self.variant
-        question = self.question
         rows = self.variant.scope.rows
-        prices = variant.capacity_prices(self.best.price)
         residuals = placement.copy()  # a tier without room should store nothing
         residuals[rows] = 0
-        if (own := auxiliaries_at(variant, placement[rows])) is None:
-            return _Judged(
-                np.inf, residuals, prices, ["the constraints on the terms' variables"], []
+        prices = np.zeros(len(placement))
+        if (own := auxiliaries_at(self.variant, placement[rows])) is None:
+            broken = ["the constraints on the terms' variables"]
+            return _Judged(np.inf, residuals, prices, broken, [])
+        values = self.question.values(placement[rows], own)
+        loss = values.loss if np.isfinite(values.loss) else np.inf
+        broken = [place for place in values.broken(ROUNDING) if place in self.places]
+        return self._at_prices(_Judged(loss, residuals, prices, broken, []), values, placement)
+
+    def _at_prices(self, judged: _Judged, values: Evaluated, placement: Array) -> _Judged:
+        raise NotImplementedError
+
+    def _idle(self, price: Price, values: Evaluated, size: float) -> list[str]:
+        def worth(place: str) -> float:
+            listed = filter(lambda each: each.can_be_relaxed, self.question.conditions[place])
+            return float(sum(np.sum(np.abs(price(each)) * each.slack(values)) for each in listed))
+
+        return [place for place in self.places if worth(place) > _SHORTFALL * size]
+
+
+class _LocalConditions(_VariantConditions):
+    """For a variant that is not convex. The prices are those of the local optimum nearby."""
+
+    def __init__(
+        self, description: Description, variant: Variant, settings: SolverSettings
+    ) -> None:
+        super().__init__(description, variant)
+        self._settings = settings
+        self._searched = Searched(variant, settings.to_within(_SHORTFALL))
+        self.least_loss = np.inf
+        self._take(self._searched.answer.values)
+
+    def _take(self, values: Evaluated) -> None:
+        """As the optimum, if it is better than the one so far."""
+        if values.loss < self.least_loss and not values.broken():
+            verdict = self._searched.verdict(values)
+            self.is_proven = verdict.proven
+            self.size = verdict.size
+            self.least_loss = values.loss
+            self.optimum = self.variant.scope.placement(values.given[self.question.placement.id])
+
+    def _at_prices(self, judged: _Judged, values: Evaluated, placement: Array) -> _Judged:
+        if judged.broken or np.isinf(judged.loss):
+            return judged
+        if not self.is_proven:
+            self._take(values)
+        settings = self._settings.afresh().to_within(_REFERENCE_TOLERANCE)
+        found = nearby(self._searched.search.posed, Values(values.given), settings)
+        if found is None:
+            return judged
+        better = self.question.as_given(found.best.answer.values)
+        if better.broken() or judged.loss - better.loss <= _NO_REGRET * self.size:
+            return judged
+        self._take(better)
+        there = self.variant.scope.placement(found.best.answer.b)
+        rows = self.variant.scope.rows
+        judged.residuals[rows] = (placement - there)[rows] * (found.savings > _SOLVED_PRICES)
+        prices = self.variant.capacity_prices(found.best.price, None)
+        return judged._replace(prices=prices, idle=self._idle(found.best.price, values, self.size))
+
+
+class _ConvexConditions(_VariantConditions):
+    """The prices come from a solve that is as exact as the solvers can make it."""
+
+    def __init__(
+        self, description: Description, variant: Variant, settings: SolverSettings
+    ) -> None:
+        super().__init__(description, variant)
+        best = _finely_solved(variant, settings)
+        assert best.answer is not None
+        self.best = best.answer.values
+        self.certificate = best.certificate
+        as_given = self.question.as_given(self.best)
+        verdict = checked(self.question, as_given, self.certificate, _SHORTFALL)
+        self.is_proven = verdict.proven
+        self.optimum = variant.scope.placement(best.answer.b)
+        self.least_loss = as_given.loss
+        self.size = verdict.size
+
+    def _at_prices(self, judged: _Judged, values: Evaluated, placement: Array) -> _Judged:
+        if not self.is_proven:
+            return judged
+        price = partial(self.question.price, self.certificate)
+        judged.residuals[self.variant.scope.rows] = self._residuals(values, placement)
+        prices = self.variant.capacity_prices(price, self.certificate)
+        return judged._replace(prices=prices, idle=self._idle(price, values, self.size))
+
+    def _residuals(self, values: Evaluated, placement: Array) -> Array:
+        """The slope of the Lagrangian says which entries are off, and the optimum by how much."""
+        rows = self.variant.scope.rows
+        b = placement[rows]
+        if self.certificate is None or self.certificate.form != DIRECT:
+            return np.zeros(b.shape)
+        excess, excess_at_best = map(self._excess_slope, (values, self.best))
+        apart = b - self.optimum[rows]
+        distances = np.abs(_differences(self.description, placement, self.optimum)[rows])
+        # Where a slope holds the optimum at 0 or 1, no other optimum can be elsewhere.
+        distances = np.where(excess_at_best * apart > 0, np.abs(apart), distances)
+        room = np.where(excess > 0, b, 1 - b)
+        return np.asarray(excess * np.minimum(distances, room))
+
+    def _excess_slope(self, values: Evaluated) -> Array:
+        """From -1 to 1: the share of each entry's slope that the prices' error cannot explain."""
+        assert self.certificate is not None and self.certificate.evidence is not None
+        problem = self.question.graph
+        nodes = problem.graph.nodes
+        evidence = {f"point/{node}": values.given[key] for key, node in problem.variables.items()}
+        for name, part in self.certificate.evidence.items():
+            kind, number, *_ = name.split("/")
+            if kind == "multiplier" or (
+                kind == "plane" and self._has_kink(nodes[int(number)], int(number))
+            ):
+                evidence[name] = part
+        slope, size = problem.slopes(evidence)[self.question.placement.id]
+        beyond = np.maximum(1 - _SOLVED_PRICES * size / (np.abs(slope) + ALMOST_ZERO), 0)
+        return np.asarray(np.nan_to_num(np.sign(slope) * beyond))
+
+    def _has_kink(self, node: Node, index: int) -> bool:
+        """Whether an atom may have one at the optimum, so that its plane there must be kept."""
+        if node.operation == "norm" and 1 < node.data["p"] < np.inf:
+            return bool(
+                np.any(self.best.answer.values[index] <= OFF_BY * self.best.answer.change(index))
             )
-        values = question.values(placement[rows], own)
-        loss = float(values.of(question.loss).item())
-        loss = loss if np.isfinite(loss) else np.inf
-        places = [place for place in question.conditions if place not in variant.capacity_places]
-        broken = [place for place in question.broken(values, ROUNDING) if place in places]
-        idle = [place for place in places if self._has_priced_room(place, values)]
-        with suppress(Unfaithful):
-            residuals[rows] = self._residuals(values)
-        return _Judged(loss, residuals, prices, broken, idle)
-
-    def _has_priced_room(self, place: str, values: Values) -> bool:
-        conditions = filter(lambda each: each.can_be_relaxed, self.question.conditions[place])
-        worth = sum(
-            np.sum(np.abs(self.best.price(each)) * each.slack(values)) for each in conditions
-        )
-        return bool(worth > _SHORTFALL * self.size)
-
-    def _residuals(self, values: Values) -> Array:
-        bound = self.best.bound
-        best = self.best.answer.values
-        residuals = np.zeros(self.question.placement.shape)
-        if bound is not None and _is_by_file(bound):
-            residuals = _moves(bound.decomposition, bound.proof.prices, values, best)
-            if all(cones.kind in ("zero", "nonneg") for cones in bound.problem.coupling.cones):
-                return residuals
-
-        # Where the totals meet in a curved function, its slopes at the placement itself count too.
-        regret = values.of(self._lagrangian) - best.of(self._lagrangian)
-        if not regret.item() > _NO_REGRET * self.size:
-            return residuals
-        free = replace(self.question, loss=self._lagrangian, conditions={}, unreported=())
-        decomposition = free.decomposition()
-        moves = _moves(decomposition, decomposition.slopes_of_totals(values), values, best)
-        # Those slopes know no curvature, so the optimum says how far a move would go.
-        placement = self.variant.scope.placement(values.given[self.question.placement.id])
-        differences = _differences(self.description, placement, self.optimum)[
-            self.variant.scope.rows
-        ]
-        return _larger(residuals, np.clip(moves, -np.abs(differences), np.abs(differences)))
-
-    @cached_property
-    def _lagrangian(self) -> cp.Expression:
-        def charge(condition: Condition) -> cp.Expression:
-            price = condition.price(self.best.price(condition))  # with the sign of its excess
-            return cp.sum(cp.multiply(price, condition.written.expr))
-
-        conditions = filter(lambda each: each.can_be_relaxed, self.question.every_condition)
-        return sum(map(charge, conditions), self.question.loss)
+        return node.atom.admissible is not None or node.atom.plane is not None
 
 
-def _finely_solved(variant: Variant, settings: SolverSettings) -> Incumbent:
+def _finely_solved(variant: Variant, settings: SolverSettings) -> Outcome:
     """The last digits may be out of the solvers' reach, so they get only so much time."""
     started = time.monotonic()
-    usual = variant.solved(settings.to_within(_SHORTFALL)).best
+    _, usual = variant.searched(settings.to_within(_SHORTFALL))
     patience = _FINE_SECONDS + _FINE_TIMES * (time.monotonic() - started)
     with suppress(SolverFailure):
-        fine = variant.solved(settings.to_within(_REFERENCE_TOLERANCE).for_at_most(patience)).best
+        _, fine = variant.searched(settings.to_within(_REFERENCE_TOLERANCE).for_at_most(patience))
         return min(fine, usual, key=lambda best: best.gap)
     return usual
-
-
-def _is_by_file(bound: CheckedBound) -> bool:
-    return bound.decomposition.rewriting.form == BY_FILE and not bound.decomposition.obstacles
-
-
-def _moves(decomposition: Decomposition, prices: Array, values: Values, best: Values) -> Array:
-    """Each file's residuals: its longest move along one tier, or else towards the `best` point."""
-    separable = decomposition.tracer.builder.separable()
-    cost = separable.cost(prices)
-    here = decomposition.point(values)
-    x = np.asarray(here.x)
-    tiers = decomposition.units.placement.shape[0]
-    linear = (each for each in separable.sums if isinstance(each.node, Coordinate))
-    rents = sum(np.abs(each.cost(prices, None, separable.files)) for each in linear)
-    slopes = sum(np.abs(slope) for slope in here.gradient(cost).values())
-    doubt = _SOLVED_PRICES * np.maximum(rents + 0 * x[0], np.nan_to_num(slopes))
-    allowed = [np.maximum(_excess(here, rule), 0) + _RULE_SLACK for rule in separable.rules]
-
-    def paid(way: Array, step: Array) -> Array:
-        point = Evaluation(x + way * step, here.shared, slice(None))
-        total = point.of(cost) + 0 * step
-        for rule, most in zip(separable.rules, allowed, strict=True):
-            total = np.where(_excess(point, rule) <= most, total, np.inf)
-        return total
-
-    towards = np.asarray(decomposition.point(best).x) - x
-    distance = np.abs(towards[:tiers]).max(axis=0)
-    ways = [(towards / np.maximum(distance, ROUNDING), distance)]
-    for tier in range(tiers):
-        along = np.eye(len(x))[:, [tier]]
-        ways += [(along, 1 - x[tier]), (-along, x[tier])]
-    residuals = np.zeros((tiers, x.shape[1]))
-    for way, longest in ways:
-        move = -way[:tiers] * _best_move(partial(paid, way), longest, doubt)
-        residuals = _larger(residuals, move)
-    return residuals
-
-
-def _larger(one: Array, other: Array) -> Array:
-    return np.where(np.abs(other) > np.abs(one), other, one)
-
-
-def _excess(point: Evaluation, rule: Rule) -> Array:
-    excess = np.abs(point.of(rule.excess)) if rule.equality else point.of(rule.excess)
-    return excess if rule.files is None else np.where(rule.files, excess, 0.0)

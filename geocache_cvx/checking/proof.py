@@ -1,44 +1,47 @@
 """Check a saved solution and its certificate against a question, without a solver."""
 
 from collections import Counter
-from dataclasses import asdict, dataclass
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from geocache_cvx.common import checks
 from geocache_cvx.common.disk import FORMAT_VERSION
-from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.errors import GeocacheError, InputError, PathLike, explained
 from geocache_cvx.common.text import columns, figure, printable
 from geocache_cvx.common.values import Array, Report
-from geocache_cvx.engine.conditions import BREACH, Price, no_price
-from geocache_cvx.engine.feasibility import breaches
-from geocache_cvx.engine.question import Auxiliaries, Question
-from geocache_cvx.engine.recheck import rechecked
-from geocache_cvx.engine.rewritings import Unfaithful
-from geocache_cvx.expressions.evaluation import Values, largest
+from geocache_cvx.expressions.atoms import BY_TANGENTS
+from geocache_cvx.expressions.decomposition import Unfaithful
+from geocache_cvx.expressions.evaluation import largest
+from geocache_cvx.expressions.graph import Evaluated
+from geocache_cvx.expressions.question import Auxiliaries, Question
 from geocache_cvx.expressions.units import allowed
+from geocache_cvx.models.paper import OneTier, PaperProblem
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
-from geocache_cvx.network.deployment import (
-    Deployment,
-    as_placement,
-    miss_probability,
-    slots,
-    storage,
-)
+from geocache_cvx.network.deployment import Deployment, as_placement
+from geocache_cvx.network.feasibility import breaches
 from geocache_cvx.nonconvex.posing import Posed
-from geocache_cvx.nonconvex.recheck import bound_of_leaves
-from geocache_cvx.planning.bounds import least_miss, least_miss_of_tier
+from geocache_cvx.nonconvex.recheck import TreeProblem
+from geocache_cvx.planning.bounds import whole_problem
 from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.planning.solve import variant_of
-from geocache_cvx.proofs.certificate import PRICES, Certificate
-from geocache_cvx.proofs.tree import unpacked
-from geocache_cvx.proofs.verdict import Verdict, judge, size_of
+from geocache_cvx.proofs import check
+from geocache_cvx.proofs.certificate import BY_FORMULA, DIRECT, PRICES, Certificate
+from geocache_cvx.proofs.check import BREACH, Proof, Verdict
+from geocache_cvx.proofs.prices import Placed
+from geocache_cvx.proofs.saving import arrays_of, write_proof
+from geocache_cvx.proofs.verdict import Problem, checked, notes_on
 from geocache_cvx.results.solution import Solution
+from geocache_cvx.solvers.settings import SolverSettings
 
+_EARLIER_FORMS = ("by file", "in blocks", "tied", "whole", "as written")
+_SEARCHED_AGAIN = "The certificate is from an earlier release, so its evidence was searched again."
+_FINER = 0.3  # of the tolerance, for that search: the saved answer may have used up the rest
+_NOT_CONVEX = "the problem could not be shown convex, so its bound rests on a branch and bound"
 _UNKNOWN_OWN = "constraints perhaps: the values of the terms' unnamed variables were not saved"
 _NO_CERTIFICATE = "The solution has no certificate. Solve the question again to get one."
 _NO_BOUND = (
@@ -76,6 +79,28 @@ class ProofCheck(Report):
     proven: bool
     broken: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    _file: Mapping[str, Array] | str = field(
+        default="it was checked by an earlier release", compare=False
+    )
+
+    def save(self, path: PathLike) -> None:
+        """Write the problem, its data, the answer and the evidence as one file, without pickles.
+
+        `geocache check-proof` checks it with nothing else, and so does a copy of `proofs/check.py`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, such as "proof.npz".
+
+        Raises
+        ------
+        InputError
+            If the proof rests on more than a file can hold.
+        """
+        if isinstance(self._file, str):
+            raise InputError(f"this proof cannot be saved to stand alone: {self._file}")
+        write_proof(path, self._file)
 
     def __bool__(self) -> bool:
         return self.proven
@@ -83,7 +108,8 @@ class ProofCheck(Report):
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and numbers, as `--json` prints them."""
         lists = {"broken": list(self.broken), "notes": list(self.notes)}
-        return {"format_version": FORMAT_VERSION, **asdict(self), **lists}
+        public = {each.name: getattr(self, each.name) for each in fields(self) if each.compare}
+        return {"format_version": FORMAT_VERSION, **public, **lists}
 
     def __repr__(self) -> str:
         return f"ProofCheck(proven={self.proven}, objective={self.objective}, bound={self.bound})"
@@ -112,7 +138,8 @@ def check_proof(
     """Check that a solution is optimal, from its placement and certificate alone. No solver runs.
 
     What the solution says of itself is ignored. A damaged certificate, or one of another question,
-    gives a weak bound or none.
+    gives a weak bound or none. Only for a convex variant that an earlier release saved is the
+    evidence searched again.
 
     Parameters
     ----------
@@ -157,18 +184,33 @@ def check_proof(
     return _reported(of_variant(variant, solution, tolerance), variant.sense)
 
 
+def check_proof_file(path: PathLike, tolerance: float) -> ProofCheck:
+    """The same, for a file that `ProofCheck.save` wrote."""
+    with explained("read", path):
+        try:
+            proof = check.load(path)
+        except ValueError as error:
+            raise InputError(f"{path}: {error}") from None
+    answer, verdict = proof.checked(checks.tolerance(tolerance))
+    return _reported(Checked(answer.loss, answer.broken(), verdict, proof=proof), proof.graph.sense)
+
+
 class Checked(NamedTuple):
-    """A placement's `loss`, what it breaks, and the verdict. `price` is that of a condition."""
+    """A placement's `loss`, what it breaks, and the verdict.
+
+    `proof` is all of that as a file can hold it, or else why none can.
+    """
 
     loss: float
     broken: list[str]
     verdict: Verdict
-    notes: tuple[str, ...]
-    price: Price = no_price
+    notes: tuple[str, ...] = ()
+    proof: Proof | str = "there is no bound"
 
 
 def _reported(found: Checked, sense: int) -> ProofCheck:
     verdict = found.verdict
+    proof = found.proof if np.isfinite(verdict.lower) else Checked._field_defaults["proof"]
     return ProofCheck(
         feasible=not found.broken,
         objective=sense * found.loss if np.isfinite(found.loss) else None,
@@ -176,97 +218,95 @@ def _reported(found: Checked, sense: int) -> ProofCheck:
         gap=verdict.gap if np.isfinite(verdict.gap) else None,
         proven=verdict.proven,
         broken=tuple(found.broken),
-        notes=(*found.notes, *verdict.notes),
+        notes=(*found.notes, *notes_on(verdict)),
+        _file=proof if isinstance(proof, str) else arrays_of(proof),
     )
-
-
-def _placement(deployment: Deployment, solution: Solution) -> tuple[Array, list[str]]:
-    """The placement within [0, 1], and the limits that it broke."""
-    b = as_placement(deployment, solution, clip=False)
-    broken = [name for name, breach in breaches(deployment, b).items() if breach > BREACH]
-    return np.clip(b, 0, 1), broken
 
 
 def _of_paper(
     deployment: Deployment, solution: Solution, tier: int | None, tolerance: float
 ) -> Checked:
-    b, broken = _placement(deployment, solution)
-    miss = miss_probability(deployment, b)
-    certificate = solution.certificate
+    answer = Placed.of(deployment, as_placement(deployment, solution, clip=False))
     # Before certificates were saved, the prices were, and they serve as one.
     saved = np.array([solution.prices.get(name, 0.0) for name in deployment.tier_names])
-    prices = saved if certificate is None else certificate.multipliers
-    if (certificate and certificate.form != PRICES) or prices.shape != (len(b),):
-        return Checked(miss, broken, judge(miss, -np.inf, tolerance), (_NO_BOUND,))
-    prices = np.maximum(np.nan_to_num(prices, posinf=0), 0)
-    if tier is None:
-        lower = least_miss(deployment, prices, b, tolerance)
-    else:
-        lower = least_miss_of_tier(deployment, tier, prices, b)
-    lower = max(lower, 0.0)  # a miss is a probability
-    if broken:
-        return Checked(miss, broken, Verdict(lower, np.inf, miss, proven=False), ())
-    overfilled = np.maximum(storage(deployment, b) - slots(deployment), 0)
-    verdict = judge(miss, lower, tolerance, priced_breach=lambda: float(prices @ overfilled))
-    return Checked(miss, broken, verdict, ())
+    certificate = solution.certificate or Certificate(form=PRICES, multipliers=saved)
+    problem = (
+        whole_problem(deployment) if tier is None else OneTier(deployment, tier, answer.b, True)
+    )
+    verdict = checked(problem, answer, certificate, tolerance)
+    if (prices := answer.prices_in(certificate)) is None:
+        return Checked(answer.loss, answer.broken(), verdict, (_NO_BOUND,))
+    if not isinstance(problem, PaperProblem):
+        return Checked(answer.loss, answer.broken(), verdict, proof=_NOT_CONVEX)
+    return Checked(answer.loss, answer.broken(), verdict, proof=problem.proof(answer, prices))
 
 
 def of_variant(variant: Variant, solution: Solution, tolerance: float) -> Checked:
+    if variant.as_printed and solution.certificate and solution.certificate.form == BY_FORMULA:
+        variant = variant.as_printed
     question = variant.question
-    placement, broken = _placement(variant.scope.deployment, solution)
-    b = placement[variant.scope.rows]
-    auxiliaries = _own_values(question, solution)
-    if auxiliaries is None:
-        missing = "the limits on the terms' own variables" if solution.certificate else _UNKNOWN_OWN
-        notes = (_NO_BOUND if solution.certificate else _NO_CERTIFICATE,)
-        return Checked(np.inf, [*broken, missing], judge(np.inf, -np.inf, tolerance), notes)
-
-    values = question.values(b, auxiliaries)
-    loss = float(values.of(question.loss).item())
-    broken += [place for place in question.broken(values) if place not in variant.capacity_places]
-    resolution = partial(question.resolution, values)
-    size = size_of(loss, question.constant, resolution) if np.isfinite(loss) else 1.0
-    lower, price = _certified(variant, solution, b, auxiliaries, tolerance, size)
-    if broken or not np.isfinite(loss):
-        verdict = Verdict(lower, np.inf, size, proven=False)
-    else:
-        priced_breach = partial(question.priced_breach, values, price)
-        verdict = question.verdict(loss, lower, tolerance, resolution, priced_breach)
-    if np.isfinite(verdict.lower) or verdict.overshoot:
-        return Checked(loss, broken, verdict, (), price)
-    return Checked(loss, broken, verdict, (_NO_BOUND if solution.certificate else _NO_CERTIFICATE,))
-
-
-def _certified(
-    variant: Variant,
-    solution: Solution,
-    b: Array,
-    auxiliaries: Auxiliaries,
-    tolerance: float,
-    size: float,
-) -> tuple[float, Price]:
-    """The bound that the solution's certificate gives, and each condition's price under it."""
+    deployment = variant.scope.deployment
+    placement = as_placement(deployment, solution, clip=False)
+    passed = [name for name, breach in breaches(deployment, placement).items() if breach > BREACH]
     certificate = solution.certificate
-    if certificate is None:
-        return -np.inf, no_price
-    question = variant.question
-    answer = question.values(b, auxiliaries)
-    if not variant.is_convex:
-        return _by_formula(question, certificate, answer, tolerance * size), no_price
-    with np.errstate(all="ignore"):
-        bound = rechecked(question, certificate, answer, tolerance * size, size)
-    return (-np.inf, no_price) if bound is None else (bound.proof.lower, bound.price)
+    without_bound = (_NO_BOUND if certificate else _NO_CERTIFICATE,)
+    if (auxiliaries := _own_values(question, solution)) is None:
+        missing = "the limits on the terms' own variables" if certificate else _UNKNOWN_OWN
+        return Checked(
+            np.inf, [*passed, missing], check.judge(np.inf, -np.inf, tolerance), without_bound
+        )
+
+    notes: tuple[str, ...] = ()
+    if certificate and certificate.form in _EARLIER_FORMS and variant.is_convex:
+        certificate = _searched_again(variant, tolerance)
+        notes = (_SEARCHED_AGAIN,)
+    answer = question.values(np.clip(placement[variant.scope.rows], 0, 1), auxiliaries)
+    problem = _problem(variant)
+    verdict = checked(problem or question, answer, certificate if problem else None, tolerance)
+    others = [
+        place for place in answer.broken() if not (passed and place in variant.capacity_places)
+    ]
+    if passed:  # perhaps in a row that the variant does not decide
+        verdict = verdict._replace(gap=np.inf, proven=False)
+    if not (np.isfinite(verdict.lower) or verdict.overshoot):
+        notes += without_bound
+    return Checked(
+        answer.loss, [*passed, *others], verdict, notes, _proof(variant, answer, certificate)
+    )
 
 
-def _by_formula(question: Question, certificate: Certificate, answer: Values, aim: float) -> float:
+def _problem(variant: Variant) -> Problem | None:
+    if variant.is_convex:
+        return variant.question
     try:
-        posed = Posed.of(question)
+        return TreeProblem(Posed.of(variant.question))
     except Unfaithful:
-        return -np.inf
-    for ceiling in np.ravel(certificate.multipliers)[:1]:
-        posed.limit(float(np.fmin(ceiling, np.inf)))
-    leaves = unpacked(certificate.leaves, posed.problem)
-    return -np.inf if leaves is None else bound_of_leaves(posed, leaves, answer, aim)
+        return None
+
+
+def _searched_again(variant: Variant, tolerance: float) -> Certificate | None:
+    try:
+        return variant.solve(SolverSettings(None, tolerance * _FINER, None)).certificate
+    except GeocacheError:
+        return None
+
+
+def _proof(variant: Variant, answer: Evaluated, certificate: Certificate | None) -> Proof | str:
+    problem = variant.question.graph
+    if not variant.is_convex:
+        return _NOT_CONVEX
+    if problem.beyond_the_table:
+        return f"the checker lacks {problem.beyond_the_table[0]}, so the bound rests on cvxpy"
+    if any(node.operation == BY_TANGENTS for node in problem.graph.nodes):
+        return "the bound rests on a Python function that was given to by_tangents"
+    evidence = certificate.evidence if certificate and certificate.form == DIRECT else None
+    for special in variant.question.specials:
+        if not special.is_polyline:
+            return (
+                f"the bound rests on samples of {special.stand_in.given.name}, in several arguments"
+            )
+    graph, evidence = variant.question.for_checker(evidence or {})
+    return Proof(replace(graph, sense=variant.sense), answer.answer.point, evidence)
 
 
 def _own_values(question: Question, solution: Solution) -> Auxiliaries | None:

@@ -1,87 +1,39 @@
-"""Count hits in random scenes. No formula of the optimiser is used here."""
+"""Count hits, and a user's own metrics, in random scenes."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
+from geocache_cvx.checking.estimates import Estimate, Tally
+from geocache_cvx.checking.metrics import Metric, checked_metrics, measured
+from geocache_cvx.checking.scene import Scene
+from geocache_cvx.checking.simulation import Simulation
+from geocache_cvx.checking.traffic import DrawnCaches, ListedCaches, Traffic, users_by_scene
 from geocache_cvx.common import checks, limits
-from geocache_cvx.common.disk import FORMAT_VERSION
 from geocache_cvx.common.errors import InputError
-from geocache_cvx.common.text import columns
-from geocache_cvx.common.values import Array, Integers, Report
+from geocache_cvx.common.progress import progress_bar
+from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.models.term_errors import Constraints, Term
-from geocache_cvx.network.coverage import Coverage
-from geocache_cvx.network.deployment import require_coverage
+from geocache_cvx.models.variables import Extras, Fallback
+from geocache_cvx.network.deployment import Deployment, require_coverage
 from geocache_cvx.network.library import Library
-from geocache_cvx.network.scenes import Links
 from geocache_cvx.planning.description import Description, Subject, as_description
-from geocache_cvx.planning.measure import Measure, variant_lines
-from geocache_cvx.results import packing
+from geocache_cvx.planning.measure import Measure, Score
 from geocache_cvx.stations.lists import ByStation, as_matrix, lists_in
 from geocache_cvx.stations.task import Task
 
-SCENES = 400  # at least so many, so that their spread is well measured
-LINKS_PER_SCENE = 1_000_000  # pairs of a user and a station, which bounds the memory
-_QUANTILE = 0.975  # of a two-sided 95% interval
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation(Report):
-    """What `simulate` returns.
-
-    Attributes
-    ----------
-    hit_probability : float
-        The share of the simulated requests that hit.
-    interval : (float, float)
-        Its 95% confidence interval.
-    expected_hit_probability : float
-        What the optimiser's formula says of the same requests.
-    requests : int
-        How many were drawn.
-    scenes : int
-        In how many independent scenes.
-    unseen : float
-        The share of a replayed log that asks for items outside the library.
-    objective : float or None
-        A variant's objective, by its formula.
-    broken : tuple of str
-        The constraints that the placement breaks.
-    hit_measure : str or None
-        What a hit is, if a term has redefined it.
-    """
-
-    hit_probability: float
-    interval: tuple[float, float]
-    expected_hit_probability: float
-    requests: int
-    scenes: int
-    unseen: float
-    objective: float | None = None
-    broken: tuple[str, ...] = ()
-    hit_measure: str | None = None
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain lists and numbers, as `--json` prints them."""
-        return {"format_version": FORMAT_VERSION, **packing.plain(vars(self), pack=False)}
-
-    def __str__(self) -> str:
-        (low, high) = self.interval
-        formula = self.expected_hit_probability
-        where = "inside" if low <= formula <= high else "outside; about 1 run in 20 is"
-        rows = [
-            ("hit probability", f"{self.hit_probability:.6f}"),
-            ("95% interval", f"{low:.6f} to {high:.6f}"),
-            ("formula", f"{formula:.6f} ({where})"),
-            ("requests", f"{self.requests:,} in {self.scenes:,} scenes"),
-        ]
-        rows += variant_lines(self.objective, self.broken, self.hit_measure)
-        if self.unseen:
-            rows.append(("unseen items", f"{self.unseen:.2%} of the log, counted as misses"))
-        return columns(rows, "<<")
+LINKS_PER_SCENE = 1_000_000  # pairs of a user and a station
+_LINKS_FOR_METRICS = 100_000  # in a scene, so that a metric's arrays stay in the processor's cache
+_MOST_STATIONS = 100_000  # of a tier, for each request
+_LINKS_PER_REQUEST = 50  # what a request costs besides, as if it were so many more
+_LONG_RUN = 200_000_000  # links, which take some seconds
+_UNCHECKED = (
+    "The objective's own formula was not checked, since it does not use the built-in hit. To "
+    'simulate it, give a metric named "objective", or as a measure that it reports.'
+)
 
 
 def simulate(
@@ -93,8 +45,11 @@ def simulate(
     requests: int = 400_000,
     seed: int = 0,
     replay: Library | None = None,
+    metrics: Mapping[str, Metric] | None = None,
+    stations: int = 100,
+    progress: bool = True,
 ) -> Simulation:
-    """Scatter stations and users, fill every cache by the interval method, and count hits.
+    """Scatter stations and users, fill every cache at random, and count hits and your own metrics.
 
     Parameters
     ----------
@@ -111,100 +66,189 @@ def simulate(
         The same seed gives the same scenes.
     replay : Library, optional
         A second log for the requests to follow. Files are matched by name.
+    metrics : mapping of str to function, optional
+        Your own, each from a `Scene` to a value for each request. One is held against the measure
+        that a term reports under its name, or against the objective if it is named "objective".
+    stations : int, default 100
+        How many of each tier a `Scene` has for each request: the nearest.
+    progress : bool, default True
+        Whether a long run shows a bar on standard error.
 
     Returns
     -------
     Simulation
+
+    Examples
+    --------
+    >>> def copies(scene):
+    ...     return (scene.holds & scene.in_reach).sum(axis=1)
+    >>> run = geo.simulate(geo.example("paper"), metrics={"copies": copies}, requests=1000)
+    >>> run.metrics["copies"].mean > run.hit_probability
+    True
     """
-    requests = checks.whole("requests", requests, least=2)
-    limits.REQUESTS.check(requests)
-    rng = np.random.default_rng(checks.whole("seed", seed))
-    measure = Measure(as_description(subject, objective, constraints))
+    draws = Draws.of(requests, seed, stations, progress)
+    own = checked_metrics(metrics)
+    if own and replay is not None:
+        raise InputError("metrics do not apply to a replayed log, whose items may be no file")
+    question = as_description(subject, objective, constraints)
     if (lists := lists_in(placement)) is not None:
-        return _of_lists(measure.question, lists, requests, rng, replay)
+        model = _of_lists(question.deployment, lists, replay)
+    else:
+        model = _of_placement(Measure(question), placement, replay, has_metrics=bool(own))
+
+    traffic = model.traffic
+    users = users_by_scene(requests, traffic.links_per_user, LINKS_PER_SCENE)
+    hit = draws.tallied(traffic, users, traffic.found).estimate(model.hit, is_share=True)
+    tallies, doubts = draws.of_metrics(traffic, own)
+    for name, fallback in model.fallbacks.items():
+        if name not in own:
+            tallies[name] = draws.tallied(traffic, users, partial(traffic.paid, fallback))
+    estimates = {name: each.estimate(model.formulas.get(name)) for name, each in tallies.items()}
+    return Simulation(
+        hit_probability=hit.mean,
+        interval=hit.interval,
+        expected_hit_probability=model.hit,
+        requests=draws.requests,
+        scenes=len(users),
+        unseen=model.unseen,
+        objective=model.score.objective,
+        broken=model.score.broken,
+        hit_measure=model.hit_measure,
+        metrics=estimates,
+        uses_hit=model.uses_hit,
+        notes=(*doubts, *_notes(model, estimates)),
+    )
+
+
+@dataclass(frozen=True)
+class Draws:
+    """So many `requests` from a `seed`, with so many `stations` of each tier for a metric."""
+
+    requests: int
+    seed: int
+    stations: int
+    progress: bool
+
+    @classmethod
+    def of(cls, requests: int, seed: int, stations: int, progress: bool) -> "Draws":
+        requests = checks.whole("requests", requests, least=2)
+        limits.REQUESTS.check(requests)
+        stations = checks.whole("stations", stations, least=1)
+        checks.number("stations", stations, most=_MOST_STATIONS)
+        return cls(requests, checks.whole("seed", seed), stations, progress)
+
+    def tallied(self, traffic: Traffic, users: Integers, count: Callable[..., Array]) -> Tally:
+        """Of what `count` gives for a law, some files and a generator."""
+        rng = np.random.default_rng(self.seed)
+        tally = Tally(users)
+        for scene, seen, files in self._asked("hits", traffic, users, traffic.links_per_user, rng):
+            tally.add(scene, count(seen.law, files, rng))
+        return tally
+
+    def of_metrics(
+        self, traffic: Traffic, metrics: Mapping[str, Metric]
+    ) -> tuple[dict[str, Tally], list[str]]:
+        """A tally of each, and what the scenes lacked."""
+        if not metrics:
+            return {}, []
+        links = self.stations * len(traffic.audiences[0][2].tiers)
+        users = users_by_scene(self.requests, links, _LINKS_FOR_METRICS)
+        of_files, of_scenes, of_metrics = np.random.SeedSequence(self.seed).spawn(3)
+        rng = np.random.default_rng(of_scenes)
+        own_rngs = {name: np.random.default_rng(of_metrics) for name in metrics}
+        tallies = {name: Tally(users) for name in metrics}
+        doubts: dict[str, None] = {}
+        asked = self._asked("metrics", traffic, users, links, np.random.default_rng(of_files))
+        for number, seen, files in asked:
+            scene = Scene(seen, files, traffic.caches, self.stations, rng)
+            for name, metric in metrics.items():
+                scene.rng = own_rngs[name]
+                tallies[name].add(number, measured(name, metric, scene))
+            doubts |= dict.fromkeys(scene._doubts())
+        return tallies, list(doubts)
+
+    def _asked(
+        self, title: str, traffic: Traffic, users: Integers, links: float, rng: np.random.Generator
+    ) -> Iterator[tuple[int, Deployment, Integers]]:
+        is_long = self.requests * (links + _LINKS_PER_REQUEST) > _LONG_RUN
+        steps = len(users) * len(traffic.audiences)
+        with progress_bar(title, steps, self.progress and is_long) as advance:
+            for scene in traffic.asked(users, rng):
+                yield scene
+                advance()
+
+
+@dataclass(frozen=True)
+class _Model:
+    """The `traffic` to simulate, and what the formulas say of it: its `hit`, and others by name."""
+
+    traffic: Traffic
+    hit: float
+    unseen: float
+    score: Score = Score(np.nan)  # noqa: RUF009  # it is a tuple
+    hit_measure: str | None = None
+    uses_hit: bool = True
+    formulas: Mapping[str, float | None] = field(default_factory=dict)
+    fallbacks: Mapping[str, Fallback] = field(default_factory=dict)
+
+
+def _of_placement(
+    measure: Measure, placement: Any, replay: Library | None, has_metrics: bool
+) -> _Model:
     deployment = measure.question.deployment
     own_hit = measure.own_hit
     name = own_hit.name if own_hit else getattr(placement, "hit_measure", None)
-    if name and not (own_hit and own_hit.audiences):
-        advice = "give its terms too" if own_hit is None else "redefine_hit was given no audiences"
+    if name and not (own_hit and (own_hit.audiences or has_metrics)):
+        advice = "redefine_hit was given no audiences, and there is no metric of that name"
+        advice = advice if own_hit else "give its terms too"
         raise InputError(f"simulate does not apply: a hit is here the {name}; {advice}")
     if own_hit and replay is not None:
         raise InputError(f"replay does not apply: a hit is here the {name}")
     require_coverage(deployment)
     b, score = measure.chosen(placement)
     demand = _demand(deployment.library, replay)
-    audiences = list(own_hit.audiences) if own_hit else [(1.0, demand[:-1], deployment)]
-    if own_hit and own_hit.worst:
-        audiences = [(1.0, *max(audiences, key=lambda each: each[1] @ each[2].law.miss(b))[1:])]
-    links_per_user = max(seen.law.links_per_user for *_, seen in audiences)
-    scenes = len(users := _users_by_scene(requests, links_per_user))
-    # One more file, stored nowhere, stands for every unseen item.
-    ends = np.cumsum(np.pad(b, ((0, 0), (1, 1))), axis=1)
-    hits = np.zeros(scenes)
-    count_hits = _hits if own_hit is None or own_hit.whole_files else _coded_hits
-    split = (
-        rng.multinomial(users, [each[0] for each in audiences]) if audiences[1:] else users[:, None]
-    )
-    for (_, popularity, seen), counts in zip(audiences, split.T, strict=True):
-        wanted = np.cumsum(np.append(popularity, demand[-1]))
-        for scene in np.flatnonzero(counts):
-            files = np.searchsorted(wanted, rng.random(counts[scene]) * wanted[-1], "right")
-            hits[scene] += count_hits(seen.law, ends, files, rng)
-    replayed = float(np.clip(demand[:-1] @ (1 - deployment.law.miss(b)), 0, 1))
-    return Simulation(
-        hit_probability=float(hits.sum() / requests),
-        interval=_interval(hits, users),
-        expected_hit_probability=score.hit_probability if own_hit else replayed,
-        requests=requests,
-        scenes=scenes,
+    caches = DrawnCaches(b, whole_files=own_hit is None or own_hit.whole_files)
+    formulas = {"objective": score.objective, **score.measures}
+    if own_hit:
+        formulas.setdefault(own_hit.name, score.hit_probability)
+    extras = measure.variant.extras if measure.variant else Extras(objective_uses_hit=True)
+
+    if own_hit and own_hit.audiences:
+        audiences = list(own_hit.audiences)
+        if own_hit.worst:
+            audiences = [(1.0, *max(audiences, key=lambda each: each[1] @ each[2].law.miss(b))[1:])]
+        return _Model(
+            Traffic(audiences, caches), score.hit_probability, 0.0, score, name, True, formulas
+        )
+    return _Model(
+        Traffic([(1.0, demand, deployment)], caches),
+        hit=float(np.clip(demand[:-1] @ (1 - deployment.law.miss(b)), 0, 1)),
         unseen=float(demand[-1]),
-        objective=score.objective,
-        broken=score.broken,
-        hit_measure=name,
+        score=score,
+        uses_hit=extras.objective_uses_hit and own_hit is None,
+        formulas=formulas,
+        fallbacks=extras.fallbacks if replay is None and caches.whole_files else {},
     )
 
 
-def _of_lists(
-    question: Description,
-    lists: ByStation,
-    requests: int,
-    rng: np.random.Generator,
-    replay: Library | None,
-) -> Simulation:
+def _of_lists(deployment: Deployment, lists: ByStation, replay: Library | None) -> _Model:
     """Real stations with fixed lists. A replayed item hits wherever a list names it."""
-    task = Task.of(Description(question.deployment), "simulating lists", is_sizing=True)
-    law = question.deployment.law
-    unseen = float(_demand(question.deployment.library, replay)[-1])
-    library = question.deployment.library if replay is None else replay
+    task = Task.of(Description(deployment), "simulating lists", is_sizing=True)
+    unseen = float(_demand(deployment.library, replay)[-1])
+    library = deployment.library if replay is None else replay
     stored = as_matrix(lists, task.labels, library, quiet=replay is not None)
-    firsts = np.searchsorted(task.tier_of, range(law.width))
-    wanted = np.cumsum(library.popularity)
-
-    def hits_among(count: int) -> float:
-        files = np.searchsorted(wanted, rng.random(count) * wanted[-1], "right")
-
-        def holds(tier: int, links: Links) -> Any:
-            return (
-                stored[firsts[tier] + links.stations, files[links.users]]
-                if len(links.users)
-                else np.zeros(0, bool)
-            )
-
-        return float(law.served(rng, count, holds).sum())
-
-    users = _users_by_scene(requests, law.links_per_user)
-    hits = np.array([*map(hits_among, users)])
+    caches = ListedCaches(stored, np.searchsorted(task.tier_of, range(deployment.law.width)))
     exact = float(task.regions.weights @ task.regions.hits(stored, library.popularity))
-    return Simulation(
-        float(hits.sum() / requests), _interval(hits, users), exact, requests, len(users), unseen
-    )
+    return _Model(Traffic([(1.0, library.popularity, deployment)], caches), exact, unseen)
 
 
-def _users_by_scene(requests: int, links_per_user: float) -> Integers:
-    limits.LINKS.check(requests * links_per_user, "ask for fewer requests")
-    per_scene = min(requests / SCENES, LINKS_PER_SCENE / (1 + links_per_user))
-    scenes = min(requests, math.ceil(requests / per_scene))
-    return np.diff(np.linspace(0, requests, scenes + 1).round().astype(int))
+def _notes(model: _Model, estimates: Mapping[str, Estimate]) -> Iterator[str]:
+    unmatched = [name for name, each in estimates.items() if each.expected is None]
+    unchecked = [name for name in model.score.measures if name not in estimates]
+    if unmatched and unchecked:
+        yield f"No term reports {unmatched[0]!r}, and no metric is named {unchecked[0]!r}."
+    if not model.uses_hit and len(unmatched) == len(estimates):
+        yield _UNCHECKED
 
 
 def _demand(library: Library, replay: Library | None) -> Array:
@@ -215,40 +259,3 @@ def _demand(library: Library, replay: Library | None) -> Array:
         raise InputError("replay must be a Library; read_library() reads one from a log")
     files = [len(library) if at is None else at for at in map(library.position_of, replay.names)]
     return np.asarray(np.bincount(files, replay.popularity, len(library) + 1), float)
-
-
-def _hits(law: Coverage, ends: Array, files: Integers, rng: np.random.Generator) -> float:
-    """How many of the users, one for each of `files`, find theirs in a fresh scene."""
-
-    def holds(tier: int, links: Links) -> Any:
-        number = rng.random(links.stations.max(initial=0) + 1)[links.stations]
-        row = ends[tier]
-        file = files[links.users]
-        return np.ceil(row[file + 1] - number) > np.ceil(row[file] - number)
-
-    return float(law.served(rng, len(files), holds).sum())
-
-
-def _coded_hits(law: Coverage, ends: Array, files: Integers, rng: np.random.Generator) -> float:
-    """How many whole files the pieces that these users find add up to."""
-    found = np.zeros(len(files))
-    for row, links in zip(np.diff(ends), law.scatter(rng, len(files)), strict=True):
-        found += np.bincount(links.users, row[files[links.users]], len(files))
-    return float(np.minimum(found, 1).sum())
-
-
-def _interval(hits: Array, users: Integers) -> tuple[float, float]:
-    """Wilson's interval. Users in a scene share stations, so only scenes are independent: their
-    spread gives the number of independent requests that would be as precise.
-    """
-    total = users.sum()
-    scenes = len(users)
-    rate = hits.sum() / total
-    variance = ((hits - rate * users) ** 2).sum() / total**2 * scenes / (scenes - 1)
-    effective = min(rate * (1 - rate) / variance, total) if variance > 0 else total
-    pull = stdtrit(scenes - 1, _QUANTILE) ** 2 / effective
-    centre = rate + pull / 2
-    reach = math.sqrt(pull * rate * (1 - rate) + pull**2 / 4)
-    low = (centre - reach) / (1 + pull)
-    high = (centre + reach) / (1 + pull)
-    return float(np.clip(low, 0, rate)), float(np.clip(high, rate, 1))

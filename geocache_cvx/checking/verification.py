@@ -10,6 +10,8 @@ from geocache_cvx.common.values import Report
 from geocache_cvx.oracles import Relaxation
 from geocache_cvx.results import packing
 
+_NO_VERDICT = "NOT verified: nothing disagrees, but there is no proven optimum to confirm it."
+
 Outcome = Literal["agrees", "short", "failed", "disagrees"]
 
 
@@ -18,8 +20,8 @@ class Check:
     """One `model` on one `solver` against its `reference`.
 
     `value` is the hit probability or a variant's objective, and `error` is relative to the
-    reference's miss probability or objective. "short" means that the solver stopped early and said
-    so with a true gap; "failed" that it gave no answer.
+    reference's miss probability or objective. "short" means that a true gap is left, as when a
+    solver stopped early; "failed" that it gave no answer.
     """
 
     model: str
@@ -130,6 +132,9 @@ class Verification(Report):
                 (check.model, check.solver or "-", check.reference, *figures, check.outcome)
             )
         notes = [*self.findings, *([str(self.placement)] if self.placement else [])]
-        verdict = "Verified." if self.ok else "NOT verified."
+        is_open = all(check.ok for check in self.checks) and (
+            not self.placement or self.placement.feasible
+        )
+        verdict = "Verified." if self.ok else _NO_VERDICT if is_open else "NOT verified."
         table = [columns(rows, "<<<>>>><"), ""] if self.checks else []
         return "\n".join([*table, *map(printable, notes), verdict])

@@ -13,7 +13,6 @@ from geocache_cvx.checking.proof import Checked, of_variant
 from geocache_cvx.checking.verification import Check, Judgement, Outcome, Verification
 from geocache_cvx.common.errors import InputError, NotConvexError, SolverFailure, located
 from geocache_cvx.common.values import ALMOST_ZERO, Array
-from geocache_cvx.engine.feasibility import breaches, violation
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import (
@@ -22,10 +21,12 @@ from geocache_cvx.network.deployment import (
     as_placement,
     miss_probability,
 )
+from geocache_cvx.network.feasibility import breaches, violation
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.measure import auxiliaries_at, score_of
 from geocache_cvx.planning.solve import solve, solved_variant, variant_of
-from geocache_cvx.proofs.verdict import TOLERANCE, is_within, judge
+from geocache_cvx.proofs.certificate import Certificate
+from geocache_cvx.proofs.check import TOLERANCE, judge
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.backends import backend_named, installed
 from geocache_cvx.solvers.settings import SolverSettings
@@ -95,18 +96,19 @@ def verify(
     if question.is_variant:
         checks, yardstick = _across_solvers(question, cross)
         left = yardstick.best - yardstick.lower
-        if yardstick.is_searched and left > tolerance * yardstick.size:
+        if not left <= tolerance * yardstick.size:
+            cause = "The problem is not convex. " * yardstick.is_searched
+            distance = f"is {left:.1e} from the bound" if np.isfinite(left) else "has no bound"
             facts["findings"] = (
-                f"The problem is not convex. The best answer found is {left:.1e} from the bound, "
-                "so it is not proven to be optimal.",
+                f"{cause}The best answer found {distance}, so it is not proven to be optimal.",
             )
     else:
         best = solve(deployment, method="analytic", tolerance=tolerance, time_limit=time_limit)
         checks, found = _against_theorems(cross, best)
         facts = facts | found
         miss = best.miss_probability
-        # Where the search leaves a gap, a closed form is held to the best that was found.
-        yardstick = _Yardstick(miss, miss, max(miss, ALMOST_ZERO))
+        lower = -np.inf if best.bound is None else best.bound
+        yardstick = _Yardstick(miss, lower, max(miss, ALMOST_ZERO))
     if claimed is not None:
         judged, loss = _judged(deployment, claimed, yardstick, tolerance)
         checks.append(_claim(judged, claimed, loss, yardstick, tolerance))
@@ -163,32 +165,31 @@ def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Chec
         solver: of_variant(variant, answer, cross.tolerance) for solver, answer in answers.items()
     }
     best = min(found.values(), key=lambda each: (bool(each.broken), each.loss))
-    tightest = max(found.values(), key=lambda each: each.verdict.lower)
+    tightest = max(found, key=lambda solver: found[solver].verdict.lower)
     size = max(best.verdict.size, ALMOST_ZERO)
-    yardstick = _Yardstick(best.loss, tightest.verdict.lower, size, variant, tightest)
-    is_open = yardstick.is_searched and not best.verdict.proven
-    against = yardstick._replace(lower=yardstick.best, variant=None) if is_open else yardstick
+    certificate = answers[tightest].certificate
+    yardstick = _Yardstick(best.loss, found[tightest].verdict.lower, size, variant, certificate)
     checks = []
     for solver in cross.solvers:
         if (answer := answers.get(solver)) is None:
             checks.append(Check("variant", solver, yardstick.name, "failed"))
             continue
         checked = found[solver]
-        outcome, error = against.judge(answer.placement, checked.loss, cross.tolerance)
+        outcome, error = yardstick.judge(answer.placement, checked.loss, cross.tolerance)
         if (
             checked.broken
             or checked.verdict.overshoot
             or _claims_too_much(answer, checked, variant)
         ):
             outcome = "disagrees"
-        elif error is not None and error > 0:  # a solver that fell short has said so
+        elif error is None or error > 0:  # a solver that fell short has said so
             outcome = "agrees" if checked.verdict.proven or outcome == "agrees" else "short"
         figures = (
             answer.objective,
             error and abs(error),
             violation(cross.deployment, answer.placement),
         )
-        checks.append(Check("variant", solver, against.name, outcome, *figures))
+        checks.append(Check("variant", solver, yardstick.name, outcome, *figures))
     return checks, yardstick
 
 
@@ -196,25 +197,25 @@ def _claims_too_much(answer: Solution, finding: Checked, variant: Variant) -> bo
     """Whether a solution reports another objective than it has, or a proof that does not check."""
     reported = variant.sense * (answer.objective or 0.0)
     is_misreported = not judge(finding.loss, reported, ROUNDING).proven
-    # The check of a model that is not convex searches anew, and may end a little lower.
+    # Under a time limit, a branch and bound may have been cut short at another place.
     return is_misreported or (answer.proven and variant.is_convex and not finding.verdict.proven)
 
 
 class _Yardstick(NamedTuple):
     """The least loss lies between `lower` and `best`. Errors are relative to `size`.
 
-    For a `variant`, `finding` is the check that gave `lower`.
+    For a `variant`, the `certificate` gave `lower`.
     """
 
     best: float
     lower: float
     size: float
     variant: Variant | None = None
-    finding: Checked | None = None
+    certificate: Certificate | None = None
 
     @property
     def name(self) -> str:
-        return "the best found" if self.variant is None or np.isinf(self.lower) else "the bound"
+        return "the best found" if np.isinf(self.lower) else "the bound"
 
     @property
     def is_searched(self) -> bool:
@@ -223,19 +224,16 @@ class _Yardstick(NamedTuple):
     def judge(self, b: Array, loss: float, tolerance: float) -> tuple[Outcome, float | None]:
         """Confirmed by the bound, refuted by a better answer, or left open between the two."""
         error = (loss - self.lower) / self.size
-        verdict = judge(
-            loss, self.lower, tolerance, priced_breach=lambda: self._excuse(b, tolerance)
-        )
-        is_impossible = self.variant is not None and verdict.overshoot > 0
-        if is_impossible or not is_within(loss - self.best, tolerance, self.size):
+        is_impossible = loss < self.lower and self.lower - loss > self._excuse(b, tolerance)
+        if is_impossible or loss - self.best > tolerance * self.size:
             return "disagrees", error if np.isfinite(error) else (loss - self.best) / self.size
-        is_confirmed = is_within(loss - self.lower, tolerance, self.size)
+        is_confirmed = loss - self.lower <= tolerance * self.size
         outcome: Outcome = "agrees" if is_confirmed else "short"
         return outcome, error if np.isfinite(error) else None
 
     def _excuse(self, b: Array, tolerance: float) -> float:
         """How far a placement may pass the bound: by its priced breach, and by the tolerance."""
-        if self.variant is None or self.finding is None:
+        if self.variant is None or self.certificate is None:
             return np.inf
         question = self.variant.question
         rows = np.clip(b[self.variant.scope.rows], 0, 1)
@@ -243,7 +241,7 @@ class _Yardstick(NamedTuple):
         gain = (
             0.0
             if auxiliaries is None
-            else question.priced_breach(question.values(rows, auxiliaries), self.finding.price)
+            else question.priced_breach(question.values(rows, auxiliaries), self.certificate)
         )
         return gain + tolerance * self.size
 
@@ -256,7 +254,7 @@ def _conditions(question: Description, b: Array, time_limit: float | None) -> tu
         )
     except (NotConvexError, SolverFailure):
         return ()
-    if not found.condition:
+    if not (found.condition and found.is_judged):
         return ()
     return (f"Your closed form fails a condition of optimality: {found.condition}.",)
 

@@ -4,7 +4,7 @@ import json
 import logging
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -13,11 +13,14 @@ from geocache_cvx.common.disk import check_writable
 from geocache_cvx.common.folders import files_of
 from geocache_cvx.common.text import printable
 
+if TYPE_CHECKING:
+    from geocache_cvx.descriptions.terms_file import TermsFile
+
 Description = Annotated[Path | None, Argument(help="A TOML or JSON description.")]
 Example = Annotated[str | None, Option(metavar="NAME", help="A built-in description instead.")]
 Terms = Annotated[
     Path | None,
-    Option(metavar="FILE.py", help="Run this file, and use its objective, constraints and rules."),
+    Option(metavar="FILE.py", help="Run this file, and use its terms, rules and metrics."),
 ]
 Solver = Annotated[str | None, Option(help="clarabel, ecos or scs. By default, each in turn.")]
 Solvers = Annotated[
@@ -37,6 +40,7 @@ PlacementOrLists = Annotated[
     Option("--placement", "--lists", help="Your own placement, solution or stations' lists."),
 ]
 Seed = Annotated[int, Option(help="The same seed gives the same draws.")]
+SceneStations = Annotated[int, Option(help="How many of each tier a metric sees: the nearest.")]
 Plot = Annotated[Path | None, Option(help="Write a picture: PNG, SVG or PDF.")]
 Labels = Annotated[
     list[str] | None,
@@ -57,12 +61,12 @@ Verbose = Annotated[
 
 
 def opened(path: Path | None, example: str | None, terms: Path | None) -> "geo.Description":
-    return opened_with_rules(path, example, terms)[0]
+    return opened_with_terms(path, example, terms)[0]
 
 
-def opened_with_rules(
+def opened_with_terms(
     path: Path | None, example: str | None, terms: Path | None
-) -> tuple["geo.Description", dict[str, Any]]:
+) -> tuple["geo.Description", "TermsFile"]:
     from geocache_cvx.planning.description import as_description
 
     if (path is None) == (example is None):
@@ -70,14 +74,14 @@ def opened_with_rules(
             "give either a description or --example NAME; `geocache example` lists them"
         )
     subject = geo.example(str(example)) if path is None else geo.load(path)
-    objective, constraints, rules = terms_in(terms)
-    return as_description(subject, objective, constraints), rules
+    given = terms_in(terms)
+    return as_description(subject, given.objective, given.constraints), given
 
 
-def terms_in(path: Path | None) -> tuple[Any, Any, dict[str, Any]]:
-    from geocache_cvx.descriptions.terms_file import read_terms
+def terms_in(path: Path | None) -> "TermsFile":
+    from geocache_cvx.descriptions.terms_file import TermsFile, read_terms
 
-    return (None, None, {}) if path is None else read_terms(path)
+    return TermsFile(None, {}, {}) if path is None else read_terms(path)
 
 
 def labels_in(given: list[str] | None) -> dict[str, str]:
@@ -89,10 +93,10 @@ def labels_in(given: list[str] | None) -> dict[str, str]:
 
 
 def check_outputs(
-    description: "geo.Description", out: Path | None, plot: Path | None, *inputs: Path | None
+    description: "geo.Description | None", out: Path | None, plot: Path | None, *inputs: Path | None
 ) -> None:
     """Refuse a bad destination before the work, not after it. `inputs` must not be overwritten."""
-    source = description.source
+    source = description and description.source
     own = [Path(source.name), *source.data_files] if source else []
     for written in filter(None, (out, plot)):
         check_writable(written)

@@ -1,6 +1,7 @@
 """The commands that answer one question about one description."""
 
 import json
+import zipfile
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -50,21 +51,38 @@ def check_proof(
     files: Annotated[
         list[Path],
         Argument(
-            metavar="[DESCRIPTION] SOLUTION", help="The question, and what solve --out saved."
+            metavar="[DESCRIPTION] SOLUTION",
+            help="The question, and what solve --out saved. Or a proof file alone.",
         ),
     ],
     example: o.Example = None,
     terms: o.Terms = None,
     tolerance: o.Tolerance = 1e-6,
+    out: Annotated[
+        Path | None, Option(help="Save the proof as a file that stands alone, such as proof.npz.")
+    ] = None,
     as_json: o.Json = False,
 ) -> None:
     """Check a saved solution's proof, without a solver."""
+    from geocache_cvx.checking.proof import check_proof_file
+
     *descriptions, saved = files
-    if len(descriptions) != (example is None):
-        raise geo.InputError("give a description or --example NAME, and then a saved solution")
-    question = o.opened(descriptions[0] if descriptions else None, example, terms)
-    found = geo.check_proof(question, geo.Solution.load(saved), tolerance=tolerance)
+    if not (descriptions or example or terms) and (
+        saved.suffix == ".npz" or zipfile.is_zipfile(saved)
+    ):
+        o.check_outputs(None, out, None, saved)
+        found = check_proof_file(saved, tolerance)
+    elif len(descriptions) != (example is None):
+        raise geo.InputError(
+            "give a description or --example NAME, and then a saved solution; or a proof file alone"
+        )
+    else:
+        question = o.opened(descriptions[0] if descriptions else None, example, terms)
+        o.check_outputs(question, out, None, terms, saved)
+        found = geo.check_proof(question, geo.Solution.load(saved), tolerance=tolerance)
     o.show(found, as_json)
+    if out is not None:
+        found.save(out)
     raise Exit(0 if found.proven else 1)
 
 
@@ -109,7 +127,8 @@ def compare(
     verbose: o.Verbose = False,
 ) -> None:
     """Rank the optimum, the paper's heuristics, LRU and your own rules."""
-    question, rules = o.opened_with_rules(description, example, terms)
+    question, given = o.opened_with_terms(description, example, terms)
+    rules = given.placements
     texts = o.labels_in(labels)
     o.check_outputs(question, None, plot, terms, *(placements or ()))
     ranking = geo.compare(
@@ -166,14 +185,19 @@ def simulate(
     seed: o.Seed = 0,
     replay: Annotated[Path | None, Option(help="Draw requests from this second log.")] = None,
     as_json: o.Json = False,
+    stations: o.SceneStations = 100,
 ) -> None:
-    """Check the hit probability by Monte Carlo."""
+    """Check the hit probability, and your own metrics, by Monte Carlo."""
     from geocache_cvx.descriptions.loading import read_like
 
-    question = o.opened(description, example, terms)
+    question, own = o.opened_with_terms(description, example, terms)
     log = None if replay is None else read_like(question, replay)
     given = _given(placement, question, lists=True)
-    o.show(geo.simulate(question, given, requests=requests, seed=seed, replay=log), as_json)
+    draws: dict[str, Any] = {"requests": requests, "seed": seed, "stations": stations}
+    run = geo.simulate(question, given, replay=log, metrics=own.metrics, **draws)
+    o.show(run, as_json)
+    if any(run.metrics[name].disagrees for name in own.metrics or ()):
+        raise Exit(1)
 
 
 def fit(

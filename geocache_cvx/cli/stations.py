@@ -142,7 +142,8 @@ def backtest(
 
     one_of("plot kind", plot_kind, ["hits", "fetches"])
     texts = o.labels_in(labels)
-    question, rules = o.opened_with_rules(description, example, terms)
+    question, given = o.opened_with_terms(description, example, terms)
+    rules = given.placements
     o.check_outputs(question, out, plot, terms, log)
     keys = {"item": item, "size": size, "station": station, "user": user, "day_first": day_first}
     columns = {

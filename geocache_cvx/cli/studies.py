@@ -38,23 +38,34 @@ def sweep(
     time_limit: o.TimeLimit = None,
     plot: o.Plot = None,
     labels: o.Labels = None,
+    requests: Annotated[
+        int | None, Option(help="Simulate so many in each row. With metrics, 100,000 by default.")
+    ] = None,
+    seed: o.Seed = 0,
+    stations: o.SceneStations = 100,
 ) -> None:
     """Solve over a grid of a description's fields."""
+    from geocache_cvx.studies.simulated import DISAGREEMENT
+
     grid = _grid(vary)
     texts = o.labels_in(labels)
-    question, rules = o.opened_with_rules(description, example, terms)
+    question, given = o.opened_with_terms(description, example, terms)
     o.check_outputs(question, out, plot, terms)
+    simulation: dict[str, Any] = {"metrics": given.metrics, "seed": seed, "stations": stations}
+    if requests is not None:
+        simulation |= {"metrics": given.metrics or {}, "requests": requests}
     rows = geo.sweep(
         question,
         grid,
         policies=o.split(policies) or ["OPT"],
-        placements=rules,
+        placements=given.placements,
         out=out,
         jobs=jobs,
         scheduler=scheduler,
         solver=solver,
         tolerance=tolerance,
         time_limit=time_limit,
+        **simulation,
     )
     print(
         csv_text(rows) if out is None else f"{counted(len(rows), 'row')} of this grid in {out}\n",
@@ -72,6 +83,9 @@ def sweep(
     if plot is not None:
         with geo.plots.saved(plot) as ax:
             geo.plots.sweep(rows, labels=texts, ax=ax)
+    if len(wrong := rows[rows.reason.str.startswith(DISAGREEMENT)]):
+        o.tell(f"In {counted(len(wrong), 'row')}, {wrong.reason.iloc[0]}.")
+        raise Exit(1)
 
 
 def check_formula(
@@ -90,7 +104,8 @@ def check_formula(
     """Judge your formula by the conditions of optimality."""
     import pandas as pd
 
-    question, rules = o.opened_with_rules(description, example, terms)
+    question, given = o.opened_with_terms(description, example, terms)
+    rules = given.placements
     o.check_outputs(question, out, plot, terms)
     if not rules:
         raise geo.InputError(f'{terms} must define its rules, as in placements = {{"mine": rule}}')
@@ -161,7 +176,7 @@ def benchmark(
         instances[example] = geo.example(example)
     choices: dict[str, Any] = {"models": o.split(models), "formulations": o.split(formulations)}
     choices |= {"solvers": o.split(solvers), "tolerances": tolerances}
-    objective, constraints, rules = o.terms_in(terms)
+    objective, constraints, rules, _ = o.terms_in(terms)
     if export is not None:
         _export_suite(
             instances or None, suite, export, choices["formulations"], objective, constraints

@@ -4,12 +4,14 @@ import ast
 import inspect
 import sys
 import traceback
+import warnings
+from collections.abc import Mapping
 from contextlib import redirect_stdout
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from geocache_cvx.common.errors import InputError, PathLike, located
+from geocache_cvx.common.errors import InputError, InputWarning, PathLike, located
 from geocache_cvx.common.source import ByteSource
 from geocache_cvx.models.term_errors import FromFile, Term, named
 from geocache_cvx.planning.rules import by_name
@@ -21,6 +23,7 @@ class TermsFile(NamedTuple):
     objective: Term | None
     constraints: dict[str, Term]
     placements: dict[str, Any]
+    metrics: dict[str, Any] | None = None
 
 
 def read_terms(path: PathLike) -> TermsFile:
@@ -46,8 +49,15 @@ def read_terms(path: PathLike) -> TermsFile:
     objective = vars(module).get("objective")
     constraints = vars(module).get("constraints")
     placements = vars(module).get("placements")
-    if objective is None and constraints is None and placements is None:
-        raise InputError(f"{name} defines neither `objective` nor `constraints` nor `placements`")
+    metrics = vars(module).get("metrics")
+    if metrics is not None and not _is_of_metrics(metrics):  # the name may have another use
+        doubt = f"`metrics` in {name} is ignored, since it does not map names to functions"
+        warnings.warn(doubt, InputWarning, stacklevel=2)
+        metrics = None
+    if all(each is None for each in (objective, constraints, placements, metrics)):
+        raise InputError(
+            f"{name} defines neither `objective` nor `constraints` nor `placements` nor `metrics`"
+        )
 
     def placed(term: Any, defined_as: str) -> Term:
         own = getattr(inspect.unwrap(term), "__code__", None)
@@ -64,7 +74,14 @@ def read_terms(path: PathLike) -> TermsFile:
     rules = {
         label: placed(rule, "placements") if callable(rule) else rule for label, rule in own.items()
     }
-    return TermsFile(None if objective is None else placed(objective, "objective"), terms, rules)
+    if metrics is not None:
+        metrics = {str(label): placed(metric, "metrics") for label, metric in metrics.items()}
+    own_objective = None if objective is None else placed(objective, "objective")
+    return TermsFile(own_objective, terms, rules, metrics)
+
+
+def _is_of_metrics(defined: Any) -> bool:
+    return isinstance(defined, Mapping) and all(map(callable, defined.values()))
 
 
 def _line(tree: ast.Module, name: str) -> int:

@@ -6,33 +6,44 @@ from dataclasses import replace
 import numpy as np
 
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.feasibility import refill, resplit
+from geocache_cvx.engine import thresholds
 from geocache_cvx.engine.groups import Groups
-from geocache_cvx.engine.method import Progress
-from geocache_cvx.engine.question import Question, stored
-from geocache_cvx.engine.rewritings import best_auxiliaries
+from geocache_cvx.engine.outcome import Outcome
+from geocache_cvx.engine.rewritings import Rewritten, best_auxiliaries
+from geocache_cvx.engine.search import Search
+from geocache_cvx.expressions.question import Question, stored
 from geocache_cvx.network.deployment import top_row
+from geocache_cvx.network.feasibility import cleaned, refill, resplit
 
-LAST_STEPS = (1, 0.3, 0.1, 0.01, 0.001)  # from the answer towards the files' responses
-QUICK_ENTRIES = 2_000  # of a placement for which the auxiliary variables are soon solved again
-_NEAR = 0.02  # of a cache: responses that miss by more have all chosen one tier
+
+def without_specks(rewritten: Rewritten, x: Array, noise: float) -> Array:
+    """`x`, with what a solver has left beside 0 and 1 moved to the files that are partly stored."""
+    file_sizes, capacities = rewritten.room()
+    x = x.copy()
+    rows = x[: len(capacities)]
+    before = stored(rows, file_sizes)
+    rows[:] = cleaned(rows, noise)
+    if rewritten.decomposition.blocks is None:
+        for row, total in zip(rows, before, strict=True):
+            refill(row, file_sizes, total if total > noise * file_sizes.min() else 0)
+    return x
 
 
 def from_responses(
-    question: Question, groups: Groups, by_group: Array, responses: Array, reach: Array | None
+    question: Question, groups: Groups, by_group: Array, responses: Array, reach: Array
 ) -> Array:
     """Every file at its own best response, moved until each cache holds what the solver put in it.
 
-    `by_group` is the solver's answer. `reach` weighs a file's rows, if only their sum matters.
+    `by_group` is the solver's answer. `reach` weighs a file's rows into its dose.
     """
     rows = len(question.capacities)
     file_sizes = question.file_sizes
     x = responses.copy()
     # A file that is alone in its group may be under constraints of its own, and stays as solved.
-    is_alone = (groups.copies == 1) & (not question.fills) & (groups.count < len(file_sizes))
+    is_alone = (groups.copies == 1) & (not question.fills_caches) & (groups.count < len(file_sizes))
     kept = np.flatnonzero(is_alone[groups.label]) if is_alone.any() else np.zeros(0, int)
     x[:, kept] = 0
-    if question.fills:
+    if question.fills_caches:
         targets = question.capacities
     else:
         stored_by_group = np.clip(by_group[:rows], 0, 1) * groups.total(file_sizes)
@@ -40,7 +51,7 @@ def from_responses(
 
     b = x[:rows]
     # At equal prices per unit of reach, every file answers with the same tier.
-    if rows > 1 and reach is not None and not np.allclose(stored(b, file_sizes), targets, _NEAR, 0):
+    if rows > 1 and not np.allclose(stored(b, file_sizes), targets, thresholds.ONE_TIER, 0):
         dose = reach @ b
         refill(dose, file_sizes, float(reach @ targets))
         b[:] = dose
@@ -52,24 +63,22 @@ def from_responses(
     return x
 
 
-def try_last_resorts(progress: Progress) -> None:
-    """Offer simple policies and cheap steps. If one helps, then no solver has converged."""
-    best = progress.best
-    question = progress.best.question
-    before = best.answer
-    for b in simple_policies(question, progress.popularity):
-        auxiliaries = best.answer.auxiliaries
-        if b.size <= QUICK_ENTRIES or not question.auxiliaries:
-            auxiliaries = best_auxiliaries(question, b, progress.settings.afresh()) or {}
+def with_simple_policies(search: Search, outcome: Outcome) -> Outcome:
+    """If one of them helps, then no method has converged."""
+    question = search.question
+    better = outcome
+    for b in simple_policies(question, search.popularity):
+        auxiliaries = outcome.answer.auxiliaries if outcome.answer else {}
+        if b.size <= thresholds.QUICK_ENTRIES or not question.auxiliaries:
+            seconds = max(search.settings.seconds_left, thresholds.GRACE)
+            settings = search.settings.afresh().for_at_most(seconds)
+            auxiliaries = best_auxiliaries(question, b, settings) or {}
         if len(auxiliaries) == len(question.auxiliaries):
-            best.offer(b, auxiliaries, None)
-    if best.bound is not None and best.exists:
-        start = best.answer
-        towards = best.bound.decomposition.placement(best.bound.proof.responses[0].x)
-        for step in LAST_STEPS:
-            best.offer(start.b + step * (towards - start.b), start.auxiliaries, None)
-    if before.loss - best.loss <= best.tolerance * best.size:
-        best.answer = replace(best.answer, attempt=before.attempt)
+            better = better.with_answer(b, auxiliaries, None)
+    is_as_good = outcome.loss - better.loss <= outcome.tolerance * outcome.size
+    if outcome.answer and better.answer and is_as_good:
+        return replace(better, answer=better.answer._replace(attempt=outcome.answer.attempt))
+    return better
 
 
 def simple_policies(question: Question, popularity: Array) -> Iterator[Array]:

@@ -7,7 +7,6 @@ So each constant is multiplied by `one`, and each cone is centred on the guess `
 a guess c, the cone (x - c * one, one, y) holds y near 1, and the result is exp(c) * y.
 """
 
-from collections.abc import Sequence
 from fractions import Fraction
 from functools import singledispatchmethod
 from typing import Any, NamedTuple
@@ -18,16 +17,14 @@ import numpy as np
 from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers
 from geocache_cvx.expressions.internals import as_expression, gm_constrs
 from geocache_cvx.network import curves
-from geocache_cvx.proofs import functions
+from geocache_cvx.separable import functions
 
 _DENOMINATOR = 1024  # of an exponent; each doubling costs a cone or two
 _EXPONENTS = -690, 230  # at which an exponential can be centred
 _SHARE_EXPONENTS = 0, 10  # one that averages 1 is either near these or does not matter
-_ALIKE = 11  # tangents that agree to so many digits are kept once
 _NEAR_ZERO = 1e-3  # of an argument's size: the least unit that a cone is scaled by
 _NEAR_A_POLE = 1e-5  # the same for a logarithm or a root, which still changes much down there
 _LARGEST_POWER = 1e100  # of a unit, so that it stays finite
-_DEEPEST = 3  # times the largest value seen: a floor under a function known by few tangents
 _STRONGLY_CURVED = 0.3  # the w past which the form with 1 / w cancels less than the other
 _SHORT_OF_THE_GUESS = 0.8  # a guess near 1 must not shrink a polynomial's scale to 0
 _LARGEST_TERM = 30  # times a polynomial's typical value: no scaled term is larger
@@ -38,14 +35,12 @@ _USUAL_CHAIN = 4  # cones for one power
 class Argument(NamedTuple):
     """An argument x of a function, as the expression `expr` for one * x.
 
-    At the answer x is expected near `value`, a sum of terms of `size`. `samples` are other values
-    that it can take.
+    At the answer x is expected near `value`, a sum of terms of `size`.
     """
 
     expr: cp.Expression
     value: Array
     size: Array
-    samples: Sequence[Array] = ()
 
     def unit(self, least: float) -> Array:
         """A positive number near x, and at least that share of its size."""
@@ -165,32 +160,6 @@ class Epigraphs:
         square = self.of(functions.PowerOf(2, even=True), x._replace(expr=above))
         self.constraints += [above >= x.expr, cp.ExpCone(square, above, y)]
         return y
-
-    @of.register
-    def _supplied(self, function: functions.Supplied, *args: Argument) -> cp.Expression:
-        points = np.array([[arg.value, *arg.samples] for arg in args])  # argument, sample, file
-        found = [function.tangent(list(point), self.files) for point in points.swapaxes(0, 1)]
-        values = np.array([value for value, _ in found])
-        slopes = np.array([slopes for _, slopes in found]).swapaxes(0, 1)
-        columns = np.broadcast_to(np.arange(len(self.files)), values.shape)
-        unit = _positive(np.abs(values).max(axis=0))
-        intercepts = values - (slopes * points).sum(axis=0)
-        sizes = np.array([_positive(arg.size) for arg in args])
-        cuts = np.array([columns, intercepts / unit, *(slopes * sizes[:, None] / unit)])
-        cuts = cuts.reshape(len(cuts), -1)
-        cuts = cuts[:, np.isfinite(cuts).all(axis=0)]
-        distinct = np.unique(cuts.round(_ALIKE), axis=1, return_index=True)[1]
-        column, intercept, *rises = cuts[:, distinct]
-        column = column.astype(int)
-        y = self._variable()
-        rise = sum(
-            times(each / size[column], arg.expr[column])
-            for each, size, arg in zip(rises, sizes, args, strict=True)
-        )
-        self.constraints.append(y[column] >= intercept * self.one[column] + rise)
-        # A guess, which keeps the solver from running off before it has tangents on every side.
-        self.constraints.append(y >= -_DEEPEST * self.one * (values < 0).any())
-        return times(unit, y)
 
     @of.register
     def _shape(self, function: functions.Shape, b: Argument) -> cp.Expression:

@@ -2,34 +2,45 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.common.errors import InfeasibleError, SolverFailure
+from geocache_cvx.common.errors import InfeasibleError, InputError, SolverFailure
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.conditions import BREACH, Condition, Price
-from geocache_cvx.engine.engine import Engine
-from geocache_cvx.engine.question import Auxiliaries, Question
+from geocache_cvx.engine.engine import solved
+from geocache_cvx.engine.outcome import Outcome
+from geocache_cvx.engine.search import Search
+from geocache_cvx.expressions.conditions import Condition, Price
+from geocache_cvx.expressions.graph import OBJECTIVES_DOMAIN
+from geocache_cvx.expressions.question import Auxiliaries, Question
+from geocache_cvx.proofs.certificate import DIRECT, Certificate
+from geocache_cvx.proofs.check import BREACH
 from geocache_cvx.solvers.settings import SolverSettings
 
-DOMAIN = "the domain of the objective"
+_NO_SLACK = 1e-12  # of a constraint's size: it holds, as far as a search can tell
 _PRICED = 1e-5  # of a slack's cost: a constraint with a lower price has no part in the conflict
 
 
 class LeastSlack(NamedTuple):
-    """The answer to a softened question: its auxiliary variables, and each condition's `price`."""
+    """The answer to a softened question: its auxiliary variables, and each condition's `price`.
 
+    Only a convex one has a `certificate`.
+    """
+
+    b: Array
     auxiliaries: Auxiliaries
     price: Price
+    certificate: Certificate | None = None
 
 
 class Conflicts:
     """The search for what makes a `question` infeasible.
 
     `capacity_places` has the place of each row's capacity. `least_slack` solves a softened
-    question, and returns None unless a conflict is proven.
+    question, if it can. Unless the conflict `is_proven` already, its certificate must prove it.
     """
 
     def __init__(
@@ -37,10 +48,31 @@ class Conflicts:
         question: Question,
         capacity_places: Sequence[str],
         least_slack: Callable[[Question], LeastSlack | None],
+        *,
+        is_proven: bool = False,
     ) -> None:
+        self.is_proven = is_proven
         self.question = question
         self.capacity_places = capacity_places
         self.least_slack = least_slack
+
+    def raise_after(self, outcome: Outcome) -> None:
+        """`raise_any`. A conflict that is too slight to measure may still show in an `outcome`."""
+        self.raise_any()
+        certificate = outcome.certificate
+        evidence = (certificate and certificate.form == DIRECT and certificate.evidence) or {}
+        graph = self.question.graph.graph
+
+        def is_shown_without(place: str | None) -> bool:
+            listed = enumerate(graph.constraints)
+            dropped = {f"multiplier/{number}" for number, each in listed if each.name == place}
+            kept = {name: evidence[name] for name in evidence.keys() - dropped}
+            return self.question.is_shown_infeasible(kept)
+
+        if is_shown_without(None):
+            places = [place for place in self.question.conditions if not is_shown_without(place)]
+            message = "no placement meets these constraints together, if only by a hair:"
+            raise InfeasibleError("\n  ".join([message, *places]), dict.fromkeys(places))
 
     def raise_any(self, *remarks: str) -> None:
         """Raise InfeasibleError if the constraints can be proven to conflict.
@@ -49,10 +81,10 @@ class Conflicts:
         ones in conflict. Then each of them gives way alone. `remarks` end the message.
         """
         asked = self.question
-        domain = [Condition(each) for each in asked.loss.domain if _is_convex_inequality(each)]
-        question = (
-            replace(asked, conditions={**asked.conditions, DOMAIN: domain}) if domain else asked
-        )
+        limits = [each.argument >= each.floor for each in asked.graph.domains_of_loss]
+        domain = [Condition(each) for each in limits if each.is_dcp()]
+        extra = {OBJECTIVES_DOMAIN: domain} if domain else {}
+        question = replace(asked, conditions={**asked.conditions, **extra})
         if not (together := self._slacks(question, question.conditions)):
             return
         conflicts = {place: self._slacks(question, [place]).get(place) for place in together}
@@ -65,26 +97,53 @@ class Conflicts:
         relaxed, slacks, units = softened(question, soft, self.capacity_places)
         if (best := self.least_slack(relaxed)) is None:
             return {}
+        if not (self.is_proven or self._is_shown(question, relaxed, best)):
+            return {}
+        total = sum(float(best.auxiliaries[slack.id]) for slack in slacks.values())
         found = {}
         for place, slack in slacks.items():
             amount = float(best.auxiliaries[slack.id])
             price = sum(best.price(row).sum() for row in relaxed.conditions[place]) * units[place]
             if len(soft) == 1 or price > _PRICED:
-                found[place] = amount * units[place] if amount > BREACH else 0.0
+                found[place] = amount * units[place] if amount > BREACH * total else 0.0
         return found
+
+    def _is_shown(self, question: Question, relaxed: Question, best: LeastSlack) -> bool:
+        """Whether the evidence for the `relaxed` question shows that the user's has no solution."""
+        if (certificate := best.certificate) is None or certificate.evidence is None:
+            return False
+        if certificate.form != DIRECT:
+            answer = relaxed.values(best.b, best.auxiliaries)
+            return relaxed.bound(answer, certificate, 0).lower > BREACH
+        findings = relaxed.graph.findings(certificate.evidence)
+        multipliers = {}
+        domains = dict(findings.domains)
+        for place, listed in question.conditions.items():
+            rows = iter(relaxed.conditions[place])
+            for condition in listed:
+                first = next(rows)
+                multiplier = findings.multipliers.get(
+                    first.written.id, np.zeros(first.written.shape)
+                )
+                if condition.is_equality and first is not condition:
+                    multiplier = multiplier - best.price(next(rows))
+                multipliers[condition.written.id] = multiplier
+                if place == OBJECTIVES_DOMAIN:
+                    floor, argument = condition.written.args
+                    key = id(argument), float(np.max(floor.value))
+                    domains[key] = domains.get(key, 0) + multiplier
+        asked = self.question
+        point = {each.id: np.zeros(each.shape) for each in asked.auxiliaries} | dict(findings.point)
+        evidence = asked.graph.evidence(
+            findings._replace(point=point, multipliers=multipliers, domains=domains)
+        )
+        return asked.is_shown_infeasible(evidence)
 
 
 def _line(place: str, alone: float | None, share: float) -> str:
     if alone:
         return f"{place} would have to give by {alone:.4g}"
     return f"{place} cannot settle it alone" + (f" (its share is {share:.4g})" if share else "")
-
-
-def _is_convex_inequality(limit: cp.Constraint) -> bool:
-    """Whether a part of a domain can be a condition. A variable's own limits always hold."""
-    is_inequality = isinstance(limit, cp.constraints.Inequality)
-    is_own_limit = any(isinstance(side, cp.Variable) for side in limit.args)
-    return bool(is_inequality and not is_own_limit and limit.variables() and limit.is_dcp())
 
 
 def softened(
@@ -108,26 +167,24 @@ def softened(
         capacities=np.where(
             [place in soft for place in capacity_places], np.inf, question.capacities
         ),
-        enough=BREACH / 2,
+        enough=_NO_SLACK,
         unreported=(),
     )
     return relaxed, slacks, units
 
 
-def proven_slack(
+def convex_slack(
     softened: Question, popularity: Array, settings: SolverSettings, *, grouping: bool
 ) -> LeastSlack | None:
-    """For a convex question. The arguments are those of an `Engine`."""
+    """For a convex question. The arguments are those of a `Search`."""
     try:
-        engine = Engine(softened, popularity, settings, grouping=grouping, on_infeasible=_give_up)
-        best = engine.run().best
-    except SolverFailure:
+        outcome = solved(Search(softened, popularity, settings, grouping=grouping), _give_up)
+    except (SolverFailure, InputError):  # neither says anything about the user's own question
         return None
-    # Only the checker's bound shows a conflict.
-    return (
-        LeastSlack(best.answer.auxiliaries, best.price) if engine.verdict.lower > BREACH else None
-    )
+    assert outcome.answer is not None
+    price = partial(softened.price, outcome.certificate)
+    return LeastSlack(outcome.answer.b, outcome.answer.auxiliaries, price, outcome.certificate)
 
 
-def _give_up() -> None:
+def _give_up(_: Outcome) -> None:
     raise SolverFailure("there is no feasible point")

@@ -14,9 +14,9 @@ from scipy.sparse.linalg import splu
 
 from geocache_cvx.common.values import Array, Integers, Mask
 from geocache_cvx.engine.coupling import Multipliers, cone_of_each_row
-from geocache_cvx.proofs.checker import prices_of
-from geocache_cvx.proofs.conic import Cones, ConicForm, spectrum, triangle
-from geocache_cvx.proofs.problem import Decomposed
+from geocache_cvx.separable.conic import Cones, ConicForm, spectrum, triangle
+from geocache_cvx.separable.duality import prices_of
+from geocache_cvx.separable.problem import Decomposed
 from geocache_cvx.solvers.interrupting import patiently
 
 _TINY = 1e-150  # keeps a multiplier off 0, and its square from underflowing

@@ -5,6 +5,7 @@ the maximum of some tiny misses, leaves them confidently wrong. The sizes of the
 Any other unknown takes its size from the rows that tie it to those.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -12,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.proofs.conic import Cones, ConicForm, triangle
-from geocache_cvx.proofs.problem import Decomposed
+from geocache_cvx.separable.conic import Cones, ConicForm, triangle
+from geocache_cvx.separable.problem import Decomposed
 
 _LEAST_DIVISOR = 1e-3  # of a row's usual size: a row that hardly moves is not blown up
 
@@ -44,11 +45,9 @@ class Inputs(NamedTuple):
 
 
 class CoupledModel:
-    """The coupling of `problem` on `inputs`. Its other unknowns are `centre + step * size * v`."""
+    """The coupling of `problem` on `inputs`. Its other unknowns are each measured by their size."""
 
-    def __init__(
-        self, problem: Decomposed, inputs: Inputs, centre: Array | None = None, step: float = 1.0
-    ) -> None:
+    def __init__(self, problem: Decomposed, inputs: Inputs) -> None:
         form = problem.coupling
         cone_of = cone_of_each_row(form)
         self._column_sizes, self._row_sizes = _sizes(problem, cone_of, inputs.sizes)
@@ -59,9 +58,9 @@ class CoupledModel:
         known = sparse.coo_array(inputs.matrix)
         rows = np.append(problem.inputs[known.row], others)
         columns = np.append(known.col, np.arange(inputs.v.size, self._v.size))
-        factors = np.append(known.data, step * self._column_sizes[others])
+        factors = np.append(known.data, self._column_sizes[others])
         self._lift = sparse.csr_array((factors, (rows, columns)), (len(form.costs), self._v.size))
-        self._base = np.zeros(len(form.costs)) if centre is None else centre.copy()
+        self._base = np.zeros(len(form.costs))
         self._base[problem.inputs] = inputs.base
 
         self._penalty = inputs.penalty
@@ -77,20 +76,13 @@ class CoupledModel:
         largest = np.zeros(len(sides))
         np.maximum.at(largest, cone_of, np.abs(sides))
         np.maximum.at(largest, cone_of[row_of], np.abs(matrix.data))
-        self._divisors = np.maximum(largest[cone_of], _LEAST_DIVISOR * step * self._row_sizes)
+        self._divisors = np.maximum(largest[cone_of], _LEAST_DIVISOR * self._row_sizes)
         matrix.data /= self._divisors[row_of]
         sides = sides / self._divisors
         self.is_finite = all(np.isfinite(each).all() for each in (matrix.data, sides, self._costs))
 
-        self.constraints = list(inputs.constraints)
-        self._rows: list[tuple[Integers, cp.Constraint]] = []
-        for cones in form.cones:
-            rows = cones.rows.ravel()
-            slack, inside = _member(cones)
-            left = matrix[rows] @ self._v + slack if inside else matrix[rows] @ self._v
-            constraint = left <= sides[rows] if cones.kind == "nonneg" else left == sides[rows]
-            self._rows.append((rows, constraint))
-            self.constraints += [constraint, *inside]
+        inside, self._duals = within_cones(form.cones, matrix, self._v, sides)
+        self.constraints = [*inputs.constraints, *inside]
 
     @property
     def loss(self) -> cp.Expression:
@@ -109,13 +101,34 @@ class CoupledModel:
 
     def multipliers(self) -> Multipliers:
         """What a solver left in the problem, in the coupling's own units."""
-        duals = np.zeros(len(self._divisors))
-        for rows, constraint in self._rows:
-            if constraint.dual_value is not None:
-                duals[rows] = np.nan_to_num(constraint.dual_value, posinf=0, neginf=0)
+        duals = self._duals() * self.unit / self._divisors
         unknowns = self._base + self._lift @ self._v.value
-        duals *= self.unit / self._divisors
         return Multipliers(duals, unknowns, self._row_sizes, self._column_sizes)
+
+
+def within_cones(
+    listed: Sequence[Cones], matrix: Any, v: cp.Expression, sides: Array
+) -> tuple[list[cp.Constraint], Callable[[], Array]]:
+    """Constraints that keep sides - matrix @ v in the `listed` cones; and what reads the duals."""
+    constraints: list[cp.Constraint] = []
+    priced: list[tuple[Integers, cp.Constraint]] = []
+    for cones in listed:
+        rows = cones.rows.ravel()
+        slack, inside = _member(cones)
+        left = matrix[rows] @ v + slack if inside else matrix[rows] @ v
+        priced.append(
+            (rows, left <= sides[rows] if cones.kind == "nonneg" else left == sides[rows])
+        )
+        constraints += [priced[-1][1], *inside]
+
+    def duals() -> Array:
+        found = np.zeros(len(sides))
+        for rows, constraint in priced:
+            if constraint.dual_value is not None:
+                found[rows] = np.nan_to_num(constraint.dual_value, posinf=0, neginf=0)
+        return found
+
+    return constraints, duals
 
 
 def _member(cones: Cones) -> tuple[cp.Expression | None, list[cp.Constraint]]:

@@ -1,20 +1,10 @@
-"""A file's *dose* is a weighted sum of its placement, bought from the cheapest tier first.
+"""The cheapest way to a file's dose, and the limits that its rules set on that."""
 
-Where the file pays weight * exp(-dose) besides, its best response has a closed form: it buys until
-its gain falls to the price, within the limits that its rules set.
-"""
-
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from geocache_cvx.common.values import Array
-from geocache_cvx.proofs.functions import Files
-
-_ROUNDING = 1e-12  # doses that differ by less are the same
-_LEAST_WEIGHT = 1e-310  # keeps the logarithm finite for a file that nobody wants
+from geocache_cvx.common.values import Array, Mask
 
 
 class Supply(NamedTuple):
@@ -51,16 +41,12 @@ class Supply(NamedTuple):
         x = np.clip((dose - self.before) / np.where(amounts > 0, amounts, 1), 0, 1)
         return x if amounts.all() else np.where(amounts > 0, x, self.idle_costs < 0)
 
-    def cost(self, dose: Array, which: Files) -> tuple[Array, Array]:
-        """The cost of `dose` to the files `which`, and the price of its last part."""
-        prices, before, idle = (each if each.shape[1] == 1 else each[:, which] for each in self[1:])
-        storage_cost = np.minimum(idle, 0).sum(axis=0)
-        price = prices[self.amounts > 0].min(axis=0)
+    def marginal_price(self, dose: Array) -> Array:
+        """The price of the last part of `dose`."""
+        price = self.prices[self.amounts > 0].min(axis=0)
         for tier in np.flatnonzero(self.amounts):
-            bought = np.clip(dose - before[tier], 0, self.amounts[tier])
-            storage_cost = storage_cost + prices[tier] * bought
-            price = np.where(bought > 0, np.maximum(price, prices[tier]), price)
-        return storage_cost, price
+            price = np.where(dose > self.before[tier], np.maximum(price, self.prices[tier]), price)
+        return np.asarray(price)
 
 
 class DoseLimit(NamedTuple):
@@ -73,42 +59,13 @@ class DoseLimit(NamedTuple):
     slope: Array
 
     @classmethod
-    def of(
-        cls, factor: Array, rest: Array, applies: NDArray[np.bool_], *, on_miss: bool
-    ) -> "DoseLimit":
-        """From factor * exp(-dose) + rest <= 0 if `on_miss`, and else factor * dose + rest <= 0."""
-        dose, slope = (-np.log(-rest / factor), rest) if on_miss else (-rest / factor, factor)
+    def of(cls, factor: Array, rest: Array, applies: Mask, rate: float | None) -> "DoseLimit":
+        """From factor * exp(-rate * dose) + rest <= 0; without a rate, factor * dose + rest."""
+        if rate is None:
+            dose, slope = -rest / factor, factor
+        else:
+            dose, slope = -np.log(-rest / factor) / rate, rate * rest
         is_hopeless = ~np.isfinite(dose)
         is_free = ~applies | ((factor == 0) & (rest <= 0))
         slope = np.where(is_free, 0, np.where(is_hopeless, -1, slope))
         return cls(np.where(is_hopeless, np.nan, dose), slope)
-
-
-def best_dose(
-    weight: Array, rates: Array, storage_costs: Array, limits: Sequence[DoseLimit], files: int
-) -> tuple[Array, Array, Array] | None:
-    """The best x, its cost, and each limit's multiplier. None if some file has no dose left."""
-    supply = Supply.of(rates, storage_costs)
-    wanted = np.log(np.maximum(weight, _LEAST_WEIGHT)) - np.log(np.maximum(supply.prices, 0))
-    x = np.broadcast_to(supply.placement(wanted), (len(rates), files))
-    dose = free_dose = rates @ x
-    multipliers = np.zeros((len(limits), files))
-    if limits:
-        low = np.zeros(files)
-        high = np.full(files, rates.sum())
-        for limit in limits:
-            low = np.maximum(low, np.where(limit.slope < 0, limit.dose, 0))
-            high = np.minimum(high, np.where(limit.slope > 0, limit.dose, np.inf))
-        if not np.all(low <= high + _ROUNDING):
-            return None
-        dose = np.clip(free_dose, low, high)
-        x = supply.placement(dose)
-
-        # The rule that holds a file back is priced so that the file has no slope left.
-        price = supply.cost(dose, slice(None))[1]
-        slope = np.where(dose == free_dose, 0, price - weight * np.exp(-dose))
-        for row, limit in enumerate(limits):
-            holds_back = (np.abs(dose - limit.dose) <= _ROUNDING) & (slope * limit.slope < 0)
-            multipliers[row] = np.where(holds_back, -slope / limit.slope, 0)
-            slope[holds_back] = 0
-    return x, weight * np.exp(-dose) + np.einsum("i...,i...->...", storage_costs, x), multipliers

@@ -1,240 +1,175 @@
 """For a smooth loss of files that a sparse matrix ties: accelerated projected gradient.
 
-A conic solver drowns in the fill of its factorisation there. Each entry of the placement has its
-own step, from the row sums of the Hessian. The rewriting has a coordinate for each entry of the
-tied expressions, so the gradient along those gives the multipliers of their links, and the bound is
-that of the tangent plane.
+A conic solver drowns in the fill of its factorisation there. The checker's two passes give the
+gradient, and the bound is that of the tangent plane. Each entry of the placement has its own step,
+from the row sums of the Hessian.
 """
 
 import time
-from typing import NamedTuple
+from typing import Any
 
+import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
-from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.engine.cuts import WarmStart, prove
-from geocache_cvx.engine.method import Method, Progress, Setup
-from geocache_cvx.engine.rewritings import Rewritten
-from geocache_cvx.proofs.formulas import Coordinate, Evaluation, Formula
-from geocache_cvx.proofs.separable import DenseSum
+from geocache_cvx.common.values import Array
+from geocache_cvx.engine import thresholds
+from geocache_cvx.engine.outcome import Outcome
+from geocache_cvx.engine.search import Search
+from geocache_cvx.expressions.graph import Findings
+from geocache_cvx.expressions.question import Question
+from geocache_cvx.proofs.certificate import DIRECT, Certificate
+from geocache_cvx.proofs.check import Graph, Linearisation
 from geocache_cvx.results.records import Attempt
 
-MOST_STEPS = 20_000  # a safeguard: stalls end a search long before
-STEPS_PER_CHECK = 10  # of the gap, and per new measure of the curvature
-MOST_STALLS = 60  # checks in a row that fail to halve the gap
-SOFTENING = 0.9  # of the stiffness, after each step
-STIFFENING = 1.6  # and after a step that lost more than it may
-MOST_STIFFENINGS = 60  # by then a step is 1e-12 of what it was
-MARGIN = 1.1  # below the aim, since the checker takes off a little for rounding
-CURVATURE_STEP = 1e-6  # of a finite difference: far above rounding, and far below a placement
-LEAST_CURVATURE = 1e-6  # of the mean
-FILLED = 1e-13  # of a capacity: how closely a projection meets it
-MOST_PROJECTION_STEPS = 100  # halving alone would be exact by then
+_CURVATURE_STEP = 1e-6  # of a finite difference: far above rounding, and far below a placement
+_LEAST_CURVATURE = 1e-6  # of the mean
+_FILLED = 1e-13  # of a capacity: how closely a projection meets it
+_ROUNDING = 1e-13  # of the loss
+_MOST_PROJECTION_STEPS = 100  # halving alone would be exact by then
+_PLACEMENT = 0  # its node
 
 
-class Ties(NamedTuple):
-    """The map `offset + matrix @ b` to the tied coordinates, at the flat positions `tied`.
-
-    Each is held there by a row of the coupling among `links`, in which it has that factor.
-    `capacity_rows` has the row of each tier's capacity, or -1.
-    """
-
-    matrix: sparse.csr_array
-    offset: Array
-    tied: Integers
-    links: Integers
-    factors: Array
-    capacity_rows: list[int]
-
-
-def is_smooth(rewritten: Rewritten) -> bool:
-    """Whether some expression ties files, and no function in the loss has a kink."""
-    tracer = rewritten.decomposition.tracer
-    applied = tracer.builder.separable().applied
-    return bool(tracer.tied) and not any(node.function.has_kink for node in applied)
-
-
-def ties_of(rewritten: Rewritten, progress: Progress) -> Ties | None:
-    """None unless the capacities are the only constraints."""
-    problem = rewritten.problem
-    question = progress.best.question
-    separable = problem.separable
-    form = problem.coupling
-    limited = np.isfinite(question.capacities)
-    has_others = (
-        len(question.constraints) > limited.sum() or separable.rules or question.auxiliaries
+def by_gradients(search: Search, outcome: Outcome) -> Outcome:
+    """For a smooth loss under the capacities alone. It never stands in for a named solver."""
+    question = search.question
+    is_large = len(question.file_sizes) > thresholds.FEW_TIED_FILES
+    if search.settings.is_named or not (search.grouping and is_large and _is_smooth(question)):
+        return outcome
+    started = time.perf_counter()
+    descent = _Descent(question)
+    steps, is_closed = descent.run(search, outcome)
+    status = cp.OPTIMAL if is_closed else cp.USER_LIMIT
+    seconds = time.perf_counter() - started
+    files = len(question.file_sizes)
+    attempt = Attempt(
+        "first-order", status, files, 1.0, outcome.tolerance, steps, seconds, strategy="gradient"
     )
-    if has_others or len(form.costs) > len(problem.totals):
-        return None
-    links = np.concatenate([np.zeros(0, int), *(c.rows[0] for c in form.cones if c.kind == "zero")])
-    capacities = iter(map(rewritten.decomposition.first_row, question.constraints))
-    capacity_rows = [next(capacities) if is_limited else -1 for is_limited in limited]
 
-    in_links = form.matrix[links][:, problem.totals]
-    is_linked = abs(in_links).sum(axis=0) > 0
-    by_coordinate = [sparse.csr_array((separable.totals, separable.files))] * len(separable.low)
-    for each in separable.sums:
-        if not is_linked[each.row].any():
+    _, prices = descent.least_of_tangent()
+    limited = prices[np.isfinite(question.capacities)]
+    multipliers = {
+        each.id: price for each, price in zip(question.constraints, limited, strict=True)
+    }
+    evidence = question.evidence(
+        Findings({question.placement.id: descent.b.copy()}, multipliers, {}, {})
+    )
+    certificate = Certificate(form=DIRECT, multipliers=np.zeros(0), evidence=evidence)
+    outcome = outcome.after(attempt).with_bound(certificate, question.direct_bound(certificate))
+    return outcome.with_answer(descent.b, {}, attempt).recorded("as written")
+
+
+def _is_smooth(question: Question) -> bool:
+    if question.auxiliaries or len(question.constraints) > np.isfinite(question.capacities).sum():
+        return False
+    atoms = (node.atom for node in question.graph.graph.nodes)
+    return not (
+        question.graph.beyond_the_table or any(each.admissible or each.plane for each in atoms)
+    )
+
+
+class _Slopes(Linearisation):
+    """The two passes at a placement, without the sizes that only a proof needs."""
+
+    def __init__(self, graph: Graph, b: Array) -> None:
+        super().__init__(graph, {f"point/{_PLACEMENT}": b})
+        is_void = any(plane.void is not None for plane in self.planes.values())
+        self.loss = np.inf if is_void else float(self.values[graph.loss])
+
+    def gradient(self) -> Array:
+        *_, (_, slopes, _) = self.factors([(self.graph.loss, 1.0)])
+        return slopes
+
+    def _carried(self, index: int, position: int, factor: Array, size: Array) -> tuple[Any, Any]:
+        node = self.graph.nodes[index]
+        if node.atom.transposed is None:
+            return factor * self.planes[index].slopes[position], 0.0
+        args = [self.values[arg] for arg in node.args]
+        return node.atom.transposed(factor, args, position), 0.0
+
+
+def _row_sums(graph: Graph, b: Array) -> Array:
+    """About the sum of each row of the Hessian at `b`, without its signs."""
+    here = Linearisation(graph, {f"point/{_PLACEMENT}": b})
+    factors = {index: factor for index, factor, _ in here.factors([(graph.loss, 1.0)])}
+    reach = {_PLACEMENT: np.ones(b.shape)}  # how far each node moves, if every entry does by 1
+    bends: list[tuple[int, Any]] = []
+    for index in sorted(factors.keys() - {_PLACEMENT}):
+        node = graph.nodes[index]
+        if node.atom.slopes is None:
+            weight = 0.0 if node.operation in ("add", "join") else 1.0  # of a constant argument
+            sizes = [
+                reach[at] if at in reach else weight * abs(here.values[at]) for at in node.args
+            ]
+            reach[index] = node.shaped(node.atom.value(*sizes))
             continue
-        if isinstance(each, DenseSum) or not isinstance(each.node, Coordinate):
-            return None
-        part = sparse.csr_array((each.weights, (each.row, each.files)), by_coordinate[0].shape)
-        by_coordinate[each.node.index] += part
-    tiers = len(limited)
-    on_placement = in_links @ sparse.hstack(by_coordinate[:tiers], format="csr")
-    on_tied = in_links @ sparse.hstack(by_coordinate[tiers:], format="csr")
-    if not len(links) or (np.diff(on_tied.indptr) != 1).any():
-        return None
-    matrix = sparse.csr_array(sparse.diags_array(-1 / on_tied.data) @ on_placement)
-    return Ties(
-        matrix,
-        form.sides[links] / on_tied.data,
-        on_tied.indices,
-        links,
-        on_tied.data,
-        capacity_rows,
-    )
+        moved = [here.values[at] + _CURVATURE_STEP * reach.get(at, 0.0) for at in node.args]
+        value = node.atom.value(*moved)
+        reach[index] = np.abs(node.shaped(value) - here.values[index]) / _CURVATURE_STEP
+        factor = np.reshape(factors[index], np.shape(value))
+        slopes = node.atom.slopes(value, *moved), here.planes[index].slopes
+        for arg, new, old in zip(node.args, *slopes, strict=True):
+            bends.append((arg, np.abs(factor * (new - old)) / _CURVATURE_STEP))
+    found = {index: size for index, _, size in here.factors(bends)}
+    sums = found.get(_PLACEMENT, np.zeros(b.shape))
+    return np.asarray(np.maximum(sums, _LEAST_CURVATURE * sums.mean() or 1.0))
 
 
-class FirstOrder(Method):
-    """The gradient method, on a problem whose only constraints are the capacities."""
+class _Descent:
+    """The search. `b` is its latest placement."""
 
-    name = "gradient"
+    def __init__(self, question: Question) -> None:
+        self.question = question
+        self.graph = question.graph.graph
+        shares = np.minimum(question.capacities / question.file_sizes.sum(), 0.5)
+        self.b = np.repeat(shares[:, None], len(question.file_sizes), axis=1)
+        self._prices = np.zeros(len(shares))
 
-    def __init__(self, rewritten: Rewritten, progress: Progress, ties: Ties) -> None:
-        super().__init__(rewritten, progress)
-        problem = rewritten.problem
-        self.ties = ties
-        self._back = ties.matrix.T.tocsr()
-        self._back_sizes = abs(self._back)
-        self._row_sums = abs(ties.matrix).sum(axis=1)
-        cost = problem.separable.cost(problem.coupling.costs[problem.totals])
-        self._cost = Formula({node: each for node, each in cost.terms.items() if np.any(each)})
-        self._prices = np.zeros(len(ties.capacity_rows))
-
-    def run(self, setup: Setup) -> None:
-        started = time.perf_counter()
-        b, tied, gap, loss, steps = self._descended()
-        attempt = Attempt(
-            solver="first-order",
-            status="optimal" if gap <= self.best.aim(loss) else "user_limit",
-            groups=b.shape[1],
-            scale=1.0,
-            accuracy=self.progress.settings.tolerance,
-            iterations=steps,
-            solve_seconds=time.perf_counter() - started,
-            strategy=self.name,
-        )
-        self.progress.attempts.append(attempt)
-        self._hand_in(b, tied)
-
-    def _descended(self) -> tuple[Array, Array, float, float, int]:
-        """The last placement, its tied coordinates, the gap, the loss and the number of steps."""
-        shares = np.minimum(self.question.capacities / self.question.file_sizes.sum(), 0.5)
-        b = ahead = np.repeat(shares[:, None], len(self.question.file_sizes), axis=1)
-        tied = tied_ahead = self._tied(b)
+    def run(self, search: Search, outcome: Outcome) -> tuple[int, bool]:
+        """Returns the number of steps, and whether they closed the gap."""
+        ahead = self.b
         momentum = 1.0
         stiffness = 1.0
         stalls = 0
         least_gap = np.inf
-        for number in range(MOST_STEPS):
-            loss, slopes = self._tangent(ahead, tied_ahead)
-            if number % STEPS_PER_CHECK == 0:
-                curvature = self._curvature(ahead, tied_ahead)
-                gap, _ = self._least_of_tangent(*self._tangent(b, tied), b)
-                if gap > least_gap / 2:
-                    stalls += 1
-                else:
-                    stalls = 0
-                    least_gap = gap
-                is_closed = gap <= self.best.aim(loss) / MARGIN
-                if is_closed or stalls > MOST_STALLS or not np.isfinite(gap):
-                    break
-            if self.progress.settings.expired:
+        for number in range(thresholds.GRADIENT_STEPS):
+            here = _Slopes(self.graph, ahead)
+            if number % thresholds.STEPS_PER_CHECK == 0:
+                curvature = _row_sums(self.graph, ahead)
+                gap, _ = self.least_of_tangent()
+                stalls = stalls + 1 if gap > least_gap / 2 else 0
+                least_gap = least_gap if stalls else gap
+                if gap <= thresholds.GRADIENT_AIM * outcome.aim(here.loss):
+                    return number, True
+            is_stuck = stalls > thresholds.STALLED_CHECKS or not np.isfinite(gap)
+            if is_stuck or search.settings.expired:
                 break
 
-            stiffness *= SOFTENING
-            for _ in range(MOST_STIFFENINGS):
+            slopes = here.gradient()
+            stiffness *= thresholds.SOFTENING
+            for _ in range(thresholds.MOST_STIFFENINGS):
                 metric = stiffness * curvature
                 new = self._projected(ahead - slopes / metric, metric)
-                tied_new = self._tied(new)
                 step = new - ahead
-                allowed = loss + np.vdot(slopes + metric * step / 2, step)
-                if self._loss(new, tied_new) <= allowed + FILLED * abs(loss):
+                allowed = here.loss + np.vdot(slopes + metric * step / 2, step)
+                loss = self.graph.values({_PLACEMENT: new})[self.graph.loss]
+                if loss <= allowed + _ROUNDING * abs(here.loss):
                     break
-                stiffness *= STIFFENING
+                stiffness *= thresholds.STIFFENING
 
-            if np.vdot(metric * step, new - b) < 0:  # the momentum leads uphill
+            if np.vdot(metric * step, new - self.b) < 0:  # the momentum leads uphill
                 momentum = 1.0
             faster = (1 + np.sqrt(1 + 4 * momentum**2)) / 2  # Nesterov's sequence
-            lead = (momentum - 1) / faster
-            ahead = new + lead * (new - b)
-            tied_ahead = tied_new + lead * (tied_new - tied)
-            b = new
-            tied = tied_new
+            ahead = np.clip(new + (momentum - 1) / faster * (new - self.b), 0, 1)
+            self.b = new
             momentum = faster
-        return b, tied, gap, loss, number
+        return number, False
 
-    def _hand_in(self, b: Array, tied: Array) -> None:
-        problem = self.rewritten.problem
-        ties = self.ties
-        point = self._point(b, tied)
-        loss, slopes = self._tangent(b, tied)
-        duals = np.zeros(len(problem.coupling.sides))
-        duals[ties.links] = -self._slopes(point)[len(b) :].ravel()[ties.tied] / ties.factors
-        _, prices = self._least_of_tangent(loss, slopes, b)
-        for row, price in zip(ties.capacity_rows, prices, strict=True):
-            if row >= 0:
-                duals[row] = price
-        x = np.array(point.x)
-        units = np.maximum(np.abs(x).mean(axis=1), np.finfo(float).tiny)
-        units[: len(b)] = 1
-        start = WarmStart(x, np.arange(x.shape[1]), np.zeros(0), np.zeros(0))
-        self._offer_proof(prove(problem, duals, self._subproblem_solver(loss, units), start))
-        self._offer(b.copy(), np.zeros(0))
-        self._record()
-
-    def _tied(self, b: Array) -> Array:
-        return np.asarray(self.ties.matrix @ b.ravel() + self.ties.offset)
-
-    def _point(self, b: Array, tied: Array) -> Evaluation:
-        rows = np.zeros((len(self.rewritten.problem.separable.low) - len(b), b.shape[1]))
-        rows.ravel()[self.ties.tied] = tied
-        return Evaluation([*b, *rows], np.zeros(0), slice(None))
-
-    def _loss(self, b: Array, tied: Array) -> float:
-        by_file = self._point(b, tied).of(self._cost)
-        return self.rewritten.problem.coupling.offset + float(by_file.sum())
-
-    def _slopes(self, point: Evaluation) -> Array:
-        """Along each coordinate alone."""
-        found = point.gradient(self._cost)
-        slopes = np.empty((len(point.x), len(self.question.file_sizes)))
-        for index in range(len(slopes)):
-            slopes[index] = found.get(Coordinate(index), 0.0)
-        return slopes
-
-    def _tangent(self, b: Array, tied: Array) -> tuple[float, Array]:
-        point = self._point(b, tied)
-        slopes = self._slopes(point)
-        through_ties = self._back @ slopes[len(b) :].ravel()[self.ties.tied]
-        loss = self.rewritten.problem.coupling.offset + float(point.of(self._cost).sum())
-        return loss, slopes[: len(b)] + through_ties.reshape(b.shape)
-
-    def _curvature(self, b: Array, tied: Array) -> Array:
-        """About the sum of each row of the Hessian, without its signs."""
-        moved = self._point(b + CURVATURE_STEP, tied + CURVATURE_STEP * self._row_sums)
-        bends = np.abs(self._slopes(moved) - self._slopes(self._point(b, tied))) / CURVATURE_STEP
-        through_ties = self._back_sizes @ bends[len(b) :].ravel()[self.ties.tied]
-        sums = bends[: len(b)] + through_ties.reshape(b.shape)
-        return np.asarray(np.maximum(sums, LEAST_CURVATURE * sums.mean() or 1.0))
-
-    def _least_of_tangent(self, loss: float, slopes: Array, b: Array) -> tuple[float, Array]:
+    def least_of_tangent(self) -> tuple[float, Array]:
         """How far the tangent plane at `b` falls within the capacities, and their prices."""
         file_sizes = self.question.file_sizes
-        prices = np.zeros(len(b))
-        fall = np.vdot(slopes, b)
+        slopes = _Slopes(self.graph, self.b).gradient()
+        prices = np.zeros(len(slopes))
+        fall = np.vdot(slopes, self.b)
         for tier, capacity in enumerate(self.question.capacities):
             gains = -slopes[tier] / file_sizes
             if file_sizes @ (gains > 0) > capacity:
@@ -252,10 +187,10 @@ class FirstOrder(Method):
             low = -np.inf
             high = np.inf
             mobility = file_sizes / metric[tier]
-            for _ in range(MOST_PROJECTION_STEPS):
+            for _ in range(_MOST_PROJECTION_STEPS):
                 row = np.clip(target[tier] - price * mobility, 0, 1, out=b[tier])
                 excess = file_sizes @ row - capacity
-                if abs(excess) <= FILLED * capacity or (price == 0 and excess <= 0):
+                if abs(excess) <= _FILLED * capacity or (price == 0 and excess <= 0):
                     break
                 low, high = (price, high) if excess > 0 else (low, price)
                 slope = (file_sizes * mobility) @ ((row > 0) & (row < 1))

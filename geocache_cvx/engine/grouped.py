@@ -16,10 +16,18 @@ from geocache_cvx.engine.cones import Argument, Epigraphs, entries, times
 from geocache_cvx.engine.coupling import CoupledModel, Inputs
 from geocache_cvx.engine.groups import Groups
 from geocache_cvx.expressions.internals import as_expression
-from geocache_cvx.proofs.formulas import Applied, Coordinate, Evaluation, Formula, Node, Shared, at
-from geocache_cvx.proofs.functions import Function, Share, Supplied
-from geocache_cvx.proofs.problem import Decomposed
-from geocache_cvx.proofs.separable import Rule, Separable
+from geocache_cvx.separable.formulas import (
+    Applied,
+    Coordinate,
+    Evaluation,
+    Formula,
+    Node,
+    Shared,
+    at,
+)
+from geocache_cvx.separable.functions import Function, Share
+from geocache_cvx.separable.problem import Decomposed
+from geocache_cvx.separable.separable import Rule, Separable
 
 _ENTRIES_PER_COORDINATE = 3  # the unknown and its two limits
 _LEAST_SCALE = 1e-2  # of a coordinate's unit, for one that is guessed at 0
@@ -30,15 +38,13 @@ _AT_A_POLE = 1e30  # a larger value is the edge of a domain, and no size
 class Guess(NamedTuple):
     """Where the answer is expected: `x`, coordinates x groups, and the `shared` unknowns.
 
-    `units` and `shared_units` are their usual sizes. A function known only by its tangents is
-    represented by those at `x` and at the points `visited`.
+    `units` and `shared_units` are their usual sizes.
     """
 
     x: Array
     shared: Array
     units: Array
     shared_units: Array
-    visited: Sequence[Array] = ()
 
 
 class GroupedModel:
@@ -143,12 +149,6 @@ class GroupedModel:
 
     def _add_function(self, node: Applied, where: Integers) -> None:
         args = [self._argument(arg, where) for arg in node.args]
-        if isinstance(node.function, Supplied):
-            points = [Evaluation(x, self._guess.shared, self._members) for x in self._guess.visited]
-            args = [
-                arg._replace(samples=[self._spread(point.of(formula))[where] for point in points])
-                for arg, formula in zip(args, node.args, strict=True)
-            ]
         epigraphs = Epigraphs(self._stretch[where], self._members[where], self._constraints)
         self._nodes[node] = where, epigraphs.of(node.function, *args)
         if isinstance(node.function, Share):

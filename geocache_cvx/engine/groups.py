@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers
-from geocache_cvx.proofs.separable import DenseSum, Separable, SparseSum
+from geocache_cvx.engine import thresholds
+from geocache_cvx.expressions.question import SHARE_WITHOUT_CAPACITY
+from geocache_cvx.separable.formulas import Coordinate, Evaluation, Formula, plus
+from geocache_cvx.separable.problem import Decomposed
+from geocache_cvx.separable.separable import DenseSum, Separable, SparseSum
 
-FEW = 200  # so few kinds of file are quicker to solve once than to group and split
-MOST = 3000  # groups that splitting leads to
-_BINS = 120  # first groups, with which a conic solve takes about as long as setting it up
-_BINS_IN_ALL = 12 * _BINS  # where each kind of file needs bins of its own
+_BARELY_STORED = 0.01  # the share at which gains are read, since few files get more
+_BINS_IN_ALL = 3_000  # where each kind of file needs bins of its own
 _MOST_KINDS = 16  # past which files with and without weight are no longer kept apart
 _LEVELS = 4096  # of a histogram, which stands in for sorting millions of files
 _WIDEST_RANGE = 1e-40  # of the top file's value: all below share a level
@@ -52,11 +54,11 @@ class Groups:
 
     @classmethod
     def by_value(
-        cls, problem: Separable, value: Array, file_sizes: Array, stored: float
+        cls, problem: Separable, value: Array, file_sizes: Array, stored: float, bins: int
     ) -> "Groups":
         """Files under the same constraints together, if their `value` per size is close.
 
-        `stored` is the capacity of the smallest cache.
+        `stored` is the capacity of the smallest cache. Each kind gets at most so many `bins`.
         """
         kinds = cls._by_hash(list(_patterns(problem, with_weights=False)), problem.files)
         for each in problem.sums:  # a formula may mean nothing for a file that it has no weight on
@@ -67,7 +69,7 @@ class Groups:
             ):
                 kinds = _renumbered(2 * kinds.label + (each.weights != 0))
         large_kinds = max(int((kinds.copies > 1).sum()), 1)
-        bins = int(np.clip(_BINS_IN_ALL / large_kinds, 2, _BINS))
+        bins = int(np.clip(_BINS_IN_ALL / large_kinds, 2, bins))
         code = _binned(value, file_sizes, stored, bins)
         return _renumbered(code if kinds.count == 1 else kinds.label * (bins + 2) + code)
 
@@ -117,7 +119,7 @@ class Groups:
         """Cut each group along the sum of its files' `scores`, finely if it has much `blame`."""
         # The loss in a group falls with the square of its width, so the best cuts follow this root.
         urgency = np.cbrt(np.where(self.copies > 1, blame, 0))
-        more = min(2 * self.count + _BINS, MOST - self.count)
+        more = min(2 * self.count + thresholds.CONIC_GROUPS, thresholds.MOST_GROUPS - self.count)
         if self.exact or more <= 0 or not urgency.any():
             return self
         wanted = np.ceil(more * urgency / urgency.sum() - _NO_PIECE)
@@ -139,6 +141,58 @@ class Groups:
         width = np.maximum(high - low, _LEAST_RANGE * np.abs(np.nan_to_num(high)))
         width = width * (1 + _LEAST_RANGE) + ALMOST_ZERO
         return np.asarray((values - low[label]) / width[label])
+
+
+def even_shares(file_sizes: Array, capacities: Array) -> Array:
+    """The part of every file that each tier stores, if it treats them all alike."""
+    shares = np.minimum(capacities / file_sizes.sum(), 1)
+    return np.where(np.isfinite(capacities), shares, SHARE_WITHOUT_CAPACITY)
+
+
+def first_groups(
+    problem: Decomposed, file_sizes: Array, capacities: Array, bins: int
+) -> tuple[Groups, Array]:
+    """Files together that gain about as much from being stored; and what each gains."""
+    even = even_shares(file_sizes, capacities)
+    gain = gains(problem, even)
+    smallest_cache = file_sizes.sum() * even.min(where=even > 0, initial=1)
+    return Groups.by_value(
+        problem.separable, gain / file_sizes, file_sizes, smallest_cache, bins
+    ), gain
+
+
+def gains(problem: Decomposed, even: Array) -> Array:
+    """About how much each file gains from being stored more than the `even` share of each tier.
+
+    A curved total that only a constraint uses counts as much as the objective does.
+    """
+    separable = problem.separable
+    tiers = [Coordinate(row) for row in range(len(even))]
+    x = np.zeros(len(separable.low))
+    x[: len(even)] = np.minimum(even, _BARELY_STORED)
+    point = Evaluation(x.tolist(), 0.5 * np.isfinite(separable.shared_low), slice(None))
+    priced = problem.coupling.costs[problem.totals]
+    unpriced = np.where(priced == 0, separable.signs, 0)
+    parts: list[Array] = []
+    for prices in (priced, unpriced):
+        part: Any = 0.0
+        for each in separable.sums:
+            if prices[each.row].any():
+                slopes = point.gradient(Formula({each.node: 1.0}))
+                slope = sum(slopes.get(tier, 0.0) for tier in tiers)
+                gain = each.cost(prices, separable.files) * -slope
+                part = plus(part, np.maximum(gain, 0))
+        if isinstance(part, np.ndarray) and part.size > 1 and 0 < part.sum() < np.inf:
+            parts.append(np.divide(part, part.sum(), out=part))
+    return np.asarray(sum(parts[1:], parts[0])) if parts else np.zeros(separable.files)
+
+
+def differ_only_in_a_weight(separable: Separable) -> bool:
+    """Whether files have one number each, by which a few groups can stand for them all."""
+    dense = [each for each in separable.sums if isinstance(each, DenseSum)]
+    curved = [each.weights for each in dense if each.node in separable.applied]
+    weights = {id(each) for each in curved if not isinstance(each, float)}
+    return len(weights) <= 1 and not any(True for _ in separable.inner_data())
 
 
 def _renumbered(code: Integers) -> Groups:

@@ -1,13 +1,11 @@
-"""A cheap guess at the answer, by which files are first grouped and cones are scaled."""
-
-from typing import Any
+"""A cheap guess at the answer, by which cones are scaled."""
 
 import numpy as np
 from scipy.optimize import brentq
 
 from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers
 from geocache_cvx.engine.grouped import Guess
-from geocache_cvx.proofs.formulas import (
+from geocache_cvx.separable.formulas import (
     Applied,
     Coordinate,
     Evaluation,
@@ -15,43 +13,13 @@ from geocache_cvx.proofs.formulas import (
     Node,
     Shared,
     at,
-    plus,
 )
-from geocache_cvx.proofs.functions import Exp, Shape, Share, Supplied
-from geocache_cvx.proofs.problem import Decomposed
-from geocache_cvx.proofs.separable import Separable
+from geocache_cvx.separable.functions import Exp, Shape, Share
+from geocache_cvx.separable.separable import Separable
 
-_LEVELS = (0, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 1)  # first tangents; most files get little
-_BARELY_STORED = 0.01  # the share at which gains are read, since few files get more
 _LEAST_RATIO = 1e-100  # to the top file's value, which keeps its logarithm finite
 _NEARLY_ALL = 1 - 1e-9  # of the library: such a cache holds everything
 _ROUGHLY = 1e-6  # a guess needs no finer level
-
-
-def gains(problem: Decomposed, even: Array) -> Array:
-    """About how much each file gains from being stored more than the `even` share of each tier.
-
-    A curved total that only a constraint uses counts as much as the objective does.
-    """
-    separable = problem.separable
-    tiers = [Coordinate(row) for row in range(len(even))]
-    x = np.zeros(len(separable.low))
-    x[: len(even)] = np.minimum(even, _BARELY_STORED)
-    point = Evaluation(x.tolist(), 0.5 * np.isfinite(separable.shared_low), slice(None))
-    priced = problem.coupling.costs[problem.totals]
-    unpriced = np.where(priced == 0, separable.signs, 0)
-    parts: list[Array] = []
-    for prices in (priced, unpriced):
-        part: Any = 0.0
-        for each in separable.sums:
-            if prices[each.row].any():
-                slopes = point.gradient(Formula({each.node: 1.0}))
-                slope = sum(slopes.get(tier, 0.0) for tier in tiers)
-                gain = each.cost(prices, None, separable.files) * -slope
-                part = plus(part, np.maximum(gain, 0))
-        if isinstance(part, np.ndarray) and part.size > 1 and 0 < part.sum() < np.inf:
-            parts.append(np.divide(part, part.sum(), out=part))
-    return np.asarray(sum(parts[1:], parts[0])) if parts else np.zeros(separable.files)
 
 
 def likely_placement(
@@ -121,20 +89,4 @@ def completed(problem: Separable, placement: Array, members: Integers) -> Guess:
             x[index] = 1
     units = np.array([sizes.get(Coordinate(index), 1.0) for index in range(len(x))])
     shared_units = np.array([sizes.get(Shared(index), 1.0) for index in range(len(shared))])
-    visited = _samples(x, tiers) if has_tangents(problem) else []
-    return Guess(x, shared, units, shared_units, visited)
-
-
-def has_tangents(problem: Separable) -> bool:
-    """Whether some function is known only by tangents, so that more of them would help."""
-    return any(isinstance(node.function, Supplied) for node in problem.applied)
-
-
-def _samples(x: Array, tiers: int) -> list[Array]:
-    """`x` with every tier at one level; and with each tier alone at it."""
-    samples = []
-    for level in _LEVELS:
-        for stored in np.unique(np.vstack([np.eye(tiers), np.ones(tiers)]) * level, axis=0):
-            column = np.append(stored, x[tiers:].mean(axis=1))[:, None]
-            samples.append(np.broadcast_to(column, x.shape))
-    return samples
+    return Guess(x, shared, units, shared_units)

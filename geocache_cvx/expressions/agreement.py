@@ -1,6 +1,7 @@
-"""Check a rewriting against the values that cvxpy gives to the user's own expressions."""
+"""Compare a rewriting with the user's own expressions, wherever a bound rests on it."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +10,7 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.decomposition import Decomposition
 from geocache_cvx.expressions.evaluation import Values, arguments, largest, summands
 from geocache_cvx.expressions.filewise import Filewise
-from geocache_cvx.proofs.verdict import UNDERFLOW
+from geocache_cvx.proofs.check import UNDERFLOW
 
 _AGREEMENT = 1e-8  # relative, in the values or in the point that they are taken at
 _UNDERFLOW = 1e10 * UNDERFLOW  # a formula's reciprocal of a huge number is no finer than this
@@ -28,7 +29,7 @@ def agrees_at_samples(decomposition: Decomposition) -> bool:
 
 def agrees(decomposition: Decomposition, values: Values) -> bool:
     """Whether the loss and the constraints have their `values` when rewritten, where finite."""
-    changes = decomposition.units.changes(values, _AGREEMENT)
+    nearby = cache(lambda: list(decomposition.units.nudged(values, _AGREEMENT)))
     with np.errstate(all="ignore"):
         for written, rewritten in _rewritten_values(decomposition, values):
             wanted = values.of(written)
@@ -38,7 +39,8 @@ def agrees(decomposition: Decomposition, values: Values) -> bool:
             allowed = _AGREEMENT * _parts_size(written, values) + _UNDERFLOW
             if (error <= allowed).all():
                 continue
-            if not (error <= allowed + changes.largest(written)).all():
+            change = largest(*(near.of(written) - wanted for near in nearby()))
+            if not (error <= allowed + change).all():
                 return False
     return True
 

@@ -1,5 +1,6 @@
 """Functions that cvxpy lacks. They are never compiled; the tracer replaces them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -8,10 +9,16 @@ import numpy as np
 from geocache_cvx.common.errors import InputError, NotConvexError
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.evaluation import Values, largest
-from geocache_cvx.expressions.internals import Atom
+from geocache_cvx.expressions.internals import OwnAtom, Stage
+from geocache_cvx.expressions.translation import FOREIGN
 from geocache_cvx.network.curves import Curve, Exponential
-from geocache_cvx.proofs.functions import Function, JointMiss, Supplied, Tangents
+from geocache_cvx.proofs.building import GraphBuilder, Operand
+from geocache_cvx.proofs.check import Atom
+from geocache_cvx.separable.functions import Function, JointMiss, Supplied, Tangents, mixed_plane
 
+BY_TANGENTS = "by_tangents"  # the operation of a user's own function, in a graph
+
+_HALVINGS = 64  # which find the end of a domain to its last digit
 _PROBED_COLUMNS = 40  # enough to show a fault, and cheap for any function
 _INWARDS = (1e-12, 1e-6, 1e-2, 1)  # shares of the way from a point without a tangent to a sample
 _SAME = 1e-11  # relative: two calls of one function that sum in another order
@@ -21,7 +28,7 @@ _SAMPLE_LEVELS = (0.003, 0.03, 0.1, 0.3, 1)  # most files are stored little
 _SAMPLE_SPREAD = (0.3, 1)  # of each level, so that entries differ
 
 
-class _Convex(Atom):  # type: ignore[misc]
+class _Convex(OwnAtom):
     """A convex function, by default never negative, of one affine argument."""
 
     def shape_from_args(self) -> tuple[int, ...]:
@@ -62,6 +69,9 @@ class CurveShape(_Convex):
     def numeric(self, values: list[Array]) -> Array:
         return self.curve.shape(values[0])
 
+    def in_graph(self, builder: GraphBuilder, args: Sequence[Operand], stage: Stage) -> Operand:
+        return builder.curve_shape(self.curve, args[0])
+
 
 def shape_of(curve: Curve, reach: Array, b: cp.Expression) -> cp.Expression:
     """The shape of each file's `curve` at reach . b, for a placement `b` of some rows."""
@@ -83,6 +93,7 @@ class ByTangents(_Convex):
         self.samples = samples
         self.is_uniform = True
         self._is_nonneg = True
+        self._inside = samples[-1] if samples else np.zeros((1, 1))
         super().__init__(x)
         if not samples:
             return
@@ -91,11 +102,19 @@ class ByTangents(_Convex):
         self.is_uniform = self._treats_columns_alike(narrow)
         if self.is_uniform:
             values, slopes = self._as_given(narrow)
+            if (is_defined := np.isfinite(values)).any():
+                self._inside = narrow[:, is_defined].mean(axis=1, keepdims=True)
             _require_convex(narrow.T[..., None], values[:, None], slopes.T[..., None])
         else:
             values, slopes = map(np.array, zip(*map(self._as_given, samples), strict=True))
+            is_defined = np.isfinite(values)[:, None]
+            self._inside = np.sum(samples * is_defined, axis=0) / is_defined.sum(axis=0).clip(1)
             _require_convex(np.array(samples), values, slopes)
         self._is_nonneg = not (values < 0).any()
+        if x.shape[0] == 1:
+            self.margins = self._margins(
+                narrow[0, :, None] if self.is_uniform else np.vstack(samples)
+            )
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return self._is_nonneg, False
@@ -104,17 +123,24 @@ class ByTangents(_Convex):
         return [self.given, self.samples]
 
     def numeric(self, values: list[Array]) -> Array:
+        """NaN outside the domain. At its very edge, such as x log x at 0, the value beside it."""
         x = np.asarray(values[0])
         given = self._as_given(x)[0]
-        return (
-            np.where(np.isnan(given), self.tangents(x)[0], given)
-            if np.isnan(given).any()
-            else given
+        if not np.isnan(given).any():
+            return given
+        return np.where(np.isnan(given), self._as_given(np.nextafter(x, self._inside))[0], given)
+
+    def in_graph(self, builder: GraphBuilder, args: Sequence[Operand], stage: Stage) -> Operand:
+        atom = Atom(
+            lambda x: self.numeric([x])[None],
+            slopes=lambda _, x: [self.tangents(x)[1]],
+            plane=lambda values, hint: mixed_plane(self.tangents, values[0], hint[0]),
         )
+        return builder.apply_atom(BY_TANGENTS, atom, args, self.shape)
 
     def function(self, columns: Integers | None) -> Function:
         """For a formula. Unless it `is_uniform`, `columns` says which of them each file is."""
-        return Supplied(self.tangents, columns)
+        return Supplied(self.tangents, columns, self.size)
 
     def tangents(self, x: Array) -> tuple[Array, Array]:
         """The user's values and gradients. At the edge of a domain, a tangent from just inside."""
@@ -123,9 +149,7 @@ class ByTangents(_Convex):
             known = np.isfinite(values) & np.isfinite(slopes).all(axis=0)
             if known.all() or not self.samples:
                 break
-            sample = self.samples[-1]
-            inside = sample.mean(axis=1, keepdims=True) if self.is_uniform else sample
-            near = x + share * (inside - x)
+            near = x + share * (self._inside - x)
             near_values, near_slopes = self._as_given(near)
             with np.errstate(all="ignore"):
                 values = np.where(
@@ -133,6 +157,32 @@ class ByTangents(_Convex):
                 )
             slopes = np.where(known, slopes, near_slopes)
         return values, slopes
+
+    def _margins(self, points: Array) -> list[cp.Expression]:
+        """Where the domain of a function of one number ends, if `points` x columns show that.
+
+        It is an interval, so it lies wholly on one side of any point that has no value.
+        """
+
+        def is_defined(x: Array) -> Any:
+            return np.isfinite(self._as_given(x)[0])
+
+        inside = self._inside
+        margins = []
+        for sign, outermost in ((1, points.min(axis=0)), (-1, points.max(axis=0))):
+            near, far = inside, outermost[None]
+            is_beyond = is_defined(near) & ~np.isfinite(self.numeric([far]))
+            if not is_beyond.any():
+                continue
+            for _ in range(_HALVINGS):
+                middle = (near + far) / 2
+                is_inside = is_defined(middle)
+                near = np.where(is_inside, middle, near)
+                far = np.where(is_inside, far, middle)
+            columns = np.flatnonzero(np.broadcast_to(is_beyond, self.size))
+            ends = np.broadcast_to(far[0], self.size)[columns]
+            margins.append(sign * (self.args[0][0, columns] - ends))
+        return margins
 
     def _as_given(self, x: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
@@ -177,6 +227,11 @@ class LawMiss(ByTangents):
     def function(self, columns: Integers | None) -> Function:
         return self.law
 
+    def in_graph(self, builder: GraphBuilder, args: Sequence[Operand], stage: Stage) -> Operand:
+        """It has no planes, since it is not convex."""
+        atom = Atom(lambda b: self.law.miss_and_gains(b)[0])
+        return builder.apply_atom(FOREIGN + "LawMiss", atom, args, self.shape)
+
     def _tangents(self, b: Array) -> tuple[Array, Array]:
         miss, gains = self.law.miss_and_gains(b)
         return miss, -gains
@@ -188,7 +243,8 @@ def _require_convex(points: Array, values: Array, slopes: Array) -> None:
     for point, value, slope in zip(points, values, slopes, strict=True):
         with np.errstate(all="ignore"):
             rise = (slope * (points - point)).sum(axis=1)
-            excess = np.nan_to_num(value + rise - values - _ABOVE * (size + np.abs(rise)), posinf=0)
+            excess = value + rise - values - _ABOVE * (size + np.abs(rise))
+            excess = np.nan_to_num(excess, posinf=0)
         if excess.max() > 0:
             sample, column = np.unravel_index(excess.argmax(), excess.shape)
             here, there = (np.round(x[:, column], 4).tolist() for x in (point, points[sample]))
@@ -199,7 +255,7 @@ def _require_convex(points: Array, values: Array, slopes: Array) -> None:
 
 
 def samples_of(x: cp.Expression) -> list[Array]:
-    """Values that `x` takes while its variables are between 0 and 1, small ones above all."""
+    """Values that `x` takes while its variables are from 0 to 1, small ones above all."""
     random = np.random.default_rng(0)
     samples = []
     for level in _SAMPLE_LEVELS:
@@ -207,4 +263,6 @@ def samples_of(x: cp.Expression) -> list[Array]:
             each.id: level * random.uniform(*_SAMPLE_SPREAD, each.shape) for each in x.variables()
         }
         samples.append(Values(point).of(x))
+    for end in (0.0, 1.0):
+        samples.append(Values({each.id: np.full(each.shape, end) for each in x.variables()}).of(x))
     return samples

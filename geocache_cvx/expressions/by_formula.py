@@ -31,14 +31,16 @@ from geocache_cvx.expressions.internals import (
 from geocache_cvx.expressions.products import distributed, entry_by_entry, is_linear
 from geocache_cvx.expressions.reductions import Reductions, Traced
 from geocache_cvx.expressions.separable_builder import SeparableBuilder
+from geocache_cvx.expressions.special import Special
 from geocache_cvx.expressions.ties import Tie
 from geocache_cvx.expressions.tracer import MOST_SHARED, Tracer, shaped
 from geocache_cvx.expressions.units import Units
-from geocache_cvx.proofs.formulas import Applied, Evaluation, Formula
-from geocache_cvx.proofs.problem import Decomposed
+from geocache_cvx.proofs.certificate import BY_FORMULA
+from geocache_cvx.separable.formulas import Applied, Evaluation, Formula
+from geocache_cvx.separable.problem import Decomposed
 
-BY_FORMULA = "by formula"
-_MOST_NUMBERS = 16  # shared unknowns that are whole, or inside a tie
+_MOST_TIED = 16  # entries of a variable inside a tie, each of which costs every step a difference
+_MOST_WHOLE = 1_000  # entries of a variable that takes whole values, and is not one for each file
 
 
 class FormulaTracer(Tracer):
@@ -53,7 +55,7 @@ class FormulaTracer(Tracer):
         self.written: dict[Applied, cp.Expression] = {}
         self.entries: dict[tuple[int, int], int] = {}  # by a variable's id and position, its index
         self._directions = directions
-        self._exact_reductions = Reductions(self.builder, is_exact=True)
+        self._exact_reductions = Reductions(self.builder, self.planes, is_exact=True)
 
     def shared_entries(self, variable: cp.Variable, positions: Sequence[int]) -> list[int]:
         """The shared unknowns that some entries of an auxiliary `variable` are."""
@@ -63,11 +65,11 @@ class FormulaTracer(Tracer):
                 self._share(variable, position, cp.vec(self.coupled(variable), order="C")[position])
         return [self.entries[variable.id, position] for position in positions]
 
-    def all_shared(self, variable: cp.Variable, because: str) -> list[int]:
-        if variable.size > _MOST_NUMBERS:
+    def all_shared(self, variable: cp.Variable, because: str, most: int) -> list[int]:
+        if variable.size > most:
             raise InputError(
                 f"variable {variable.name()} {because}, so it must have an entry for each file, or "
-                f"at most {_MOST_NUMBERS} entries"
+                f"at most {most:,} entries"
             )
         return self.shared_entries(variable, range(variable.size))
 
@@ -76,6 +78,9 @@ class FormulaTracer(Tracer):
 
     def _link(self, z: cp.Variable, written: cp.Expression, value: cp.Expression) -> cp.Constraint:
         return super()._link(z, value, value)
+
+    def _can_require(self, margin: cp.Expression) -> bool:
+        return True
 
     def _per_file(self, atom: cp.Expression, moving: list[Traced]) -> Traced:
         if self._is_convex(atom):
@@ -119,7 +124,7 @@ class FormulaTracer(Tracer):
         return Filewise(formulas, spread, file, self.builder.files)
 
     def _across_files(self, atom: cp.Expression) -> Traced:
-        if self._is_convex(atom) and not isinstance(atom, ByTangents):
+        if self._is_convex(atom) and not isinstance(atom, ByTangents | Special):
             return super()._across_files(atom)
         if type(atom) is MulExpression and (same := entry_by_entry(atom)) is not None:
             return shaped(self._trace(same), atom.shape)
@@ -127,8 +132,7 @@ class FormulaTracer(Tracer):
         if self._rewrites.of(atom) is not None and atom.size <= MOST_SHARED and not is_of_files:
             if (same := self._inside_totals(atom)) is not None:
                 return self._trace(same)
-            # A formula in shared unknowns alone is left to the first file.
-            return self.builder.picked(self._elementwise(atom, np.zeros(atom.shape, np.int64)))
+            return self._left_to_first_file(atom)
         return self._tied(atom)
 
     def _inside_totals(self, atom: cp.Expression) -> cp.Expression | None:
@@ -156,10 +160,14 @@ class FormulaTracer(Tracer):
                 "in a problem that is not convex, each column given to by_tangents must belong to "
                 "one file"
             )
+        if isinstance(atom, Special):
+            self._require_margins(atom)
         args = [self.coupled(arg, atom) for arg in atom.args]
         shared = {}
         for variable in filter(lambda each: not self._has_files(each), atom.variables()):
-            indices = self.all_shared(variable, "is in a part that does not split by file")
+            indices = self.all_shared(
+                variable, "is in a part that does not split by file", _MOST_TIED
+            )
             entries = cp.hstack([self.builder.shared[index] for index in indices])
             shared[id(self.coupled(variable))] = cp.reshape(entries, variable.shape, order="C")
         self.ties.append(tie := Tie(atom, [substituted(arg, shared) for arg in args]))
@@ -209,7 +217,7 @@ class FormulaDecomposition(Decomposition):
             index
             for each in filter(is_whole, units.auxiliaries)
             if each.id not in self._long
-            for index in self.tracer.all_shared(each, "takes whole values")
+            for index in self.tracer.all_shared(each, "takes whole values", _MOST_WHOLE)
         ]
 
     def compiled(self, advice: str = "") -> Decomposed:
@@ -255,7 +263,7 @@ class FormulaDecomposition(Decomposition):
         return list(self._given_long)
 
     def _tracer(self, builder: SeparableBuilder, stand_ins: dict[int, Any]) -> Tracer:
-        options = {"size_of": self._usual_size, "splits": True, "ties": False, "names": {}}
+        options = {"size_of": self._usual_size, "splits": True, "links": False, "names": {}}
         return FormulaTracer(self._directions, builder, stand_ins, {}, **options)
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from geocache_cvx.common.errors import SolverFailure
 from geocache_cvx.common.values import Integers
 from geocache_cvx.expressions.internals import ConicData, conic_data
-from geocache_cvx.proofs.conic import Cones, ConicForm
+from geocache_cvx.separable.conic import Cones, ConicForm
 
 
 def compiled(

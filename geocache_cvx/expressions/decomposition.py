@@ -1,6 +1,9 @@
 """A cvxpy problem over files, split into per-file formulas and a conic problem in their totals."""
 
-from collections.abc import Collection, Mapping, Sequence
+import logging
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,39 +11,63 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common import limits
+from geocache_cvx.common.errors import GeocacheError, SolverFailure
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.blocks import Blocks
 from geocache_cvx.expressions.compiling import compiled
-from geocache_cvx.expressions.evaluation import Values, dense, largest
+from geocache_cvx.expressions.evaluation import Values, largest
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise
-from geocache_cvx.expressions.internals import assign, attributes, in_unit, is_whole, limits_of
-from geocache_cvx.expressions.separable_builder import SeparableBuilder
+from geocache_cvx.expressions.graph import Findings
+from geocache_cvx.expressions.internals import attributes, in_unit, is_whole, limits_of
+from geocache_cvx.expressions.separable_builder import SeparableBuilder, multipliers_of
 from geocache_cvx.expressions.tracer import Tracer
 from geocache_cvx.expressions.units import Units, allowed
-from geocache_cvx.proofs.formulas import Evaluation
-from geocache_cvx.proofs.problem import Decomposed
+from geocache_cvx.separable.formulas import Evaluation, TrueValues
+from geocache_cvx.separable.problem import Decomposed
+from geocache_cvx.separable.responses import Responses
+
+log = logging.getLogger(__name__)
 
 BY_FILE = "by file"  # each part is kept per-file for as long as that is possible
 IN_BLOCKS = "in blocks"  # the same, with each small block of tied files as one file
-TIED = "tied"  # by file, with a coordinate for each entry of a long expression that ties files
 WHOLE = "whole"  # cvxpy compiles everything, with the arguments of atoms brought near 1
 AS_WRITTEN = "as written"  # cvxpy compiles the user's own expressions
-FORMS = (BY_FILE, IN_BLOCKS, TIED, WHOLE, AS_WRITTEN)
+FORMS = (BY_FILE, IN_BLOCKS, WHOLE, AS_WRITTEN)
 
 _LONG = 200  # a term's variable with fewer entries than this is cheap enough as it is
 _ENTRIES_PER_TOTAL = 8  # about what each adds to a conic model
 _LEVELS = (0.3, 1, 3)  # times the likely share: the points at which usual sizes are read
 
 
+class Unfaithful(SolverFailure):
+    """A rewriting failed, or has other values than the user's expressions."""
+
+
+@contextmanager
+def unfaithful_on_error() -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except SolverFailure as error:
+        raise Unfaithful(str(error)) from None
+    except (GeocacheError, MemoryError):
+        raise
+    except Exception as error:  # users' expressions reach corners of cvxpy that we do not know
+        log.debug("a rewriting failed", exc_info=True)
+        raise Unfaithful(f"cvxpy could not compile it ({type(error).__name__}: {error})") from error
+
+
 class Rewriting(NamedTuple):
     """One of `FORMS`, with the auxiliary variables measured in `scales`.
 
-    By file, solvers take a variable's size from the rows that it is in, unless this `insists`.
+    By file, solvers take a variable's size from the rows that it is in, unless this `insists`. If
+    it `is_linked`, its multipliers give the planes that the checker's graph needs.
     """
 
     form: str
     scales: Array
     insists: bool = False
+    is_linked: bool = False
 
 
 class Decomposition:
@@ -65,6 +92,7 @@ class Decomposition:
         unpriced: Collection[int] = (),
     ) -> None:
         self._unpriced = unpriced
+        self._written = {each.id: each for each in constraints}
         self.names = names
         self.units = units
         self.rewriting = rewriting
@@ -89,18 +117,23 @@ class Decomposition:
         """Whether any of the user's expressions are kept per-file."""
         return self.rewriting.form not in (WHOLE, AS_WRITTEN)
 
+    @property
+    def coupling_size(self) -> int:
+        """The number of the coupling's unknowns, before cvxpy adds its own."""
+        unknowns = [*self.tracer.builder.totals, *self._twins.values()]
+        return sum(each.size for each in unknowns)
+
     def compiled(self, advice: str = "") -> Decomposed:
         """The two parts. `advice` ends the message if the problem is too large."""
         builder = self.tracer.builder
-        totals = sum(total.size for total in builder.totals)
-        if self.rewriting.form != TIED or not self.tracer.tied:  # which no solver is given
-            limits.MODEL.check(_ENTRIES_PER_TOTAL * totals, advice)
+        limits.MODEL.check(_ENTRIES_PER_TOTAL * sum(each.size for each in builder.totals), advice)
         rows = [each for each in self.constraints.values() if isinstance(each, cp.Constraint)]
         rows += builder.links
         for each in self.units.auxiliaries:
             if each.id in self._twins:
                 rows.append(self._twins[each.id] == in_unit(each, self._scales[each.id]))
         rows += [cut for envelope in self.tracer.envelopes for cut in envelope.constraints()]
+        rows += list(self.tracer.rows_behind([self._loss, *rows]))
         unknowns = [*builder.totals, *builder.shared]
         form, self._columns, self._rows = compiled(self._loss, rows, unknowns)
         columns = self._all_positions(builder.totals)
@@ -138,11 +171,7 @@ class Decomposition:
         for key, (first, array) in self._long.items():
             x = np.vstack([x, np.empty((len(array.formulas), builder.files))])
             x[first + array.formula, array.file] = values.given[key] / self._scales[key]
-        for expression, array in self.tracer.tied:
-            rows = np.zeros((len(array.formulas), builder.files))
-            rows[array.formula, array.file] = values.of(expression)
-            x = np.vstack([x, rows])
-        point = Evaluation(x, np.zeros(len(builder.shared)), slice(None))
+        point = TrueValues(x, np.zeros(len(builder.shared)), slice(None))
         with np.errstate(all="ignore"):
             for index, best in enumerate(builder.best_shared):
                 point.shared[index] = best(point, values)
@@ -161,21 +190,8 @@ class Decomposition:
         for key, twin in self._twins.items():
             given[twin.id] = values.given[key] / self._scales[key]
         for envelope in self.tracer.envelopes:
-            given[envelope.height.id] = values.of(envelope.atom)
+            given[envelope.height.id] = values.of(envelope.written).reshape(-1)
         return Values(given)
-
-    def slopes_of_totals(self, values: Values) -> Array:
-        """How fast the loss rises with each total, at the user's `values`."""
-        coupled = self.coupled_values(values, self.point(values))
-        for variable in self._loss.variables():
-            assign(variable, np.reshape(coupled.given[variable.id], variable.shape))
-        gradient = self._loss.grad
-        slopes = (gradient.get(total) for total in self.tracer.builder.totals)
-        parts = [
-            np.zeros(total.size) if slope is None else dense(slope).ravel()
-            for total, slope in zip(self.tracer.builder.totals, slopes, strict=True)
-        ]
-        return np.concatenate([np.zeros(0), *parts])
 
     def first_row(self, written: cp.Constraint) -> int:
         """In the coupling, for a constraint that did not become rules."""
@@ -183,15 +199,47 @@ class Decomposition:
 
     def price(self, written: cp.Constraint, duals: Array, multipliers: Array) -> Array:
         """The multiplier of each entry of a constraint, from the coupling's and the rules'."""
-        traced = self.constraints.get(written.id, [])
-        if isinstance(traced, cp.Constraint):
-            first = self.first_row(written)
-            return duals[first : first + written.size].reshape(written.shape, order="F")
-        price = np.zeros(written.shape)
-        for rule, where, files, limited in traced:
-            shares = limited * multipliers[rule, files] / np.bincount(files)[files]
-            price[where] = shares.reshape(price[where].shape)
-        return price
+        return self._price(self.constraints.get(written.id, []), written.shape, duals, multipliers)
+
+    def findings(self, duals: Array, unknowns: Array, responses: Responses) -> Findings:
+        """The way back: from the multipliers and `responses` of the two parts, to the user's."""
+
+        def dual(row: cp.Constraint) -> Array:
+            return self._price(row, row.shape, duals, responses.multipliers)
+
+        def primal(twin: cp.Variable) -> Array:
+            return unknowns[self._positions(twin)]
+
+        tracer = self.tracer
+        point = self.auxiliary_values(responses.x, unknowns)
+        if self.fixed is None:
+            point[self.units.placement.id] = self.placement(responses.x)
+        multipliers = {
+            key: self.price(written, duals, responses.multipliers)
+            for key, written in self._written.items()
+            if isinstance(written, cp.constraints.Equality | cp.constraints.Inequality)
+        }
+        domains: dict[tuple[int, float], Array] = defaultdict(lambda: np.zeros(()))
+        for argument, traced in tracer.domains:
+            shape = traced.shape if isinstance(traced, cp.Constraint) else argument.shape
+            found = self._price(traced, shape, duals, responses.multipliers)
+            domains[id(argument), 0] = domains[id(argument), 0] + found
+
+        planes: dict[int, Sequence[Array | None]] = {}
+        for linked in tracer.linked.values():
+            planes[id(linked.atom)], floor = linked.plane(dual, primal)
+            if floor is not None:
+                domains[id(linked.atom.args[0]), 0] = domains[id(linked.atom.args[0]), 0] + floor
+        for envelope in tracer.envelopes:
+            planes[id(envelope.written)] = [envelope.mix(dual(envelope.cuts))]
+        planes.update(tracer.planes.hints(responses))
+        return Findings(point, multipliers, planes, domains)
+
+    def _price(self, traced: Any, shape: tuple[int, ...], duals: Array, of_rules: Array) -> Array:
+        if not isinstance(traced, cp.Constraint):
+            return multipliers_of(traced, shape, of_rules)
+        first = self._rows[traced.id]
+        return duals[first : first + traced.size].reshape(shape, order="F")
 
     def tighten(self, unknowns: Array) -> bool:
         """Add the tangents that a solver's `unknowns` show to be missing. False if none is."""
@@ -256,7 +304,7 @@ class Decomposition:
             {} if self.fixed is None else {self.units.placement.id: self.fixed},
             size_of=None if form == AS_WRITTEN else self._usual_size,
             splits=self.splits,
-            ties=form == TIED,
+            links=self.rewriting.is_linked,
             names=self.names,
         )
 

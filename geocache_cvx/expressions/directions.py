@@ -8,7 +8,6 @@ from geocache_cvx.expressions.evaluation import nodes
 from geocache_cvx.expressions.internals import is_opaque
 
 SMALL = 1  # the problem wants this part small, so it may be convex
-LARGE = -1
 EITHER = 0
 
 
@@ -43,6 +42,8 @@ class Directions:
 
     def _of_argument(self, atom: cp.Expression, position: int) -> int:
         if atom.args[position].is_constant() or not self.is_convex(atom):
+            return EITHER
+        if getattr(atom, "margins", ()):  # which hold it from either side
             return EITHER
         direction = self._wanted[id(atom)]
         return direction if atom.is_incr(position) else -direction * atom.is_decr(position)

@@ -1,14 +1,13 @@
 """cvxpy's elementwise atoms, as formulas."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.expressions.atoms import CurveShape
-from geocache_cvx.expressions.evaluation import is_even
 from geocache_cvx.expressions.internals import (
     AddExpression,
     DivExpression,
@@ -16,10 +15,12 @@ from geocache_cvx.expressions.internals import (
     NegExpression,
     Power,
     exponent,
+    is_even,
 )
 from geocache_cvx.expressions.separable_builder import SeparableBuilder
-from geocache_cvx.proofs import functions
-from geocache_cvx.proofs.formulas import Formula
+from geocache_cvx.expressions.special import Special, StandIn
+from geocache_cvx.separable import functions
+from geocache_cvx.separable.formulas import Formula
 
 Rewrite = Callable[..., Formula]
 
@@ -41,6 +42,8 @@ class Rewrites:
             return lambda x: self.power(x, exponent(atom))
         if isinstance(atom, CurveShape):
             return lambda b: self.applied(functions.Shape(atom.curve), b)
+        if isinstance(atom, Special):
+            return lambda *args: self.special(atom.stand_in, args)
         if isinstance(atom, Huber):
             return lambda x: self.applied(functions.Huber(float(atom.M.value)), x)
         known: dict[type, Rewrite] = {
@@ -58,9 +61,13 @@ class Rewrites:
             cp.maximum: self.maximum,
             cp.minimum: self.minimum,
             cp.rel_entr: self.rel_entr,
-            cp.xexp: lambda x: self.applied(functions.XExp(), x),
+            cp.xexp: lambda x: self.xexp(x, is_convex=atom.is_atom_convex()),
         }
         return known.get(type(atom))
+
+    def special(self, stand_in: StandIn, args: Sequence[Formula]) -> Formula:
+        data = [arg.offset for arg in args[stand_in.moving :]]
+        return self.applied(stand_in.function(data), *args[: stand_in.moving])
 
     def multiply(self, x: Formula, y: Formula) -> Formula:
         if not (x.terms and y.terms):
@@ -77,6 +84,9 @@ class Rewrites:
             return self.applied(functions.Exp(), x)
         # As a weight, unlike an offset, per-file data adds up exactly over a group.
         return self.applied(functions.Exp(), Formula(x.terms)) * np.exp(x.offset)
+
+    def xexp(self, x: Formula, *, is_convex: bool) -> Formula:
+        return self.applied(functions.XExp(), x) if is_convex else self.multiply(x, self.exp(x))
 
     def power(self, x: Formula, exponent: float) -> Formula:
         return (
@@ -126,5 +136,5 @@ def has_unspoken_domain(atom: cp.Expression) -> bool:
     if isinstance(atom, Power):
         limited = exponent(atom) > 1 and not is_even(exponent(atom))
     else:
-        limited = isinstance(atom, cp.xexp | cp.entr | cp.rel_entr | cp.kl_div)
+        limited = isinstance(atom, cp.entr | cp.rel_entr | cp.kl_div)
     return bool(limited and atom.args[0].is_affine() and not atom.args[0].is_nonneg())

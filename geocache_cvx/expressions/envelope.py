@@ -1,9 +1,11 @@
 """A function known only by its tangents, where its columns mix several files."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.common.values import Array
+from geocache_cvx.common.values import ALMOST_ZERO, Array
 from geocache_cvx.expressions.atoms import ByTangents
 
 _ALIKE = 11  # tangents that agree to so many digits are kept once
@@ -22,16 +24,20 @@ class Envelope:
     while it stands.
     """
 
-    def __init__(self, atom: ByTangents, x: cp.Expression, *, floor: bool = False) -> None:
+    def __init__(
+        self, atom: ByTangents, x: cp.Expression, *, floor: bool = False, written: Any = None
+    ) -> None:
         self.atom = atom
+        self.written = atom if written is None else written  # what the user has in its place
         self.x = cp.Variable(x.shape)
         self.height = cp.Variable(atom.size)
         self.floor = floor
         self.points: list[Array] = []
         self._link = self.x == x
-        self._heights = [atom.tangents(sample)[0] for sample in atom.samples]
+        self._heights = [atom.numeric([sample]) for sample in atom.samples]  # NaN outside
         self._level = 0.0
         self._found = np.zeros((0, 2 + x.shape[0]))  # a row each: column, intercept, slopes
+        self._taken_at = np.zeros((0, x.shape[0]))
         for sample in atom.samples or [np.zeros(x.shape)]:
             self._include(sample)
 
@@ -39,10 +45,22 @@ class Envelope:
         column, intercept, *slopes = self._found.T
         column = column.astype(int)
         rise = cp.sum(cp.multiply(np.array(slopes), self.x[:, column]), axis=0)
-        constraints = [self._link, self.height[column] >= intercept + rise]
+        self.cuts = self.height[column] >= intercept + rise
+        constraints = [self._link, self.cuts]
         if self.floor:
             constraints.append(self.height >= self._level)
         return constraints
+
+    def mix(self, multipliers: Array) -> Array:
+        """The plane that the `multipliers` of the `cuts` give, as `mixed_plane` takes it."""
+        column = self._found[:, 0].astype(int)
+        weights = np.maximum(multipliers, 0) + ALMOST_ZERO
+        used = np.flatnonzero(weights > _CLOSE * np.bincount(column, weights)[column])
+        used = used[np.argsort(column[used], kind="stable")]
+        rank = np.arange(len(used)) - np.searchsorted(column[used], column[used])
+        cuts = np.zeros((rank.max() + 1, 1 + self.x.shape[0], self.atom.size))
+        cuts[rank, :, column[used]] = np.column_stack([weights[used], self._taken_at[used]])
+        return cuts
 
     def add(self, x: Array) -> bool:
         """Add the tangents at `x`. False if none is new."""
@@ -77,5 +95,7 @@ class Envelope:
         found = np.vstack([self._found, fresh[is_sound]])
         fractions, exponents = np.frexp(found)
         alike = np.ldexp(fractions.round(_ALIKE), exponents)
-        self._found = found[np.sort(np.unique(alike, axis=0, return_index=True)[1])]
+        kept = np.sort(np.unique(alike, axis=0, return_index=True)[1])
+        self._found = found[kept]
+        self._taken_at = np.vstack([self._taken_at, x.T[is_sound]])[kept]
         return len(self._found) > known

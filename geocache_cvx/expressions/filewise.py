@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.proofs.formulas import Data, Evaluation, Formula
+from geocache_cvx.separable.formulas import Applied, Data, Evaluation, Formula
 
 MOST_ROWS = 64  # of an array that is handled row by row
 _FEW = 32  # files that cost less as totals of their own than as a pattern in all files
@@ -78,6 +78,21 @@ class Filewise:
             line = at_files(formula, point, files, self.files)
             entries[where] = line.reshape(entries[where].shape)
         return entries
+
+    def gathered(self, read: Callable[[Applied], Array]) -> Array:
+        """For entries that are each one function, what `read` gives for it at each entry's file.
+
+        The axes of what is read come first, apart from its last, which runs over all files.
+        """
+        entries = np.empty(0)
+        for formula, where, files in self.lines():
+            (node,) = formula.terms
+            assert isinstance(node, Applied)
+            line = np.moveaxis(read(node)[..., files], -1, 0)
+            entries = entries if entries.size else np.empty((*self.shape, *line.shape[1:]))
+            entries[where] = line.reshape(entries[where].shape)
+        own = range(len(self.shape))
+        return np.moveaxis(entries, own, [axis - len(own) for axis in own])
 
     def lines(self) -> Iterator[tuple[Formula, Any, Integers]]:
         """Sets of entries with one formula: the formula, an index to them, and their files."""

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -29,11 +30,13 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.utilities.power_tools import gm_constrs
 
 from geocache_cvx.common.values import Array
+from geocache_cvx.proofs.building import GraphBuilder, Operand
 
 __all__ = [
     "AddExpression",
     "Atom",
     "DivExpression",
+    "Elementwise",
     "GeoMean",
     "MulExpression",
     "NegExpression",
@@ -42,13 +45,52 @@ __all__ = [
     "QuadForm",
     "Sum",
     "gm_constrs",
+    "index",
 ]
 
+Inequality: Any = cp.constraints.Inequality
 Huber: Any = type(cp.huber(cp.Variable()))  # in some releases, cp.huber is a function
 SPREADING = (Promote, broadcast_to)
 STACKING = (Hstack, Vstack, Concatenate)
 REARRANGING = (index, special_index, cp.reshape, transpose, conj, Wrap, *STACKING)
+NEGATIVE_BASE = (
+    "{} has a base that can be negative, which cvxpy allows only under the exponents 2, 4, 8 and "
+    "so on. For a cube, write cp.multiply(x, cp.square(x))"
+)
+
 _EXACT = 1e-14  # an exponent or a weight that cvxpy changed by less was not rounded
+
+
+class Placement(cp.Variable):  # type: ignore[misc]
+    """The variable whose entries are probabilities. cvxpy is not told their limits."""
+
+
+class Stage(Enum):
+    """What a user's own function is taken for."""
+
+    FITTED = auto()  # the spline that stands in for it, in a search
+    LOWERED = auto()  # a convex function below it, for a bound
+    GIVEN = auto()  # itself, for an answer
+
+
+class OwnAtom(Atom):  # type: ignore[misc]
+    """A function that cvxpy lacks, with values between its `ends`.
+
+    In its domain, no `margins` are negative.
+    """
+
+    margins: Sequence[cp.Expression] = ()
+    ends = -np.inf, np.inf
+
+    def in_graph(self, builder: GraphBuilder, args: Sequence[Operand], stage: Stage) -> Operand:
+        """The same function, as nodes of the checker's graph."""
+        raise TypeError(f"{type(self).__name__} has no form in a graph")
+
+
+def is_smooth_only(node: Any) -> bool:
+    """Whether it is one of the functions in `cp.nlp`, which have no cones."""
+    listed = vars(getattr(cp, "nlp", cp.Problem)).values()
+    return isinstance(node, Elementwise) and any(type(node) is each for each in listed)
 
 
 def as_expression(value: Any) -> cp.Expression:
@@ -78,6 +120,26 @@ def is_elementwise(atom: cp.Expression) -> bool:
 
 def is_whole(variable: cp.Variable) -> bool:
     return bool(attributes(variable).keys() & {"boolean", "integer"})
+
+
+def entrywise_limits(variable: cp.Variable) -> tuple[Array, Array]:
+    """The least and the most of each entry, by the variable's sign and its bounds."""
+    low = np.asarray(0.0 if variable.is_nonneg() else -np.inf)
+    high = np.asarray(0.0 if variable.is_nonpos() else np.inf)
+    given = attributes(variable)
+    if given.get("boolean") is True:
+        high = np.ones(())
+    least, most = (getattr(end, "value", end) for end in given.get("bounds", (None, None)))
+    if least is not None:
+        low = np.maximum(low, least.toarray() if hasattr(least, "toarray") else least)
+    if most is not None:
+        high = np.minimum(high, most.toarray() if hasattr(most, "toarray") else most)
+    return np.asarray(low, float), np.asarray(high, float)
+
+
+def has_only_limits(variable: cp.Variable) -> bool:
+    """Whether its attributes say no more than `entrywise_limits` does."""
+    return attributes(variable).keys() <= {"nonneg", "nonpos", "pos", "neg", "bounds"}
 
 
 def limits_of(variable: cp.Variable) -> tuple[float, float] | None:
@@ -129,6 +191,58 @@ def with_sign_of(written: cp.Expression, rewritten: cp.Expression) -> cp.Express
     return rewritten
 
 
+def value_of(atom: cp.Expression, args: Sequence[Array]) -> Array:
+    """cvxpy's own value for `atom` of `args`, or NaN outside its domain.
+
+    The `args` of an atom that is opaque are the values of its variables.
+    """
+    undefined = np.full(atom.shape, np.nan)
+    if is_opaque(atom):
+        for variable, value in zip(atom.variables(), args, strict=True):
+            assign(variable, value)
+        return undefined if atom.value is None else np.reshape(atom.value, atom.shape)
+    if isinstance(atom, Power):  # of a constant, which may be negative
+        return np.asarray(args[0] ** exponent(atom))
+    if any(np.isnan(arg).any() for arg in args):
+        return undefined
+    if isinstance(atom, GeoMean) and atom.args[0].size > 1:
+        atom = exact(atom, atom.args)
+        atom = atom.args[0] if isinstance(atom, cp.reshape) else atom
+    try:
+        value = atom.numeric(list(args))
+    except np.linalg.LinAlgError:
+        return undefined
+    if not _is_in_domain(atom, args):
+        return undefined
+    return np.reshape(value.toarray() if hasattr(value, "toarray") else value, undefined.shape)
+
+
+def _is_in_domain(atom: cp.Expression, args: Sequence[Array]) -> bool:
+    limits = [each for each in atom._domain() if isinstance(each, cp.PSD | Inequality)]
+    known = {
+        id(arg): cp.Constant(value) for arg, value in zip(atom.args, args, strict=True) if limits
+    }
+    for limit in (substituted(each, known) for each in limits):
+        if limit.variables():
+            continue
+        allowed = _EXACT * np.abs(limit.args[0].value).max() if isinstance(limit, cp.PSD) else 0
+        if np.any(limit.violation() > allowed):
+            return False
+    return True
+
+
+def is_even(exponent: float) -> bool:
+    """Whether cvxpy allows a negative number under this exponent: 2, 4, 8 and so on."""
+    return bool(exponent > 1 and np.log2(exponent) % 1 == 0)
+
+
+def is_rectified(atom: cp.Expression) -> bool:
+    """Whether `atom` is a power that takes a negative base for 0."""
+    if not isinstance(atom, Power) or atom.args[0].is_affine():
+        return False
+    return exponent(atom) > 1 and not is_even(exponent(atom))
+
+
 def exponent(atom: cp.Expression) -> float:
     """Of a power or a p-norm, as it was written."""
     return float(atom.p.value if isinstance(atom, Power) else atom.original_p)
@@ -144,6 +258,11 @@ def mean_weights(atom: GeoMean) -> Array:
 
 def exact(atom: cp.Expression, args: Sequence[cp.Expression]) -> cp.Expression:
     """`atom` on `args`, with its exponents as written where cvxpy would round them."""
+    if is_rectified(atom):
+        # cvxpy keeps the base's own unknown above 0, and other uses of the base may share that.
+        args = args if args[0].is_nonneg() else [cp.pos(args[0])]
+    if isinstance(atom, GeoMean) and atom.args[0].size == 1:  # which cvxpy leaves unbounded
+        return cp.reshape(args[0], atom.shape, order="C")
     if isinstance(atom, Power) and atom.approx_error > _EXACT:
         return cp.power(args[0], exponent(atom), approx=False)
     if isinstance(atom, Pnorm):

@@ -10,7 +10,7 @@ from scipy import sparse
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.evaluation import Values
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, at_files, compact, is_every_file
-from geocache_cvx.proofs.formulas import (
+from geocache_cvx.separable.formulas import (
     Applied,
     Coordinate,
     Data,
@@ -21,8 +21,9 @@ from geocache_cvx.proofs.formulas import (
     is_number,
     times,
 )
-from geocache_cvx.proofs.functions import Function
-from geocache_cvx.proofs.separable import DenseSum, Rule, Separable, SparseSum
+from geocache_cvx.separable.functions import Function
+from geocache_cvx.separable.rounding import widened
+from geocache_cvx.separable.separable import DenseSum, Rule, Separable, SparseSum
 
 # The value at which a shared unknown stands for what the user wrote, from the earlier unknowns.
 Best = Callable[[Evaluation, Values], float]
@@ -124,7 +125,9 @@ class SeparableBuilder:
             is_alike = all(isinstance(each, float) for each in formula.data())
             if not (isinstance(node, Coordinate) and is_alike):
                 return False
-            limit = -float(formula.offset) / float(factor)
+            exact = -float(formula.offset) / float(factor)
+            least, most = widened(exact, exact)
+            limit = most if factor > 0 else least
             (low, high) = self.box[node.index]
             if not (np.isinf(high if factor > 0 else low) and low < limit < high):
                 return False
@@ -215,3 +218,14 @@ class SeparableBuilder:
 def _fingerprint(formula: Formula) -> Hashable:
     data = [each if isinstance(each, float) else ("array", id(each)) for each in formula.data()]
     return frozenset(zip([*formula.terms, None], data, strict=True))
+
+
+def multipliers_of(entries: list[RuleEntries], shape: tuple[int, ...], of_rules: Array) -> Array:
+    """For each entry of a constraint of that `shape`, from those `of_rules` x files."""
+    multipliers = np.zeros(shape)
+    for rule, where, files, limited in entries:
+        shares = limited * of_rules[rule, files]
+        if not is_every_file(files, of_rules.shape[1]):
+            shares = shares / np.bincount(files)[files]
+        multipliers[where] = shares.reshape(multipliers[where].shape)
+    return multipliers

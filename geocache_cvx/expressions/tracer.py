@@ -5,7 +5,7 @@ understood, every entry that goes into it gets a total of its own. That is alway
 keeps those files from being grouped.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -23,15 +23,20 @@ from geocache_cvx.expressions.internals import (
     REARRANGING,
     SPREADING,
     MulExpression,
+    OwnAtom,
     Sum,
     exact,
     is_opaque,
     with_sign_of,
 )
+from geocache_cvx.expressions.links import Link, LinkedAtom
+from geocache_cvx.expressions.planes import Planes, signs_of
 from geocache_cvx.expressions.reductions import Reductions, Traced
-from geocache_cvx.expressions.rescaling import SizeOf, balanced, rescaled
+from geocache_cvx.expressions.rescaling import SizeOf, balanced, entrywise_units, rescaled
 from geocache_cvx.expressions.separable_builder import RuleEntries, SeparableBuilder
-from geocache_cvx.proofs.formulas import Formula
+from geocache_cvx.expressions.special import Special
+from geocache_cvx.expressions.translation import is_curved, step_of
+from geocache_cvx.separable.formulas import Formula
 
 _MOST_SET_APART = 40  # entries of constraints on a few files each
 MOST_SHARED = 4  # in one operand
@@ -44,9 +49,10 @@ class Tracer:
     By id, `stand_ins` replaces some variables, and `fixed` gives others a value.
 
     `size_of` gives the usual sizes by which atoms are rescaled, if they are to be. Unless the
-    tracer `splits`, only the atoms that cvxpy lacks are kept per-file. If it `ties`, a long
-    expression that mixes files gets coordinates of its own, which `tied` lists. `names` has the
-    variables that only stand for an expression.
+    tracer `splits`, only a coverage law is kept per-file. If it `links`, each curved atom of the
+    coupling gets unknowns of its own. `names` has the variables that only stand for an expression.
+
+    `planes`, `linked` and `domains` say where the checker's evidence can be read.
 
     `obstacles` gathers the expressions that forced many files to stay apart, and `pairs` the
     files that met entry by entry. `roots` pairs each
@@ -61,7 +67,7 @@ class Tracer:
         *,
         size_of: SizeOf | None,
         splits: bool,
-        ties: bool,
+        links: bool,
         names: Mapping[int, cp.Expression],
     ) -> None:
         self.builder = builder
@@ -71,18 +77,22 @@ class Tracer:
         self.pairs: list[Integers] = []
         self.roots: list[tuple[cp.Expression, Traced | list[RuleEntries]]] = []
         self.envelopes: list[Envelope] = []
-        self.tied: list[tuple[cp.Expression, Filewise]] = []
-        self._ties = ties
+        self.planes = Planes()
+        self.linked: dict[int, LinkedAtom] = {}  # by the id of its height
+        self.spread: dict[int, Link] = {}  # the same, for what is broadcast
+        self.domains: list[tuple[cp.Expression, cp.Constraint | list[RuleEntries]]] = []
+        self._links = links
         self._set_apart = 0
         self._names = names
         self._size_of = size_of
         self._splits = splits
         self._rewrites = Rewrites(builder)
-        self._reductions = Reductions(builder)
+        self._reductions = Reductions(builder, self.planes)
         self._traced: dict[int, tuple[cp.Expression, Traced]] = {}
         self._coupled: dict[int, cp.Expression] = {}
         self._shared: dict[int, list[Formula]] = {}
         self._linked: set[int] = set()
+        self._with_margins: set[int] = set()
 
     def constraint(
         self, written: cp.Constraint, *, is_priced: bool
@@ -140,8 +150,10 @@ class Tracer:
         if self.is_fixed(expression):
             is_plain = not expression.variables()
             return expression if is_plain else cp.Constant(self.constants.raw(expression))
-        if isinstance(expression, CurveShape | ByTangents):
+        if isinstance(expression, CurveShape):
             return self._trace(expression)
+        if isinstance(expression, ByTangents | Special):
+            return self._enveloped(expression)
         stand_in = self.stand_ins.get(getattr(expression, "id", -1))
         if isinstance(expression, cp.Variable) and isinstance(stand_in, cp.Expression):
             return stand_in
@@ -152,7 +164,36 @@ class Tracer:
     def _rebuilt(self, atom: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
         if self._size_of is None:
             return exact(atom, args)
-        return rescaled(atom, args, self._size_of)
+        if not self._links or all(arg.is_constant() for arg in args):
+            return rescaled(atom, args, self._size_of)
+        if isinstance(atom, SPREADING) and not isinstance(args[0], cp.Variable):
+            return self._spread(atom, args[0])
+        if (step := step_of(atom)) is None or not is_curved(step):
+            return rescaled(atom, args, self._size_of)
+        linked = LinkedAtom(atom, step, args, self._size_of)
+        self.linked[linked.height.twin.id] = linked
+        return linked.height.expression
+
+    def _spread(self, atom: cp.Expression, x: cp.Expression) -> cp.Expression:
+        """cvxpy would write all of `x` into every entry, which is quadratic for a mean."""
+        assert self._size_of is not None
+        link = Link.of(x, entrywise_units(self._size_of(atom.args[0])), bend=0)
+        self.spread[link.twin.id] = link
+        return exact(atom, [link.expression])
+
+    def rows_behind(self, parts: Sequence[Any]) -> Iterator[cp.Constraint]:
+        """Those that define the linked unknowns which some `parts` use. The rest are forgotten."""
+        waiting = [variable.id for part in parts for variable in part.variables()]
+        seen = set()
+        while waiting:
+            if (key := waiting.pop()) in seen:
+                continue
+            seen.add(key)
+            rows = [self.spread[key].row] if key in self.spread else []
+            rows += self.linked[key].rows() if key in self.linked else []
+            waiting += [variable.id for row in rows for variable in row.variables()]
+            yield from rows
+        self.linked = {key: atom for key, atom in self.linked.items() if key in seen}
 
     def is_fixed(self, expression: Any) -> bool:
         """Whether an expression or a constraint has nothing left to decide."""
@@ -176,9 +217,6 @@ class Tracer:
         if is_opaque(expression):
             return self._linked_in(expression)
         moving = [arg for arg in expression.args if not self.is_fixed(arg)]
-        if self._ties and not expression.is_affine():
-            for arg in moving:
-                self._tie(arg)
         moving = list(map(self._trace, moving))
         if any(isinstance(arg, Filewise) for arg in moving):
             try:
@@ -189,33 +227,47 @@ class Tracer:
 
     def _across_files(self, atom: cp.Expression) -> Traced:
         """An `atom` that is no per-file formula, in terms of totals."""
-        if isinstance(atom, ByTangents):
+        if isinstance(atom, Special) and atom.size <= MOST_SHARED and not self.constants.given:
+            with suppress(NotSeparable):
+                return self._left_to_first_file(atom)
+        if isinstance(atom, ByTangents | Special):
             return self._enveloped(atom)
         return self._rebuilt(atom, [self.coupled(arg, atom) for arg in atom.args])
 
-    def _tie(self, expression: cp.Expression) -> None:
-        """Give each entry of a long affine expression in totals a coordinate that equals it."""
-        files = self.builder.files
-        shape = expression.shape
-        length = max(shape, default=0)
-        is_long = MOST_ROWS < length <= files and expression.size <= MOST_ROWS * length
-        if not (is_long and expression.is_affine()):
-            return
-        if isinstance(self._trace(expression), Filewise):
-            return
-        axis = shape.index(length)
-        padded = (*shape[:axis], files, *shape[axis + 1 :])
-        array = self.builder.coordinates(padded, axis, -np.inf, np.inf)
-        array = array.arranged(lambda each: each[tuple(map(slice, shape))])
-        self.builder.links.append(self.builder.picked(array) == self.checked(expression))
-        self._traced[id(expression)] = expression, array
-        self.tied.append((expression, array))
+    def _left_to_first_file(self, atom: cp.Expression) -> cp.Expression:
+        """A formula in shared unknowns alone."""
+        return self.builder.picked(self._elementwise(atom, np.zeros(atom.shape, np.int64)))
 
-    def _enveloped(self, atom: ByTangents) -> cp.Expression:
-        (x,) = atom.args
-        is_boxed = all(isinstance(self.stand_ins.get(each.id), Filewise) for each in x.variables())
-        self.envelopes.append(Envelope(atom, self.checked(x, atom), floor=not is_boxed))
-        return self.envelopes[-1].height
+    def _enveloped(self, atom: ByTangents | Special) -> cp.Expression:
+        self._require_margins(atom)
+        if isinstance(atom, ByTangents):
+            (x,) = atom.args
+            stand_ins = (self.stand_ins.get(each.id) for each in x.variables())
+            is_boxed = all(isinstance(each, Filewise) for each in stand_ins)
+            envelope = Envelope(atom, self.checked(x, atom), floor=not is_boxed)
+        else:
+            rows = cp.Variable((atom.stand_in.moving, atom.size))
+            for at, arg in enumerate(atom.args[: rows.shape[0]]):
+                value = cp.vec(self.checked(arg, atom) + np.zeros(atom.shape), order="C")
+                self.builder.links.append(self._link(rows[at], arg, value))
+            data = [self.constants.of(arg) for arg in atom.args[rows.shape[0] :]]
+            envelope = Envelope(atom.by_tangents(rows, data), rows, written=atom)
+        self.envelopes.append(envelope)
+        return cp.reshape(envelope.height, atom.shape, order="C")
+
+    def _require_margins(self, atom: OwnAtom) -> None:
+        if id(atom) in self._with_margins:
+            return
+        self._with_margins.add(id(atom))
+        for margin in filter(self._can_require, atom.margins):
+            traced = self.constraint(margin >= 0, is_priced=True)
+            self.domains.append((margin, traced))
+            if isinstance(traced, cp.Constraint):
+                self.builder.links.append(traced)
+
+    def _can_require(self, margin: cp.Expression) -> bool:
+        """Any other margin is left out of the search. An answer must keep it all the same."""
+        return bool(margin.is_concave()) and not self.is_fixed(margin)
 
     def _per_file(self, atom: cp.Expression, moving: list[Traced]) -> Traced:
         x = next(arg for arg in moving if isinstance(arg, Filewise))
@@ -229,7 +281,7 @@ class Tracer:
         if type(atom) is MulExpression:
             return shaped(self._product(atom, x), atom.shape)
         # Anything curved that is done to a few files is left to cvxpy, so the rest stay simple.
-        stays = type(atom) in LINEAR or isinstance(atom, Sum | cp.exp | CurveShape | ByTangents)
+        stays = type(atom) in LINEAR or isinstance(atom, Sum | cp.exp | OwnAtom)
         if x.is_small and not (stays and all(isinstance(arg, Filewise) for arg in moving)):
             raise NotSeparable
         if isinstance(atom, ByTangents):
@@ -245,8 +297,23 @@ class Tracer:
             raise NotSeparable
         operands = [self._operand(arg, file) for arg in atom.args]
         if has_unspoken_domain(atom) and isinstance(operands[0], Filewise):
-            self.builder.require(mapped(Formula.__neg__, operands[:1]))
-        return mapped(rewrite, operands)
+            rules = self.builder.require(mapped(Formula.__neg__, operands[:1]))
+            self.domains.append((atom.args[0], rules))
+        array = mapped(rewrite, operands)
+        if isinstance(atom, cp.abs):
+            signs = signs_of(atom.args[0], array)
+            self.planes.add_kink(atom, lambda responses: [signs(responses)])
+        elif isinstance(atom, cp.maximum | cp.minimum):
+            self.planes.add_kink(atom, lambda found: list(array.gathered(found.plane)))
+        elif isinstance(atom, Special):
+            self._require_margins(atom)
+            if atom.stand_in.fit and atom.stand_in.fit.has_kink:
+                self.planes.add_kink(atom, lambda responses: [array.gathered(responses.plane)])
+            else:
+                self.planes.add_smooth(atom, operands)
+        elif type(atom) not in LINEAR and (step := step_of(atom)) and is_curved(step):
+            self.planes.add_smooth(atom, operands)
+        return array
 
     def _operand(self, arg: cp.Expression, file: Integers) -> Filewise | Array:
         """An argument of an elementwise atom whose entries belong to `file`."""
@@ -312,7 +379,10 @@ class Tracer:
             if np.count_nonzero(columns >= 0) < atom.size:
                 raise NotSeparable
         function = atom.function(columns)
-        return mapped(lambda *column: self.builder.applied(function, *column), x.rows())
+        array = mapped(lambda *column: self.builder.applied(function, *column), x.rows())
+        self.planes.add_kink(atom, lambda responses: [array.gathered(responses.plane)])
+        self._require_margins(atom)
+        return array
 
     def _linked_in(self, expression: cp.Expression) -> cp.Expression:
         """`expression` as it is, with its variables tied to what stands for them.

@@ -7,15 +7,14 @@ comparison or a maximum, or inside a function such as exp, whose argument is a p
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.atoms import ByTangents
-from geocache_cvx.expressions.changes import Changes
-from geocache_cvx.expressions.evaluation import Values, arguments, dense, largest, nodes
+from geocache_cvx.expressions.evaluation import Values, arguments, largest, nodes
 from geocache_cvx.expressions.internals import (
     SPREADING,
     STACKING,
@@ -24,6 +23,8 @@ from geocache_cvx.expressions.internals import (
     NegExpression,
     attributes,
 )
+from geocache_cvx.expressions.translation import dense
+from geocache_cvx.proofs.check import uneven
 
 NEAR_ONE = 64  # a size within this factor of 1 is left as it is
 _MEETINGS = (
@@ -37,8 +38,21 @@ _MEETINGS = (
 )
 _OF_PURE_NUMBERS = (cp.exp, cp.log1p, cp.logistic, cp.log_sum_exp, cp.xexp, ByTangents)
 _LEAST_DEGREE = 0.1  # a flatter expression says too little about its variable
-_GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples spread evenly, with no random number
 _LARGEST_LOG = 230  # of a unit: about 1e100, whose square is still finite
+
+
+class _Use(NamedTuple):
+    """An argument of a `node`, with only the auxiliary variables `inside` it, by id.
+
+    It has that `size` where they are near 1, and grows with their power `degree`. `beside` has the
+    arguments that it meets, each with its own variables.
+    """
+
+    node: Any
+    inside: frozenset[int]
+    beside: list[tuple[cp.Expression, frozenset[int]]]
+    size: float
+    degree: float
 
 
 class Units:
@@ -76,25 +90,27 @@ class Units:
         b = np.minimum(level * self.shares[:, None], 1) * self._unevenness
         given = {self.placement.id: b}
         for variable, scale in zip(self.auxiliaries, scales, strict=True):
-            given[variable.id] = allowed(variable, level * scale * _uneven(variable.shape))
+            given[variable.id] = allowed(variable, level * scale * uneven(variable.shape))
         return Values(given)
 
-    def changes(self, values: Values, step: float) -> Changes:
-        """What a `step` does, towards empty caches or full ones and along each own variable."""
-        return Changes(values, self._nudged(values, step))
+    def size_range(self, number: int) -> tuple[float, float]:
+        """The least and the likeliest size of the auxiliary variable with that `number`."""
+        sizes = self._sizes[number]
+        return min(sizes), _middle(sizes)
 
-    def _nudged(self, values: Values, step: float) -> Iterator[Values]:
+    def nudged(self, values: Values, step: float) -> Iterator[Values]:
+        """A `step` away, towards empty caches or full ones and along each own variable."""
         b = values.given[self.placement.id]
         for sign in (-1, 1):
             given = {self.placement.id: np.clip(b + sign * step * self._unevenness, 0, 1)}
             for variable, sizes in zip(self.auxiliaries, self._sizes, strict=True):
-                move = sign * step * min(sizes) * _uneven(variable.shape)
+                move = sign * step * min(sizes) * uneven(variable.shape)
                 given[variable.id] = allowed(variable, values.given[variable.id] + move)
             yield Values(given)
 
     @property
     def _unevenness(self) -> Array:
-        return _uneven(self.placement.shape)
+        return uneven(self.placement.shape)
 
     @cached_property
     def _sizes(self) -> list[list[float]]:
@@ -111,39 +127,53 @@ class Units:
                 break
             for variable in self.auxiliaries:
                 if variable.id in sizes:
-                    value = min(sizes[variable.id]) * _uneven(variable.shape)
+                    value = min(sizes[variable.id]) * uneven(variable.shape)
                     known[variable.id] = allowed(variable, value)
         return [sizes.get(variable.id, [1.0]) for variable in self.auxiliaries]
 
     def _sizes_beside(self, known: Mapping[int, Array]) -> dict[int, list[float]]:
         """By id, the sizes that variables get from other things, whose values are `known`."""
-        values = Values(known)
-        auxiliaries = {variable.id: variable for variable in self.auxiliaries}
         found: dict[int, list[float]] = defaultdict(list)
-        for key, variable in auxiliaries.items():
+        for variable in self.auxiliaries:
             limits = attributes(variable).get("bounds", ())
             numbers = [getattr(limit, "value", limit) for limit in limits if limit is not None]
             if size := _usual(*map(dense, numbers)):
-                found[key].append(size)
+                found[variable.id].append(size)
 
+        values = Values(known)
+        sizes_of: dict[int, list[float]] = {}  # of an argument's added parts, by its `id`
+        for use in self._uses:
+            beside = [arg for arg, inside in use.beside if inside <= known.keys()]
+            for arg in beside:
+                if id(arg) not in sizes_of:
+                    sizes_of[id(arg)] = [_usual(values.of(part)) for part in _added(arg)]
+            sizes = [size for arg in beside for size in sizes_of[id(arg)] if size]
+            targets = np.array(_expected_sizes(use.node, sizes))
+            logs = (np.log(targets) - np.log(use.size)) / use.degree
+            for key in use.inside:
+                found[key] += np.exp(np.clip(logs, -_LARGEST_LOG, _LARGEST_LOG)).tolist()
+        return {key: sizes for key, sizes in found.items() if sizes}
+
+    @cached_property
+    def _uses(self) -> list[_Use]:
+        auxiliaries = {variable.id: variable for variable in self.auxiliaries}
         inside: dict[int, frozenset[int]] = {}
+        uses = []
         for node in nodes(*self.parts):
             args = arguments(node)
             below = (inside[id(arg)] for arg in args)
             is_variable = isinstance(node, cp.Variable)
             inside[id(node)] = frozenset([node.id] if is_variable else ()).union(*below)
+            if not isinstance(node, (*_MEETINGS, *_OF_PURE_NUMBERS, Huber)):
+                continue
             for arg in args:
-                if not frozenset() < inside[id(arg)] <= auxiliaries.keys():
+                own = inside[id(arg)]
+                if not frozenset() < own <= auxiliaries.keys():
                     continue
-                others = known.keys() - inside[id(arg)]
-                targets = _expected_sizes(
-                    node, [x for x in args if inside[id(x)] <= others], values
-                )
-                variables = [auxiliaries[key] for key in inside[id(arg)]]
-                for size in _sizes_that_give(targets, arg, variables):
-                    for variable in variables:
-                        found[variable.id].append(size)
-        return found
+                if growth := _growth(arg, [auxiliaries[key] for key in own]):
+                    others = [(x, inside[id(x)]) for x in args if inside[id(x)].isdisjoint(own)]
+                    uses.append(_Use(node, own, others * isinstance(node, _MEETINGS), *growth))
+        return uses
 
 
 def allowed(variable: cp.Variable, value: Array) -> Array:
@@ -157,17 +187,13 @@ def rounded(sizes: Array) -> Array:
     return np.asarray(np.exp2(np.round(np.log2(np.where(is_plain, 1, sizes)))))
 
 
-def _expected_sizes(node: Any, beside: Sequence[cp.Expression], values: Values) -> list[float]:
-    """The sizes that an argument of `node` may have, given the arguments `beside` it."""
+def _expected_sizes(node: Any, beside: Sequence[float]) -> list[float]:
+    """The sizes that an argument of `node` may have, given those of the parts `beside` it."""
     if isinstance(node, _OF_PURE_NUMBERS):
         return [1.0]
     if isinstance(node, Huber):
         return list(filter(None, [float(node.M.value)]))
-    if not isinstance(node, _MEETINGS):
-        return []
-    parts = [part for arg in beside for part in _added(arg)]
-    sizes = list(filter(None, (_usual(values.of(part)) for part in parts)))
-    return sorted({min(sizes), max(sizes)}) if sizes else []
+    return sorted({min(beside), max(beside)}) if beside else []
 
 
 def _added(expression: cp.Expression) -> list[cp.Expression]:
@@ -176,24 +202,17 @@ def _added(expression: cp.Expression) -> list[cp.Expression]:
     return [part for arg in expression.args for part in _added(arg)]
 
 
-def _sizes_that_give(
-    targets: list[float], part: cp.Expression, variables: list[cp.Variable]
-) -> list[float]:
-    """The sizes of `variables` at which `part` has the sizes `targets`, if it is homogeneous."""
-    if not targets:
-        return []
-    points = ({each.id: level * _uneven(each.shape) for each in variables} for level in (1, 2, 4))
+def _growth(part: cp.Expression, variables: list[cp.Variable]) -> tuple[float, float] | None:
+    """The size of `part` where its `variables` are near 1, and its degree, if it is homogeneous."""
+    points = ({each.id: level * uneven(each.shape) for each in variables} for level in (1, 2, 4))
     try:
         once, twice, four_times = (_usual(Values(point).of(part)) for point in points)
     except ValueError:  # such as an eigenvalue of a matrix that is not symmetric
-        return []
+        return None
     if not (once and twice and np.isclose(four_times / twice, twice / once)):
-        return []
-    degree = np.log2(twice / once)
-    if abs(degree) < _LEAST_DEGREE:
-        return []
-    exponents = (np.log(targets) - np.log(once)) / degree
-    return np.exp(np.clip(exponents, -_LARGEST_LOG, _LARGEST_LOG)).tolist()  # type: ignore[no-any-return]
+        return None
+    degree = float(np.log2(twice / once))
+    return (once, degree) if abs(degree) >= _LEAST_DEGREE else None
 
 
 def _usual(*arrays: Array) -> float:
@@ -204,10 +223,3 @@ def _usual(*arrays: Array) -> float:
 
 def _middle(sizes: Sequence[float]) -> float:
     return sorted(sizes)[(len(sizes) - 1) // 2]
-
-
-def _uneven(shape: tuple[int, ...]) -> Array:
-    """Numbers between 1/2 and 1, so that differences of entries do not cancel."""
-    steps = np.arange(1, 1 + int(np.prod(shape))) * _GOLDEN_RATIO
-    steps -= np.floor(steps)
-    return (0.5 + steps / 2).reshape(shape)

@@ -8,7 +8,6 @@ import numpy as np
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.cones import Argument, Epigraphs
-from geocache_cvx.engine.question import Question
 from geocache_cvx.engine.surrogate import Surrogate
 from geocache_cvx.expressions.atoms import ByTangents, CurveShape
 from geocache_cvx.expressions.envelope import Envelope
@@ -21,7 +20,8 @@ from geocache_cvx.expressions.internals import (
     substituted,
     with_sign_of,
 )
-from geocache_cvx.proofs.functions import Shape
+from geocache_cvx.expressions.question import Question
+from geocache_cvx.separable.functions import Shape
 
 
 class ExposedProblem:
@@ -29,21 +29,24 @@ class ExposedProblem:
 
     It is `question` as a scaled model on groups; `sense` is -1 if the user maximises.
 
-    If terms have variables or parameters of their own, it is written out in full around those.
+    If terms have variables, parameters or tangents of their own, it is written out in full
+    around those.
     """
 
     def __init__(self, question: Question, sense: int, *, grouping: bool) -> None:
         self._question = question
         self._model = None
         written = [question.loss, *question.constraints]
-        if question.auxiliaries or any(part.parameters() for part in written):
+        has_tangents = any(isinstance(node, ByTangents) for node in nodes(*written))
+        has_tangents |= bool(question.specials)
+        if question.auxiliaries or has_tangents or any(part.parameters() for part in written):
             plain = as_written(question)
             loss = plain.objective.expr
             constraints = plain.constraints
         else:
             problem = question.decomposition().compiled(question.advice)
             how = question.file_sizes, question.capacities
-            first = Surrogate.first(problem, *how, grouping=grouping, exact=not question.fills)
+            first = Surrogate.first(problem, *how, grouping=grouping, exact=not question.stay_conic)
             self._model = first.model(question.advice)
             loss = self._model.coupled.loss
             constraints = self._model.coupled.constraints
@@ -68,6 +71,9 @@ def as_written(question: Question, *, is_exact: bool = False) -> cp.Problem:
     """
     written = [question.loss, *question.constraints]
     b = question.placement
+    if question.specials:
+        name = question.specials[0].stand_in.given.name
+        raise InputError(f"a spline stands in for {name}, which has no plain cvxpy form")
     if is_exact and any(isinstance(node, ByTangents) for node in nodes(*written)):
         raise InputError("a function that is known by its tangents has no plain cvxpy form")
     loss, *constraints = _in_plain_cvxpy(written)

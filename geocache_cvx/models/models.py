@@ -8,12 +8,12 @@ import numpy as np
 
 from geocache_cvx.common.errors import NotConvexError
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.feasibility import require_fit
 from geocache_cvx.models.paper import Joint, OneTier, Reduced
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Constraints, Term, named
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import Deployment, as_deployment, as_placement
+from geocache_cvx.network.feasibility import require_fit
 from geocache_cvx.results.records import ReducedSolution
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.settings import SolverSettings

@@ -13,23 +13,28 @@ import numpy as np
 
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Mask
-from geocache_cvx.engine.conditions import Condition
-from geocache_cvx.engine.engine import Engine
-from geocache_cvx.engine.feasibility import resplit
-from geocache_cvx.engine.prices import price_bound
-from geocache_cvx.engine.question import Question
+from geocache_cvx.engine.engine import solved
+from geocache_cvx.engine.prices import tangent_placement
+from geocache_cvx.engine.search import Search
 from geocache_cvx.expressions.atoms import shape_of
+from geocache_cvx.expressions.conditions import Condition
+from geocache_cvx.expressions.question import Question
 from geocache_cvx.models.exposed import ExposedProblem
+from geocache_cvx.models.majorisation import is_attainable
 from geocache_cvx.network.curves import Curve, Exponential
 from geocache_cvx.network.deployment import Deployment, joint_dose, poisson_means, slots, tier_curve
-from geocache_cvx.proofs.certificate import PriceBound
-from geocache_cvx.proofs.majorisation import is_attainable, made_attainable
+from geocache_cvx.network.feasibility import resplit
+from geocache_cvx.proofs.certificate import PRICES, Certificate
+from geocache_cvx.proofs.check import Proof
+from geocache_cvx.proofs.prices import CurveProblem, Placed
+from geocache_cvx.proofs.verdict import Bound, checked
 from geocache_cvx.results.records import ReducedSolution
 from geocache_cvx.results.solution import Solution, outcome, proven
 from geocache_cvx.solvers.settings import SolverSettings
 
 _SPECK = 1e-6  # a share this near to 0 or 1 is a solver's noise
 _MOST_AVERAGED = 100_000  # files; more would not make their mean any finer
+_NO_NOISE = 1e-3  # a probability this far from 0 and 1 counts in full
 _NEAR_THE_PRICE = 0.01  # a gain further from the solver's price belongs to another tier
 _ATTAINED = 1e-9  # of the room: what a solver's answer may overfill it by
 
@@ -37,8 +42,11 @@ _ATTAINED = 1e-9  # of the room: what a solver's answer may overfill it by
 class PaperProblem:
     """The form that the paper's three problems share.
 
-    Minimise sum_j curve_j(reach . b_j), with row l of b summing to capacities[l].
+    Minimise sum_j curve_j(reach . b_j), with row l of b summing to capacities[l]. Those
+    are its `own_rows` of a whole placement.
     """
+
+    own_rows = slice(None)
 
     def __init__(self, curve: Curve, reach: Array, capacities: Array, grouping: bool) -> None:
         self.curve = curve
@@ -62,13 +70,16 @@ class PaperProblem:
                 raise InputError("miss probabilities this small are beyond floating point")
         b = cp.Variable((len(capacities), len(curve)), name="placement")
         floor = float(np.broadcast_to(curve.floor, len(curve)).sum())
+        limits = self._limits()
         return Question(
             b,
             curve.weight @ shape_of(curve, self.reach[self.free], b) + floor,
-            {"capacity": [Condition(cp.sum(b, axis=1) <= capacities)]},
+            {"capacity": [Condition(limits @ cp.sum(b, axis=1) <= limits @ capacities)]},
             np.broadcast_to(1.0, len(curve)),
             capacities,
-            fills=True,
+            fills_caches=True,
+            counts_constant=True,
+            stay_conic=True,
             advice="leave out the rarest files" if self.grouping else "switch grouping on",
         )
 
@@ -100,8 +111,30 @@ class PaperProblem:
         b[self.free] = 0 if free is None else free
         return b
 
-    def solved(self, settings: SolverSettings) -> tuple[Array, Array, PriceBound, dict[str, Any]]:
-        """The rows, their prices, a bound on the miss, and how they were found."""
+    def bound(self, answer: Placed, certificate: Certificate, tolerance: float) -> Bound:
+        if (prices := answer.prices_in(certificate)) is None:
+            return Bound()
+        b, own_prices = answer.b[self.own_rows], prices[self.own_rows]
+        tangent = tangent_placement(self.curve, self.reach, own_prices, b)
+        return answer.under(self._problem.lower_bound(own_prices, tangent), prices)
+
+    def proof(self, answer: Placed, prices: Array) -> Proof:
+        """What `bound` checks, as a whole."""
+        b, own_prices = answer.b[self.own_rows], prices[self.own_rows]
+        return self._problem.proof(
+            b, own_prices, tangent_placement(self.curve, self.reach, own_prices, b)
+        )
+
+    @property
+    def _problem(self) -> CurveProblem:
+        return CurveProblem(self.curve, self.reach, self.capacities)
+
+    def _limits(self) -> Array:
+        """A row for each sum of the free rows' storage that their capacities limit."""
+        return np.eye(int(np.count_nonzero(self.free)))
+
+    def solved(self, settings: SolverSettings) -> tuple[Array, Array, Array, dict[str, Any]]:
+        """The rows, their prices, the multipliers for a certificate, and how they were found."""
         multipliers = np.zeros(len(self.reach))
         question = self.question
         if question is None:
@@ -109,38 +142,46 @@ class PaperProblem:
             prices = multipliers.copy()
             details: dict[str, Any] = {"solver": None}
         else:
-            engine = Engine(question, self.curve.weight, settings, grouping=self.grouping).run()
-            answer = engine.best.answer
-            if len(answer.b) > 1:
-                resplit(answer.b, question.file_sizes, self.reach[self.free], question.capacities)
-            b = self.rows(answer.b)
-            lower = engine.best.lower
-            multipliers[self.free] = engine.best.price(question.conditions["capacity"][0])
+            found = solved(Search(question, self.curve.weight, settings, grouping=self.grouping))
+            assert found.answer is not None
+            free = found.answer.b
+            if len(free) > 1:
+                resplit(free, question.file_sizes, self.reach[self.free], question.capacities)
+            b = self.rows(free)
+            if found.certificate is not None:
+                multipliers[self.free] = (
+                    np.maximum(found.certificate.multipliers, 0) @ self._limits()
+                )
             prices = self._sharpened(multipliers.copy(), b)
-            attempt = engine.answered_by
+            attempt = found.answered_by
             details = {
                 "solver": attempt.solver,
                 "groups": attempt.groups,
                 "strategy": attempt.strategy,
-                "attempts": engine.attempts,
+                "attempts": found.attempts,
             }
+
         if (empty := self.capacities == 0).any():
             prices[empty] = self.reach[empty] * self.curve.gain(self.reach @ b).max()
             multipliers[empty] = 2 * prices[empty]  # no file must want them, and they cost nothing
-        if question is None:
-            lower = price_bound(self.curve, self.reach, self.capacities, multipliers, b)
-        return b, prices, PriceBound(lower, multipliers), details
+        return b, prices, multipliers, details
 
     def _sharpened(self, prices: Array, b: Array) -> Array:
-        """A file that is partly stored gains just the price. Their mean is finer than a dual."""
-        files = np.flatnonzero(_is_partial(b).any(axis=0))
+        """A file that is partly stored gains just the price. Their mean is finer than a dual.
+
+        A file near 0 or 1 may be there by a solver's noise, and so counts for less.
+        """
+        files = np.flatnonzero(_is_partial(b)[self.free].any(axis=0))
         files = files[:: len(files) // _MOST_AVERAGED + 1]
         gains = self.curve.take(files).gain(self.reach @ b[:, files]) if len(files) else np.zeros(0)
+        shares = b[:, files]
+        inside = (shares * (1 - shares))[self.free]
+        weights = np.minimum(inside.max(axis=0, initial=0), _NO_NOISE)
         for row in np.flatnonzero(self.free):
             in_tier = self.reach[row] * gains
             near = np.abs(in_tier - prices[row]) < _NEAR_THE_PRICE * prices[row]
-            if near.any() and near[_is_partial(b[row, files])].all():
-                prices[row] = in_tier[near].mean()
+            if near.any() and near[_is_partial(shares[row])].all():
+                prices[row] = np.average(in_tier[near], weights=weights[near])
         return prices
 
 
@@ -161,86 +202,83 @@ class Joint(PaperProblem):
         return self.current_rows()
 
     def solve(self, settings: SolverSettings) -> Solution:
-        b, prices, bound, details = self.solved(settings)
+        b, prices, multipliers, details = self.solved(settings)
         return proven(
-            self.deployment, b, prices, bound, settings.tolerance, method="conic", **details
-        )
-
-
-class Reduced(PaperProblem):
-    """The paper's Problem 3, as one row: each d_j as a share of the most that it can be."""
-
-    def __init__(self, deployment: Deployment, tight: bool, grouping: bool) -> None:
-        self.means = poisson_means(deployment, "ReducedModel")
-        self.slots = slots(deployment)
-        most = self.means.sum(keepdims=True)
-        popularity = deployment.library.popularity
-        self.tight = tight
-        self.asked = int(np.count_nonzero(popularity))
-        # What a tier can hold beyond the files ever asked for cannot help those files.
-        self.usable = np.minimum(self.slots, self.asked) if tight else self.slots
-        share = self.means @ self.usable / most if most else most
-        super().__init__(Exponential(np.zeros(1), popularity, 1.0), most, share, grouping)
-
-    @cached_property
-    def question(self) -> Question | None:
-        """If `tight`, no k files get more than the caches can give k files.
-
-        That ceiling is concave in k, and staying under its piece alpha + beta k for every k is the
-        same as sum_j (d_j - beta)^+ <= alpha.
-        """
-        if (printed := super().question) is None or not self.tight:
-            return printed
-        b = printed.placement
-        shares = self.means / self.reach
-        limits = []
-        for capacity in np.unique(self.usable)[:-1]:
-            small = self.usable <= capacity
-            if (alpha := shares[small] @ self.usable[small]) > 0:
-                limits.append(cp.sum(cp.pos(b - shares[~small].sum())) <= alpha)
-            else:
-                limits.append(b <= shares[~small].sum())
-        conditions = {**printed.conditions, "ceiling": [Condition(each) for each in limits]}
-        fields = {name: getattr(printed, name) for name in Question.__dataclass_fields__}
-        fields["conditions"] = conditions
-        return _Attainable(**fields, shares=shares, slots=self.usable)
-
-    def intensity(self, b: Array) -> Array:
-        spare = self.means @ (self.slots - self.usable) / max(len(self.curve) - self.asked, 1)
-        return np.asarray(self.reach @ b + spare * ~self.useful)
-
-    def solve(self, settings: SolverSettings) -> ReducedSolution:
-        b, _, bound, details = self.solved(settings)
-        details.pop("groups", None)
-        details.pop("strategy", None)
-        d = self.intensity(b)
-        miss = float(self.curve.miss(d).sum())
-        attainable = is_attainable(d, self.means, self.slots, slack=_ATTAINED)
-        return ReducedSolution(
-            **outcome(bound.verdict(miss, settings.tolerance)),
-            miss_probability=miss,
-            intensity=d,
-            attainable=attainable,
+            self,
+            self.deployment,
+            b,
+            prices,
+            multipliers,
+            settings.tolerance,
+            method="conic",
             **details,
         )
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Attainable(Question):
-    """A question about attainable intensities.
+class Reduced(PaperProblem):
+    """The paper's Problem 3, as one row: each d_j as a share of the most that it can be.
 
-    Its one row is an intensity that tiers with these `shares` of it and `slots` can give.
+    If it is `tight`, no k files get more than the caches can give k files. That ceiling is concave
+    in k, and staying under its piece alpha + beta k for every k is the same as
+    sum_j (d_j - beta)^+ <= alpha. So d is cut at each beta into rows, whose sums are limited.
     """
 
-    shares: Array
-    slots: Array
+    def __init__(self, deployment: Deployment, tight: bool, grouping: bool) -> None:
+        self.means = poisson_means(deployment, "ReducedModel")
+        self.slots = slots(deployment)
+        popularity = deployment.library.popularity
+        self.tight = tight
+        curve = Exponential(np.zeros(1), popularity, 1.0)
+        if tight:
+            super().__init__(curve, self.means, self.slots, grouping)
+        else:
+            most = self.means.sum(keepdims=True)
+            super().__init__(
+                curve, most, self.means @ self.slots / most if most else most, grouping
+            )
+
+    @cached_property
+    def question(self) -> Question | None:
+        if (printed := super().question) is None or not self.tight:
+            return printed
+        fields = {name: getattr(printed, name) for name in Question.__dataclass_fields__}
+        return _Attainable(**fields, reach=self.reach[self.free])
+
+    def solve(self, settings: SolverSettings) -> ReducedSolution:
+        b, _, multipliers, details = self.solved(settings)
+        details.pop("groups", None)
+        details.pop("strategy", None)
+        d = self.reach @ b
+        overfill = np.maximum(b.sum(axis=1) - self.capacities, 0)
+        answer = Placed(b, float(self.curve.miss(d).sum()), [], overfill)
+        certificate = Certificate(form=PRICES, multipliers=multipliers)
+        return ReducedSolution(
+            **outcome(checked(self, answer, certificate, settings.tolerance)),
+            miss_probability=answer.loss,
+            intensity=d,
+            attainable=is_attainable(d, self.means, self.slots, slack=_ATTAINED),
+            **details,
+        )
+
+    def _limits(self) -> Array:
+        if not self.tight:
+            return super()._limits()
+        capacities = self.capacities[self.free]
+        is_above_beta = capacities <= np.unique(capacities)[:, None]
+        limits = is_above_beta * self.reach[self.free]
+        return np.asarray(limits / limits.sum(axis=1, keepdims=True))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Attainable(Question):
+    """A question whose rows are only pieces of an intensity, with the widths `reach`."""
+
+    reach: Array
 
     def repair(self, b: Array) -> None:
+        np.clip(b, 0, 1, out=b)
+        resplit(b, self.file_sizes, self.reach, self.capacities)
         super().repair(b)
-        order = np.argsort(-b[0], kind="stable")
-        b[0, order] = np.minimum(
-            made_attainable(b[0, order], self.file_sizes, self.shares, self.slots), 1
-        )
 
 
 class OneTier(PaperProblem):
@@ -251,6 +289,7 @@ class OneTier(PaperProblem):
         super().__init__(curve, np.ones(1), slots(deployment)[[tier]], grouping)
         self.deployment = deployment
         self.tier = tier
+        self.own_rows = slice(tier, tier + 1)
         self.placement = placement
 
     def current(self) -> Array:
@@ -262,13 +301,14 @@ class OneTier(PaperProblem):
         return placement
 
     def solve(self, settings: SolverSettings) -> Solution:
-        b, price, bound, details = self.solved(settings)
+        b, price, multiplier, details = self.solved(settings)
         is_placed = np.arange(len(self.placement)) == self.tier
         return proven(
+            self,
             self.deployment,
             self.whole(b),
             price * is_placed,
-            bound._replace(multipliers=bound.multipliers * is_placed),
+            multiplier * is_placed,
             settings.tolerance,
             method="conic",
             **details,

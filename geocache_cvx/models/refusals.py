@@ -6,32 +6,54 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.engine.conditions import Condition
-from geocache_cvx.expressions.evaluation import Values, is_even, nodes
+from geocache_cvx.expressions.conditions import Condition
+from geocache_cvx.expressions.evaluation import Values, nodes
 from geocache_cvx.expressions.internals import (
     DivExpression,
     MulExpression,
     Power,
     exponent,
+    is_even,
     is_whole,
 )
+from geocache_cvx.expressions.special import Special
 from geocache_cvx.expressions.units import allowed
 
 _MARK = "To solve it as it stands, mark the term with @geo.nonconvex"
 _CORNER_CHANCES = (0, 1, *[0.5] * 6)  # that an entry is at its upper end
+_CHORD = (0.01, 0.5, 0.99)  # every entry's value, at its ends and in its middle
 _FAR = 1e9  # stands for the end of a range that has none
 _ROUNDING = 1e-12  # a base that should be 0, such as 1 less a sum of probabilities
 
 
 def refusal(part: Any, shown: Callable[[Any], str]) -> str | None:
-    """What keeps an objective or a constraint from being convex, if anything does."""
+    """Why an objective or a constraint is not taken for convex, if it is not."""
     for variable in filter(is_whole, part.variables()):
-        return f"{variable.name()} takes whole values only. {_MARK}"
+        return f"is not convex: {variable.name()} takes whole values only. {_MARK}"
     if part.is_dcp():
         return None
     culprit = next(node for node in nodes(part) if not node.is_dcp())
     arguments = " and ".join(f"{shown(arg)} is {arg.curvature.lower()}" for arg in culprit.args)
-    return f"in {shown(culprit)}, {arguments}; {_rule(culprit)}. {_MARK}"
+    is_known = isinstance(culprit, cp.Minimize | cp.Maximize) and _bends(culprit.args[0])
+    verdict = "is not convex" if is_known else "could not be shown convex"
+    rule = _rule(culprit)
+    for node in nodes(culprit):
+        if isinstance(node, Special) and node.stand_in.fit and node.stand_in.fit.is_straight:
+            rule = f"{node.stand_in.given.name} is straight, so write it without geo.function"
+    return f"{verdict}: in {shown(culprit)}, {arguments}; {rule}. {_MARK}"
+
+
+def _bends(number: cp.Expression) -> bool:
+    """Whether it is off its chord between two corners. cvxpy calls |x| convex even if x > 0."""
+    corners = [
+        {each.id: allowed(each, np.full(each.shape, end)) for each in number.variables()}
+        for end in _CHORD
+    ]
+    low, middle, high = (Values(corner).of(number).item() for corner in corners)
+    is_straight = all(
+        np.allclose(corners[0][key] + corners[2][key], 2 * corners[1][key]) for key in corners[0]
+    )
+    return is_straight and abs(low + high - 2 * middle) > _ROUNDING * (abs(low) + abs(high))
 
 
 def misread_power(part: Any, placement: cp.Variable) -> cp.Expression | None:
@@ -69,6 +91,10 @@ def _rule(culprit: Any) -> str:
         if _in_logarithms(culprit) is None:
             return rule
         return f"{rule}. For exp(x) >= c, write x >= log(c)"
+    if isinstance(culprit, Special):
+        if not culprit.stand_in.is_convex:
+            return "on its range, that function's samples do not show it to be convex or concave"
+        return "that function does not rise or fall with each argument as cvxpy's rules need"
     if isinstance(culprit, DivExpression):
         rule = "cvxpy only divides by constants"
         if culprit.args[0].is_constant():

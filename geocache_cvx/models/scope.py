@@ -10,7 +10,7 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.atoms import LawMiss, shape_of
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.deployment import Deployment, joint_dose
-from geocache_cvx.proofs.functions import JointMiss
+from geocache_cvx.separable.functions import JointMiss
 
 
 @dataclass(frozen=True, eq=False)

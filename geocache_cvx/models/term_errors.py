@@ -3,8 +3,9 @@
 import re
 import sys
 import traceback
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import redirect_stdout
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -12,9 +13,15 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from geocache_cvx.common.errors import GeocacheError, InputError, NotConvexError, located
+from geocache_cvx.common.errors import (
+    GeocacheError,
+    InputError,
+    InputWarning,
+    NotConvexError,
+    located,
+)
 from geocache_cvx.common.values import Array
-from geocache_cvx.expressions.internals import is_whole, limits_of
+from geocache_cvx.expressions.internals import NEGATIVE_BASE, is_whole, limits_of
 from geocache_cvx.models.refusals import misread_power, refusal
 from geocache_cvx.models.variables import Variables
 from geocache_cvx.network.deployment import Deployment
@@ -25,7 +32,12 @@ OBJECTIVES = (cp.Minimize, cp.Maximize)
 
 _NUMPY_ADVICE = (
     "NumPy, math and Python's min, max and if work on numbers, but the variables of a model have "
-    "no values yet. Use cvxpy's functions: cp.log, cp.sum, cp.minimum, @ for np.dot, and <= for <."
+    "no values yet. Use cvxpy's functions: cp.log, cp.sum, cp.minimum, @ for np.dot, and <= for <. "
+    "For a NumPy or SciPy function that cvxpy lacks, write geo.function(f, on=(low, high))(x)."
+)
+_STAR = (
+    "In cvxpy, * between two vectors is their inner product, and between matrices their matrix "
+    "product. For a product entry by entry, write cp.multiply(x, y); for the inner one, x @ y."
 )
 _NESTING_ADVICE = (
     "is nested too deeply for cvxpy. Instead of cp.maximum or cp.minimum in a loop over files, "
@@ -35,11 +47,8 @@ _NUMPY_SIGNS = re.compile(
     r"NumPy function|ufunc|truth value|array element with a sequence|must be real number, not"
     r"|keyword argument '(out|dtype)'|float\(\) argument|Strict inequalities"
 )
+_STAR_WARNING = r"\s*This use of ``\*``"
 _LONGEST = 200  # characters of an expression, in a message
-NEGATIVE_BASE = (
-    "{} has a base that can be negative, which cvxpy allows only under the exponents 2, 4, 8 and "
-    "so on. For a cube, write cp.multiply(x, cp.square(x))"
-)
 
 
 def named(constraints: Constraints | None) -> dict[str, Term]:
@@ -94,6 +103,40 @@ def called(term: Term, m: Variables, place: str) -> tuple[list[Any], list[cp.Con
     if isinstance(term, type):
         raise InputError(f"{place} is a class; write {term.__name__}(...) to make a term of it")
     m._requests.is_marked = False
+    stars: list[Warning | str] = []
+    try:
+        with _noticing_stars(stars):
+            parts = _returned(term, m, place)
+    except GeocacheError as error:
+        if stars and _STAR not in str(error):
+            error.args = (f"{str(error).rstrip('.')}. It has a *. {_STAR}", *error.args[1:])
+        raise
+    m._requests.has_mark |= m._requests.is_marked
+    if stars:
+        m._requests.notes += (f"{place.capitalize()} has a *. {_STAR}",)
+        warnings.warn(m._requests.notes[-1], InputWarning, stacklevel=2)
+    objectives = [part for part in parts if isinstance(part, OBJECTIVES)]
+    return objectives, [part for part in parts if isinstance(part, cp.Constraint)]
+
+
+@contextmanager
+def _noticing_stars(stars: list[Warning | str]) -> Iterator[None]:
+    """cvxpy warns of each * that it takes for @. Those warnings go into `stars`."""
+    show = warnings.showwarning
+
+    def noticed(message: Warning | str, *where: Any) -> None:
+        if re.match(_STAR_WARNING, str(message)):
+            stars.append(message)
+        else:
+            show(message, *where)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", _STAR_WARNING)
+        warnings.showwarning = noticed  # type: ignore[assignment]
+        yield
+
+
+def _returned(term: Term, m: Variables, place: str) -> list[Any]:
     try:
         with located(place):
             returned = term(m)
@@ -108,6 +151,8 @@ def called(term: Term, m: Variables, place: str) -> tuple[list[Any], list[cp.Con
             raise InputError(
                 f"{place} computes with a cvxpy expression. {_NUMPY_ADVICE}"
             ) from error
+        if "Scalar operands are not allowed" in str(error):
+            raise InputError(f"{place} has @ with a single number on one side") from error
         by_name = isinstance(error, IndexError) or "invalid literal for int" in str(error)
         hint = ". For a name, index by m.file(name) or m.tier(name)" if by_name else ""
         raise InputError(f"{place} raised {type(error).__name__}: {error}{hint}") from error
@@ -124,8 +169,7 @@ def called(term: Term, m: Variables, place: str) -> tuple[list[Any], list[cp.Con
             _check(part, m, place)
         except RecursionError:
             raise InputError(f"{place} {_NESTING_ADVICE}") from None
-    objectives = [part for part in parts if isinstance(part, OBJECTIVES)]
-    return objectives, [part for part in parts if isinstance(part, cp.Constraint)]
+    return parts
 
 
 def _check(part: Any, m: Variables, place: str) -> None:
@@ -150,7 +194,7 @@ def _check(part: Any, m: Variables, place: str) -> None:
     if m._requests.is_marked and (power := misread_power(part, m._decided)) is not None:
         raise InputError(f"{place}: {NEGATIVE_BASE.format(shown(power, m))}")
     if not m._requests.is_marked and (why := refusal(part, lambda node: shown(node, m))):
-        raise NotConvexError(f"{place} is not convex: {why}")
+        raise NotConvexError(f"{place} {why}")
 
 
 def shown(node: Any, m: Variables) -> str:
@@ -165,6 +209,7 @@ def shown(node: Any, m: Variables) -> str:
     text = re.sub(r"\[+[-+\d.e\s\[\]]{24,}\]", "[...]", text)
     text = re.sub(r"Promote\(([^,]+), \([\d, ]*\)\)", r"\1", " ".join(text.split()))
     text = re.sub(r"\b(\w+)Approx\(", lambda atom: f"{atom[1].lower()}(", text)
+    text = text.replace("--", "")  # a concave function is kept as minus its negative
     return text if len(text) <= _LONGEST else f"{text[:_LONGEST]} ..."
 
 

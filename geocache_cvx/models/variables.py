@@ -10,11 +10,11 @@ import numpy as np
 
 from geocache_cvx.common.errors import InputError, NotConvexError
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.engine.question import stored
 from geocache_cvx.expressions.atoms import ByTangents, samples_of
+from geocache_cvx.expressions.question import stored
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.network.deployment import Deployment
-from geocache_cvx.proofs.functions import Tangents
+from geocache_cvx.separable.functions import Tangents
 
 Audience = tuple[
     float, Array, Deployment
@@ -29,15 +29,26 @@ class OwnHit(NamedTuple):
     worst: bool
 
 
+class Fallback(NamedTuple):
+    """A request costs the `first`, and each of the `rises` if all of its tiers miss."""
+
+    first: float
+    rises: Sequence[tuple[float, Sequence[int]]]
+
+
 @dataclass
 class Extras:
     """What terms ask for besides an objective and constraints."""
 
     measures: dict[str, cp.Expression] = field(default_factory=dict)
     hit: OwnHit | None = None
+    fallbacks: dict[str, Fallback] = field(default_factory=dict)  # measures that can be simulated
     uses_miss: bool = False
+    objective_uses_hit: bool = False
     is_convex: bool = True  # the miss, in all the rows together
     is_marked: bool = False  # by `nonconvex`: the term that is being called
+    has_mark: bool = False  # any term so far
+    notes: tuple[str, ...] = ()
 
 
 Requests = Extras  # its name in older pickles

@@ -1,6 +1,7 @@
 """A user's terms: from them to a question, and from its answer to a Solution."""
 
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -8,30 +9,43 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.errors import InputError, NotConvexError, SolverFailure
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.conditions import Price, plain, report
-from geocache_cvx.engine.conflicts import Conflicts, proven_slack
-from geocache_cvx.engine.engine import Engine
-from geocache_cvx.engine.question import Auxiliaries, Question, stored
+from geocache_cvx.engine.conflicts import Conflicts, convex_slack
+from geocache_cvx.engine.engine import lacks_time, solved
+from geocache_cvx.engine.outcome import Candidate, Outcome
+from geocache_cvx.engine.search import Search
+from geocache_cvx.expressions.atoms import BY_TANGENTS
+from geocache_cvx.expressions.conditions import Price, plain, report
 from geocache_cvx.expressions.evaluation import Values
-from geocache_cvx.expressions.internals import as_expression, assign, is_whole
+from geocache_cvx.expressions.internals import Placement, as_expression, assign, is_whole
+from geocache_cvx.expressions.question import Auxiliaries, Question, stored
+from geocache_cvx.expressions.recognising import with_formulas_fitted, with_nlp_fitted
+from geocache_cvx.models.assumptions import assumptions
 from geocache_cvx.models.exposed import ExposedProblem
 from geocache_cvx.models.refusals import condition_of
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Term, called, shown
 from geocache_cvx.models.variables import Extras, Variables
 from geocache_cvx.network.deployment import miss_probability
-from geocache_cvx.proofs.certificate import Certificate
-from geocache_cvx.proofs.verdict import Verdict
+from geocache_cvx.proofs.certificate import DIRECT, Certificate
+from geocache_cvx.proofs.check import Verdict
+from geocache_cvx.proofs.verdict import checked, notes_on
 from geocache_cvx.results.solution import Solution, described
 from geocache_cvx.solvers.settings import SolverSettings
 
 _OF_THE_OBJECTIVE = "a constraint of the objective"
+_BESIDE_FITS = 0.5  # of the tolerance, for the search. The rest is for the stand-ins' errors
+_LEAVES_RANGE = (
+    "The argument of a function may have left its range, on the side that no convex constraint can "
+    "hold. Widen `on`, or mark the term with @geo.nonconvex"
+)
 
 
 class Variant:
     """The best rows in `scope` for an `objective`, or for the least miss, under `constraints`."""
+
+    question: Question
 
     def __init__(
         self, scope: Scope, objective: Term | None, constraints: Mapping[str, Term], grouping: bool
@@ -40,6 +54,9 @@ class Variant:
         self.constraints = constraints
         self.grouping = grouping
         self._write(scope)
+        self.as_printed: Variant | None = None  # if stand-ins have made that one convex
+        if self.extras.has_mark:
+            self._fit()
 
     @cached_property
     def exposed(self) -> ExposedProblem:
@@ -52,40 +69,70 @@ class Variant:
     def current(self) -> Array:
         return self.scope.placement(self.exposed.placement())
 
-    @cached_property
+    @property
     def is_convex(self) -> bool:
         question = self.question
         is_dcp = question.loss.is_convex() and all(each.is_dcp() for each in question.constraints)
+        if self.extras.has_mark and not all(each.is_concave() for each in _margins(question)):
+            return False
         return self.extras.is_convex and is_dcp and not any(map(is_whole, question.auxiliaries))
 
-    def solved(self, settings: SolverSettings) -> Engine:
+    @property
+    def uses_hit(self) -> bool:
+        return self.extras.uses_miss or self.extras.hit is not None
+
+    def searched(self, settings: SolverSettings) -> tuple[Search, Outcome]:
+        question = self.question
         popularity = self.scope.popularity
-        grouping = self.grouping
-        slack = partial(proven_slack, popularity=popularity, settings=settings, grouping=grouping)
-        diagnose = Conflicts(self.question, self.capacity_places, slack).raise_any
-        return Engine(
-            self.question, popularity, settings, grouping=grouping, on_infeasible=diagnose
-        ).run()
+        search = Search(question, popularity, settings, grouping=self.grouping)
+        slack = partial(
+            convex_slack, popularity=popularity, settings=settings, grouping=self.grouping
+        )
+        return search, solved(search, Conflicts(question, self.capacity_places, slack).raise_after)
 
     def solve(self, settings: SolverSettings) -> Solution:
-        engine = self.solved(settings)
-        best = engine.best
-        verdict = engine.verdict
-        attempt = engine.answered_by
+        question = self.question
+        share = _BESIDE_FITS if question.specials else 1
+        try:
+            search, outcome = self.searched(settings.to_within(share * settings.tolerance))
+        except SolverFailure as error:
+            if all(margin.is_concave() for margin in _margins(question)):
+                raise
+            raise SolverFailure(f"{error}. {_LEAVES_RANGE}") from None
+        assert outcome.answer is not None
+        answer = self.as_given(outcome.answer)
+        certificate = outcome.certificate
+        verdict = checked(question, answer.values, certificate, settings.tolerance)
+        if verdict.overshoot and any(
+            node.operation == BY_TANGENTS for node in question.graph.graph.nodes
+        ):
+            raise NotConvexError(
+                "the function given to by_tangents is not convex, or its gradient is wrong: "
+                "a placement does better than its tangents allow"
+            )
+        attempt = outcome.answered_by
         return self.solution(
-            best.answer.b,
-            best.answer.auxiliaries,
-            best.price,
+            answer,
+            partial(question.price, certificate),
             verdict,
-            best.bound and best.bound.certificate(),
-            surplus=engine.surplus,
-            status="converged" if verdict.proven or best.has_converged else "feasible",
+            certificate,
+            status="converged" if verdict.proven or outcome.has_converged else "feasible",
             solver=attempt.solver,
             groups=attempt.groups,
             strategy=attempt.strategy,
-            attempts=tuple(engine.attempts),
-            notes=tuple(self._notes(engine)),
+            attempts=outcome.attempts,
+            notes=tuple(self._notes(search, outcome, verdict)),
         )
+
+    def as_given(self, answer: Candidate) -> Candidate:
+        """A search's `answer`, with the values of the user's own functions."""
+        values = self.question.as_given(answer.values)
+        for place in values.broken()[:1]:
+            raise SolverFailure(
+                f"the answer keeps {place} by the spline that stands in for a function, but not by "
+                "the function itself. Check it for noise, kinks and spikes"
+            )
+        return answer._replace(values=values)
 
     def hit_at(self, b: Array, auxiliaries: Auxiliaries) -> float:
         """The hit probability, as the terms define it."""
@@ -99,14 +146,28 @@ class Variant:
         listed = self.extras.measures.items()
         return {name: _measured(name, value, values) for name, value in listed}
 
+    def _fit(self) -> None:
+        """Give stand-ins to functions of one number, where that brings a bound or convexity."""
+        self.question = _changed(self.question, with_nlp_fitted)
+        if self.is_convex or any(map(is_whole, self.question.auxiliaries)):
+            return
+        printed = copy(self)
+        fitted = partial(with_formulas_fitted, shown=lambda node: shown(node, self.m))
+        self.question = _changed(self.question, fitted)
+        if self.is_convex:
+            self.as_printed = printed
+        else:
+            self.question = printed.question
+
     def _write(self, scope: Scope) -> None:
         """Call the terms."""
-        b = cp.Variable((len(scope.rows), len(scope.file_sizes)), name="placement")
+        b = Placement((len(scope.rows), len(scope.file_sizes)), name="placement")
         self.scope = scope
         self.extras = Extras()
         self.m = m = Variables(scope, b, self.extras)
         objective = self.objective or (lambda m: cp.Minimize(m.total_miss))
         goals, attached = called(objective, m, "the objective")
+        self.extras.objective_uses_hit = self.uses_hit
         if len(goals) != 1:
             raise InputError("the objective must return one cp.Minimize(...) or cp.Maximize(...)")
         written = {_OF_THE_OBJECTIVE: attached} if attached else {}
@@ -135,23 +196,18 @@ class Variant:
 
     def solution(
         self,
-        b: Array,
-        auxiliaries: Auxiliaries,
+        answer: Candidate,
         price: Price,
         verdict: Verdict,
         certificate: Certificate | None,
-        surplus: Callable[[int], float] = lambda row: 0.0,
         **details: Any,
     ) -> Solution:
-        """The answer `b` with the `verdict` on it.
-
-        `surplus` is by how much the `price` of an empty cache overstates what room in it is worth.
-        """
+        """The `answer`, with the `verdict` that the `certificate` gave."""
         question = self.question
-        values = self.question.values(b, auxiliaries)
+        b, auxiliaries, values, _ = answer
         for variable in question.auxiliaries:
             assign(variable, auxiliaries[variable.id])
-        prices = self.capacity_prices(price, surplus)
+        prices = self.capacity_prices(price, certificate)
         facts = described(self.scope.deployment, self.scope.placement(b), prices)
         if hit := self.extras.hit:
             facts |= {"hit_measure": hit.name, "whole_files": hit.whole_files}
@@ -164,13 +220,14 @@ class Variant:
                 )
                 facts["certificate"] = replace(certificate, variables=variables)
 
+        details["notes"] = (*details["notes"], *self.extras.notes, *assumptions(question, values))
         conditions = {name: question.conditions[_place(name)] for name in self.constraints}
         return Solution(
             gap=None,
             method="conic",
-            objective=self.sense * float(values.of(question.loss).item()),
+            objective=self.sense * values.loss,
             proven=verdict.proven,
-            uses_hit=self.extras.uses_miss or hit is not None,
+            uses_hit=self.uses_hit,
             constraints={
                 name: report(listed, values, list(map(price, listed)))
                 for name, listed in conditions.items()
@@ -185,45 +242,73 @@ class Variant:
             **details,
         )
 
-    def capacity_prices(
-        self, price: Price, surplus: Callable[[int], float] = lambda row: 0.0
-    ) -> Array:
+    def capacity_prices(self, price: Price, certificate: Certificate | None) -> Array:
         scope = self.scope
         prices = np.zeros(len(scope.fixed))
         for row in np.flatnonzero(scope.capacities < scope.file_sizes.sum()):
             gain = float(price(self.question.conditions[self.capacity_places[row]][0]))
             if not scope.capacities[row]:
-                gain -= surplus(int(row))
+                gain -= self._surplus(int(row), certificate)
             prices[scope.rows[row]] = max(gain, 0)
         return prices
 
-    def _notes(self, engine: Engine) -> Iterator[str]:
+    def _surplus(self, row: int, certificate: Certificate | None) -> float:
+        """How far the price of an empty cache could fall before any file would be stored in it."""
+        if certificate is None or certificate.form != DIRECT or certificate.evidence is None:
+            return 0.0
+        slopes, _ = self.question.graph.slopes(certificate.evidence)[self.question.placement.id]
+        return float(np.fmax(np.min(slopes[row] / self.scope.file_sizes), 0))
+
+    def _notes(self, search: Search, outcome: Outcome, verdict: Verdict) -> Iterator[str]:
         listed = self.question.conditions.items()
         places = {each.written.id: place for place, all_of in listed for each in all_of}
-        decomposition = engine.choice.by_file
-        verdict = engine.verdict
-        attempt = engine.best.answer.attempt
+        decomposition = search.by_file
+        attempt = outcome.answer and outcome.answer.attempt
         is_quick = verdict.proven and attempt is not None and attempt.strategy == "gradient"
-        if decomposition is None and engine.choice.refusals:
-            yield f"The model was not split by file, because {engine.choice.refusals[0]}."
+        if search.refusals and search.rewritten(0) is None:
+            yield f"The model was not split by file, because {search.refusals[0]}."
         elif self.grouping and decomposition and decomposition.obstacles and not is_quick:
             part, constraint = decomposition.obstacles[0]
             place = "the objective" if constraint is None else places[constraint.id]
             yield f"Files were not grouped, because {place} ties them in {shown(part, self.m)}."
+        lacking = self.question.graph.beyond_the_table
+        if np.isfinite(verdict.lower) and lacking:
+            yield f"The bound rests on cvxpy's conic form, since the checker lacks {lacking[0]}."
         if attempt is None:
-            yield "A simple policy, or a step from one, did better than any solver's answer."
-        yield from verdict.notes
+            yield "A simple policy did better than any solver's answer."
+        yield from notes_on(verdict)
         if verdict.proven or verdict.overshoot:
             return
-        if engine.lacks_time:
+        if lacks_time(search, outcome):
             yield "The time limit came before a proof."
+        elif lacking and self.question.specials:
+            yield f"No bound is known: the checker lacks {lacking[0]}, and cvxpy the function."
         elif np.isinf(verdict.lower):
+            advice = (
+                "Give the terms' variables limits, and check"
+                if self.question.auxiliaries
+                else "Check"
+            )
             yield (
-                "No bound is known: the solvers' prices prove nothing. If a term has variables of "
-                "its own, give them limits; and check that the objective can be finite."
+                f"No bound is known: the solvers' prices prove nothing. {advice} that the "
+                "objective can be finite."
             )
         else:
             yield "No solver closed the gap. The bound holds all the same."
+
+
+def _changed(question: Question, change: Callable[[list[Any]], list[Any]]) -> Question:
+    loss, *constraints = change([question.loss, *question.constraints])
+    new = iter(constraints)
+    conditions = {
+        place: [replace(each, written=next(new)) for each in listed]
+        for place, listed in question.conditions.items()
+    }
+    return replace(question, loss=loss, conditions=conditions)
+
+
+def _margins(question: Question) -> list[cp.Expression]:
+    return [margin for each in question.specials for margin in each.margins]
 
 
 def _place(name: str) -> str:

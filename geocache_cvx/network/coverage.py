@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError, located
-from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.common.values import Array, Integers, Mask
 from geocache_cvx.network.curves import Curve, Exponential, powers, series
 from geocache_cvx.network.layout import Layout
-from geocache_cvx.network.scenes import Links
+from geocache_cvx.network.scenes import Links, Nearest
 
 
 class Dose(NamedTuple):
@@ -174,6 +174,37 @@ class Coverage(ABC):
         for tier, links in enumerate(self.scatter(rng, users)):
             found[links.users[holds(tier, links)]] = True
         return found
+
+    def surroundings(
+        self, rng: np.random.Generator, users: int, stations: int
+    ) -> Sequence[Nearest]:
+        """Each user's nearest stations, tier by tier. Without a geometry, only counts are drawn.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness.
+        users : int
+            How many users the scene has.
+        stations : int
+            How many stations of each tier to give for each.
+        """
+        counts = (np.bincount(links.users, minlength=users) for links in self.scatter(rng, users))
+        return [Nearest.counted(each, stations) for each in counts]
+
+    def reaching(self, rng: np.random.Generator, nearest: Sequence[Nearest], holds: Mask) -> Mask:
+        """Users x the stations of all tiers: whether one would serve, if it had the file.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness.
+        nearest : list
+            What `surroundings` gave.
+        holds : array
+            Whether each station has the file.
+        """
+        return np.hstack([each.in_reach for each in nearest])
 
     @property
     def links_per_user(self) -> float:

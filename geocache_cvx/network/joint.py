@@ -15,7 +15,7 @@ from geocache_cvx.common.values import Array, Integers, Value
 from geocache_cvx.network.coverage import Coupling, Coverage, checked_table
 from geocache_cvx.network.curves import Curve, Power, series
 from geocache_cvx.network.laws.base import NEGLIGIBLE
-from geocache_cvx.network.scenes import Links
+from geocache_cvx.network.scenes import Links, Nearest
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -98,6 +98,11 @@ class Independent(Coverage):
 
     def scatter(self, rng: np.random.Generator, users: int) -> Sequence[Links]:
         return [law.scatter(rng, users)[0] for law in self.laws]
+
+    def surroundings(
+        self, rng: np.random.Generator, users: int, stations: int
+    ) -> Sequence[Nearest]:
+        return [law.surroundings(rng, users, stations)[0] for law in self.laws]
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -186,6 +191,13 @@ class _Helped(Coverage):
         covered = np.bincount(macro.users, minlength=users) > 0
         helpers = rng.multinomial(self.helpers * covered, self.shares)
         return [macro, *(Links.unshared(column) for column in helpers.T)]
+
+    def surroundings(
+        self, rng: np.random.Generator, users: int, stations: int
+    ) -> Sequence[Nearest]:
+        (macro,) = self.macro.surroundings(rng, users, stations)
+        helpers = rng.multinomial(self.helpers * macro.in_reach.any(axis=1), self.shares)
+        return [macro, *(Nearest.counted(column, stations) for column in helpers.T)]
 
 
 def joint_law(given: dict[str, Any], coverage: Coverage | Coupling | None) -> Coverage:

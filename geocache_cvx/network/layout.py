@@ -1,18 +1,20 @@
 """Real stations and users on a plane."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from geocache_cvx.common import limits
 from geocache_cvx.common.moved import handed_on
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.network.scenes import Links, within
+from geocache_cvx.network.scenes import Links, Nearest, within
 
 USERS_AT_ONCE = 2**18
+_PAIRS_AT_ONCE = 2**20  # of a user and a station
 _SAME_DISTANCE = 9  # decimals of a metre
 
 
@@ -84,6 +86,29 @@ class Layout:
             Links(links.users[tiers == tier], links.stations[tiers == tier] - first)
             for tier, first in enumerate(self.firsts[:-1])
         ]
+
+    def around(self, users: Integers, most: int) -> list[Nearest]:
+        """The nearest stations of each of these users, tier by tier; at `most` so many."""
+        found = []
+        for tier, (tree, links) in enumerate(zip(self._trees, self.links(users), strict=True)):
+            count = min(most, tree.n)
+            distance, stations = (
+                each.reshape(-1, count) for each in tree.query(self.users[users], count)
+            )
+            pairs = np.arange(len(users))[:, None] * tree.n + stations
+            in_reach = np.isin(pairs, links.users * tree.n + links.stations)
+            beyond = partial(self._from_beyond, users, tier, count)
+            found.append(Nearest(in_reach, distance, beyond, stations))
+        return found
+
+    def _from_beyond(self, users: Integers, tier: int, count: int, path_loss: float) -> Array:
+        """The signals of all a tier's stations but the nearest `count`, at unit power."""
+        stations = self.stations[tier]
+        sums = []
+        for some in np.array_split(users, 1 + len(users) * len(stations) // _PAIRS_AT_ONCE):
+            distance = np.partition(cdist(self.users[some], stations), count - 1, axis=1)
+            sums.append((distance[:, count:] ** -path_loss).sum(axis=1))
+        return np.concatenate(sums)
 
     def all_links(self, users: Integers) -> Links:
         """Who covers each of these users, with all tiers' stations numbered in one row."""

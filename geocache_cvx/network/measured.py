@@ -9,7 +9,7 @@ from geocache_cvx.common.values import Array, Integers, distinct_rows
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.laws import Poisson
 from geocache_cvx.network.layout import Layout
-from geocache_cvx.network.scenes import Links
+from geocache_cvx.network.scenes import Links, Nearest
 
 
 class Measured(Coverage):
@@ -29,8 +29,16 @@ class Measured(Coverage):
         return self._outcomes[0], np.asarray(self._outcomes[1], float)
 
     def scatter(self, rng: np.random.Generator, users: int) -> Sequence[Links]:
+        return self.layout.links(self._drawn(rng, users))
+
+    def surroundings(
+        self, rng: np.random.Generator, users: int, stations: int
+    ) -> Sequence[Nearest]:
+        return self.layout.around(self._drawn(rng, users), stations)
+
+    def _drawn(self, rng: np.random.Generator, users: int) -> Integers:
         ends = self._cumulative_weights
-        return self.layout.links(np.searchsorted(ends, rng.random(users) * ends[-1], side="right"))
+        return np.asarray(np.searchsorted(ends, rng.random(users) * ends[-1], side="right"))
 
 
 def beside_poisson(law: Coverage, tiers: Sequence[str]) -> str:

@@ -9,20 +9,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers
-from geocache_cvx.engine.conditions import Condition, Price, no_price
-from geocache_cvx.engine.within_rules import projected
+from geocache_cvx.common.values import ALMOST_ZERO, Array
+from geocache_cvx.expressions.conditions import Condition, Price, no_price
 from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
 from geocache_cvx.nonconvex.master import Master, Mix, labels
 from geocache_cvx.nonconvex.starts import Runs
-from geocache_cvx.proofs.branching import Effort, cost_at, least_costs
-from geocache_cvx.proofs.formulas import Coordinate, Data, Formula, at
-from geocache_cvx.proofs.separable import DenseSum
-from geocache_cvx.proofs.sketch import Cost, Sketch
+from geocache_cvx.nonconvex.within_rules import projected
+from geocache_cvx.separable.branching import Effort, cost_at, least_costs
+from geocache_cvx.separable.formulas import Coordinate, Formula, at
+from geocache_cvx.separable.sketch import Cost
 
 log = logging.getLogger(__name__)
 
 _MOST_STEPS = 80  # a safeguard: the radius shrinks away before
+_STEPS_PER_OFFER = 8  # so that a time limit finds something, and a later one no less
 _MOST_GROUPS = 60  # with a mix of their own; few, since every step solves a master problem
 _RADII = 1e-7, 0.5  # of each side, at the least and at the most
 _POOR, _GOOD = 0.2, 0.6  # shares of the predicted gain that a step delivers
@@ -37,13 +37,15 @@ _ACTIVE = 1e-7  # of its constant: a rule with less slack has a price
 
 
 class Descent:
-    """A local search from the point of some `runs` of files."""
+    """A local search from the point of some `runs` of files. It leaves its last `mix`."""
 
     def __init__(self, best: NonconvexIncumbent, runs: Runs) -> None:
         self.best = best
         self.problem = problem = best.posed.problem
         self._run_of = runs.label
-        self.sketch = sketch = _joined(problem.files, runs.label, runs.members)
+        self.mix: Mix | None = None
+        sums = problem.files.separable.sums_by_group(runs.label)
+        self.sketch = sketch = replace(problem.files, members=runs.members, sums=sums)
         label = labels(problem.ranking.is_apart[sketch.members], _MOST_GROUPS)
         self.master = Master(best.posed, sketch, label, best.solve)
 
@@ -70,13 +72,13 @@ class Descent:
             return np.inf
         mix = responses = None
         before = self.x
-        for _ in range(_MOST_STEPS):
-            master.clear()
+        for step in range(1, 1 + _MOST_STEPS):
+            master.clear((self.x, self.x))
             master.add([self.x, *self._nearby(radius, before, responses)], self.x)
             size = best.size if mix is None else min(best.size, best.size_near(mix.loss))
             if (found := master.solve(size)) is None:
                 break
-            mix = found
+            self.mix = mix = found
             trial = self._trial(mix)
             predicted, _ = self._merit(self.x, mix)
             left, error = self._merit(trial, mix)
@@ -84,6 +86,10 @@ class Descent:
                 before = self.x
                 self.x = trial
 
+            if mix.feasible and not step % _STEPS_PER_OFFER:
+                self._offered(mix)
+            if best.is_over():
+                return np.inf
             if mix.feasible and best.is_tiny(mix.loss):
                 self._narrow_shared()
 
@@ -233,18 +239,3 @@ class Descent:
             row *= is_active & (rule.equality | (row > 0)) & (rule.files is None or rule.files)
             left = left + row * slope
         return prices
-
-
-def _joined(files: Sketch, run_of: Integers, members: Integers) -> Sketch:
-    """A stand-in for each run of files of one kind. It is exact where they share their point."""
-
-    def added(weights: Data) -> Array:
-        return np.asarray(np.bincount(run_of, np.broadcast_to(weights, len(run_of))), float)
-
-    sums = [
-        each._replace(weights=added(each.weights))
-        if isinstance(each, DenseSum)
-        else each._replace(files=run_of[each.files])
-        for each in files.sums
-    ]
-    return replace(files, members=members, sums=sums)

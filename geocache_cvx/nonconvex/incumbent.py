@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.conditions import Price, no_price
 from geocache_cvx.engine.coupling import CoupledModel, Multipliers
-from geocache_cvx.engine.incumbent import Candidate
-from geocache_cvx.engine.question import Auxiliaries
+from geocache_cvx.engine.outcome import Candidate
+from geocache_cvx.expressions.conditions import Price, no_price
 from geocache_cvx.expressions.internals import is_whole
+from geocache_cvx.expressions.question import Auxiliaries
 from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.results.records import Attempt
 from geocache_cvx.solvers.settings import SolverSettings
@@ -32,14 +32,17 @@ class NonconvexIncumbent:
         self.posed = posed
         self.question = posed.question
         self.settings = settings
-        self.answer = Candidate(self.question, np.empty((0, 0)), {}, np.inf, None)
         self.price: Price = no_price
         self.attempts: list[Attempt] = []
         self.history: list[Candidate] = []
 
     @property
     def loss(self) -> float:
-        return self.answer.loss
+        return self.answer.values.loss if self.history else np.inf
+
+    @property
+    def answer(self) -> Candidate:
+        return self.history[-1]
 
     @property
     def exists(self) -> bool:
@@ -59,25 +62,28 @@ class NonconvexIncumbent:
     def is_late(self) -> bool:
         return self.settings.expired
 
+    def is_over(self) -> bool:
+        """A first answer is looked for whatever the time."""
+        return self.exists and self.settings.expired
+
     def is_beaten_by(self, lower: float) -> bool:
         """Whether no loss above `lower` is worth looking for."""
         return lower == np.inf or (self.exists and lower >= self.loss - self.aim(self.loss))
 
     def offer(self, b: Array, auxiliaries: Auxiliaries, price: Price) -> float:
         """Repair `b` in place, and keep it if it is the best so far. Returns its loss."""
-        self.question.repair(b)
         whole = {variable.id for variable in self.question.auxiliaries if is_whole(variable)}
         auxiliaries = {
             key: np.round(value) if key in whole else value for key, value in auxiliaries.items()
         }
-        loss = self.question.loss_at(self.question.values(b, auxiliaries))
+        answer = Candidate.of(
+            self.question, b, auxiliaries, self.attempts[-1] if self.attempts else None
+        )
+        loss = np.inf if answer is None else answer.values.loss
         log.info("a local search reached the loss %.9g", loss)
-        if loss < self.loss:
-            self.answer = Candidate(
-                self.question, b, auxiliaries, loss, self.attempts[-1] if self.attempts else None
-            )
+        if answer is not None and loss < self.loss:
             self.price = price
-            self.history.append(self.answer)
+            self.history.append(answer)
         return loss
 
     def solve(self, model: CoupledModel, groups: int) -> Multipliers | None:

@@ -14,9 +14,9 @@ from scipy import sparse
 from geocache_cvx.common.values import Array, Integers, Mask
 from geocache_cvx.engine.coupling import CoupledModel, Inputs, Multipliers
 from geocache_cvx.nonconvex.posing import Posed
-from geocache_cvx.proofs.checker import prices_of
-from geocache_cvx.proofs.problem import Decomposed
-from geocache_cvx.proofs.sketch import Cost, Sketch
+from geocache_cvx.separable.duality import prices_of
+from geocache_cvx.separable.problem import Decomposed
+from geocache_cvx.separable.sketch import Cost, Sketch
 
 Solve = Callable[[CoupledModel, int], Multipliers | None]  # a model on so many groups
 
@@ -47,7 +47,8 @@ class Mix(NamedTuple):
 class Master:
     """The master problem of column generation.
 
-    It places the stand-ins of a `sketch`. Those with the same `label` share their mix.
+    It places the stand-ins of a `sketch`. Those with the same `label` share their mix. A whole
+    shared unknown that no file sees `is_free`: it needs no copies, and has all of its range.
     """
 
     def __init__(self, posed: Posed, sketch: Sketch, label: Integers, solve: Solve) -> None:
@@ -55,6 +56,9 @@ class Master:
         self.sketch = sketch
         self.label = label
         self.groups = int(label.max()) + 1
+        self.is_free = posed.problem.whole_shared & ~sketch.separable.sees_shared
+        self._free_sides = sketch.coordinates + np.flatnonzero(self.is_free)
+        self._free_ends = np.zeros((2, len(self._free_sides)))
         self._solve = solve
         self._shape = sketch.separable.totals, self.groups
         patterns = [each.by_group(1.0, label, self._shape) for each in sketch.sums]
@@ -69,7 +73,9 @@ class Master:
         """Columns x sides x stand-ins."""
         return self._columns
 
-    def clear(self) -> None:
+    def clear(self, box: tuple[Array, Array]) -> None:
+        """Drop the columns. The free unknowns may now be anywhere in that `box`."""
+        self._free_ends = np.array([end[self._free_sides, 0] for end in box])
         self._columns = self._columns[:0]
         self._parts = self._parts[:0]
 
@@ -85,7 +91,8 @@ class Master:
         An interior-point solver gives a larger share to a column that is nearly worth using. Of
         those, the far ones hold the prices in place.
         """
-        distances = np.abs(self._columns - self.mixed(mix)).sum(axis=1)
+        apart = np.abs(self._columns - self.mixed(mix))
+        distances = np.delete(apart, self._free_sides, axis=1).sum(axis=1)
         by_group = np.array([np.bincount(self.label, row) for row in mix.shares * distances])
         best = np.argsort(-by_group, axis=0, kind="stable")[:count]
         self._columns = np.take_along_axis(self._columns, best[:, None, self.label], 0)
@@ -94,7 +101,10 @@ class Master:
     def mixed(self, mix: Mix) -> Array:
         """Each stand-in's mean point."""
         x = np.einsum("ku,ksu->su", mix.shares, self._columns[: len(mix.shares)])
-        return np.asarray(x.clip(self._columns.min(axis=0), self._columns.max(axis=0)))
+        x = x.clip(self._columns.min(axis=0), self._columns.max(axis=0))
+        free = mix.inputs[self._shape[0] :][self.is_free]
+        x[self._free_sides] = free.clip(*self._free_ends)[:, None]
+        return np.asarray(x)
 
     def inputs_at(self, x: Array) -> Array:
         """The totals and the shared unknowns at the points `x`, whose copies agree."""
@@ -130,9 +140,13 @@ class Master:
         shared_columns = self._columns[:, self.sketch.coordinates :]
         origin = shared_columns.min(axis=(0, 2), initial=np.inf)
         widths = shared_columns.max(axis=(0, 2), initial=-np.inf) - origin
+        origin[self.is_free] = self._free_ends[0]
+        widths[self.is_free] = np.ptp(self._free_ends, axis=0)
         moving = np.flatnonzero(widths > 0)
+        copied = moving[~self.is_free[moving]]
         base, matrix, sizes = self._linear_model(origin, widths, moving)
-        copies = self._copies((shared_columns - origin[:, None])[:, moving] / widths[moving, None])
+        shares_of_width = (shared_columns - origin[:, None])[:, moving] / widths[moving, None]
+        copies = self._copies(shares_of_width, self.is_free[moving])
 
         width = matrix.shape[1]
         costs = np.zeros(width)
@@ -144,8 +158,10 @@ class Master:
         v = cp.Variable(len(costs))
         shares = sparse.hstack([sparse.eye_array(self.groups)] * count, format="csr")
         shares.resize((self.groups, len(costs)))
-        agreements = [copies @ v == 0] if len(moving) else []
+        agreements = [copies @ v == 0] if len(copied) else []
         constraints = [v >= 0, shares @ v == 1, *agreements]
+        if len(free := np.flatnonzero(self.is_free[moving])):
+            constraints.append(v[count * self.groups + free] <= 1)
         model = CoupledModel(problem, Inputs(v, matrix, base, sizes, constraints, costs))
         if (found := self._solve(model, self.groups)) is None:
             return None
@@ -155,8 +171,8 @@ class Master:
 
         copy_prices = np.zeros((len(widths), self.sketch.count))
         for each in agreements:
-            by_group = model.unit * each.dual_value.reshape(len(moving), -1) / widths[moving, None]
-            copy_prices[moving] = by_group[:, self.label] * self._within_group
+            by_group = model.unit * each.dual_value.reshape(len(copied), -1) / widths[copied, None]
+            copy_prices[copied] = by_group[:, self.label] * self._within_group
         weights = np.maximum(v.value[: count * self.groups], 0).reshape(count, -1)
         return Mix(
             shares=(weights / weights.sum(axis=0))[:, self.label],
@@ -201,18 +217,18 @@ class Master:
             sizes = np.maximum(abs(slopes) @ sizes, np.abs(heights))
         return base, matrix, np.where(sizes > 0, sizes, 1)
 
-    def _copies(self, shares_of_width: Array) -> Any:
+    def _copies(self, shares_of_width: Array, is_free: Mask) -> Any:
         """Rows that are 0 where each group's mean copy equals the shared unknown."""
         count, moving, _ = shares_of_width.shape
         blocks = []
-        for index in range(moving):
+        for index in np.flatnonzero(~is_free):
             weighted = shares_of_width[:, index] * self._within_group
             means = [sparse.diags_array(np.bincount(self.label, row)) for row in weighted]
             unknown = np.zeros((self.groups, moving))
             unknown[:, index] = -1
             blocks.append([*means, sparse.csr_array(unknown)])
         if not blocks:
-            return sparse.csr_array((0, count * self.groups))
+            return sparse.csr_array((0, count * self.groups + moving))
         return sparse.block_array(blocks, format="csr")
 
 

@@ -9,21 +9,21 @@ import numpy as np
 
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import ALMOST_ZERO, Array, Mask
-from geocache_cvx.engine.question import Question
-from geocache_cvx.engine.rewritings import Unfaithful, unfaithful_on_error
 from geocache_cvx.expressions.agreement import agrees_at_samples
 from geocache_cvx.expressions.by_formula import FormulaDecomposition, per_file_variables
-from geocache_cvx.expressions.internals import is_whole
-from geocache_cvx.models.term_errors import NEGATIVE_BASE
-from geocache_cvx.proofs.branching import Effort, least_costs
-from geocache_cvx.proofs.enclosures import MOST_ARGUMENTS
-from geocache_cvx.proofs.formulas import Applied, Formula, applied_in
-from geocache_cvx.proofs.functions import JointMiss, Maximum, PowerOf, Reciprocal
-from geocache_cvx.proofs.levels import Ranking
-from geocache_cvx.proofs.ranges import limited
-from geocache_cvx.proofs.separable import DenseSum
-from geocache_cvx.proofs.sketch import Sketch
-from geocache_cvx.proofs.tree import NonconvexProblem
+from geocache_cvx.expressions.decomposition import Unfaithful, unfaithful_on_error
+from geocache_cvx.expressions.internals import NEGATIVE_BASE, is_whole
+from geocache_cvx.expressions.question import Question
+from geocache_cvx.separable.branching import Effort, least_costs
+from geocache_cvx.separable.enclosures import MOST_ARGUMENTS
+from geocache_cvx.separable.formulas import Applied, Formula, applied_in
+from geocache_cvx.separable.functions import Fitted, JointMiss, Maximum, PowerOf, Reciprocal
+from geocache_cvx.separable.levels import Ranking
+from geocache_cvx.separable.ranges import limited
+from geocache_cvx.separable.rounding import widened
+from geocache_cvx.separable.separable import DenseSum
+from geocache_cvx.separable.sketch import Sketch
+from geocache_cvx.separable.tree import NonconvexProblem
 
 _FEW_LEVELS = 10  # ranges do not depend on the weights
 _MOST_TIED_FILES = 2_000  # up to which a variable without limits is better left to the solver
@@ -92,7 +92,8 @@ class Posed:
         low = np.append(separable.low, separable.shared_low)
         high = np.append(separable.high, np.full(len(whole_shared), np.inf))
         tiers = len(question.capacities)
-        high[:tiers] = np.minimum(high[:tiers], question.capacities / question.file_sizes.min())
+        _, fitting = widened(0, question.capacities / question.file_sizes.min())
+        high[:tiers] = np.minimum(high[:tiers], fitting)
         whole = np.append(whole, np.zeros(len(whole_shared), bool))
         files = Sketch(separable, np.arange(separable.files), separable.sums, low, high, whole)
         self.detail = _DETAILS[min(int((~whole).sum()), len(_DETAILS)) - 1]
@@ -104,6 +105,7 @@ class Posed:
     def limit(self, ceiling: float) -> None:
         """Narrow the unknowns' ranges to where the loss can be under that `ceiling`."""
         if self.is_enclosable:
+            ceiling = min(ceiling, self.problem.ceiling)
             spans = self.decomposition.spans()
             self._kinds = kinds = limited(self.problem.decomposed, self._kinds, spans, ceiling)
             files = self.problem.files.within(kinds.low, kinds.high)
@@ -130,9 +132,16 @@ class Posed:
     @property
     def obstacle(self) -> Obstacle | None:
         if ties := self.decomposition.tracer.ties:
-            return Obstacle("{} is not convex, and does not split by file", ties[0].atom)
+            return Obstacle(
+                "{} could not be shown convex, and does not split by file", ties[0].atom
+            )
+        for node in self._without_fit():
+            written = self.decomposition.tracer.written.get(node)
+            return Obstacle("{} has too many arguments to be fitted", written)
         if not self.is_enclosable:
             return Obstacle(f"a function has over {MOST_ARGUMENTS} arguments for one file")
+        if not (self.is_limited or self.question.auxiliaries):
+            return Obstacle("no limits were found for a sum over files inside a formula")
         if not self.is_limited:
             return Obstacle("a variable of the terms has no limits; give it bounds=[low, high]")
         return None
@@ -168,11 +177,15 @@ class Posed:
 
     @property
     def is_enclosable(self) -> bool:
-        return all(
+        return not self._without_fit() and all(
             sum(bool(arg.terms) for arg in node.args) <= MOST_ARGUMENTS
             for node in self._kinds.separable.applied
             if not isinstance(node.function, JointMiss)
         )
+
+    def _without_fit(self) -> list[Applied]:
+        applied = self._kinds.separable.applied
+        return [n for n in applied if isinstance(n.function, Fitted) and n.function.fit is None]
 
     def _ranges(self, kinds: type | tuple[type, ...]) -> Iterator[tuple[Applied, Array, Array]]:
         """For functions of those `kinds`: the range of the argument, at each file that uses it."""

@@ -10,10 +10,10 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.engine.correction import corrected
 from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
 from geocache_cvx.nonconvex.master import Master, Mix, labels
-from geocache_cvx.proofs.branching import Effort, Least, cost_at, least_costs
-from geocache_cvx.proofs.formulas import Formula
-from geocache_cvx.proofs.sketch import Cost
-from geocache_cvx.proofs.tree import Branch, Leaf, Prices
+from geocache_cvx.separable.branching import Effort, Least, cost_at, least_costs
+from geocache_cvx.separable.formulas import Formula
+from geocache_cvx.separable.sketch import Cost
+from geocache_cvx.separable.tree import Branch, Leaf, Prices
 
 log = logging.getLogger(__name__)
 
@@ -114,7 +114,7 @@ class Pricing:
             )
         if np.isposinf(allowed.upper).any():
             return node
-        self.master.clear()
+        self.master.clear(box)
         self.master.add([self._inside(x, box) for x in columns], allowed.x)
         found = self._generated(node, box)
         return (
@@ -175,7 +175,7 @@ class Pricing:
         """New columns. Steps along the shared unknowns tie the copies' prices to their slopes."""
         points = [responses, x, (x + responses) / 2]
         reach = np.abs(responses - x) @ self.sketch.importance
-        for step in np.diag(reach)[self.sketch.coordinates :, :, None]:
+        for step in np.diag(reach)[self.sketch.coordinates :][~self.master.is_free, :, None]:
             points += [x + step, x - step]
         return points
 

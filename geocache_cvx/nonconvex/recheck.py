@@ -1,44 +1,88 @@
-"""The bound that saved leaves give. The files' responses are searched afresh; no solver runs."""
+"""The bound that a tree's leaves give. The files' responses are searched afresh; no solver runs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.agreement import agrees
 from geocache_cvx.expressions.evaluation import Values
+from geocache_cvx.expressions.graph import Evaluated
 from geocache_cvx.nonconvex.posing import Posed
-from geocache_cvx.nonconvex.refining import final_effort
-from geocache_cvx.proofs.tree import Leaf
+from geocache_cvx.proofs.certificate import Certificate
+from geocache_cvx.proofs.verdict import Bound
+from geocache_cvx.separable.branching import final_effort
+from geocache_cvx.separable.tree import Leaf, unpacked
 
-_MORE_BOXES = 3  # times the search's, which began nearer to the responses
-_FINER = 0.1  # times the search's slack
+_FINER = 0.3  # times the aim, since the search may have used up the rest
 _ROUGH = 0.01  # of the loss: a first search, which settles most leaves
+_PASSES = 3  # each as fine as the gap that the one before has left
+_CLOSING = 0.5  # of that gap: a pass that leaves more is followed by another
 
 
-def bound_of_leaves(posed: Posed, leaves: Sequence[Leaf], answer: Values, aim: float) -> float:
-    """The search for responses starts at the `answer`, and should come within `aim` of them."""
-    if posed.obstacle or not agrees(posed.decomposition, answer):
-        return -np.inf
-    point = posed.decomposition.point(answer)
-    loss = float(answer.of(posed.question.loss).item())
+class TreeProblem(NamedTuple):
+    """A question that is not convex, as it is `posed`. Once time `is_over`, a bound gets weaker."""
 
-    def bound(leaf: Leaf) -> float:
-        """From rough to fine, since most leaves are far above the answer."""
-        sketch = posed.problem.relaxed(leaf.prices.levels)
-        shared = np.repeat(np.nan_to_num(point.shared)[:, None], sketch.count, axis=1)
-        start: Array = np.vstack([np.asarray(point.x)[:, sketch.members], shared])
-        lower = -np.inf
-        for gap in (_ROUGH * abs(loss - posed.question.constant), 0):
-            effort = final_effort(sketch, _FINER * aim, gap)
-            found = posed.problem.bound(
-                leaf, start, effort._replace(boxes=_MORE_BOXES * effort.boxes)
-            )
-            lower = max(lower, found.lower)
-            if lower >= loss or found.least is None:
-                break
-            start = found.least.x
-        return lower
+    posed: Posed
+    is_over: Callable[[], bool] = bool
 
-    with np.errstate(all="ignore"):
-        return min(map(bound, leaves))
+    def bound(self, answer: Evaluated, certificate: Certificate, tolerance: float) -> Bound:
+        """The `answer` need not be feasible. The bound is inf if no point is."""
+        posed = self.posed
+        for ceiling in np.ravel(certificate.multipliers)[:1]:
+            posed.limit(float(np.fmin(ceiling, np.inf)))
+        if (leaves := unpacked(certificate.leaves, posed.problem)) is None:
+            return Bound()
+        return self.bound_of_leaves(answer, leaves, tolerance)
+
+    @np.errstate(all="ignore")
+    def bound_of_leaves(self, answer: Evaluated, leaves: Sequence[Leaf], tolerance: float) -> Bound:
+        posed = self.posed
+        fitted = Values(answer.given) if posed.question.specials else answer
+        if posed.obstacle or not agrees(posed.decomposition, fitted):
+            return Bound()
+        point = posed.decomposition.point(fitted)
+        size = abs(answer.loss - posed.question.constant)
+        size = size if np.isfinite(size) else 1.0
+        enough = np.inf if answer.broken() else answer.loss
+
+        def bound(leaf: Leaf) -> float:
+            """From rough to fine, since most leaves are far above the answer."""
+            sketch = posed.problem.relaxed(leaf.prices.levels)
+            shared = np.repeat(np.nan_to_num(point.shared)[:, None], sketch.count, axis=1)
+            start: Array = np.vstack([np.asarray(point.x)[:, sketch.members], shared])
+            lower = posed.problem.shown(leaf)
+            gap = _ROUGH * size
+            for _ in range(_PASSES):
+                effort = final_effort(sketch, _FINER * tolerance * size, gap)
+                found = posed.problem.bound(leaf, start, effort._replace(is_over=self.is_over))
+                lower = max(lower, found.lower)
+                if found.lower >= enough or found.least is None:
+                    break
+                start = found.least.x
+                lost = float(np.sum(found.least.upper - found.least.lower))
+                left = max(enough - lower - lost, 0) if np.isfinite(enough - lower) else 0.0
+                if left > _CLOSING * gap or lost > effort.slack.sum():  # more would not help
+                    break
+                gap = left
+            return lower
+
+        lower, leaf = min(((bound(leaf), leaf) for leaf in leaves), key=lambda pair: pair[0])
+        return Bound(lower, self._priced_breach(answer, leaf) if np.isfinite(lower) else 0.0)
+
+    def _priced_breach(self, answer: Evaluated, leaf: Leaf) -> float:
+        """At the prices of the `leaf`. A file's own rules have none, and so excuse nothing."""
+        separable = self.posed.problem.decomposed.separable
+        unpriced = np.broadcast_to(0.0, (len(separable.rules), separable.files))
+        gain = 0.0
+        for condition in self.posed.question.every_condition:
+            if (
+                condition.can_be_relaxed
+                and (excess := np.maximum(condition.excess(answer), 0)).any()
+            ):
+                price = self.posed.decomposition.price(
+                    condition.written, leaf.prices.duals, unpriced
+                )
+                gain += float(np.sum(np.abs(price) * excess))
+        return gain

@@ -5,32 +5,26 @@ from dataclasses import replace
 import numpy as np
 
 from geocache_cvx.common.values import Array
+from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
 from geocache_cvx.nonconvex.pricing import Node, Pricing
-from geocache_cvx.proofs.branching import Effort
-from geocache_cvx.proofs.sketch import Sketch
-from geocache_cvx.proofs.tree import Leaf
+from geocache_cvx.separable.branching import final_effort
+from geocache_cvx.separable.tree import Leaf
 
-_BOXES = 1_500_000  # for one bound, and
-_BOXES_PER_LEVEL = 100  # beside those, for the last bound
-_ESTIMATE = 0.1  # of those, for an estimate
-_SEARCH_SHARE = 0.2  # of the aim, which the search for responses may lose
-_SHARE_OF_GAP = 0.02  # or of a gap that is there anyway
+_ESTIMATE = 0.1  # of the boxes for a bound, for an estimate
 
 
-def final_effort(sketch: Sketch, aim: float, gap: float) -> Effort:
-    """For a bound that should be within `aim` of the answer, or failing that near `gap`."""
-    slack = max(_SEARCH_SHARE * aim, _SHARE_OF_GAP * gap)
-    return Effort(slack * sketch.importance, _BOXES + _BOXES_PER_LEVEL * sketch.count)
+def gap_of(best: NonconvexIncumbent, node: Node) -> float:
+    """How far the `best` answer is from the mix of `node`, which no finer bound can close."""
+    return best.loss - node.relaxed.mix.loss if node.relaxed and best.exists else 0.0
 
 
-def refined(pricing: Pricing, node: Node) -> Node:
-    """`node` with its bound proven again, if that can raise it."""
+def refined(pricing: Pricing, node: Node, gap: float) -> Node:
+    """`node` with its bound proven again, as finely as is of use beside that `gap`."""
     best = pricing.best
     fine = pricing.problem.relaxed(best.posed.detail.fine)
     can_gain = fine.count > pricing.sketch.count or node.is_cut_short
     if node.responses is None or not can_gain or best.is_beaten_by(node.lower):
         return node
-    gap = best.loss - node.relaxed.mix.loss if node.relaxed and best.exists else 0
     effort = final_effort(fine, best.aim(node.lower), gap)
     leaf, start = _on_fine_levels(pricing, node.leaf, node.responses)
     lower, least = pricing.problem.bound(leaf, start, effort._replace(is_over=best.is_late))

@@ -1,27 +1,38 @@
 """The one search for all that is not convex.
 
-Prices give a bound, and their mix gives starts for descents. Where a gap is left, a tree splits the
-files and shared unknowns that cause it. Other starts come last, or alone where there is no bound.
+A few quick answers come first. Prices then give a bound, and their mix gives starts for descents.
+Where a gap is left, a tree splits the files and shared unknowns that cause it. Other starts come
+last. No step depends on the time that is left, so more time never gives a worse answer.
 """
 
 import logging
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
 
+from geocache_cvx.common.values import Array
+from geocache_cvx.engine import thresholds
+from geocache_cvx.engine.candidates import simple_policies
+from geocache_cvx.engine.rewritings import best_auxiliaries
+from geocache_cvx.expressions.conditions import no_price
+from geocache_cvx.expressions.decomposition import Unfaithful
 from geocache_cvx.nonconvex.descent import Descent
 from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
+from geocache_cvx.nonconvex.polishing import can_polish, polished
 from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.nonconvex.pricing import Node, Pricing
-from geocache_cvx.nonconvex.refining import likely_gain, refined
-from geocache_cvx.nonconvex.splitting import split
+from geocache_cvx.nonconvex.refining import gap_of, likely_gain, refined
+from geocache_cvx.nonconvex.splitting import nearest_above, split
 from geocache_cvx.nonconvex.starts import Rounding, Runs, Start, windows
-from geocache_cvx.proofs.tree import EVERY_FILE
+from geocache_cvx.separable.tree import EVERY_FILE
 from geocache_cvx.solvers.settings import SolverSettings
 
 log = logging.getLogger(__name__)
+
+SEARCH_TIME = 0.8  # of a time limit; the rest is for checking the bound
 
 _SHARED_SPLITS = 60  # enough to close in on one shared unknown; each costs a search for prices
 _LAST_SPLITS = 6  # of shared unknowns, once the gap is tiny
@@ -32,12 +43,13 @@ _SMALL_GAP = 1e-4  # of the size: within it, further starts can gain too little
 _TINY_GAP = 1e-5  # of the size: within it, only a proof is left to gain
 _MOST_SHIFT = 16  # files
 _NEAR, _FAR = 0.02, 0.2  # a descent's first radius, from a mix and from any other start
-_TIME_FOR_STARTS, _TIME_FOR_PRICES = 0.3, 0.5  # of the time that is left
+_POLISHED_STARTS = 2  # an even spread and the top files
 _EVENNESS = 0.1  # of a start, so that no file begins where a formula may be flat
 _SLIDES = (0, 1, -1, 2, -2) * 3  # files
-_QUICK_STARTS = 6  # for each tier
+_QUICK_STARTS = 3  # for each tier
 _QUICK_RUNS = 2_500  # of files, in all those starts: a small library gets more of them
 _MOST_QUICK_STARTS = 48  # later ones seldom find a new optimum
+_EXCHANGES = 100  # of two files' places, that may gain nothing in a row
 _QUICK_LEVELS = 150  # runs of files in a quick descent
 _SAME_START = 4  # digits in which two starts must agree to lead to the same optimum
 
@@ -45,7 +57,7 @@ _SAME_START = 4  # digits in which two starts must agree to lead to the same opt
 class NonconvexSearch:
     """One solve of a problem that is not convex.
 
-    Afterwards `best` has the answer, and no loss is below `lower`, as the `nodes` show.
+    Afterwards `best` has the answer, and the `nodes` seem to show that no loss is below `lower`.
 
     Unless it is `thorough`, no file is split, and other starts are a last resort. A problem may
     have a `quick_descent` of its own, which offers what it finds and returns its loss. Many starts
@@ -55,6 +67,7 @@ class NonconvexSearch:
     def __init__(
         self,
         posed: Posed,
+        popularity: Array,
         settings: SolverSettings,
         *,
         thorough: bool = True,
@@ -64,6 +77,7 @@ class NonconvexSearch:
         self.settings = settings
         self.best = NonconvexIncumbent(posed, settings)
         self.nodes: list[Node] = []
+        self._popularity = popularity
         self._is_thorough = thorough
         self._quick_descent = quick_descent
         levels = _QUICK_LEVELS if quick_descent else posed.detail.fine
@@ -78,14 +92,18 @@ class NonconvexSearch:
     def run(self) -> "NonconvexSearch":
         with np.errstate(all="ignore"):
             self.posed.require_defined()
+            self._from_simple_policies()
             if self._quick_descent:
                 self._from_many_starts()
+            else:
+                self._from_first_starts()
             if not self.posed.is_limited and not self.posed.decomposition.tracer.ties:
                 self._limit_by_an_answer()
             if self.posed.obstacle is None:
                 self._with_prices(Pricing(self.best, self.posed.detail.coarse))
             self._from_other_starts()
             if self._quick_descent and not self._is_within(_TINY_GAP, self.lower):
+                self._from_exchanges()
                 self._polish()
         return self
 
@@ -95,6 +113,23 @@ class NonconvexSearch:
             for start in islice(windows(self.posed, self._levels, _EVENNESS), starts):
                 self._descend(start, _FAR)
         return self.best
+
+    def _from_simple_policies(self) -> None:
+        question = self.posed.question
+        if question.auxiliaries and question.placement.size > thresholds.QUICK_ENTRIES:
+            return
+        for b in simple_policies(question, self._popularity):
+            with suppress(Unfaithful):  # the terms' own variables need a search too
+                if (own := best_auxiliaries(question, b, self.settings.afresh())) is not None:
+                    self.best.offer(b, own, no_price)
+
+    def _from_first_starts(self) -> None:
+        if not can_polish(self.posed):
+            self.locally(1)
+            return
+        for start in islice(windows(self.posed, self._levels, _EVENNESS), _POLISHED_STARTS):
+            if not self.best.is_over():
+                polished(self.best, start.runs(self.posed.problem.ranking, self._levels))
 
     def _limit_by_an_answer(self) -> None:
         """A variable without limits often has some wherever the loss is as low as an answer's."""
@@ -110,18 +145,18 @@ class NonconvexSearch:
             Descent(self.best, start.runs(ranking, self._levels)).run(_FAR, self.lower)
 
     def _with_prices(self, pricing: Pricing) -> None:
-        self.best.settings = self.settings.within(_TIME_FOR_PRICES)
         root = pricing.root()
-        self.best.settings = self.settings
         log.info("prices prove a loss of at least %.9g", root.lower)
         if root.lower == -np.inf and not self.settings.expired:
             self.posed.require_finite()
 
         has_shared = len(self.posed.problem.whole_shared) > 0
-        self.nodes = unsplit = [root if has_shared else refined(pricing, root)]
+        gap = gap_of(self.best, root) if self._quick_descent else 0  # first answers say little
+        self.nodes = unsplit = [root if has_shared else refined(pricing, root, gap)]
         if not has_shared and np.isfinite(root.lower):
             self._chord_error = self.lower - root.lower
         self._descend_from(pricing, root, briefly=has_shared)
+        self._dive(pricing, root)
         if self._quick_descent:
             self._descend_from_responses(unsplit[0])
         nodes = self._branched(pricing, root)
@@ -134,9 +169,20 @@ class NonconvexSearch:
         self.nodes = []
         for node in sorted(nodes, key=lambda each: each.lower):
             matters = not self.nodes or node.lower < self.lower
-            self.nodes.append(refined(pricing, node) if matters else node)
+            self.nodes.append(refined(pricing, node, gap_of(self.best, node)) if matters else node)
         if self.lower < unsplit[0].lower:
             self.nodes = unsplit
+
+    def _dive(self, pricing: Pricing, node: Node) -> None:
+        """Round one whole shared unknown after another, up if possible, and descend from there."""
+        root = node
+        while not self.settings.expired and (limit := nearest_above(pricing, node)):
+            parent = node
+            node = pricing.solved(parent, (*parent.leaf.limits, limit))
+            if node.relaxed is None or self.best.is_beaten_by(node.lower):
+                node = pricing.solved(parent, (*parent.leaf.limits, limit._replace(is_upper=True)))
+        if node is not root:
+            self._descend_from(pricing, node, briefly=True)
 
     def _branched(self, pricing: Pricing, root: Node) -> list[Node]:
         """Split the leaf with the lowest bound, for as long as that pays."""
@@ -210,19 +256,28 @@ class NonconvexSearch:
             self._descend(start, _FAR)
 
     def _from_many_starts(self) -> None:
-        share = self.settings.within(_TIME_FOR_STARTS)
         count = max(
             _QUICK_STARTS * len(self.posed.question.capacities), _QUICK_RUNS // len(self._levels)
         )
         count = min(count, _MOST_QUICK_STARTS)
         for start in islice(windows(self.posed, self._levels, 0), count):
-            if not (share.expired and self.best.exists):
-                self._descend(start, _FAR)
+            self._descend(start, _FAR)
+
+    def _from_exchanges(self) -> None:
+        ranking = self.posed.problem.ranking
+        random = np.random.default_rng(0)
+        failures = 0
+        while failures < _EXCHANGES and not self.settings.expired:
+            before = self.best.loss
+            start = Start(self._levels, self.best.answer.b[:, ranking.order[self._levels]])
+            self._descend(start.exchanged(random), _NEAR)
+            has_gained = before - self.best.loss > self.best.aim(before)
+            failures = 0 if has_gained else failures + 1
 
     def _descend(self, start: Start, radius: float) -> float:
         key = start.firsts.tobytes() + start.x.round(_SAME_START).tobytes()
         is_new = key not in self._reached or self._quick_descent  # which may vary by itself
-        if is_new and not (self.settings.expired and self.best.exists):
+        if is_new and not self.best.is_over():
             runs = start.runs(self.posed.problem.ranking, self._levels)
             if self._quick_descent:
                 self._reached[key] = self._quick_descent(self.best, runs)

@@ -4,7 +4,7 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.nonconvex.pricing import Node, Pricing
-from geocache_cvx.proofs.tree import EVERY_FILE, Branch
+from geocache_cvx.separable.tree import EVERY_FILE, Branch
 
 _WORTH_A_SPLIT = 0.2  # of the leaf's gap, which one file must cause
 _NEAR_THE_END = 0.3  # of a range: no split is nearer to one of its ends
@@ -55,3 +55,16 @@ def split(pricing: Pricing, node: Node, *, of_files: bool) -> Branch | None:
         return None
     scores = spreads[first_shared:] @ sketch.importance + _FOR_WIDTH * widths
     return limit(EVERY_FILE, first_shared + int(scores.argmax()), 0)
+
+
+def nearest_above(pricing: Pricing, node: Node) -> Branch | None:
+    """The limit that rounds a whole shared unknown up by the least. None if all are whole."""
+    if node.relaxed is None:
+        return None
+    first_shared = pricing.sketch.coordinates
+    shared = node.relaxed.x[first_shared:, 0]
+    is_fractional = pricing.problem.whole_shared & (np.abs(shared - shared.round()) > _NOISE)
+    if not is_fractional.any():
+        return None
+    index = int(np.argmax(shared % 1 * is_fractional))
+    return Branch(EVERY_FILE, first_shared + index, float(np.floor(shared[index])) + 0.5, False)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.engine.question import SHARE_WITHOUT_CAPACITY
+from geocache_cvx.expressions.question import SHARE_WITHOUT_CAPACITY
 from geocache_cvx.network.deployment import top_row
 from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.nonconvex.pricing import Pricing, Relaxed
-from geocache_cvx.proofs.levels import Ranking
+from geocache_cvx.separable.levels import Ranking
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples spread evenly, with no random number
 _LEAST_SHARE = 1e-6  # of a mix: anything less is a solver's noise
@@ -33,6 +33,18 @@ class Start(NamedTuple):
         firsts = np.append(0, np.maximum(self.firsts[1:] + files, 0))
         is_used = np.append(np.diff(firsts) > 0, True)
         return Start(firsts[is_used], self.x[:, is_used])
+
+    def exchanged(self, random: np.random.Generator) -> "Start":
+        """With the point of one stored file moved to another's rank, or swapped with it."""
+        stored = np.flatnonzero(self.x.any(axis=0))
+        count = min(stored.max(initial=0) + 2, len(self.firsts))
+        one, other = random.integers(count, size=2)
+        order = np.arange(len(self.firsts))
+        if random.integers(2):
+            order[[one, other]] = other, one
+        else:
+            order = np.insert(np.delete(order, one), other, one)
+        return Start(self.firsts, self.x[:, order])
 
     def runs(self, ranking: Ranking, levels: Integers) -> "Runs":
         """The files in runs that share a point, and that also begin at `levels`."""

@@ -10,9 +10,8 @@ from geocache_cvx import oracles
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError, one_of
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.conditions import no_price
-from geocache_cvx.engine.feasibility import refilled, require_fit
-from geocache_cvx.models.paper import OneTier
+from geocache_cvx.expressions.conditions import no_price
+from geocache_cvx.models.paper import OneTier, PaperProblem
 from geocache_cvx.network.deployment import (
     Deployment,
     as_placement,
@@ -21,13 +20,13 @@ from geocache_cvx.network.deployment import (
     tier_curve,
     top_row,
 )
+from geocache_cvx.network.feasibility import refilled, require_fit
 from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
 from geocache_cvx.nonconvex.starts import Runs
 from geocache_cvx.oracles import water_filling
 from geocache_cvx.oracles.one_tier import price_range
-from geocache_cvx.planning.bounds import is_convex, least_miss, open_tiers, searched, top_files
+from geocache_cvx.planning.bounds import Branched, is_convex, open_tiers, top_files, whole_problem
 from geocache_cvx.planning.description import Subject, as_description
-from geocache_cvx.proofs.certificate import PriceBound
 from geocache_cvx.results.records import Attempt, Step
 from geocache_cvx.results.solution import Solution, proven
 from geocache_cvx.solvers.settings import SolverSettings
@@ -90,8 +89,10 @@ def loa(
     descent = TierDescent(deployment, _start(deployment, start), tiers, settings, grouping)
     descent.run(one_of("method", method, METHODS), checks.whole("max_rounds", max_rounds, least=1))
     if is_convex(deployment):
-        return descent.solution(method, convex_bound(deployment, descent.placement))
-    return descent.solution(method, from_many_starts(deployment, settings)[1])
+        return descent.solution(method, whole_problem(deployment), convex_prices(deployment))
+    problem = Branched(deployment, settings.is_past_grace)
+    _, multipliers = from_many_starts(problem, settings)
+    return descent.solution(method, problem, multipliers)
 
 
 def paper_problem(subject: Subject, command: str) -> Deployment:
@@ -104,19 +105,19 @@ def paper_problem(subject: Subject, command: str) -> Deployment:
     return description.deployment
 
 
-def convex_bound(deployment: Deployment, placement: Array) -> PriceBound:
-    """The bound at the closed forms' prices, for Poisson tiers or with one open tier."""
+def convex_prices(deployment: Deployment) -> Array:
+    """Those of the closed forms, for Poisson tiers or with one open tier."""
     if deployment.law.dose is not None:
-        prices = np.asarray(oracles.exact(deployment).prices)
-    else:
-        (tier,) = open_tiers(deployment) or [0]
-        prices = np.zeros(len(placement))
-        prices[tier] = marginal_price(deployment, tier, top_files(deployment))
-    return PriceBound(least_miss(deployment, prices, placement, tolerance=0), prices)
+        return np.asarray(oracles.exact(deployment).prices)
+    (tier,) = open_tiers(deployment) or [0]
+    prices = np.zeros(len(deployment.tiers))
+    prices[tier] = marginal_price(deployment, tier, top_files(deployment))
+    return prices
 
 
-def from_many_starts(deployment: Deployment, settings: SolverSettings) -> tuple[Array, PriceBound]:
-    """The best placement that LOA reaches on runs of files, and a bound on the miss."""
+def from_many_starts(problem: Branched, settings: SolverSettings) -> tuple[Array, Array]:
+    """The best placement that LOA reaches on runs of files, and prices that bound the miss."""
+    deployment = problem.deployment
     law = deployment.law
     capacities = slots(deployment)
     orders = np.random.default_rng(0)
@@ -138,7 +139,7 @@ def from_many_starts(deployment: Deployment, settings: SolverSettings) -> tuple[
                 break
         return best.offer(b.take(runs.label, axis=1), {}, no_price) if miss < best.loss else miss
 
-    return searched(deployment, settings, descent)
+    return problem.searched(settings, descent)
 
 
 @dataclass
@@ -188,7 +189,9 @@ class TierDescent:
         self.placement[tier] = row
         self.miss = min(miss_probability(self.deployment, self.placement), self.miss * (1 + leeway))
 
-    def solution(self, method: str, bound: PriceBound) -> Solution:
+    def solution(
+        self, method: str, problem: PaperProblem | Branched, multipliers: Array
+    ) -> Solution:
         deployment = self.deployment
         placement = self.placement
         last = self.attempts[-1:]
@@ -196,10 +199,11 @@ class TierDescent:
             marginal_price(deployment, tier, placement) for tier in range(len(deployment.tiers))
         ]
         return proven(
+            problem,
             deployment,
             placement,
             np.array(prices),
-            bound,
+            multipliers,
             self.settings.tolerance,
             method=method,
             solver=last[0].solver if last else None,

@@ -10,16 +10,17 @@ import numpy as np
 from geocache_cvx.common.errors import InputWarning
 from geocache_cvx.common.text import figure
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.feasibility import IN_RANGE, breaches, require_fit
-from geocache_cvx.engine.question import Auxiliaries
-from geocache_cvx.engine.rewritings import Unfaithful, best_auxiliaries
+from geocache_cvx.engine.rewritings import best_auxiliaries
+from geocache_cvx.expressions.decomposition import Unfaithful
+from geocache_cvx.expressions.question import Auxiliaries
 from geocache_cvx.models.variables import OwnHit
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import ROUNDING, as_placement, miss_probability
+from geocache_cvx.network.feasibility import IN_RANGE, breaches, require_fit
 from geocache_cvx.nonconvex.solving import searched_auxiliaries
 from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.solve import solve, variant_of
-from geocache_cvx.proofs.verdict import TOLERANCE
+from geocache_cvx.proofs.check import TOLERANCE
 from geocache_cvx.solvers.settings import SolverSettings
 
 _OWN_CONSTRAINTS = "the constraints on the terms' own variables"
@@ -93,9 +94,9 @@ def score_of(variant: Variant, placement: Array) -> Score:
         unknown = {each.id: np.full(each.shape, np.nan) for each in question.auxiliaries}
         return Score(1 - variant.hit_at(b, unknown), None, (_OWN_CONSTRAINTS,))
     values = question.values(b, auxiliaries)
-    loss = float(values.of(question.loss).item())
+    loss = values.loss
     objective = variant.sense * loss if np.isfinite(loss) else None
-    broken = tuple(question.broken(values, ROUNDING))
+    broken = tuple(values.broken(ROUNDING))
     return Score(1 - variant.hit_at(b, auxiliaries), objective, broken, variant.measures_at(values))
 
 

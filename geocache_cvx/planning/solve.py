@@ -1,11 +1,12 @@
 """The best placement for any deployment, by the shortest route that has a proof."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from geocache_cvx import oracles
-from geocache_cvx.common.errors import InputError, one_of
+from geocache_cvx.common.errors import InputError, SolverFailure, one_of
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.paper import Joint, OneTier
 from geocache_cvx.models.scope import Scope
@@ -19,13 +20,13 @@ from geocache_cvx.network.deployment import (
 from geocache_cvx.network.laws import Poisson
 from geocache_cvx.nonconvex.solving import SEARCHED, solved
 from geocache_cvx.oracles.one_tier import best_row
-from geocache_cvx.planning.bounds import is_convex, open_tiers, top_files
+from geocache_cvx.planning.bounds import Branched, is_convex, open_tiers, top_files, whole_problem
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.loa import (
     METHODS,
     Method,
     TierDescent,
-    convex_bound,
+    convex_prices,
     from_many_starts,
     marginal_price,
 )
@@ -126,19 +127,28 @@ def variant_of(question: Description, grouping: bool) -> Variant:
 
 
 def solved_variant(variant: Variant, settings: SolverSettings) -> Solution:
-    return variant.solve(settings) if variant.is_convex else solved(variant, settings)
+    if not variant.is_convex:
+        return solved(variant, settings)
+    if variant.as_printed is None:
+        return variant.solve(settings)
+    # The error of a stand-in can cost a proof that enclosures of the formula itself would give.
+    with suppress(SolverFailure):
+        if (best := variant.solve(settings)).proven or settings.expired:
+            return best
+    return solved(variant.as_printed, settings)
 
 
 def _searched(
     deployment: Deployment, settings: SolverSettings, analytic: bool, grouping: bool
 ) -> Solution:
-    start, bound = from_many_starts(deployment, settings)
+    problem = Branched(deployment, settings.is_past_grace)
+    start, multipliers = from_many_starts(problem, settings)
     history = [Step(0, None, 1 - miss_probability(deployment, top_files(deployment)))]
     descent = TierDescent(deployment, start, range(len(start)), settings, grouping, history)
     descent.run("analytic", _MOST_ROUNDS)
     if not (analytic or settings.expired):
         descent.run("conic", 1, insist=True)
-    best = descent.solution("analytic" if analytic else "conic", bound)
+    best = descent.solution("analytic" if analytic else "conic", problem, multipliers)
     return best if best.proven else replace(best, notes=(*best.notes, SEARCHED))
 
 
@@ -181,7 +191,5 @@ def _one_open_tier(
 def _analytic(
     deployment: Deployment, placement: Array, prices: Array, settings: SolverSettings
 ) -> Solution:
-    bound = convex_bound(deployment, placement)
-    return proven(
-        deployment, placement, prices, bound, settings.tolerance, method="analytic", solver=None
-    )
+    answer = placement, prices, convex_prices(deployment), settings.tolerance
+    return proven(whole_problem(deployment), deployment, *answer, method="analytic", solver=None)

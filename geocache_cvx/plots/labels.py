@@ -30,7 +30,7 @@ _NAMES = {
     r"coverage\.nearest": "nearest stations that may serve",
     r"price\.(.+)": "price of {} storage (gain per unit)",
     r"storage\.(.+)": "storage used at a {} station",
-    r"measure\.(.+)": "{}",
+    r"(?:measure|simulated)\.(.+)": "{}",
     r"seconds": "time (s)",
     r"gap": "proven gap in hit probability",
 }

@@ -1,5 +1,6 @@
 """Pictures of sweeps and of solver benchmarks."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,18 +12,22 @@ from geocache_cvx.common.errors import one_of
 from geocache_cvx.plots.labels import Words
 from geocache_cvx.plots.style import axes, finished, plain_text, styles
 
+_ALIKE = 1e-9  # an objective this near to the miss probability is that
+_MARKERS: dict[str, Any] = {"linestyle": "", "markersize": 6, "fillstyle": "none", "capsize": 2}
+
 
 def sweep(
     rows: pd.DataFrame,
     *,
     x: str | None = None,
-    y: str = "hit_probability",
+    y: str | None = None,
     labels: Mapping[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One result against one varied field, with a line for each setting of the rest.
 
-    A policy that fails or is infeasible at a point leaves a gap there.
+    A policy that fails or is infeasible at a point leaves a gap there. If the result was
+    simulated, the lines are the analysis, and markers show the simulation with its intervals.
 
     Parameters
     ----------
@@ -30,8 +35,9 @@ def sweep(
         What `sweep` returned.
     x : str, optional
         A varied field. By default, the first.
-    y : str, default "hit_probability"
-        A column of results, such as "objective".
+    y : str, optional
+        A column of results, or the name of a metric. By default, the first that was simulated; or
+        else the objective, which for the paper's problem is the hit probability.
     labels : mapping of str to str, optional
         Your own texts for fields, columns, tiers and policies, by their names.
     ax : matplotlib.axes.Axes, optional
@@ -42,9 +48,8 @@ def sweep(
     matplotlib.axes.Axes
     """
     fields = list(rows.columns[: list(rows.columns).index("policy") + 1])
-    y = "objective" if y == "hit_probability" and rows[y].isna().all() else y
     x = one_of("field", x or fields[0], fields)
-    y = one_of("column", y, rows.columns)
+    analysis, simulated = _columns(rows, y)
     rest = [field for field in fields if field != x and rows[field].nunique() > 1]
     ax = axes(ax)
     numeric = pd.api.types.is_numeric_dtype(rows[x])
@@ -59,12 +64,42 @@ def sweep(
         texts[label] = ", ".join(words.of_policy(v) if name == "policy" else v for name, v in pairs)
         named = words.of_policy if x == "policy" else words.own
         along = line[x] if numeric else [plain_text(named(str(value))) for value in line[x]]
-        heights = line[y].where(line["status"] != "infeasible") if "status" in line else line[y]
-        ax.plot(along, heights, label=label, markevery=len(line) // 25 + 1, **style)
+        if analysis:
+            heights = line[analysis]
+            heights = heights.where(line["status"] != "infeasible") if "status" in line else heights
+            look = style | {"marker": ""} if simulated else style
+            ax.plot(along, heights, label=label, markevery=len(line) // 25 + 1, **look)
+        if simulated:
+            mean, low, high = (line[simulated + end] for end in ("", ".low", ".high"))
+            look = style | _MARKERS | {"label": None if analysis else label}
+            ax.errorbar(along, mean, [mean - low, high - mean], **look)
+    if analysis and simulated:
+        look = _MARKERS | {"color": "black", "marker": "o"}
+        ax.errorbar([np.nan], [np.nan], [np.nan], label="simulation, 95% interval", **look)
     if numeric and 0 < 100 * rows[x].min() <= rows[x].max() > 10 * rows[x].median():
         ax.set_xscale("log")
     title = ", ".join(words.of_column(field) for field in rest if field != "policy")
-    return finished(ax, words.of_column(x), words.of_column(y), title, texts=texts)
+    up = words.of_column(analysis or str(simulated))
+    return finished(ax, words.of_column(x), up, title, texts=texts)
+
+
+def _columns(rows: pd.DataFrame, y: str | None) -> tuple[str | None, str | None]:
+    """Those of the analysis and of the simulation of a result `y`, as far as there are any."""
+    ends = (re.fullmatch(r"simulated\.(.+)\.low", str(column), re.DOTALL) for column in rows)
+    metrics = [found[1] for found in ends if found]
+    if y is None and metrics:
+        y = f"simulated.{metrics[0]}"
+    elif y is None:
+        objective = rows.get("objective", np.nan)
+        is_own = (np.abs(objective + rows["hit_probability"] - 1) > _ALIKE).any()
+        y = "objective" if is_own else "hit_probability"
+    if y == "hit_probability" and rows[y].isna().all():
+        y = "objective"
+    for name in metrics:
+        analysis = name if name in ("hit_probability", "objective") else f"measure.{name}"
+        if y in (analysis, f"simulated.{name}") or (y == name and y not in rows):
+            return analysis if analysis in rows else None, f"simulated.{name}"
+    return one_of("column", y, rows.columns), None
 
 
 def profiles(rows: pd.DataFrame, *, ax: Axes | None = None) -> Axes:

@@ -51,9 +51,9 @@ def finished(
     """With axis names and a legend. That shows `texts` in the place of some lines' labels."""
     ax.set(xlabel=plain_text(x), ylabel=plain_text(y))
     ax.grid(alpha=0.3)
-    outside = outside or len(ax.lines) > _MOST_LINES_INSIDE
-    where: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
     handles, labels = ax.get_legend_handles_labels()
+    outside = outside or len(handles) > _MOST_LINES_INSIDE
+    where: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
     shown = [plain_text(texts[label]) if label in texts else label for label in labels]
     ax.legend(
         handles, shown, title=plain_text(title) or None, handlelength=3.5, fontsize="small", **where

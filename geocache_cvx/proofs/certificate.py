@@ -1,14 +1,16 @@
 """What is saved with a solution, so that its bound can be checked without a solver."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from geocache_cvx.common.values import Array, Value
-from geocache_cvx.proofs.verdict import Verdict, judge
 
-PRICES = "prices"
+PRICES = "prices"  # the paper's problem: a price for each tier
+DIRECT = "direct"  # a convex variant: evidence for `check.py`, on the user's own expressions
+CONIC = "conic"  # one with an atom that `check.py` lacks: multipliers of cvxpy's conic form
+BY_FORMULA = "by formula"  # one that is not convex: the leaves of a tree
 
 
 def _nothing() -> Array:
@@ -22,21 +24,24 @@ class Certificate(Value):
     Attributes
     ----------
     form : str
-        What the multipliers belong to: "prices" for the paper's problem, or else the way in which
-        a variant was rewritten, such as "by file" or "whole".
+        What kind of proof it is: "prices" for the paper's problem, "direct" for a convex variant,
+        "by formula" for one that is not convex, or "conic" and the name of a rewriting where the
+        checker lacks an atom. Any other form is from an earlier release.
     multipliers : array
         With "prices", one for each tier's capacity. With "by formula", at most one number: a loss
-        under which variables without limits have some. Otherwise one for each row of the conic
+        under which variables without limits have some. With "conic", one for each row of the conic
         form.
     scales : array
-        The unit that each of the terms' own variables was measured in.
+        With "conic", the unit that each of the terms' own variables was measured in.
     variables : tuple of array
         The values of those variables, named or not, in the order in which the terms use them.
     tangent_points : tuple of array
-        Where the tangents were taken of each `by_tangents` function that ties files together.
+        With "conic", where tangents were taken of each `by_tangents` function that ties files.
     leaves : tuple of array
         With the form "by formula", three arrays for each leaf of a branch and bound: the limits
         that define it, its multipliers, and the prices of the files' copies of shared unknowns.
+    evidence : mapping of str to array, or None
+        For a convex variant: a point, each constraint's multipliers, and planes for some atoms.
     """
 
     form: str
@@ -45,19 +50,9 @@ class Certificate(Value):
     variables: tuple[Array, ...] = ()
     tangent_points: tuple[Array, ...] = ()
     leaves: tuple[Array, ...] = ()
+    evidence: Mapping[str, Array] | None = None
 
     def __repr__(self) -> str:
-        return f"Certificate(form={self.form!r}, multipliers={np.size(self.multipliers)})"
-
-
-class PriceBound(NamedTuple):
-    """A bound on the paper's problem.
-
-    No miss probability is below `lower`, as `multipliers` on the tiers' capacities show.
-    """
-
-    lower: float
-    multipliers: Array
-
-    def verdict(self, miss: float, tolerance: float) -> Verdict:
-        return judge(miss, max(self.lower, 0.0), tolerance)  # a miss is a probability
+        listed = (self.evidence or {}).items()
+        count = sum(np.size(part) for name, part in listed if name.startswith("multiplier/"))
+        return f"Certificate(form={self.form!r}, multipliers={np.size(self.multipliers) or count})"

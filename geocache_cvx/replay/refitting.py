@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.feasibility import require_fit
 from geocache_cvx.network.deployment import Deployment
+from geocache_cvx.network.feasibility import require_fit
 from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.policies import Policies
 from geocache_cvx.planning.rules import Rule, placed_by

@@ -14,8 +14,10 @@ from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array, ByTier
 from geocache_cvx.network.deployment import Deployment, by_tier, miss_probability, storage
 from geocache_cvx.network.library import numbered
-from geocache_cvx.proofs.certificate import PRICES, Certificate, PriceBound
-from geocache_cvx.proofs.verdict import Verdict
+from geocache_cvx.proofs.certificate import PRICES, Certificate
+from geocache_cvx.proofs.check import Verdict
+from geocache_cvx.proofs.prices import Placed
+from geocache_cvx.proofs.verdict import Problem, checked, notes_on
 from geocache_cvx.results import packing
 from geocache_cvx.results.records import Answer, Attempt, ConstraintReport, Step
 from geocache_cvx.results.summary import summary
@@ -24,6 +26,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _BEFORE_PROOFS: dict[str, Any] = {"bound": None, "objective_gap": None, "notes": ()}
+_LATER_FIELDS: dict[str, Any] = {
+    "proven": False,
+    "uses_hit": True,
+    "certificate": None,
+    "strategy": None,
+    "on_sites": False,
+}
+_NO_SEAL = "The file has no checksum, so it is not taken for proven. check-proof can tell."
 _SEALS = ("checksum", "hit_probability", "relative_gap")
 # Saved checksums cover just these fields, so the list can never change.
 _CLAIMS = (
@@ -91,9 +101,9 @@ class Solution(Answer):
         coverage was given.
     certificate : Certificate or None
         What `check_proof` needs to confirm the bound. None where there is no bound.
-    strategy : {"groups", "prices", "gradient", "full"} or None
-        The method that found the answer to a convex model: on groups of files, by a search of
-        prices, by gradients, or with unknowns for every file. None for any other route.
+    strategy : {"groups", "newton", "gradient", "full"} or None
+        The method that found the answer to a convex model: on groups of files, by Newton's method,
+        by gradients, or as one conic model. None for any other route; "prices" in older files.
     on_sites : bool
         Whether the stations are real ones, for which `plan` finds better lists than any placement.
     """
@@ -190,7 +200,8 @@ class Solution(Answer):
         """Open what `save` wrote or `geocache solve --json` printed, compressed or not.
 
         If the file was edited since, a warning says so, and its claims are withdrawn: the status is
-        "feasible", and there is no gap or bound.
+        "feasible", and there is no gap or bound. A file from before there were checksums opens as
+        it is, but is not `proven` until `check_proof` says so.
 
         Parameters
         ----------
@@ -203,19 +214,9 @@ class Solution(Answer):
         """
         record = read_record(path, "solution", sign="placement")
         path = path.path if isinstance(path, ByteSource) else path
-        is_sealed = "checksum" in record or "proven" in record
+        is_first_version = not record.keys() & {*_BEFORE_PROOFS, *_LATER_FIELDS, "checksum"}
         try:
-            record = (
-                _BEFORE_PROOFS
-                | {
-                    "proven": record["status"] == "optimal",
-                    "uses_hit": True,
-                    "certificate": None,
-                    "strategy": None,
-                    "on_sites": False,
-                }
-                | record
-            )
+            record = _BEFORE_PROOFS | _LATER_FIELDS | record
             saved = {entry.name: record[entry.name] for entry in fields(cls)}
             solution = cls(**saved | _restored(saved))
             content = solution._content()
@@ -223,10 +224,10 @@ class Solution(Answer):
             raise InputError(
                 f"{path} is damaged, or not as solve saves it: {error!r:.200}"
             ) from None
-        if not is_sealed or all(
-            record.get(key) == packing.plain(content[key], pack=False) for key in _SEALS
-        ):
-            return solution
+        seals = _SEALS[1:] if is_first_version else _SEALS
+        if all(record.get(key) == packing.plain(content[key], pack=False) for key in seals):
+            return replace(solution, notes=(_NO_SEAL,)) if is_first_version else solution
+
         note = "The file was edited after it was saved, so its own claims count for nothing."
         warnings.warn(
             f"{path}: {note} check-proof works them out again.", InputWarning, stacklevel=2
@@ -252,12 +253,14 @@ class Solution(Answer):
         return summary(self)
 
 
-def described(deployment: Deployment, placement: Array, prices: Array) -> dict[str, Any]:
+def described(
+    deployment: Deployment, placement: Array, prices: Array, miss: float | None = None
+) -> dict[str, Any]:
     """The fields of a Solution that follow from its deployment and placement."""
     means = deployment.law.poisson_means
     return {
         "placement": placement,
-        "miss_probability": miss_probability(deployment, placement),
+        "miss_probability": miss_probability(deployment, placement) if miss is None else miss,
         "prices": by_tier(deployment, prices),
         "storage": by_tier(deployment, storage(deployment, placement)),
         "names": deployment.library.given_names,
@@ -267,21 +270,23 @@ def described(deployment: Deployment, placement: Array, prices: Array) -> dict[s
 
 
 def proven(
+    problem: Problem,
     deployment: Deployment,
     placement: Array,
     prices: Array,
-    bound: PriceBound,
+    multipliers: Array,
     tolerance: float,
     **details: Any,
 ) -> Solution:
-    """A solution of the paper's problem, with the verdict that `bound` allows."""
-    facts = described(deployment, placement, prices)
-    verdict = bound.verdict(facts["miss_probability"], tolerance)
+    """A solution of one of the paper's problems, with the verdict that its `multipliers` give."""
+    answer = Placed.of(deployment, placement)
+    certificate = Certificate(form=PRICES, multipliers=multipliers.copy())
+    verdict = checked(problem, answer, certificate, tolerance)
+    facts = described(deployment, placement, prices, answer.loss)
     if np.isfinite(verdict.lower):
-        certificate = Certificate(form=PRICES, multipliers=bound.multipliers.copy())
         facts |= {"bound": verdict.lower, "objective_gap": verdict.gap, "certificate": certificate}
     return Solution(
-        **outcome(verdict), proven=verdict.proven, notes=verdict.notes, **facts, **details
+        **outcome(verdict), proven=verdict.proven, notes=notes_on(verdict), **facts, **details
     )
 
 
@@ -300,6 +305,7 @@ def _certificate(saved: dict[str, Any]) -> Certificate:
     def array(listed: Any) -> Array:
         return np.asarray(packing.array(listed), float)
 
+    evidence = saved.get("evidence")
     return Certificate(
         form=str(saved["form"]),
         multipliers=array(saved["multipliers"]),
@@ -307,6 +313,7 @@ def _certificate(saved: dict[str, Any]) -> Certificate:
         variables=tuple(map(array, saved["variables"])),
         tangent_points=tuple(map(array, saved["tangent_points"])),
         leaves=tuple(map(array, saved.get("leaves", ()))),
+        evidence=None if evidence is None else {name: array(evidence[name]) for name in evidence},
     )
 
 

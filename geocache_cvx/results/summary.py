@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from geocache_cvx.common.text import columns, counted, figure, printable
+from geocache_cvx.common.values import Array
 
 if TYPE_CHECKING:
     from geocache_cvx.results.solution import Solution
@@ -14,7 +15,9 @@ BEST_AT_RANDOM = (
     "{} is the best random placement, in which each station draws its files by itself.\n"
     "Lists that are chosen together usually do better: see plan, or the policy PLAN."
 )
+_METHODS = {"newton": "Newton's method", "prices": "price search"}
 _CERTAIN = 1e-6  # a probability this close to 0 or 1 is counted as never or always
+_LISTED = 6  # entries of a variable; of more, only the range is shown
 _RARE = 1e-4  # a miss probability below this hardly shows in six digits of the hit
 
 
@@ -30,7 +33,7 @@ def summary(solution: "Solution", extra: Sequence[tuple[str, str]] = ()) -> str:
         gap = f"at most {solution.gap:.1e} ({solution.relative_gap:.1e} of the misses)"
     elif solution.objective_gap is not None:
         gap = f"at most {solution.objective_gap:.1e} in the objective"
-    is_proven = solution.proven or solution.status == "optimal"  # old pickles lack `proven`
+    is_proven = vars(solution).get("proven", solution.status == "optimal")  # old pickles lack it
     lines = [
         ("answer", "proven optimal" if is_proven else "not proven"),
         ("status", f"{solution.status} ({_route(solution)})"),
@@ -41,6 +44,7 @@ def summary(solution: "Solution", extra: Sequence[tuple[str, str]] = ()) -> str:
         lines.append(("objective", figure(solution.objective)))
         lines += [] if solution.bound is None else [("bound", figure(solution.bound))]
     lines += [(name, figure(value)) for name, value in solution.measures.items()]
+    lines += [(name, _variable(value)) for name, value in solution.variables.items()]
     parts = [columns([*lines, ("gap", gap), *extra], "<<"), _tiers(solution)]
     if solution.constraints:
         parts.append(_constraints(solution))
@@ -50,10 +54,17 @@ def summary(solution: "Solution", extra: Sequence[tuple[str, str]] = ()) -> str:
     return "\n\n".join(parts)
 
 
+def _variable(value: float | Array) -> str:
+    entries = np.ravel(value)
+    if len(entries) <= _LISTED:
+        return ", ".join(map(figure, entries))
+    return f"{len(entries):,} entries from {figure(entries.min())} to {figure(entries.max())}"
+
+
 def _route(solution: "Solution") -> str:
     words = [solution.solver or "closed form"]
-    if solution.strategy == "prices":
-        words.append("price search")
+    if solution.strategy in _METHODS:
+        words.append(_METHODS[solution.strategy])
     if solution.history and solution.history[-1].tier is None:
         words.append("local search")
     elif solution.history:

@@ -47,6 +47,9 @@ class SolverSettings:
     def expired(self) -> bool:
         return time.monotonic() >= self.deadline
 
+    def is_past_grace(self) -> bool:
+        return time.monotonic() >= self.deadline + self._grace
+
     @property
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()
@@ -67,6 +70,10 @@ class SolverSettings:
         settings = copy(self)
         settings.tolerance = tolerance
         return settings
+
+    def to_accuracy(self, accuracy: float) -> "SolverSettings":
+        """With that `accuracy` for the solvers themselves."""
+        return self.to_within(accuracy / _ACCURACY_SHARE)
 
     def within(self, share: float) -> "SolverSettings":
         """The same solvers, for that `share` of the time that is left."""

@@ -10,8 +10,8 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.measure import Score
-from geocache_cvx.proofs.verdict import judge
-from geocache_cvx.stations.lists import as_matrix
+from geocache_cvx.proofs.check import judge
+from geocache_cvx.stations.lists import ByStation, as_matrix
 from geocache_cvx.stations.planner import plan
 
 
@@ -22,6 +22,7 @@ class Planned(NamedTuple):
     score: Score
     bound: float
     gap: float
+    lists: ByStation
 
     def is_proven(self, tolerance: float) -> bool:
         return judge(self.bound + self.gap, self.bound, tolerance).proven
@@ -48,4 +49,4 @@ def planned(question: Description, time_limit: float | None) -> Planned:
     objective = bound + best.gap if question.is_variant else None
     measures = {"byte hit ratio": best.bound - best.gap} if best.by == "byte" else {}
     score = Score(1 - best.hit_probability, objective, (), measures)
-    return Planned(np.array(shares), score, bound, best.gap)
+    return Planned(np.array(shares), score, bound, best.gap, best.lists)

@@ -15,7 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers, distinct_rows
-from geocache_cvx.proofs.verdict import judge
+from geocache_cvx.proofs.check import judge
+from geocache_cvx.proofs.verdict import notes_on
 from geocache_cvx.stations.task import BARRED, PINNED, Task
 
 LEVELS = 36  # for each kind of file; the chords between them then cost the bound little
@@ -233,6 +234,6 @@ def is_out_of_reach(target: float, bound: float) -> bool:
 def checked_limit(hit: float, bound: float) -> float:
     """`bound`, beside feasible lists with that `hit`. If they pass it, all that is known is 1."""
     verdict = judge(-hit, -bound, tolerance=0)
-    for note in verdict.notes:
+    for note in notes_on(verdict):
         warnings.warn(note, RuntimeWarning, stacklevel=3)
     return 1.0 if verdict.overshoot else -verdict.lower

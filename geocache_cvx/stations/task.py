@@ -163,9 +163,8 @@ class Task:
                 (holders[self.rules[row] == PINNED] < own.shape[0]).any()
             )
             broken += [f"a bar in tier {tier!r}"] * bool(holders[self.rules[row] == BARRED].any())
-        return broken, float(
-            max(((used - self.capacities) / np.maximum(self.capacities, 1)).max(), 0)
-        )
+        units = np.where(self.capacities > 0, self.capacities, used.max() or 1)
+        return broken, float(max(((used - self.capacities) / units).max(), 0))
 
 
 def capacities_of(deployment: Deployment, *, is_sizing: bool = False) -> Array:

@@ -25,7 +25,7 @@ from geocache_cvx.planning.description import Description, Subject, as_descripti
 from geocache_cvx.planning.rules import Rule, by_name
 from geocache_cvx.solvers.backends import backend_named, installed
 from geocache_cvx.solvers.settings import SolverSettings
-from geocache_cvx.studies.report import COLUMNS, Benchmark, prepared_folder
+from geocache_cvx.studies.report import COLUMNS, UNJUDGED, Benchmark, prepared_folder
 from geocache_cvx.studies.suites import SUITES, Instance, instances_of
 from geocache_cvx.studies.trials import ALGORITHM, FORMULATIONS, MODELS, Problem, Trial
 from geocache_cvx.studies.variant_trials import VariantJudge, VariantProblem
@@ -54,7 +54,8 @@ def benchmark(
     """Time every combination of instance, model, formulation, solver and tolerance.
 
     An answer is right if its constraints hold and it is within the tolerance of the closed form, or
-    for a variant of the proven bound, whatever the solver says.
+    for a variant of the proven bound, whatever the solver says. One that is as good as the best
+    found, where that is not proven, is "unjudged".
 
     Parameters
     ----------
@@ -70,7 +71,8 @@ def benchmark(
     models : list of str, optional
         Of "joint", "reduced", "tier" and "variant". By default, all that apply.
     formulations : list of str, optional
-        Of "plain" (as typed into cvxpy), "scaled" and "grouped". By default, all.
+        Of "plain" (as typed into cvxpy), "scaled" and "grouped". By default, all that apply: a
+        variant that is not convex has only the last.
     solvers : list of str, optional
         By default, those of Clarabel, ECOS and SCS that are installed.
     tolerances : list of float, default [1e-6]
@@ -116,14 +118,20 @@ def benchmark(
         with located(instance.name):
             question = as_description(instance.subject, objective, constraints)
             whole, judge = _whole_problem(question, min(aims))
+            its_forms = [
+                each for each in forms if isinstance(judge, Problem) or judge.can_run(each)
+            ]
         for problem in _problems(instance, whole, kinds):
-            ways = itertools.product(forms, names, aims)
+            ways = itertools.product(its_forms, names, aims)
             its_judge = problem if isinstance(problem, Problem) else judge
             runs += [(instance, Trial(problem, *way), its_judge) for way in ways]
         for (name, rule), aim in itertools.product(rules.items(), aims):
             runs.append((instance, Trial(whole, ALGORITHM, name, aim, rule), judge))
     if not runs:
-        raise InputError('there is nothing to run; "joint" and "reduced" need Poisson tiers')
+        raise InputError(
+            'there is nothing to run; "joint" and "reduced" need Poisson tiers, and a variant that '
+            'is not convex has only the formulation "grouped"'
+        )
     if out is not None:
         prepared_folder(out)
 
@@ -205,14 +213,13 @@ def _row(
     }
     if answer.values is None or not np.isfinite(answer.values).all():
         return row | {"outcome": "crash", "reason": f"the solver gave no values: {answer.status}"}
-    violation, error = judge.judged(answer.values)
-    right = max(violation, error) <= trial.tolerance
-    return row | {
-        "violation": violation,
-        "error": error,
-        "outcome": "right" if right else "wrong",
-        "wrongly_optimal": not right and answer.status == "optimal",
-    }
+    violation, most, least = judge.judged(answer.values)
+    row |= {"violation": violation, "error": most}
+    if max(violation, most) <= trial.tolerance:
+        return row | {"outcome": "right"}
+    if max(violation, least) <= trial.tolerance:
+        return row | {"outcome": UNJUDGED, "reason": "no optimum was proven to judge it by"}
+    return row | {"outcome": "wrong", "wrongly_optimal": answer.status == "optimal"}
 
 
 def _listed(given: Any) -> list[Any]:

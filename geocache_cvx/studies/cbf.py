@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.proofs.conic import ConicForm, triangle
+from geocache_cvx.separable.conic import ConicForm, triangle
 
 _NAMES = {"zero": "L=", "nonneg": "L+", "soc": "Q", "exp": "EXP"}
 

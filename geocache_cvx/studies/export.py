@@ -9,7 +9,6 @@ import cvxpy as cp
 
 from geocache_cvx.common.disk import check_writable, replacing
 from geocache_cvx.common.errors import InputError, NotConvexError, PathLike, explained, one_of
-from geocache_cvx.engine.guessing import has_tangents
 from geocache_cvx.engine.surrogate import Surrogate
 from geocache_cvx.expressions.compiling import compiled
 from geocache_cvx.models.exposed import as_written
@@ -114,7 +113,7 @@ def _convex(question: Description) -> Variant:
         others = top_files(deployment)
         others[tier] = 0
         variant = Variant(Scope(deployment, tier, others), None, {}, grouping=True)
-    if not variant.is_convex:
+    if not variant.is_convex or variant.as_printed:
         raise NotConvexError("only a convex question has a conic form, and this one is not convex")
     return variant
 
@@ -123,7 +122,7 @@ def _as_posed(variant: Variant, *, grouping: bool) -> cp.Problem:
     question = variant.question
     decomposition = question.decomposition()
     problem = decomposition.compiled(question.advice)
-    if decomposition.tracer.envelopes or has_tangents(problem.separable):
+    if decomposition.tracer.envelopes or problem.separable.lacks_cones:
         raise InputError("a function that is known by its tangents has no conic form")
     first = Surrogate.first(
         problem, question.file_sizes, question.capacities, grouping=grouping, exact=True

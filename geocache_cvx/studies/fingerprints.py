@@ -15,6 +15,7 @@ import numpy as np
 from joblib.externals.loky.backend.reduction import dumps
 
 from geocache_cvx.common.errors import explained
+from geocache_cvx.models.function import OwnFunction
 from geocache_cvx.models.term_errors import FromFile
 from geocache_cvx.studies.grid import plain_value
 
@@ -79,6 +80,8 @@ def _parts(node: Any) -> Any:
         return {
             name: each for name, each in listed if name == "__call__" or not name.startswith("_")
         }
+    if isinstance(node, OwnFunction):
+        return node.f, node.on
     if isinstance(node, partial):
         return node.func, node.args, node.keywords
     if isinstance(node, MethodType):

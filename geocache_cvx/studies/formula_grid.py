@@ -33,14 +33,15 @@ def check_formula(
     """Judge a formula for the best placement by the conditions of optimality, over a grid.
 
     It must be feasible, leave no priced capacity unused, and give no file more or less than that
-    would choose at the optimal prices. Every optimal placement passes.
+    would choose at the optimal prices. Every optimal placement passes. Where the problem is not
+    convex, it must also reach the global bound.
 
     Parameters
     ----------
     rule : function
         From a deployment to a placement that claims to be the best.
     subject : Deployment, Description or function
-        The network, as for `sweep`. Its question is the paper's, or a convex variant.
+        The network, as for `sweep`. Its question is the paper's, or any variant.
     vary : mapping of str to list, optional
         The values of each field, as for `sweep`. By default, only the network itself is tried.
     objective, constraints : optional
@@ -55,11 +56,6 @@ def check_formula(
     Returns
     -------
     FormulaCheck
-
-    Raises
-    ------
-    NotConvexError
-        For a variant that is not convex.
 
     Examples
     --------
@@ -80,7 +76,7 @@ def check_formula(
             question = questions.at(point)
         found = _judged(rule, question, tolerance, SolverSettings(solver, 1e-6, time_limit))
         if isinstance(found, str):
-            rows.append({**point, "ok": False, "condition": found})
+            rows.append({**point, "ok": False, "condition": found, "judged": True})
             continue
         tier, file = found.worst
         residual = abs(float(found.residuals[tier, file]))
@@ -88,15 +84,17 @@ def check_formula(
             "ok": not found.condition,
             "shortfall": found.shortfall,
             "residual": residual,
+            "judged": found.is_judged,
         }
-        if found.condition:
+        if found.condition and found.is_judged:
             row |= {"file": file, "tier": question.deployment.tier_names[tier]}
         rows.append({**point, **row, "condition": found.condition})
         if (rank := (bool(found.condition), residual)) > worst[0]:
             worst = rank, (_named(point), question.deployment, found)
     table = pd.DataFrame(rows, columns=[*points[0], *RESULTS])
     kinds: dict[str, Any] = {"ok": bool, "shortfall": float, "file": "Int64", "residual": float}
-    return FormulaCheck(table.fillna({"tier": ""}).astype(kinds), worst[1])
+    table["tier"] = [row.get("tier", "") for row in rows]
+    return FormulaCheck(table.astype(kinds), worst[1])
 
 
 def _judged(

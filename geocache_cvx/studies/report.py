@@ -22,6 +22,7 @@ from geocache_cvx.common.text import columns, from_cell, printable
 from geocache_cvx.common.values import Report
 
 SHIFT = 0.01  # seconds; the usual 10 would hide every difference between runs of milliseconds
+UNJUDGED = "unjudged"  # the outcome of a run that only an unproven reference could confirm
 # What Markdown would act on, the addresses that it turns into links included.
 _MARKUP = re.compile(r"[\\`*_\[\]<>|$&~@#^{]|:(?=\S)|(?<=www)\.", re.IGNORECASE)
 COLUMNS: dict[str, Any] = {
@@ -57,9 +58,12 @@ class Benchmark(Report):
     machine: Mapping[str, str]
 
     def summary(self) -> pd.DataFrame:
-        """Rates and the shifted geometric mean time, in which a failure costs the time limit."""
-        rows = self.rows
-        right = self.rows.outcome == "right"
+        """Rates and the shifted geometric mean time, in which a failure costs the time limit.
+
+        Runs that are unjudged count neither way.
+        """
+        rows = self.rows[self.rows.outcome != UNJUDGED]
+        right = rows.outcome == "right"
         seconds = (rows.build_seconds + rows.solve_seconds).where(
             right, self.settings["time_limit"]
         )

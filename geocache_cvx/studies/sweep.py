@@ -11,6 +11,8 @@ from typing import Any
 import joblib
 import pandas as pd
 
+from geocache_cvx.checking.metrics import Metric
+from geocache_cvx.checking.simulate import Draws
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import GeocacheError, InputError, InputWarning, PathLike
 from geocache_cvx.common.progress import progress_bar
@@ -27,6 +29,7 @@ from geocache_cvx.stations.policy import planned, warn_if_unlike
 from geocache_cvx.studies import grid, workers
 from geocache_cvx.studies.fingerprints import fingerprints
 from geocache_cvx.studies.questions import Questions, forget_files
+from geocache_cvx.studies.simulated import Simulator
 from geocache_cvx.studies.sweep_file import FIRST_RESULTS, Row, SweepFile, frame, row_of
 
 Task = tuple[grid.Point, list[str]]  # a point, and the policies still wanted there
@@ -48,6 +51,10 @@ def sweep(
     tolerance: float = 1e-6,
     time_limit: float | None = None,
     progress: bool = True,
+    metrics: Mapping[str, Metric] | None = None,
+    requests: int = 100_000,
+    seed: int = 0,
+    stations: int = 100,
 ) -> pd.DataFrame:
     """Solve at every combination of the values in `vary`.
 
@@ -75,13 +82,21 @@ def sweep(
         As for `solve`.
     progress : bool, default True
         Whether to show a bar on standard error.
+    metrics : mapping of str to function, optional
+        As for `simulate`, which then runs on every feasible row, with the same random numbers.
+        With an empty mapping, it counts only what is built in.
+    requests : int, default 100,000
+        How many to draw for each row.
+    seed, stations : optional
+        As for `simulate`.
 
     Returns
     -------
     pandas.DataFrame
         A row for each point and policy. Its status is "failed" if there is no answer, and
         "infeasible" if the policy breaks a constraint; `reason` then says more. After that come
-        `bound`, `proven`, `seconds`, and "price.", "storage." and "measure." with each name.
+        `bound`, `proven`, `seconds`, and "price.", "storage." and "measure." with each name. A
+        simulation adds "simulated.NAME", with ".low" and ".high" for its interval.
     """
     options = {
         "solver": solver,
@@ -102,11 +117,15 @@ def sweep(
         raise InputError("give jobs or scheduler, not both")
     jobs = joblib.cpu_count() if jobs is None else checks.whole("jobs", jobs, least=1)
 
+    draws = Draws.of(requests, seed, stations, progress=False)
+    simulator = None if metrics is None else Simulator.of(metrics, draws)
+
     fields = list(points[0])
     file = None
     if out is not None:
         rules = {name: fingerprints(rule, ())[0] for name, rule in own.items()}
-        file = SweepFile(out, fields, _digests(questions), options, rules)
+        settings = {**options, "simulation": simulator and simulator.digest}
+        file = SweepFile(out, fields, _digests(questions), settings, rules)
 
     def key(row: Row) -> tuple[str, ...]:
         return tuple(row[name] for name in (*fields, "policy"))
@@ -122,7 +141,7 @@ def sweep(
         if missing := [name for name in names if (*cells, name) not in rows]:
             tasks.append((point, missing))
 
-    job = Job(questions, own, options)
+    job = Job(questions, own, options, simulator)
     finished = (
         workers.on_cluster(job, tasks, scheduler)
         if scheduler
@@ -157,6 +176,7 @@ class Job:
     questions: Questions
     own: dict[str, Any]
     options: dict[str, Any]
+    simulator: Simulator | None
 
     def __call__(self, task: Task) -> list[Row]:
         point, policies = task
@@ -186,7 +206,8 @@ class Job:
             results = {"status": "optimal" if is_proven else "feasible", "proven": is_proven}
             results |= {"policy": policy, "seconds": time.perf_counter() - started}
             results |= {"gap": lists.gap, "bound": lists.bound}
-            return results | _scored(deployment, lists.shares, lists.score)
+            results |= _scored(deployment, lists.shares, lists.score)
+            return results | self._simulated(measure, lists.lists)
         if policy not in self.own:
             checked_policies([policy], len(deployment.tiers))
             b, best = maker.placed(policy)
@@ -205,9 +226,13 @@ class Job:
         else:
             score = measure.of_own(b)
             results |= {"status": "infeasible" if score.broken else "feasible", "proven": False}
+        results |= _scored(deployment, b, score)
         if score.broken:
-            results["reason"] = printable(f"it breaks {' and '.join(score.broken)}")
-        return results | _scored(deployment, b, score)
+            return results | {"reason": printable(f"it breaks {' and '.join(score.broken)}")}
+        return self._simulated(measure, b) | results
+
+    def _simulated(self, measure: Measure, placement: Any) -> dict[str, Any]:
+        return self.simulator.results(measure.question, placement) if self.simulator else {}
 
 
 def _scored(deployment: Deployment, b: Array, score: Score) -> dict[str, Any]:

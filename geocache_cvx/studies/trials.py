@@ -17,7 +17,7 @@ from geocache_cvx.oracles.one_tier import best_row
 from geocache_cvx.planning.rules import Rule, placed_by
 from geocache_cvx.planning.solve import solve
 from geocache_cvx.studies import plain
-from geocache_cvx.studies.variant_trials import VariantProblem
+from geocache_cvx.studies.variant_trials import Errors, VariantProblem
 
 MODELS = ("joint", "reduced", "tier", "variant")
 FORMULATIONS = ("plain", "scaled", "grouped")
@@ -47,21 +47,24 @@ class Problem:
         return np.array([top_row(popularity, capacity) for capacity in slots(self.deployment)])
 
     @cached_property
-    def best_miss(self) -> float:
+    def least_miss(self) -> tuple[float, float]:
+        """The least miss lies between these two, which a closed form makes equal."""
         if self.model == "tier":
-            return best_row(self.deployment, len(self.fixed) - 1, self.fixed).miss_probability
-        if self.deployment.law.dose is None:  # only a user's algorithm is judged here
-            return solve(self.deployment, method="analytic").miss_probability
-        oracle = oracles.exact if self.model == "joint" else oracles.theorem1
-        return oracle(self.deployment).miss_probability
+            miss = best_row(self.deployment, len(self.fixed) - 1, self.fixed).miss_probability
+        elif self.deployment.law.dose is None:  # only a user's algorithm is judged here
+            best = solve(self.deployment, method="analytic")
+            return -np.inf if best.bound is None else best.bound, best.miss_probability
+        else:
+            oracle = oracles.exact if self.model == "joint" else oracles.theorem1
+            miss = oracle(self.deployment).miss_probability
+        return miss, miss
 
     def plain(self) -> tuple[cp.Problem, cp.Variable]:
         if self.model == "tier":
             return plain.last_tier(self.deployment, self.fixed)
         return (plain.joint if self.model == "joint" else plain.reduced)(self.deployment)
 
-    def judged(self, values: Array) -> tuple[float, float]:
-        """The worst breach of a constraint, and the error in the miss probability, relative."""
+    def judged(self, values: Array) -> Errors:
         law = self.deployment.law
         capacities = slots(self.deployment)
         rows = np.atleast_2d(values)
@@ -73,12 +76,11 @@ class Problem:
         else:
             capacities = capacities[-len(rows) :]
             misses = law.miss(np.vstack([self.fixed[: -len(rows)], np.clip(rows, 0, 1)]))
-        off = np.abs(rows.sum(axis=1) - capacities) / np.maximum(capacities, 1)
-        error = float(self.deployment.library.popularity @ misses) - self.best_miss
-        may_be_beaten = self.model == "joint" and law.dose is None  # it is only the best found
-        error = max(error, 0) if may_be_beaten else abs(error)
+        off = np.abs(rows.sum(axis=1) - capacities) / np.where(capacities > 0, capacities, 1)
+        miss = float(self.deployment.library.popularity @ misses)
+        lower, best = self.least_miss
         violation = max(0, -rows.min(), rows.max() - 1, off.max())
-        return float(violation), float(error / max(self.best_miss, ALMOST_ZERO))
+        return Errors.of(float(violation), miss, lower, best, max(best, ALMOST_ZERO))
 
 
 @dataclass(frozen=True)

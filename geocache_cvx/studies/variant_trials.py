@@ -2,20 +2,42 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import ALMOST_ZERO, Array
-from geocache_cvx.engine.feasibility import violation
 from geocache_cvx.models.exposed import as_written
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import Deployment
+from geocache_cvx.network.feasibility import violation
+from geocache_cvx.nonconvex.solving import Searched
 from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.measure import auxiliaries_at
-from geocache_cvx.planning.solve import solve, variant_of
-from geocache_cvx.proofs.verdict import size_of
+from geocache_cvx.planning.solve import variant_of
+from geocache_cvx.proofs.verdict import checked
+from geocache_cvx.solvers.settings import SolverSettings
+
+_FINER, _FINEST = 100, 1e-10  # the reference is solved so many times finer, down to that tolerance
+_FINER_SEARCH = 4  # where it is not convex, and every digit is costly
+_PATIENCE = 60  # seconds for it
+
+
+class Errors(NamedTuple):
+    """An answer's worst breach of a constraint, and how far from the optimum it is, all relative.
+
+    It is at `most` so far, and at `least` so far. The two differ where the reference has a gap.
+    """
+
+    violation: float
+    most: float
+    least: float
+
+    @classmethod
+    def of(cls, violation: float, loss: float, lower: float, best: float, size: float) -> "Errors":
+        """From an answer's `loss`, a `lower` bound, and the `best` loss that is known."""
+        return cls(violation, abs(loss - lower) / size, max(loss - best, lower - loss, 0) / size)
 
 
 @dataclass(frozen=True)
@@ -39,34 +61,42 @@ class VariantJudge:
     def __init__(self, question: Description, tolerance: float) -> None:
         self.question = question
         self.tolerance = tolerance
+
+    def can_run(self, formulation: str) -> bool:
+        """cvxpy takes no spline, and only our own search takes what is not convex."""
         if not self.variant.is_convex:
-            raise InputError(
-                "a benchmark gives a convex model to solvers, and this variant is not convex"
-            )
+            return formulation == "grouped"
+        return formulation != "plain" or not self.variant.question.specials
 
     @cached_property
     def variant(self) -> Variant:
-        return variant_of(self.question, grouping=False)
+        return variant_of(self.question, grouping=True)
 
     @cached_property
-    def lower(self) -> float:
-        best = solve(self.question, tolerance=max(self.tolerance / 100, 1e-10), time_limit=60)
-        return -np.inf if best.bound is None else self.variant.sense * best.bound
+    def _reference(self) -> tuple[float, float, float]:
+        """The bound, the loss of the best answer found, and the size that both are judged by."""
+        tolerance = max(self.tolerance / _FINER, _FINEST)
+        settings = SolverSettings(None, tolerance, _PATIENCE)
+        if self.variant.is_convex:
+            _, best = self.variant.searched(settings)
+            assert best.answer is not None
+            values = self.variant.question.as_given(best.answer.values)
+            verdict = checked(self.variant.question, values, best.certificate, tolerance)
+        else:
+            searched = Searched(self.variant, settings.to_within(self.tolerance / _FINER_SEARCH))
+            values = searched.answer.values
+            verdict = searched.verdict(values)
+        return verdict.lower, values.loss, verdict.size or ALMOST_ZERO
 
-    def judged(self, b: Array) -> tuple[float, float]:
-        """The worst breach of a constraint, and the distance from the bound, both relative."""
+    def judged(self, b: Array) -> Errors:
         rows = self.variant.scope.rows
         b = b if len(b) > len(rows) else self.variant.scope.placement(b)
-        question = self.variant.question
         inside = np.clip(b[rows], 0, 1)
         if (own := auxiliaries_at(self.variant, inside)) is None:
-            return np.inf, np.inf
-        values = question.values(inside, own)
-        breaches = (each for each in 10.0 ** np.arange(-9, 1) if not question.broken(values, each))
+            return Errors(np.inf, np.inf, np.inf)
+        values = self.variant.question.values(inside, own)
+        breaches = (each for each in 10.0 ** np.arange(-9, 1) if not values.broken(each))
         breach = max(violation(self.question.deployment, b), next(breaches, np.inf))
-        error = abs(float(values.of(question.loss).item()) - self.lower)
-        size = (
-            size_of(self.lower, question.constant, lambda: question.resolution(values))
-            or ALMOST_ZERO
-        )
-        return breach, error / size if np.isfinite(error) else np.inf
+        if not np.isfinite(values.loss):
+            return Errors(breach, np.inf, np.inf)
+        return Errors.of(breach, values.loss, *self._reference)

@@ -10,7 +10,7 @@ import numpy as np
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError, NotConvexError, one_of
 from geocache_cvx.common.values import Array
-from geocache_cvx.models.variables import Variables
+from geocache_cvx.models.variables import Fallback, Variables
 from geocache_cvx.network.deployment import Deployment, as_placement
 from geocache_cvx.terms.base import Impartial, Objective, PerTier, per_tier, sizes
 
@@ -73,12 +73,14 @@ class Delay(Impartial, Objective):
                 f"the cost falls from {order[k]} ({costs[k]:g}) to {order[k + 1]} "
                 f"({costs[k + 1]:g}); delay is convex only if costs never fall along the order"
             )
-        passed_on = [
-            rise * (m.popularity @ m.miss_of(tiers=order[: k + 1]))
-            for k, rise in enumerate(rises)
-            if rise > 0
-        ]
-        return cp.Minimize(costs[0] + sum(passed_on))
+        tiers = list(map(m.tier, self.costs))
+        steps = [(float(rise), tiers[: k + 1]) for k, rise in enumerate(rises) if rise > 0]
+        delay = costs[0] + sum(
+            rise * (m.popularity @ m.miss_of(tiers=tried)) for rise, tried in steps
+        )
+        m.report(self.kind, delay)
+        m._requests.fallbacks[self.kind] = Fallback(costs[0], steps)
+        return cp.Minimize(delay)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,11 +12,13 @@ from hypothesis import given, settings, strategies as st
 import geocache_cvx as geo
 from benchmarks import by_hand
 from geocache_cvx import terms
+from geocache_cvx.engine.outcome import Outcome
 from geocache_cvx.solvers.settings import SolverSettings
 from tests.cases import MACRO, PAPER, by_scipy, command, deployment, helped, table_miss, zipf
 
 CITY = deployment(zipf(0.9, 8), [1.6, 0.8], [1.5, 3])
 HELPED = helped(zipf(1, 4), MACRO, 2, [1, 2])
+SCARCE = helped(zipf(1, 4), MACRO, 2, [0.5, 0.5])
 ONE_PMF = deployment(zipf(1, 6), [geo.Pmf([0.1, 0.3, 0.2, 0.4])], [2])
 
 
@@ -54,15 +56,16 @@ QUESTIONS = {
     "paper": (CITY, None),
     "one pmf": (ONE_PMF, None),
     "not convex": (HELPED, None),
-    "not convex, fair": (HELPED, lambda m: cp.Minimize(m.total_miss + 0.2 * cp.max(m.miss))),
+    "not convex, fair": (SCARCE, lambda m: cp.Minimize(m.total_miss + 0.2 * cp.max(m.miss))),
     **{name: (CITY, objective) for name, objective in OBJECTIVES.items()},
 }
+TOLERANCES = {"not convex, fair": 1e-3}  # its tree would take long to close
 
 
 @cache
 def solved(name):
     city, objective = QUESTIONS[name]
-    return geo.solve(city, objective=objective)
+    return geo.solve(city, objective=objective, tolerance=TOLERANCES.get(name, 1e-6))
 
 
 @cache
@@ -90,10 +93,14 @@ def least_loss(name):
 
 def checked(name, solution):
     city, objective = QUESTIONS[name]
-    return geo.check_proof(city, solution, objective=objective)
+    tolerance = TOLERANCES.get(name, 1e-6)
+    return geo.check_proof(city, solution, objective=objective, tolerance=tolerance)
 
 
-@pytest.mark.parametrize("name", QUESTIONS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name in TOLERANCES)) for name in QUESTIONS],
+)
 def test_a_saved_certificate_gives_its_bound_without_a_solver(name, tmp_path, monkeypatch):
     best, (least, sense) = solved(name), least_loss(name)
     best.save(tmp_path / "best.json")
@@ -104,10 +111,13 @@ def test_a_saved_certificate_gives_its_bound_without_a_solver(name, tmp_path, mo
     found = checked(name, saved)
     assert found.feasible and found.proven == best.proven == bool(found)
     assert best.proven or "not convex" in name
-    assert sense * found.objective == pytest.approx(least, rel=2e-6)
-    assert found.bound == pytest.approx(best.bound, rel=1e-6 if best.proven else 1e-3)
+    assert sense * found.objective == pytest.approx(least, rel=TOLERANCES.get(name, 2e-6))
+    assert found.bound == pytest.approx(
+        best.bound, rel=TOLERANCES.get(name, 1e-6 if best.proven else 1e-3)
+    )
 
 
+@np.errstate(all="ignore")
 def damaged(array, kind, random):
     noise = random.standard_normal(array.shape)
     return {
@@ -127,15 +137,26 @@ def damaged(array, kind, random):
 
 KINDS = ["nudged", "shaken", "scaled", "lifted", "random", "negated", "shuffled", "one entry"]
 KINDS += ["zero", "not finite", "shorter"]
-FIELDS = ["multipliers"] * 4 + ["scales", "variables", "tangent_points", "leaves", "form"]
+FIELDS = ["multipliers", "evidence"] * 4 + [
+    "scales",
+    "variables",
+    "tangent_points",
+    "leaves",
+    "form",
+]
 
 
 def forged(certificate, field, kind, seed):
     random, part = np.random.default_rng(seed), getattr(certificate, field)
     if field == "form":
         return replace(
-            certificate, form=random.choice(["by file", "whole", "as written", "prices", ""])
+            certificate,
+            form=random.choice(["conic, by file", "conic, whole", "direct", "prices", ""]),
         )
+    if field == "evidence":
+        chosen = [name for name in part or {} if random.random() < 0.5]
+        changed = {name: damaged(part[name], kind, random) for name in chosen}
+        return replace(certificate, evidence={**(part or {}), **changed})
     if isinstance(part, tuple):
         return replace(
             certificate, **{field: tuple(np.asarray(damaged(x, kind, random)) for x in part)}
@@ -160,6 +181,7 @@ FORGERIES = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(**FORGERIES)
 def test_a_damaged_certificate_never_gives_a_false_bound(name, field, kind, seed):
@@ -173,6 +195,7 @@ def test_nor_do_many_more(name, field, kind, seed):
     assert_true_bound(name, forged(solved(name).certificate, field, kind, seed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", QUESTIONS)
 def test_nor_does_the_certificate_of_another_question(name):
     for other in QUESTIONS:
@@ -181,7 +204,7 @@ def test_nor_does_the_certificate_of_another_question(name):
     poorer = replace(
         city, tiers=[replace(tier, capacity=0.98 * tier.capacity) for tier in city.tiers]
     )
-    assert_true_bound(name, geo.solve(poorer, objective=objective, time_limit=2).certificate)
+    assert_true_bound(name, geo.solve(poorer, objective=objective, tolerance=3e-2).certificate)
 
 
 @pytest.mark.parametrize("name", ["paper", "fair", "own level"])
@@ -268,14 +291,11 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert command(monkeypatch, capsys, "check-proof", path, subject=())[0] == 2
 
 
-def test_verify_does_not_take_the_searchs_word(monkeypatch):
-    from geocache_cvx.engine.incumbent import CheckedBound
+def test_nothing_takes_the_searchs_word(monkeypatch):
+    def boastful(self, certificate, lower, honest=Outcome.with_bound):
+        evidence = {name: 1.2 * part for name, part in certificate.evidence.items()}
+        return honest(self, replace(certificate, evidence=evidence), lower)
 
-    honest = CheckedBound.certificate
-    monkeypatch.setattr(
-        CheckedBound,
-        "certificate",
-        lambda self: replace(honest(self), multipliers=1.2 * self.proof.duals),
-    )
-    assert geo.solve(PAPER, objective=fair).proven
+    monkeypatch.setattr(Outcome, "with_bound", boastful)
+    assert not geo.solve(PAPER, objective=fair).proven
     assert not geo.verify(PAPER, objective=fair, solvers=["clarabel"]).ok

@@ -35,8 +35,9 @@ def test_simulation_agrees_with_the_formula(law):
     )
 
 
+@pytest.mark.slow
 def test_the_interval_covers_the_truth_though_users_share_stations(monkeypatch):
-    monkeypatch.setattr("geocache_cvx.checking.simulate.SCENES", 30)
+    monkeypatch.setattr("geocache_cvx.checking.traffic.SCENES", 30)
     b = uneven(THREE_SITES)
     truth = geo.hit_probability(THREE_SITES, b)
     runs = [geo.simulate(THREE_SITES, b, requests=3000, seed=seed) for seed in range(300)]

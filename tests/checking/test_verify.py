@@ -8,7 +8,7 @@ from hypothesis import given, settings
 
 import geocache_cvx as geo
 from geocache_cvx import oracles, terms
-from geocache_cvx.engine import question
+from geocache_cvx.expressions import question
 from geocache_cvx.models import paper
 from geocache_cvx.oracles import water_filling
 from tests.cases import OUT_OF_REACH, PAPER, SOLVERS, awkward_poisson, deployment, helped, zipf
@@ -34,6 +34,7 @@ def test_theorem_1_out_of_reach_is_a_finding_and_no_failure():
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(awkward_poisson())
 def test_awkward_deployments_raise_no_false_alarm(city):
@@ -41,6 +42,7 @@ def test_awkward_deployments_raise_no_false_alarm(city):
     assert verdict.ok, str(verdict)
 
 
+@pytest.mark.slow
 def test_theorems_3_5_and_6_are_covered():
     verdict = geo.verify(HELPED)
     assert verdict.ok
@@ -68,6 +70,7 @@ def boastful(*arguments, proven=paper.proven, **details):
     return replace(found, miss_probability=found.miss_probability * 0.9999)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("city", "owner", "name", "broken"),
     [
@@ -98,6 +101,7 @@ def test_a_users_placement_is_judged():
     assert "breaks 0 <= b <= 1 and the capacity of tier 'a'" in str(verdict)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", [terms.MaxMin(), terms.L1Ball(2)])
 def test_a_variant_is_checked_against_a_users_closed_form(objective):
     city = deployment([5, 3, 1, 1], [2, 1], [1, 2])
@@ -120,6 +124,7 @@ def test_a_closed_form_that_breaks_a_constraint_is_refuted():
     assert geo.verify(PAPER, placement=exact, **question).placement.broken == ("constraint 'rare'",)
 
 
+@pytest.mark.slow
 def test_a_constant_in_the_objective_hides_no_error():
     def shifted(m):
         return cp.Minimize(m.total_miss + 1e6)

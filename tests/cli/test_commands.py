@@ -137,6 +137,7 @@ def test_an_infeasible_placement_exits_with_1(geocache, write):
     assert ran.status == 1 and "not feasible" in ran.out
 
 
+@pytest.mark.slow
 def test_verbose_shows_the_rounds_beside_clean_json():
     command = [
         sys.executable,

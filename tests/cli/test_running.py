@@ -30,6 +30,7 @@ def run(*arguments, stdout=subprocess.PIPE):
     return subprocess.run(command, stdout=stdout, stderr=subprocess.PIPE, text=True, timeout=100)
 
 
+@pytest.mark.slow
 def test_an_input_or_a_read_only_file_is_not_replaced(write):
     path = write(plan := "item,macro,small\n1,1,1\n")
     assert "it is an input" in run(*PLACE, "--placement", path, "--out", path).stderr
@@ -39,6 +40,7 @@ def test_an_input_or_a_read_only_file_is_not_replaced(write):
     assert path.read_text() == plan
 
 
+@pytest.mark.slow
 @on_linux
 def test_standard_output_is_added_to_and_a_full_disk_is_explained(write):
     with (log := write("yesterday\n")).open("a") as appended:
@@ -50,6 +52,7 @@ def test_standard_output_is_added_to_and_a_full_disk_is_explained(write):
     assert "cannot write" in run("solve", "--example", "paper", "--out", "/proc/x.json").stderr
 
 
+@pytest.mark.slow
 def test_printed_json_is_clean_and_loads_again(write):
     town = write(
         'library = { files = 100, zipf = 4 }\nobjective = { kind = "miss" }\n'
@@ -173,6 +176,7 @@ def test_a_nan_in_a_terms_data_is_named():
         geo.solve(PAPER, objective=lambda m: cp.Minimize(np.append(np.ones(99), np.nan) @ m.miss))
 
 
+@pytest.mark.slow
 def test_a_refusal_is_no_crash():
     city = deployment(zipf(1, 10), [1], [2])
     options = {"models": ["joint"], "formulations": ["plain", "grouped"], "progress": False}

@@ -95,6 +95,7 @@ def test_every_kind_is_covered_above():
     assert {table.split('"')[1] for table in VARIANTS} == set(KINDS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", examples.names())
 def test_the_examples_solve(name):
     assert 0.3 < geo.solve(geo.example(name)).hit_probability < 1
@@ -161,6 +162,7 @@ ODD = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.sampled_from(list(VARIANTS)), st.integers(0, 999), st.sampled_from(ODD))
 def test_any_value_anywhere_gives_an_answer_or_our_error(tmp_path_factory, table, at, value):

@@ -1,7 +1,5 @@
 """Unusual questions, and what the engine does when a part of it fails."""
 
-from dataclasses import replace
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -9,19 +7,19 @@ import pytest
 import geocache_cvx as geo
 from geocache_cvx.common import limits
 from geocache_cvx.common.errors import SolverFailure
-from geocache_cvx.engine import choice, correction, grouping, price_search, rewritings
+from geocache_cvx.engine import correction, thresholds
 from geocache_cvx.engine.cones import Epigraphs
-from geocache_cvx.engine.coupling import CoupledModel
+from geocache_cvx.engine.quadratic import QuadraticSolver
+from geocache_cvx.expressions import conic_proof
 from geocache_cvx.expressions.decomposition import Decomposition
-from geocache_cvx.proofs import functions
+from geocache_cvx.separable import functions
 from geocache_cvx.studies import literature
 from tests.cases import deployment, zipf
+from tests.checking.test_check_proof import spectral
 from tests.engine.test_methods import CITY, assert_right, no_library_is_small  # noqa: F401
-from tests.test_samples import TABLES, together
 
 SMALL = deployment(zipf(0.8, 6), [2], [2])
 large = pytest.mark.usefixtures("no_library_is_small")
-ANY = ["groups", "prices", "full"]
 
 
 def failing(error):
@@ -55,7 +53,7 @@ def test_tiers_that_never_meet_are_searched_in_a_few_parts():
     def apart(m):
         return cp.Maximize(sum((n + 1) * m.popularity @ cp.sqrt(m.placement[n]) for n in range(5)))
 
-    assert_right(deployment(zipf(0.8, 8), [1] * 5, [1, 2, 1, 2, 1]), apart, ANY)
+    assert_right(deployment(zipf(0.8, 8), [1] * 5, [1, 2, 1, 2, 1]), apart)
 
 
 def test_a_cone_among_the_constraints_holds_and_has_no_price():
@@ -84,17 +82,10 @@ def test_if_no_rewriting_can_be_had_the_reason_is_given(monkeypatch):
 
 
 def test_a_certificate_for_a_rewriting_that_fails_proves_nothing(monkeypatch):
-    best = geo.solve(SMALL, objective=fair)
-    assert repr(best.certificate).startswith("Certificate(form='by file'")
-    monkeypatch.setattr(rewritings, "agrees_at_samples", lambda _: False)
-    assert geo.check_proof(SMALL, best, objective=fair).bound is None
-
-
-def test_tangent_points_of_another_shape_prove_nothing():
-    saved = geo.Solution.load(TABLES.parent / "certificate" / "tangents.json")
-    odd = replace(saved.certificate, tangent_points=(np.ones((2, 3, 4)),))
-    city = geo.load(TABLES / "city.json")
-    assert geo.check_proof(city, replace(saved, certificate=odd), objective=together).bound is None
+    best = geo.solve(SMALL, objective=spectral)
+    assert best.proven and "rests on cvxpy's conic form" in str(best)
+    monkeypatch.setattr(conic_proof, "agrees_at_samples", lambda _: False)
+    assert geo.check_proof(SMALL, best, objective=spectral).bound is None
 
 
 @pytest.mark.parametrize("error", [TimeoutError, RuntimeError])
@@ -109,29 +100,18 @@ def test_multipliers_that_cannot_be_corrected_give_no_false_bound(error, monkeyp
     assert best.bound is None or best.bound <= optimum
 
 
-@large
-@pytest.mark.parametrize("part", ["master", "mix"])
-def test_another_method_takes_over_from_a_model_that_is_not_finite(part, monkeypatch):
-    class Overflowing(CoupledModel):
-        def __init__(self, *given):
-            super().__init__(*given)
-            self.is_finite = False
-
-    monkeypatch.setattr(price_search, "CoupledModel", Overflowing)
-    if part == "mix":
-        monkeypatch.setattr("geocache_cvx.engine.mixing.CoupledModel", Overflowing)
-        monkeypatch.setattr(grouping, "MOST_ROUNDS", 2)
-    assert_right(CITY, literature.secrecy, ["groups", "full"])
+def test_the_full_model_takes_over_from_a_master_that_gives_no_step(monkeypatch):
+    monkeypatch.setattr(QuadraticSolver, "solve", lambda *_: None)
+    assert assert_right(CITY, literature.secrecy).strategy == "full"
 
 
 @large
-def test_a_full_model_that_is_too_large_leaves_the_answer_of_the_groups(monkeypatch):
+def test_a_full_model_that_is_too_large_leaves_the_answer_so_far(monkeypatch):
     optimum = geo.solve(CITY, objective=literature.secrecy).objective
     monkeypatch.setattr(limits, "MODEL", limits.MODEL._replace(most=3000))
-    monkeypatch.setattr(choice, "MOST_PRICES", 0)
-    monkeypatch.setattr(grouping, "MOST_TOTALS", 0)
-    best = geo.solve(CITY, objective=literature.secrecy, solver="clarabel")
-    assert not best.proven and best.groups < 400
+    monkeypatch.setattr(thresholds, "NEWTON_STEPS", 5)
+    best = geo.solve(CITY, objective=literature.secrecy)
+    assert not best.proven
     assert min(best.objective, best.bound) <= optimum <= max(best.objective, best.bound)
 
 
@@ -141,8 +121,8 @@ def test_a_function_without_cones_is_named():
 
 
 @large
-def test_gradients_leave_a_curved_total_to_the_full_model():
+def test_a_curved_total_beside_a_tie():
     def smooth(m):
         return cp.Minimize(cp.square(m.total_miss) + cp.sum_squares(cp.diff(m.intensity)))
 
-    assert_right(deployment(zipf(0.8, 60), [2], [6]), smooth, ["full"])
+    assert_right(deployment(zipf(0.8, 60), [2], [6]), smooth)

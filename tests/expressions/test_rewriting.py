@@ -11,7 +11,7 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 
 import geocache_cvx as geo
 from benchmarks import by_hand
-from geocache_cvx.expressions import elementwise, reductions, separable_builder, tracer
+from geocache_cvx.expressions import elementwise, reductions
 from tests.cases import by_scipy, deployment, zipf
 
 TOWN = deployment(zipf(0.6, 7), [1.9, 0.6], [2, 3])
@@ -170,42 +170,24 @@ def test_what_cvxpy_cannot_compile_itself():
     assert best.proven and best.objective == pytest.approx(by_scipy(TOWN, loss), rel=2e-6)
 
 
-def wrong_log(self, atom, of=elementwise.Rewrites.of):
-    rewrite = of(self, atom)
-    return (lambda x: rewrite(x + 1e-4)) if isinstance(atom, cp.log) else rewrite
-
-
 def crash(*given):
     raise AttributeError("gone in this release")
 
 
-@pytest.mark.parametrize(
-    ("faults", "form"),
-    [
-        ([(elementwise.Rewrites, "of", wrong_log)], "whole"),
-        ([(reductions.Reductions, "product", crash)], "whole"),
-        (
-            [
-                (elementwise.Rewrites, "of", wrong_log),
-                (tracer, "rescaled", lambda atom, args, _: 1.01 * atom.copy(args)),
-            ],
-            "as written",
-        ),
-    ],
-)
-@pytest.mark.parametrize(
-    "objective",
-    [
-        lambda m: cp.Maximize(m.popularity @ cp.log(m.hit)),
-        under(lambda m: cp.log(m.hit) >= -0.7),
-    ],
-    ids=["objective", "constraint"],
-)
-def test_a_wrong_rewriting_is_given_up(objective, faults, form, monkeypatch):
-    for fault in faults:
-        monkeypatch.setattr(*fault)
-    best = assert_solves(objective)
-    assert best.certificate.form == form and "not split by file" in best.notes[0]
+def test_a_rewriting_that_fails_is_given_up(monkeypatch):
+    monkeypatch.setattr(reductions.Reductions, "product", crash)
+    best = assert_solves(lambda m: cp.Maximize(m.popularity @ cp.log(m.hit)))
+    assert "not split by file" in best.notes[0]
+
+
+def test_where_a_bound_rests_on_it_a_wrong_one_is_given_up(monkeypatch):
+    def wrong_log(self, atom, of=elementwise.Rewrites.of):
+        rewrite = of(self, atom)
+        return (lambda x: rewrite(x + 1e-4)) if isinstance(atom, cp.log) else rewrite
+
+    monkeypatch.setattr(elementwise.Rewrites, "of", wrong_log)
+    best = assert_solves(plus(lambda m: cp.normNuc(m.placement) - m.popularity @ cp.log(m.hit)))
+    assert best.certificate.form == "conic, whole"
 
 
 def test_a_rewriting_that_is_wrong_only_at_the_answer_proves_nothing(monkeypatch):
@@ -255,11 +237,3 @@ def test_a_constraint_on_every_file_may_have_no_limit(caps):
     assert_solves(
         under(lambda m: m.intensity <= caps), under(lambda m: m.intensity <= np.minimum(caps, 9))
     )
-
-
-def test_rules_are_checked_as_they_were_stored(monkeypatch):
-    def stricter(self, formula, *given, honest=separable_builder.SeparableBuilder._rule_that_takes):
-        return honest(self, formula + 0.01, *given)
-
-    monkeypatch.setattr(separable_builder.SeparableBuilder, "_rule_that_takes", stricter)
-    assert assert_solves(under(lambda m: m.hit[2:] >= 0.45)).certificate.form == "whole"

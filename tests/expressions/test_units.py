@@ -170,6 +170,7 @@ def penalty_in_a_constraint(m, big):
     return [cp.Minimize(top), top >= m.total_miss + big * cp.abs(m.storage[0] - 2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "term",
     [
@@ -191,6 +192,7 @@ def test_a_huge_limit_or_penalty_does_not_make_the_rest_count_as_zero(term, big)
         assert not best.proven or best.objective == pytest.approx(least, rel=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e4, 1e8])
 @pytest.mark.parametrize(
     "cone",

@@ -83,7 +83,11 @@ def test_a_tiny_limit_is_held_to_its_own_size(solver):
     best = geo.solve(
         city, constraints=[lambda m: m.miss[[18, 19]] <= np.array([0.5, 1e-9])], solver=solver
     )
-    assert np.exp(-best.intensity[19]) == pytest.approx(1e-9, rel=1e-6, abs=0)
+    slack = 1e-9 - np.exp(-best.intensity[19])
+    assert best.proven and slack >= -1e-7 * 1e-9
+    assert (
+        0 < best.constraints["constraint 1"].price[1] <= 1e-6 * best.objective / max(slack, 1e-30)
+    )
 
 
 def test_a_variable_from_outside_the_term_is_chosen_afresh():

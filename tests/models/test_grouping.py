@@ -17,6 +17,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("laws", "capacities"), [([MACRO, SMALL], [1e4, 2e4]), ([1, 1], [2e4, 2e5])]
 )
@@ -29,6 +30,7 @@ def test_a_million_files_on_every_solver(laws, capacities, solver):
     assert_fills(city, best.placement)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("laws", [[MACRO, SMALL], [geo.Pmf([0.1, 0.3, 0.4, 0.2])]])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_awkward_shapes(shape, laws):
@@ -54,6 +56,7 @@ def test_the_conic_solver_answers_without_an_oracle(monkeypatch):
         assert geo.solve(deployment(zipf(1, 5000), [law], [50])).status == "optimal"
 
 
+@pytest.mark.slow
 def test_a_model_too_large_is_refused():
     with pytest.raises(geo.InputError, match="switch grouping on"):
         geo.solve(deployment(zipf(1, 10**6), [1, 1], [10, 20]), grouping=False)

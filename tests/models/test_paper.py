@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import example, given, strategies as st
 from scipy.stats import poisson
 
 import geocache_cvx as geo
@@ -65,6 +65,7 @@ def test_reduced_models_match_their_oracles(city):
         assert answer.miss_probability == pytest.approx(oracle(city).miss_probability, rel=1e-6)
 
 
+@pytest.mark.slow
 @given(awkward_poisson(), st.randoms(), st.sampled_from([1e-200, 7, 1e200]))
 def test_order_and_scale_change_nothing(city, random, scale):
     files, tiers = (random.sample(range(n), n) for n in city.shape[::-1])
@@ -75,7 +76,13 @@ def test_order_and_scale_change_nothing(city, random, scale):
     np.testing.assert_allclose(shuffled.intensity, best.intensity[files], atol=1e-3)
 
 
+def test_prices_on_groups_are_those_of_the_closed_form():
+    city = deployment(zipf(1, 1000), [28.2, 2.6], [10, 100])
+    assert geo.solve(city).prices == pytest.approx(geo.oracles.exact(city).prices, rel=1e-4)
+
+
 @given(awkward_poisson())
+@example(deployment([8, 13.5, 14.5, 15], [0, 1.25], [1, 3.40625]))  # one file is barely full
 def test_prices_lie_between_the_finite_differences(city):
     best, step = geo.solve(city), 1e-3
     laws, capacities = zip(*((tier.coverage, tier.capacity) for tier in city.tiers), strict=True)

@@ -197,6 +197,7 @@ def test_a_floor_out_of_reach_says_by_how_much(solver):
     assert give == pytest.approx(0.99 - (1 - math.exp(-2.8)), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_model_too_large_is_refused_with_advice():
     def smooth(m):
         return cp.Minimize(m.total_miss + cp.norm1(cp.diff(m.intensity)))

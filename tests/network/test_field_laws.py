@@ -53,6 +53,7 @@ def assert_known(name, solver=None):
         assert best.hit_probability == pytest.approx(float(printed), abs=10.0 ** (2 - len(printed)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KNOWN)
 def test_known_answers(name):
     assert_known(name)
@@ -108,6 +109,7 @@ def test_interference_with_tiers_that_are_empty_or_full(capacities):
     assert geo.verify(city, solvers=["clarabel"]).ok
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KNOWN)
 def test_the_simulated_geometry_agrees(name):
     run = geo.simulate(city_of(name), requests=30_000, seed=1)
@@ -161,6 +163,7 @@ def test_sinr_meets_its_integral_for_four_stations():
     assert sets == pytest.approx(constant * (integrand * left).sum(), rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path_loss", [2.1, 3, 8])
 def test_sinr_keeps_its_mass_and_mean_at_the_end_of_its_range(path_loss):
     (counts, chances), delta = geo.Sinr(-15, path_loss).outcomes(), 2 / path_loss

@@ -43,6 +43,7 @@ def test_degrees_and_metres_give_one_answer(crs):
     np.testing.assert_allclose(pmf(metres), pmf(degrees))
 
 
+@pytest.mark.slow
 def test_sites_from_a_poisson_process_give_the_poisson_answer():
     stations = geo.Points(*scattered(0, 40_000, 0, 0, side=20_000))
     city = real(stations, 100, area=(200, 200, 19_800, 19_800), crs="local")

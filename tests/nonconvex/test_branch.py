@@ -35,6 +35,7 @@ def test_neither_brute_force_nor_many_starts_beat_the_bound(tiers, seed):
     assert_fills(city, best.placement)
 
 
+@pytest.mark.slow
 def test_many_tiers_finish_with_a_valid_bound():
     rng = np.random.default_rng(1)
     city = jointly([9, 4, 3, 2, 2, 1], random_table(rng, 6, most=2), [1] * 6)

@@ -35,6 +35,7 @@ def assert_known(model, size):
     assert best.objective_gap <= 1e-5 * best.objective
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", list(printed.KNOWN)[:5])
 def test_known_answers(model):
     assert_known(model, 0)
@@ -63,6 +64,7 @@ def test_hits_per_watt_is_the_fixed_point_of_dinkelbach():
     )
 
 
+@pytest.mark.slow
 def test_a_density_is_the_best_of_a_search_over_that_number():
     def least_miss(t):
         city = deployment(CELLS.library, [float(t)], [min(2, 6 / t - 1)])
@@ -85,6 +87,7 @@ def test_whole_files_with_sizes_are_the_best_subset():
     assert set(best.placement.round(9).ravel()) == {0, 1}
 
 
+@pytest.mark.slow
 def test_files_that_are_stored_often_or_not_at_all_are_the_best_pattern():
     def objective(m):
         used = cp.Variable((2, 3), boolean=True)
@@ -114,6 +117,7 @@ def test_a_sigmoid_for_one_file_and_a_steep_one(files, steepness):
     assert best.bound >= best.objective > 0.5
 
 
+@pytest.mark.slow
 def test_a_limit_on_the_number_of_different_files_takes_the_top_ones():
     def objective(m):
         used = cp.Variable(5000, boolean=True)
@@ -163,6 +167,7 @@ def assert_as_good_as_scipy(seed):
     assert found.feasible and best.bound - 1e-4 <= found.bound <= rival + 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 6, 7])
 def test_random_formulas(seed):
     assert_as_good_as_scipy(seed)
@@ -174,6 +179,7 @@ def test_more_random_formulas(seed):
     assert_as_good_as_scipy(seed)
 
 
+@pytest.mark.slow
 def test_a_formula_of_the_miss_under_a_law_that_is_not_convex_beside_a_convex_term():
     city = helped(zipf(1, 4), 2, 2, [1, 1])
     floor = terms.HitFloor([3], 0.3)
@@ -265,7 +271,9 @@ def test_without_the_mark_the_refusal_names_it(term, advice):
 
 
 def test_the_mark_covers_only_its_own_term():
-    with pytest.raises(geo.NotConvexError, match="constraint 'constraint 1' is not convex"):
+    with pytest.raises(
+        geo.NotConvexError, match="constraint 'constraint 1' could not be shown convex"
+    ):
         geo.solve(SMALL, objective=SUCCESS, constraints=[lambda m: m.hit[0] <= 0.3])
 
 
@@ -319,6 +327,7 @@ def test_the_tools_evaluate_any_placement():
     assert geo.verify(question, solvers=["clarabel"]).ok
 
 
+@pytest.mark.slow
 def test_a_placement_is_judged_with_the_variables_at_their_best():
     def objective(m):
         t = cp.Variable(bounds=[0, 4])
@@ -340,11 +349,12 @@ def test_a_placement_is_judged_with_the_variables_at_their_best():
 
 def test_the_tools_that_need_a_convex_model_say_so():
     with pytest.raises(geo.NotConvexError, match=r"Use solve\(\)"):
-        geo.JointModel(SMALL, objective=SUCCESS)
+        geo.JointModel(SMALL, objective=geo.nonconvex(printed.two_stations))
     with pytest.raises(geo.NotConvexError, match=r"Use solve\(\)"):
-        geo.TierModel(SMALL, 0, objective=SUCCESS)
+        geo.TierModel(SMALL, 0, objective=geo.nonconvex(printed.two_stations))
 
 
+@pytest.mark.slow
 def test_a_tree_with_a_leaf_missing_proves_nothing():
     city = deployment(zipf(0.1, 4), [1], [1.2])
     term = geo.nonconvex(printed.two_stations)

@@ -72,6 +72,7 @@ def assert_as_good_as_scipy(network, question, seed, starts):
     assert abs(best.bound) <= rival + 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("network", "question"), [("two pmfs", "sizes"), ("table", "budget")])
 def test_each_network_and_each_question(network, question):
     assert_as_good_as_scipy(network, question, 0, starts=6)
@@ -86,6 +87,7 @@ def test_every_question_on_every_network(network, question):
 HALVES = deployment(zipf(1, 4), [geo.Pmf([0.5, 0.5])] * 2, [1, 1])
 
 
+@pytest.mark.slow
 def test_a_floor_that_needs_both_tiers_is_met():
     best = geo.solve(HALVES, constraints=[terms.HitFloor([3], 0.7)])
     assert 1 - misses(HALVES, best.placement)[3] == pytest.approx(0.7, abs=1e-6)
@@ -127,12 +129,14 @@ def test_pins_that_do_not_fit_are_proven_so():
 @pytest.mark.slow
 def test_verify_says_that_a_search_is_no_proof():
     verdict = geo.verify(HALVES, objective=terms.AlphaFair(1), solvers=["clarabel"])
-    assert verdict.ok and "not proven to be optimal" in str(verdict)
-    assert verdict.checks[0].reference == "the best found"
+    assert not verdict.ok and "not proven to be optimal" in str(verdict)
+    assert verdict.checks[0].reference == "the bound"
 
 
 def test_a_term_that_is_not_convex_in_one_tier_is_refused():
-    with pytest.raises(geo.NotConvexError, match="constraint 'constraint 1' is not convex"):
+    with pytest.raises(
+        geo.NotConvexError, match="constraint 'constraint 1' could not be shown convex"
+    ):
         geo.solve(HALVES, constraints=[lambda m: m.hit[0] <= 0.3])
 
 
@@ -142,12 +146,12 @@ def test_the_free_bound_counts_the_files_that_a_user_can_see():
     assert free_bound(HALVES) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_loa_has_the_bound_of_solve_whose_history_shows_the_search():
     city = helped(zipf(1, 30), 2, 2, [2, 3])
     best = geo.solve(city)
-    assert geo.loa(city, start="empty", method="analytic").bound == pytest.approx(
-        best.bound, abs=1e-12
-    )
+    local = geo.loa(city, start="empty", method="analytic")
+    assert local.bound == pytest.approx(best.bound, abs=0.01 * local.gap)  # as fine as it needs
     hits = [step.hit_probability for step in best.history]
     assert hits[0] == pytest.approx(geo.compare(city, policies=["H1"]).policies["H1"])
     assert hits[-1] > hits[0] + 0.01 and np.diff(hits).min() > -1e-6

@@ -23,6 +23,7 @@ def test_h3_for_m_or_none_divides_the_helpers_by_t(helpers, ratio):
     np.testing.assert_allclose(b[1], (np.arange(30) < 2 * ratio) / ratio)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(awkward_poisson())
 def test_every_policy_is_feasible_and_none_beats_the_optimum(city):

@@ -52,6 +52,7 @@ def test_loa_stalls_and_its_gap_says_so():
     assert stalled.hit_probability < 0.65 < 0.677067 < stalled.hit_probability + stalled.gap
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("city", "best_known"),
     [

@@ -91,6 +91,7 @@ TOP = np.array([np.arange(12) < 2, np.arange(12) < 3], float)
 QUIET = {"jobs": 1, "progress": False}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_five_commands_agree_with_a_formula(name):
     term, hit_at, objective_at = OBJECTIVES[name]
@@ -154,6 +155,7 @@ def floored(least):
     return geo.Description(CITY, None, {"floor": lambda m: m.hit[11] >= least})
 
 
+@pytest.mark.slow
 def test_a_sweep_over_a_function_runs_on_workers_and_notices_a_change(tmp_path):
     vary, out = {"least": [0.0, 0.9, 0.999]}, tmp_path / "rows.csv"
     rows = geo.sweep(floored, vary, jobs=2, progress=False, out=out)
@@ -185,6 +187,7 @@ def objective(m):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["solve", "place", "simulate"])
 def test_terms_from_a_file(name, write, monkeypatch, capsys):
     _, printed, _ = command(monkeypatch, capsys, name, "--terms", write(FAIR, "mine.py"), "--json")

@@ -6,9 +6,10 @@ import pytest
 
 import geocache_cvx as geo
 from benchmarks.printed import one_tier, two_stations
-from geocache_cvx.engine import cuts
-from geocache_cvx.proofs import tree
-from geocache_cvx.proofs.verdict import judge
+from geocache_cvx.proofs import check
+from geocache_cvx.proofs.check import judge
+from geocache_cvx.proofs.verdict import notes_on
+from geocache_cvx.separable import tree
 from geocache_cvx.stations import relaxation
 from tests.cases import MACRO, PAPER, helped, zipf
 
@@ -16,8 +17,10 @@ from tests.cases import MACRO, PAPER, helped, zipf
 def test_a_gap_is_relative_to_the_loss_without_its_constant():
     assert judge(2.0, 2 - 1.9e-6, 1e-6).proven
     assert not judge(2.0, 2 - 2.1e-6, 1e-6).proven
-    assert not judge(1002.0, 1002 - 1e-4, 1e-6, constant=1000).proven
-    assert not judge(1000.0, 1000 - 1e-4, 1e-6, constant=1000, resolution=lambda: 1.0).proven
+    assert not judge(1002.0, 1002 - 1e-4, 1e-6, constant=(1000, False)).proven
+    assert not judge(
+        1000.0, 1000 - 1e-4, 1e-6, constant=(1000, False), resolution=lambda: 1.0
+    ).proven
     assert judge(-2e-30, -2.000001e-30, 1e-6).proven
 
 
@@ -33,7 +36,7 @@ def test_only_a_loss_near_zero_is_judged_by_its_resolution():
     ("loss", "lower"), [(1, -np.inf), (1, np.nan), (1, np.inf), (np.inf, 0), (np.nan, 0)]
 )
 def test_nothing_is_proven_without_two_numbers(loss, lower):
-    verdict = judge(loss, lower, 1e-6, priced_breach=lambda: np.inf)
+    verdict = judge(loss, lower, 1e-6, priced_breach=np.inf)
     assert (verdict.proven, verdict.lower, verdict.gap) == (False, -np.inf, np.inf)
 
 
@@ -42,13 +45,13 @@ def test_a_bound_may_pass_the_answer_only_by_rounding_or_by_a_priced_breach():
     assert judge(0.0, 1e-151, 1e-6).proven
     withdrawn = judge(1.0, 1 + 1e-8, 1e-6)
     assert (withdrawn.proven, withdrawn.lower) == (False, -np.inf)
-    assert "withdrawn" in withdrawn.notes[0]
-    assert judge(1.0, 1 + 1e-8, 1e-6, priced_breach=lambda: 2e-8).proven
-    assert not judge(1.0, 1 + 1e-8, 1e-6, priced_breach=lambda: 1e-9).proven
+    assert "withdrawn" in notes_on(withdrawn)[0]
+    assert judge(1.0, 1 + 1e-8, 1e-6, priced_breach=2e-8).proven
+    assert not judge(1.0, 1 + 1e-8, 1e-6, priced_breach=1e-9).proven
 
 
 def test_an_answer_that_gains_more_than_the_tolerance_by_a_breach_is_not_proven():
-    assert not judge(1.0, 1.001, 1e-6, priced_breach=lambda: 0.01).proven
+    assert not judge(1.0, 1.001, 1e-6, priced_breach=0.01).proven
 
 
 def fair(m):
@@ -70,8 +73,8 @@ ROUTES = {
 @pytest.mark.parametrize("lift", [1e9, 1e-3])
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_false_bound_is_withdrawn_and_said(route, lift, monkeypatch):
-    honest, priced = cuts.lower_bound, tree.priced
-    monkeypatch.setattr(cuts, "lower_bound", lambda *given: honest(*given) + lift)
+    honest, priced = check.parts_of_bound, tree.priced
+    monkeypatch.setattr(check, "parts_of_bound", lambda *given: [*honest(*given), lift])
 
     def lifted(*given):
         found = priced(*given)
@@ -93,7 +96,8 @@ def test_a_false_bound_on_a_plan_is_withdrawn_and_said(monkeypatch):
         assert geo.plan(town).bound == 1
 
 
+@pytest.mark.slow
 def test_a_solver_that_says_infeasible_is_not_believed(monkeypatch):
-    monkeypatch.setattr(cuts, "lower_bound", lambda *given: -np.inf)
+    monkeypatch.setattr(check, "parts_of_bound", lambda *given: [-np.inf])
     with pytest.raises(geo.SolverFailure, match="infeasible"):
         geo.solve(PAPER, constraints=[lambda m: m.hit >= 0.9], solver="clarabel")

@@ -92,6 +92,7 @@ NAMES = st.text("ab7 ,;|#'\"é€-./", min_size=1, max_size=8).map(lambda name: 
 COUNTS = st.dictionaries(NAMES, st.integers(1, 10**7), min_size=2, max_size=12)
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(COUNTS, st.sampled_from(list(w.TABLES)), st.sampled_from(list(w.CODECS)))
 def test_a_random_table_reads_back_equal(tmp_path_factory, table, form, codec):
@@ -116,6 +117,7 @@ SOUND = [
 EDITS = st.lists(st.tuples(st.floats(0, 1), st.integers(0, 30), st.binary(max_size=3)), max_size=3)
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(st.sampled_from(range(len(SOUND))), EDITS, st.booleans())
 def test_a_damaged_file_gives_a_result_or_an_input_error(tmp_path_factory, which, edits, skip):
@@ -140,6 +142,7 @@ def test_an_endless_line_is_refused_before_it_is_unpacked(codec, write):
             read(bomb)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
 @pytest.mark.parametrize("form", ["CSV", "Parquet"])
 def test_a_pipe_loses_nothing(form, tmp_path):

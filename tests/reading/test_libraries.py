@@ -196,6 +196,7 @@ MARKS = st.sampled_from([b"", b"", b"\xff\xfe", b"\x1f\x8b", b"item,views\n", b"
 CITY = geo.Deployment(geo.Library([1, 2]), [geo.Tier("a", 1, geo.Poisson(mean=1))])
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(MARKS, st.binary() | SOUP, st.booleans())
 def test_any_bytes_give_a_result_or_an_input_error(tmp_path_factory, mark, content, skip):

@@ -29,6 +29,7 @@ def assert_inert(path, rows):
         assert not re.match(r"\s*[=+@-]", cell) or re.fullmatch(r"-[\d.e-]+", cell)
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(TEXT)
 def test_a_cell_stands_for_one_text(text):
@@ -40,6 +41,7 @@ def test_the_guard_of_earlier_releases_is_still_taken_off(cell):
     assert from_cell(cell) == cell[1:]
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(NAMES, NAMES, TIERS)
 @example(["c\r=2+2", "", " a"], ["#N/A", "a,1\nb", "# x"], ["item", "=1\r"])
@@ -81,6 +83,7 @@ def test_names_survive_a_sweep(tmp_path_factory, tier_names, policy):
     assert policy in set(rows.policy) and geo.read_sweep(path).equals(rows)
 
 
+@pytest.mark.slow
 def test_names_survive_a_benchmark_and_stay_text_in_its_report(tmp_path):
     names = ["c\r=2+2", "a|b\\|*c*", "<b>[x](y)</b> `z`", "http://a.example ![i](j)", " \0&amp;"]
     city = geo.Deployment(geo.Library([2, 1]), [geo.Tier("a", 1, geo.Poisson(mean=1.0))])

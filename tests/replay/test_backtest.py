@@ -93,6 +93,7 @@ def test_a_request_at_a_station_is_stored_there():
 EVERY = ["PLAN", "PLAN-pull", "OPT", "H1", "LRU", "LFU"]
 
 
+@pytest.mark.slow
 def test_no_policy_sees_the_future():
     items = steady(1200)
     changed = np.append(items[:800], steady(400, 300, seed=1) + 20)

@@ -24,6 +24,7 @@ def limit_iterations(monkeypatch, most, names=SOLVERS):
     monkeypatch.setattr(backends, "BACKENDS", tuple(map(limited, backends.BACKENDS)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most", [1, 3])
 def test_a_solver_stopped_early_is_never_optimal(solver, most, monkeypatch):
     limit_iterations(monkeypatch, most)
@@ -40,6 +41,7 @@ def test_a_solver_stopped_early_is_never_optimal(solver, most, monkeypatch):
 
 def test_a_variant_stopped_early_has_not_converged(solver, monkeypatch):
     limit_iterations(monkeypatch, 3)
+    monkeypatch.setattr("geocache_cvx.engine.thresholds.NEWTON_STEPS", 3)
     try:
         status = geo.solve(PAPER, objective=geo.terms.Miss(), solver=solver).status
     except geo.SolverFailure:

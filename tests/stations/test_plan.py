@@ -132,6 +132,7 @@ def test_what_cannot_be_heeded_is_refused_by_name(question, error, message):
         geo.plan(question)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sized", [False, True])
 def test_a_limit_on_changes(sized):
     rng = np.random.default_rng(1)

@@ -76,9 +76,9 @@ class Town:
 
 
 @pytest.mark.parametrize("kind", ["bytes", "nearest", "budget", "target", "fetch_cost"])
-@pytest.mark.parametrize("seeds", [range(2, 4), pytest.param(range(100), marks=pytest.mark.slow)])
-def test_tiny_networks_against_brute_force(kind, seeds, tmp_path):
-    for seed in seeds:
+@pytest.mark.slow
+def test_tiny_networks_against_brute_force(kind, tmp_path):
+    for seed in range(100):
         nearest = 1 + seed // 2 % 2 if kind == "nearest" or seed % 5 == 3 else None
         town = Town(seed, sized=kind == "bytes" or seed % 2, nearest=nearest)
         by = "byte" if kind == "bytes" else "request"
@@ -236,6 +236,7 @@ def test_a_station_without_users_stores_nothing():
         assert is_idle.any() and (stored.sum(axis=1) == 2 * ~is_idle).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("odd", [0, 1])
 def test_one_small_station_does_not_ruin_the_baseline(odd):
     even, uneven = Town(0, 12, 30, room=5), Town(0, 12, 30, room=[odd] + [5] * 11)
@@ -244,6 +245,7 @@ def test_one_small_station_does_not_ruin_the_baseline(odd):
     assert 0.9 * usual < plan.baselines["random placement"] < min(usual, plan.hit_probability)
 
 
+@pytest.mark.slow
 def test_plan_is_a_policy_and_opt_says_what_it_is():
     town = Town(0, 8, 12, room=2)
     plan = geo.plan(town.city)

@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 
 import geocache_cvx as geo
+from geocache_cvx.expressions.question import Question
+from geocache_cvx.proofs.verdict import Bound
 from geocache_cvx.studies.suites import SUITES, instances_of
 from geocache_cvx.studies.trials import FORMULATIONS, Problem, Trial
+from geocache_cvx.studies.variant_trials import VariantJudge
 from geocache_cvx.studies.watchdog import Watchdog
 from tests.cases import KNOWN_MISSES, PAPER, helped, zipf
 
@@ -79,6 +82,7 @@ def test_the_suites_cover_every_family(suite):
     }
 
 
+@pytest.mark.slow
 def test_a_variant_is_judged_by_its_bound():
     def fair(m):
         return cp.Maximize(m.popularity @ cp.log(m.hit))
@@ -87,3 +91,16 @@ def test_a_variant_is_judged_by_its_bound():
     rows = geo.benchmark([geo.example("paper")], objective=fair, formulations=["plain"], **how).rows
     assert rows.model.tolist() == ["variant"] * 2
     assert rows.outcome.tolist() == ["right", "wrong"] and rows.wrongly_optimal[1]
+
+
+def test_an_optimum_that_is_not_proven_confirms_no_answer(monkeypatch):
+    def fair(m):
+        return cp.Maximize(m.popularity @ cp.log(m.hit))
+
+    city = geo.example("paper").deployment
+    best = geo.solve(city, objective=fair).placement
+    monkeypatch.setattr(Question, "bound", lambda *_: Bound())
+    judge = VariantJudge(geo.Description(city, fair), 1e-6)
+    right, wrong = judge.judged(best), judge.judged(0.9 * best)
+    assert right.least < 1e-6 and right.most == np.inf
+    assert wrong.least > 1e-2

@@ -97,6 +97,7 @@ QUESTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", ["plain", "scaled", "grouped"])
 @pytest.mark.parametrize("kind", QUESTIONS)
 def test_each_kind_of_cone_gives_our_optimum(kind, formulation, tmp_path):

@@ -167,3 +167,16 @@ def test_a_lost_scheduler_is_explained_and_the_rows_are_kept(tmp_path):
 def test_a_bad_grid_is_refused_at_once(vary, message):
     with pytest.raises(geo.InputError, match=message):
         sweep(vary)
+
+
+def test_the_code_of_the_mark_stays_as_saved_sweeps_have_it():
+    def released(term):
+        def marked(m):
+            m._requests.is_marked = True
+            return term(m)
+
+        return marked
+
+    codes = (mark(print).__code__ for mark in (geo.nonconvex, released))
+    ours, theirs = ((code.co_code, code.co_consts, code.co_names) for code in codes)
+    assert ours == theirs

@@ -9,6 +9,7 @@ from scipy.stats import poisson
 
 import geocache_cvx as geo
 from geocache_cvx import terms
+from geocache_cvx.engine import thresholds
 from tests.cases import MACRO, SMALL, by_scipy, deployment, zipf
 
 A, T = np.array([8, 30, 4, 15, 3]) / 60, np.array([2.0, 0.8])
@@ -224,12 +225,14 @@ AT_SCALE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AT_SCALE)
 def test_a_thousand_files(name):
     city, objective, *constraints = AT_SCALE[name]
-    assert geo.solve(city, objective=objective, constraints=constraints).status == "converged"
+    assert geo.solve(city, objective=objective, constraints=constraints).proven
 
 
+@pytest.mark.slow
 def test_three_variants_combine():
     objective = terms.Delay({"b": 1, "a": 5}, origin=50) + terms.ChangeCost(BEFORE, costs=0.01)
     constraints = [terms.HitFloor([999], 0.5), terms.Pinned("b", [500])]
@@ -241,14 +244,16 @@ def test_three_variants_combine():
 
 
 @pytest.mark.parametrize("name", ["delay", "proportional fair", "floor", "L1 ball", "coded"])
-def test_merging_equal_files_changes_nothing(name):
+def test_merging_equal_files_changes_nothing(name, monkeypatch):
+    monkeypatch.setattr(thresholds, "FEW_FILES", 0)
+    monkeypatch.setattr("geocache_cvx.engine.newton.method._FILES_PER_GROUP", 1)
     _, objective, constraints, _ = CASES[name]
     city = deployment([5, 1, 1, 5, 1, 1, 0, 2], T.tolist(), [1, 2])
     merged, full = (
         geo.solve(city, objective=objective, constraints=constraints, grouping=grouping)
         for grouping in (True, False)
     )
-    assert merged.groups < full.groups == 8
+    assert merged.attempts[0].groups < full.groups == 8
     assert merged.objective == pytest.approx(full.objective, rel=1e-6)
 
 

@@ -70,6 +70,13 @@ class InDiscs(Described):
         name = "mean" if radius is None else "the mean, density * pi * radius ** 2,"
         self._set(mean=checks.number(name, mean, most=most), density=density, radius=radius)
 
+    @property
+    def _plane(self) -> tuple[float, float]:
+        """The radius and the density. Without a radius of its own, that is the unit of length."""
+        if self.radius is None or self.density is None:
+            return 1.0, self.mean / math.pi
+        return self.radius, self.density
+
     def described(self) -> dict[str, Any]:
         given = super().described()
         return given if self.radius is None else {k: v for k, v in given.items() if k != "mean"}

@@ -10,7 +10,7 @@ from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.laws.base import InDiscs, shortened
 from geocache_cvx.network.laws.poisson import Poisson
-from geocache_cvx.network.scenes import Links
+from geocache_cvx.network.scenes import Links, Nearest, poisson_distances
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -46,3 +46,10 @@ class D2D(InDiscs, Coverage):
         (others,) = Poisson(mean=self.mean).scatter(rng, users)
         own = np.arange(users)
         return [Links(np.append(own, others.users), np.append(own, users + others.stations))]
+
+    def surroundings(
+        self, rng: np.random.Generator, users: int, stations: int
+    ) -> Sequence[Nearest]:
+        radius, density = self._plane
+        others = poisson_distances(rng, users, max(stations - 1, 1), density)
+        return [Nearest.on_plane(np.pad(others, ((0, 0), (1, 0))), radius, density).first(stations)]

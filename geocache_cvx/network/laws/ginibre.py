@@ -12,10 +12,11 @@ from geocache_cvx.common import checks
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.laws.base import InDiscs, shortened
-from geocache_cvx.network.scenes import Links, within
+from geocache_cvx.network.scenes import Links, Nearest, within
 
 _CENTRE, _MARGIN = 4.0, 2.5  # users stay in a disc, this far from the edge of the eigenvalues
 _MOST_EIGENVALUES = 150
+_OVERTAKING = 10  # times the root of its rank: by no more ranks does a station come before its turn
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -83,3 +84,13 @@ class Ginibre(InDiscs, Coverage):
         dropped = _CENTRE * np.sqrt(rng.random(users)) * np.exp(2j * np.pi * rng.random(users))
         trees = [KDTree(np.column_stack([each.real, each.imag])) for each in (dropped, points)]
         return [within(trees[0], trees[1], radius)]
+
+    def surroundings(
+        self, rng: np.random.Generator, users: int, stations: int
+    ) -> Sequence[Nearest]:
+        radius, density = self._plane
+        drawn = stations + _OVERTAKING * math.ceil(math.sqrt(stations))
+        ranks = rng.geometric(self.repulsion, (users, drawn)).cumsum(axis=1)
+        areas = np.sort(rng.gamma(ranks), axis=1)[:, :stations]  # by Kostlan's theorem
+        areas *= self.repulsion / (math.pi * density) if density else np.inf
+        return [Nearest.on_plane(np.sqrt(areas), radius, density)]

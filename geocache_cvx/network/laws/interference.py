@@ -1,7 +1,7 @@
 """Poisson tiers in which a request succeeds if its signal stands out against the interference."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,11 +10,11 @@ from scipy.special import hyp2f1
 
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError
-from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.common.values import Array, Integers, Mask
 from geocache_cvx.network.coverage import Coupling, Coverage, Dose
 from geocache_cvx.network.curves import Curve, Hyperbolic
 from geocache_cvx.network.laws.base import Described
-from geocache_cvx.network.scenes import Links, signals
+from geocache_cvx.network.scenes import Links, Nearest, poisson_distances, signals, stand_out
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -144,6 +144,28 @@ class _Interfering(Coverage):
             signal = received[np.arange(users), offered.argmax(axis=1)] * offered.any(axis=1)
             found |= signal > threshold * (received.sum(axis=1) + beyond - signal)
         return found
+
+    def surroundings(
+        self, rng: np.random.Generator, users: int, stations: int
+    ) -> Sequence[Nearest]:
+        return [
+            Nearest.on_plane(poisson_distances(rng, users, stations, tier.density), 0, tier.density)
+            for tier in self.tiers
+        ]
+
+    def reaching(self, rng: np.random.Generator, nearest: Sequence[Nearest], holds: Mask) -> Mask:
+        """In one attempt: its signal stands out, and no stronger station has the file."""
+        path_loss = self.channel.path_loss
+        by_tier = []
+        beyond = np.zeros(len(holds))
+        for tier, each in zip(self.tiers, nearest, strict=True):
+            assert each.distance is not None and each.beyond is not None
+            by_tier.append(tier.power * each.distance**-path_loss)
+            beyond += tier.power * each.beyond(path_loss)
+        means = np.hstack(by_tier)
+        received = means * rng.standard_exponential(means.shape)
+        is_asked = means >= (means * holds).max(axis=1, keepdims=True)
+        return np.asarray(is_asked & stand_out(received, beyond, self.channel.threshold_db))
 
     def _nearest(self) -> list[int]:
         """How many stations of each tier a scene has: so many that one farther off never serves."""

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import one_of
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.laws.base import Described
-from geocache_cvx.network.scenes import Links, on_torus
+from geocache_cvx.network.scenes import Links, Nearest, on_torus
 
 # A rectangle that tiles the plane, and the stations in it, in units of the spacing.
 _TILES = {
@@ -72,6 +73,19 @@ class Lattice(Described, Coverage):
         tiles = math.ceil(max(2 * reach + 1, math.sqrt(users)))
         stations = self._stations(np.arange(tiles))
         return [on_torus(rng, users, stations, _TILES[self.kind][0] * tiles, reach)]
+
+    def surroundings(
+        self, rng: np.random.Generator, users: int, stations: int
+    ) -> Sequence[Nearest]:
+        tile, in_tile = _TILES[self.kind]
+        tiles = math.ceil(math.hypot(*tile) + math.sqrt(stations))
+        sites = self._stations(np.arange(-tiles, tiles + 1))
+        # A user is at most half a diagonal from the middle, and so is that much nearer or further.
+        away = np.hypot(*(sites - tile / 2).T)
+        sites = sites[away <= np.sort(away)[stations - 1] + math.hypot(*tile)]
+        distance = np.sort(cdist(rng.random((users, 2)) * tile, sites), axis=1)[:, :stations]
+        density = len(in_tile) / tile.prod() / self.spacing**2
+        return [Nearest.on_plane(self.spacing * distance, self.radius, density)]
 
     def _stations(self, steps: Integers) -> Array:
         tile, stations = _TILES[self.kind]

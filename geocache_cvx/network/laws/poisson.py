@@ -14,7 +14,7 @@ from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.curves import Curve, Exponential
 from geocache_cvx.network.laws.base import NEGLIGIBLE, InDiscs
-from geocache_cvx.network.scenes import Links, on_torus
+from geocache_cvx.network.scenes import Links, Nearest, on_torus, poisson_distances
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -66,3 +66,10 @@ class Poisson(InDiscs, Coverage):
         side = max(4.0, math.sqrt(users))  # in radii: about one user per unit of area
         stations = rng.random((rng.poisson(self.mean / math.pi * side**2), 2)) * side
         return [on_torus(rng, users, stations, np.array([side, side]), 1.0)]
+
+    def surroundings(
+        self, rng: np.random.Generator, users: int, stations: int
+    ) -> Sequence[Nearest]:
+        radius, density = self._plane
+        distance = poisson_distances(rng, users, stations, density)
+        return [Nearest.on_plane(distance, radius, density)]

@@ -13,7 +13,7 @@ from geocache_cvx.common import checks
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.laws.base import Described
-from geocache_cvx.network.scenes import Links, signals
+from geocache_cvx.network.scenes import Links, Nearest, poisson_distances, signals, stand_out
 
 _NODES = 64
 _NEAREST = 150
@@ -56,8 +56,18 @@ class Sinr(Described, Coverage):
     def scatter(self, rng: np.random.Generator, users: int) -> Sequence[Links]:
         means, beyond = signals(rng, users, _NEAREST, 1.0, self.path_loss)
         faded = means * rng.standard_exponential(means.shape)
-        others = (faded.sum(axis=1) + beyond)[:, None] - faded
-        return [Links.unshared((faded > 10 ** (self.threshold_db / 10) * others).sum(axis=1))]
+        return [Links.unshared(stand_out(faded, beyond, self.threshold_db).sum(axis=1))]
+
+    def surroundings(
+        self, rng: np.random.Generator, users: int, stations: int
+    ) -> Sequence[Nearest]:
+        density = 1 / math.pi  # the unit of length is the radius that holds one station on average
+        distance = poisson_distances(rng, users, max(stations, _NEAREST), density)
+        nearest = Nearest.on_plane(distance, 0, density)
+        assert nearest.beyond is not None
+        faded = distance**-self.path_loss * rng.standard_exponential(distance.shape)
+        in_reach = stand_out(faded, nearest.beyond(self.path_loss), self.threshold_db)
+        return [nearest._replace(in_reach=in_reach).first(stations)]
 
 
 def _covering_sets(n: int, share: float, delta: float) -> float:

@@ -13,9 +13,10 @@ from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.laws.base import TAIL, Described, shortened
-from geocache_cvx.network.scenes import Links, within
+from geocache_cvx.network.scenes import Links, Nearest, within
 
 _FAR = 8  # spreads, beyond which a station never lies from its cluster's centre
+_CLUSTERS_AROUND = 40  # a user, beside twice the stations that are asked for: never too few
 _PANELS, _NODES = 32, 16
 
 
@@ -100,3 +101,19 @@ class Thomas(Described, Coverage):
         points += rng.normal(0, spread, points.shape)
         near = (np.abs(points - side / 2) <= side / 2 + 1).all(axis=1)
         return [within(KDTree(rng.random((users, 2)) * side), KDTree(points[near]), 1.0)]
+
+    def surroundings(
+        self, rng: np.random.Generator, users: int, stations: int
+    ) -> Sequence[Nearest]:
+        if not self.density:
+            return [Nearest.on_plane(np.full((users, stations), np.inf), self.radius, 0)]
+        around = 2 * stations + _CLUSTERS_AROUND * (1 + self.cluster_size)
+        reach = max(math.sqrt(around / (math.pi * self.density)), self.radius)
+        side = 2 * reach + _FAR * self.spread  # it wraps around, and no cluster meets itself
+        limits.SITES.check(self.density * side**2, "this spread is too wide to simulate")
+        centres = rng.random((rng.poisson(self.density * side**2 / self.cluster_size), 2)) * side
+        points = np.repeat(centres, rng.poisson(self.cluster_size, len(centres)), axis=0)
+        points += rng.normal(0, self.spread, points.shape)
+        tree = KDTree(points % side, boxsize=side)
+        distance, _ = tree.query(rng.random((users, 2)) * side, stations)
+        return [Nearest.on_plane(distance.reshape(users, stations), self.radius, self.density)]

@@ -1,0 +1,1 @@
+"""One interior-point method for every convex problem that splits by file."""

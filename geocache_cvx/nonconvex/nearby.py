@@ -1,0 +1,58 @@
+"""The local optimum beside a given placement, and the files that gain by moving there."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from geocache_cvx.common.values import ALMOST_ZERO, Array
+from geocache_cvx.expressions.evaluation import Values
+from geocache_cvx.nonconvex.descent import Descent
+from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
+from geocache_cvx.nonconvex.posing import Posed
+from geocache_cvx.nonconvex.starts import Start
+from geocache_cvx.separable.formulas import at
+from geocache_cvx.solvers.settings import SolverSettings
+
+_RADIUS = 0.02  # of the first step
+
+
+class Nearby(NamedTuple):
+    """The `best` point of a descent.
+
+    At its prices, each file saves by moving there. `savings` is a share of all that changes.
+    """
+
+    best: NonconvexIncumbent
+    savings: Array
+
+
+@np.errstate(all="ignore")
+def nearby(posed: Posed, values: Values, settings: SolverSettings) -> Nearby | None:
+    """From the point that has those `values`. None if the descent finds no feasible one."""
+    files = posed.problem.files
+    ranking = posed.problem.ranking
+    start = _point(posed, values)
+    levels = ranking.levels(posed.detail.fine)
+    best = NonconvexIncumbent(posed, settings)
+    descent = Descent(best, Start(levels, start[:, ranking.order[levels]]).runs(ranking, levels))
+    descent.run(_RADIUS, -np.inf)
+    if descent.mix is None or not best.exists:
+        return None
+
+    end = _point(posed, Values(best.answer.values.given))
+    start[files.coordinates :] = end[files.coordinates :]
+    cost = files.cost(descent.mix.prices[: files.separable.totals], np.zeros((0, files.count)))
+    before, after = files.values(start), files.values(end)
+    changes = [
+        at(factor, slice(None)) * (before.of_node(node) - after.of_node(node))
+        for node, factor in cost.formula.terms.items()
+    ]
+    size = sum(map(np.abs, changes), np.full(files.count, ALMOST_ZERO))
+    return Nearby(best, sum(changes) / size)
+
+
+def _point(posed: Posed, values: Values) -> Array:
+    """Sides x files."""
+    point = posed.decomposition.point(values)
+    shared = np.repeat(np.nan_to_num(point.shared)[:, None], posed.problem.files.count, axis=1)
+    return np.vstack([np.asarray(point.x), shared])

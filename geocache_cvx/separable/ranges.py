@@ -1,0 +1,135 @@
+"""Limits for the unknowns that have none of their own, from the constraints that they are in.
+
+If a sum is limited and all of its terms but one are, then so is that one.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from geocache_cvx.common.values import Array
+from geocache_cvx.separable.conic import ConicForm
+from geocache_cvx.separable.formulas import Coordinate, Formula, at
+from geocache_cvx.separable.problem import Decomposed
+from geocache_cvx.separable.rounding import DATA_ROUNDING, ROUNDING, widened
+from geocache_cvx.separable.separable import DenseSum, Separable
+from geocache_cvx.separable.sketch import Boxes, Sketch
+
+_ROUNDS = 3  # in which limits pass from the files to the totals, and back
+_PASSES = 6  # over the coupling's rows, in each round
+
+
+def limited(
+    problem: Decomposed, sketch: Sketch, spans: Mapping[int, Sequence[Formula]], ceiling: float
+) -> Sketch:
+    """`sketch` with narrower sides. They still hold an optimum, if its loss is under the `ceiling`.
+
+    `spans` has each shared unknown that stands for a maximum or a mean, with what it is that of.
+    """
+    own = sketch.coordinates
+    low, high = sketch.low.copy(), sketch.high.copy()
+    with np.errstate(all="ignore"):
+        for _ in range(_ROUNDS):
+            box = replace(sketch, low=low, high=high).box()
+            boxes = Boxes(sketch, np.arange(sketch.count), *box)
+            ends = np.repeat([[-np.inf], [np.inf]], len(problem.coupling.costs), axis=1)
+            ends[:, problem.totals] = reachable = _totals(boxes)
+            ends[:, problem.shared] = low[own:], high[own:]
+            _by_rows(problem.coupling, ceiling, ends)
+            low[own:], high[own:] = ends[:, problem.shared]
+            _by_rules(boxes, low, high)
+            _by_totals(problem.separable, reachable, ends[:, problem.totals], low, high)
+            for index, formulas in spans.items():
+                entries = [boxes.of(formula) for formula in formulas]
+                least = min(each.low.min() for each in entries)
+                most = max(-least, *(each.high.max() for each in entries))
+                low[own + index] = max(low[own + index], min(least, 0))
+                high[own + index] = min(high[own + index], most)
+    outer_low, outer_high = widened(low, high)
+    return sketch.within(np.maximum(outer_low, sketch.low), np.minimum(outer_high, sketch.high))
+
+
+def _totals(boxes: Boxes) -> Array:
+    """The least and the most that each total can be. One without any sum can be anything."""
+    sketch = boxes.sketch
+    every = np.arange(sketch.count)
+    ends, sizes = np.zeros((2, 2, sketch.separable.totals))
+    has_sum = np.zeros(sketch.separable.totals, bool)
+    for each in sketch.sums:
+        units = every if isinstance(each, DenseSum) else each.files
+        node = boxes.of_node(each.node)
+        terms = each.weights * np.array([node.low, node.high])[:, units]
+        terms[np.isnan(terms)] = 0  # a file without weight adds nothing, whatever its range
+        rows = np.broadcast_to(each.row, len(units))
+        has_sum[rows] = True
+        for end, part in enumerate(np.sort(terms, axis=0)):
+            np.add.at(ends[end], rows, part)
+            np.add.at(sizes[end], rows, np.abs(part))
+    outwards = np.array([[-1], [1]])
+    return np.asarray(np.where(has_sum, ends + outwards * ROUNDING * sizes, outwards * np.inf))
+
+
+def _by_rows(form: ConicForm, ceiling: float, ends: Array) -> None:
+    """Narrow the `ends` of the coupling's unknowns, in place, by its linear rows and its loss."""
+    linear = [(1, cones.rows[0]) for cones in form.cones if cones.kind in ("zero", "nonneg")]
+    linear += [(-1, cones.rows[0]) for cones in form.cones if cones.kind == "zero"]
+    parts = [sign * form.matrix[rows] for sign, rows in linear]
+    matrix = sparse.vstack([*parts, sparse.csr_array(form.costs[None])], format="coo")
+    most = ceiling - form.offset + ROUNDING * abs(form.offset)
+    sides = np.concatenate([*(sign * form.sides[rows] for sign, rows in linear), [most]])
+    row = matrix.row
+    column = matrix.col
+    factor = matrix.data
+    rises = factor > 0
+
+    def by_row(terms: Array) -> Array:
+        return np.asarray(np.bincount(row, terms, len(sides))[row])
+
+    for _ in range(_PASSES):
+        least = factor * np.where(rises, ends[0, column], ends[1, column])
+        is_open = ~np.isfinite(least)
+        least[is_open] = 0
+        slack = sides[row] - (by_row(least) - least)
+        slack += DATA_ROUNDING * np.abs(sides[row]) + ROUNDING * by_row(np.abs(least))
+        limit = np.where(by_row(is_open.astype(float)) > is_open, np.inf, slack) / factor
+        np.minimum.at(ends[1], column[rises], limit[rises])
+        np.maximum.at(ends[0], column[~rises], limit[~rises])
+
+
+def _by_rules(boxes: Boxes, low: Array, high: Array) -> None:
+    """Give coordinates the limits, in place, that they lack but that a rule sets for every file."""
+    for rule in boxes.sketch.separable.rules:
+        if rule.files is not None:
+            continue
+        for excess in (rule.excess, -rule.excess) if rule.equality else (rule.excess,):
+            for node, factor in excess.terms.items():
+                if not isinstance(node, Coordinate):
+                    continue
+                others = {each: own for each, own in excess.terms.items() if each != node}
+                slope = at(factor, boxes.files)
+                limits = -boxes.of(Formula(others, excess.offset)).low / slope
+                if np.all(slope > 0) and np.isinf(high[node.index]):
+                    high[node.index] = limits.max()
+                if np.all(slope < 0) and np.isinf(low[node.index]):
+                    low[node.index] = limits.min()
+
+
+def _by_totals(
+    separable: Separable, reachable: Array, allowed: Array, low: Array, high: Array
+) -> None:
+    """Give coordinates a second limit, in place, where one file alone would pass a total's."""
+    for each in separable.sums:
+        if not (isinstance(each, DenseSum) and isinstance(each.node, Coordinate)):
+            continue
+        side = each.node.index
+        for sign, end in ((1, 0), (-1, 1)):  # the total may not rise too far, or fall too far
+            limit, least = allowed[1 - end, each.row], reachable[end, each.row]
+            slack = sign * (limit - least) + ROUNDING * (abs(limit) + abs(least))
+            rises = np.min(sign * each.weights)
+            falls = np.min(-sign * each.weights)
+            if rises > 0 and np.isinf(high[side]) and np.isfinite(slack):
+                high[side] = low[side] + slack / rises
+            if falls > 0 and np.isinf(low[side]) and np.isfinite(slack):
+                low[side] = high[side] - slack / falls
