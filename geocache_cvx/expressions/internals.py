@@ -49,7 +49,9 @@ __all__ = [
 ]
 
 Inequality: Any = cp.constraints.Inequality
-Huber: Any = type(cp.huber(cp.Variable()))  # in some releases, cp.huber is a function
+# In some releases these two are classes, and in others functions.
+Huber: Any = type(cp.huber(cp.Variable()))
+Perspective: Any = type(cp.perspective(cp.square(cp.Variable()), cp.Variable(nonneg=True)))
 SPREADING = (Promote, broadcast_to)
 STACKING = (Hstack, Vstack, Concatenate)
 REARRANGING = (index, special_index, cp.reshape, transpose, conj, Wrap, *STACKING)
@@ -99,7 +101,7 @@ def as_expression(value: Any) -> cp.Expression:
 
 def is_opaque(node: Any) -> bool:
     """Whether an expression is more than a function of its arguments' values, as `indicator` is."""
-    is_special = isinstance(node, cp.perspective | SuppFuncAtom)
+    is_special = isinstance(node, Perspective | SuppFuncAtom)
     return is_special or (isinstance(node, cp.Expression) and not isinstance(node, Atom))
 
 
