@@ -50,6 +50,7 @@ from .network.requests import Requests as Requests
 from .network.sites import Sites as Sites
 from .planning.description import Description as Description
 from .planning.fit import Fit as Fit, fit as fit
+from .planning.latex import latex as latex
 from .planning.loa import loa as loa
 from .planning.solve import solve as solve
 from .proofs.certificate import Certificate as Certificate
@@ -71,7 +72,10 @@ from .studies.benchmark import benchmark as benchmark
 from .studies.export import export as export
 from .studies.formula_grid import check_formula as check_formula
 from .studies.report import Benchmark as Benchmark
+from .studies.sensitivity import sensitivity as sensitivity
 from .studies.sweep import sweep as sweep
 from .studies.sweep_file import read_sweep as read_sweep
+from .studies.tradeoff import tradeoff as tradeoff
+from .studies.tune import Tuning as Tuning, tune as tune
 
 __version__: str

@@ -9,7 +9,8 @@ import numpy as np
 
 from geocache_cvx.common.disk import FORMAT_VERSION
 from geocache_cvx.common.errors import InputError, located
-from geocache_cvx.common.text import columns, figure, printable
+from geocache_cvx.common.tables import Part, Table
+from geocache_cvx.common.text import figure, printable
 from geocache_cvx.common.values import Array, Report
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.network.deployment import as_placement
@@ -67,7 +68,7 @@ class Comparison(Report):
     def __repr__(self) -> str:
         return f"Comparison({dict(self.policies)})"
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[Part]:
         feasible = (hit for name, hit in self.policies.items() if name not in self.broken)
         best = float(np.fmax.reduce(list(feasible) or list(self.policies.values())))
         table = {"policy": list(self.policies)}
@@ -80,11 +81,11 @@ class Comparison(Report):
         alignment = "<" + ">" * (len(table) - 1) + "<" * bool(self.broken)
         if self.broken:
             table["breaks"] = [", ".join(self.broken.get(name, ())) for name in self.policies]
-        text = columns([tuple(table), *zip(*table.values(), strict=True)], alignment)
+        ranking = Table([tuple(table), *zip(*table.values(), strict=True)], alignment)
         notes = [f"A hit is the {printable(self.hit_measure)}."] if self.hit_measure else []
         if self.on_sites and "OPT" in self.policies:
             notes.append(BEST_AT_RANDOM.format("OPT"))
-        return "\n\n".join([text, *notes])
+        return [ranking, *notes]
 
 
 def compare(
@@ -108,10 +109,10 @@ def compare(
         A variant's terms, as for `solve`. They judge every policy, but only "OPT" heeds them.
     policies : list of str, optional
         "OPT" (what `solve` gives), "PAPER" (the optimum without terms), "LOA" (from empty caches),
-        "H1", "H2", "H3" or "LRU", or a mix such as "OPT/H1": one rule for the first tier and one
-        for the rest, or one for each tier. In a mix, OPT gives its tier the fewest misses beside
-        the tiers before it. On real sites, "PLAN" is what `plan` gives. By default, the paper's
-        selection.
+        "H1" or "MPC" (the top files), "H2", "H3", "UC" (every file alike) or "LRU", or a mix such
+        as "OPT/H1": one rule for the first tier and one for the rest, or one for each tier. In a
+        mix, OPT gives its tier the fewest misses beside the tiers before it. On real sites, "PLAN"
+        is what `plan` gives. By default, the paper's selection.
     placements : mapping of str to placement or rule, optional
         Your own, to rank: each tiers x files, or a function from the deployment to that. A rule
         that raises is marked as one that breaks a constraint is.

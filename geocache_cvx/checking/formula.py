@@ -8,7 +8,8 @@ import numpy as np
 
 from geocache_cvx.checking.optimality import Finding
 from geocache_cvx.common.disk import FORMAT_VERSION
-from geocache_cvx.common.text import columns, counted, figure, printable
+from geocache_cvx.common.tables import Part, Table
+from geocache_cvx.common.text import counted, figure, printable
 from geocache_cvx.common.values import Report
 from geocache_cvx.network.deployment import Deployment
 
@@ -54,11 +55,11 @@ class FormulaCheck(Report):
     def __repr__(self) -> str:
         return f"FormulaCheck(ok={self.ok}, points={len(self.rows)})"
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[Part]:
         points = counted(len(self.rows), "point")
         failed = self.rows[~self.rows.ok]
         if self.ok:
-            return f"The rule meets the conditions of optimality at {points}."
+            return [f"The rule meets the conditions of optimality at {points}."]
         fields = [name for name in self.rows.columns if name not in RESULTS]
         table = [(*fields, "shortfall", "why")]
         for row in failed.head(_SHOWN).to_dict("records"):
@@ -71,6 +72,4 @@ class FormulaCheck(Report):
         if refuted < len(failed):
             verdicts.append(f"There is no verdict at {len(failed) - refuted:,} of {points}.")
         verdict = " ".join(verdicts)
-        return "\n".join(
-            [columns(table, ">" * (len(fields) + 1) + "<"), *more, "", printable(verdict)]
-        )
+        return [Table(table, ">" * (len(fields) + 1) + "<"), *more, printable(verdict)]

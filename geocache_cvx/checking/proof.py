@@ -10,7 +10,8 @@ import numpy as np
 from geocache_cvx.common import checks
 from geocache_cvx.common.disk import FORMAT_VERSION
 from geocache_cvx.common.errors import GeocacheError, InputError, PathLike, explained
-from geocache_cvx.common.text import columns, figure, printable
+from geocache_cvx.common.tables import Part, facts
+from geocache_cvx.common.text import figure, printable
 from geocache_cvx.common.values import Array, Report
 from geocache_cvx.expressions.atoms import BY_TANGENTS
 from geocache_cvx.expressions.decomposition import Unfaithful
@@ -114,7 +115,7 @@ class ProofCheck(Report):
     def __repr__(self) -> str:
         return f"ProofCheck(proven={self.proven}, objective={self.objective}, bound={self.bound})"
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[Part]:
         lines = [
             ("feasible", "yes" if self.feasible else "no"),
             ("objective", figure(self.objective)),
@@ -123,7 +124,7 @@ class ProofCheck(Report):
         ]
         notes = [*(f"The placement breaks {each}." for each in self.broken), *self.notes]
         verdict = "Proven." if self.proven else "NOT proven."
-        return "\n".join([columns(lines, "<<"), "", *map(printable, notes), verdict])
+        return [facts(lines), "\n".join([*map(printable, notes), verdict])]
 
 
 def check_proof(

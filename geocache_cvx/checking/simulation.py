@@ -6,7 +6,8 @@ from typing import Any
 
 from geocache_cvx.checking.estimates import Estimate
 from geocache_cvx.common.disk import FORMAT_VERSION
-from geocache_cvx.common.text import columns, figure, printable
+from geocache_cvx.common.tables import Part, Table, facts
+from geocache_cvx.common.text import figure, printable
 from geocache_cvx.common.values import Report
 from geocache_cvx.planning.measure import variant_lines
 from geocache_cvx.results import packing
@@ -69,14 +70,14 @@ class Simulation(Report):
         content = packing.plain({**vars(self), "metrics": metrics}, pack=False)
         return {"format_version": FORMAT_VERSION, **content}
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[Part]:
         rows = self._of_the_hit() if self.uses_hit or not self.metrics else []
         rows.append(("requests", f"{self.requests:,} in {self.scenes:,} scenes"))
         rows += variant_lines(self.objective, self.broken, self.hit_measure)
         if self.unseen:
             rows.append(("unseen items", f"{self.unseen:.2%} of the log, counted as misses"))
-        tables = [columns(rows, "<<"), *[self._of_the_metrics()] * bool(self.metrics)]
-        return "\n\n".join([*tables, *map(printable, self.notes)])
+        tables = [facts(rows), *[self._of_the_metrics()] * bool(self.metrics)]
+        return [*tables, *map(printable, self.notes)]
 
     def _of_the_hit(self) -> list[tuple[str, str]]:
         low, high = self.interval
@@ -90,9 +91,9 @@ class Simulation(Report):
             rows.append((whose, f"{self.expected_hit_probability:.6f} ({hit.verdict})"))
         return rows
 
-    def _of_the_metrics(self) -> str:
+    def _of_the_metrics(self) -> Table:
         rows = [("metric", "mean", "95% interval", "the terms' formula")]
         for name, each in self.metrics.items():
             formula = "-" if each.expected is None else f"{figure(each.expected)} ({each.verdict})"
             rows.append((name, figure(each.mean), " to ".join(map(figure, each.interval)), formula))
-        return columns(rows, "<><<")
+        return Table(rows, "<><<")

@@ -5,7 +5,8 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 from geocache_cvx.common.disk import FORMAT_VERSION
-from geocache_cvx.common.text import columns, figure, printable
+from geocache_cvx.common.tables import Part, Table
+from geocache_cvx.common.text import figure, printable
 from geocache_cvx.common.values import Report
 from geocache_cvx.oracles import Relaxation
 from geocache_cvx.results import packing
@@ -121,7 +122,7 @@ class Verification(Report):
     def __repr__(self) -> str:
         return f"Verification(ok={self.ok}, checks={len(self.checks)})"
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[Part]:
         rows: list[tuple[str, ...]] = [
             ("model", "solver", "against", "value", "error", "violation", "KKT", "outcome")
         ]
@@ -136,5 +137,5 @@ class Verification(Report):
             not self.placement or self.placement.feasible
         )
         verdict = "Verified." if self.ok else _NO_VERDICT if is_open else "NOT verified."
-        table = [columns(rows, "<<<>>>><"), ""] if self.checks else []
-        return "\n".join([*table, *map(printable, notes), verdict])
+        table = [Table(rows, "<<<>>>><")] if self.checks else []
+        return [*table, "\n".join([*map(printable, notes), verdict])]

@@ -14,7 +14,7 @@ import typer
 import geocache_cvx as geo
 from geocache_cvx.cli import planning, stations, studies
 from geocache_cvx.cli.options import tell
-from geocache_cvx.common.text import columns
+from geocache_cvx.common.tables import facts
 from geocache_cvx.descriptions import examples
 
 app = typer.Typer(
@@ -53,7 +53,7 @@ def example(name: Annotated[str | None, typer.Argument(help="The one to print.")
         about = {
             name: examples.text(name).splitlines()[0].lstrip("# ") for name in examples.names()
         }
-        print(columns(about.items(), "<<"))
+        print(facts(about.items()))
 
 
 for command in (

@@ -11,6 +11,7 @@ import geocache_cvx as geo
 from geocache_cvx.cli import options as o
 from geocache_cvx.common.disk import csv_text
 from geocache_cvx.common.errors import one_of
+from geocache_cvx.common.tables import as_text
 
 PICTURES = ("placement", "convergence", "coverage")
 
@@ -227,7 +228,7 @@ def _summary(question: "geo.Description", best: "geo.Solution") -> str:
         extra.append(("gain over the top files", f"{gain:+.6f} (storing those gives {top:.6f})"))
     if deployment.library.origin:
         extra.append(("library", str(deployment.library)))
-    text = summary(best, extra)
+    parts = summary(best, extra)
     if deployment.law.layout is not None:
-        text += f"\n\n{beside_poisson(deployment.law, deployment.tier_names)}"
-    return text
+        parts.append(beside_poisson(deployment.law, deployment.tier_names))
+    return as_text(parts)

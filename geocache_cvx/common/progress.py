@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[], None]]:
+def progress_bar(title: str, total: int | None, shown: bool) -> Iterator[Callable[[], None]]:
     """The function that moves the bar on by one of `total` steps."""
     if not shown:
         yield lambda: None

@@ -1,9 +1,6 @@
 """Users' text, made safe for terminals and spreadsheets, and laid out in columns."""
 
 import re
-from collections.abc import Iterable, Sequence
-
-from rich.cells import cell_len
 
 # Spreadsheets run a cell that starts with one of these. Apostrophes that already stand in front
 # count too, so that adding one and removing one are exact inverses.
@@ -60,15 +57,3 @@ def figure(value: float | None, style: str = ".6g") -> str:
 
 def counted(amount: int, noun: str) -> str:
     return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
-
-
-def columns(rows: Iterable[Sequence[str]], align: str) -> str:
-    """Rows of cells as aligned text; `align` has a < or a > for each column."""
-    cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-
-    def padded(cell: str, width: int, side: str) -> str:
-        padding = " " * (width - cell_len(cell))
-        return cell + padding if side == "<" else padding + cell
-
-    return "\n".join("  ".join(map(padded, row, widths, align)).rstrip() for row in cells)

@@ -7,6 +7,8 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from geocache_cvx.common.tables import Part, as_html, as_text
+
 Array = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
@@ -63,10 +65,17 @@ class Value:
 
 
 class Report(Value):
-    """A result whose `str` is a summary for people, which notebooks show too."""
+    """A result with a summary for people: its `str`, and the same tables in a notebook."""
+
+    def _parts(self) -> list[Part]:
+        return [repr(self)]
+
+    def __str__(self) -> str:
+        return as_text(self._parts())
 
     def _repr_mimebundle_(self, **wanted: Any) -> dict[str, str]:
-        return {"text/plain": str(self)}
+        parts = self._parts()
+        return {"text/plain": as_text(parts), "text/html": as_html(parts)}
 
 
 def distinct_rows(columns: Iterable[NDArray[Any]]) -> tuple[Integers, Integers]:

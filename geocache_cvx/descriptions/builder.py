@@ -54,6 +54,8 @@ class Builder:
         return content
 
     def library(self, given: object) -> Library:
+        if isinstance(given, Library):
+            return given
         keys = checked(LibraryKeys, given)
         noise = ("snr", "seed")
         if keys.path is not None:

@@ -70,6 +70,10 @@ class Condition:
             return np.asarray(np.maximum(multiplier, 0))
         return np.asarray(-multiplier if self.written.args[0].is_constant() else multiplier)
 
+    def dual_value(self, price: Array) -> Array | None:
+        """From `price` back to the multiplier of the user's own constraint. A cone has none."""
+        return self.rate * self.price(price) if self.can_be_relaxed else None
+
     @cached_property
     def _constant(self) -> Array:
         return largest(*(Values({}).of(side) for side in self.written.args if side.is_constant()))

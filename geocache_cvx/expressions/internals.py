@@ -1,7 +1,7 @@
 """All that we use of cvxpy beyond its documented interface. A new release is adapted to here."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
@@ -60,6 +60,7 @@ NEGATIVE_BASE = (
     "so on. For a cube, write cp.multiply(x, cp.square(x))"
 )
 
+_COMPILER = "SCIPY"  # cvxpy's best tried. Its default in 1.10 cannot broadcast to a vector
 _EXACT = 1e-14  # an exponent or a weight that cvxpy changed by less was not rounded
 
 
@@ -105,9 +106,15 @@ def is_opaque(node: Any) -> bool:
     return is_special or (isinstance(node, cp.Expression) and not isinstance(node, Atom))
 
 
-def assign(variable: cp.Variable, value: Array) -> None:
-    """Set a variable's value, without cvxpy's check of its attributes."""
-    variable.save_value(value)
+def assign(leaf: cp.Variable | cp.Parameter, value: Array | float) -> None:
+    """Set a variable's or a parameter's value, without cvxpy's check of its attributes."""
+    leaf.save_value(value)
+
+
+def assign_dual(constraint: cp.Constraint, value: Array | float | None) -> None:
+    """Set a constraint's `dual_value`."""
+    for variable in constraint.dual_variables:
+        variable.save_value(value if value is None or constraint.ndim else np.float64(value))
 
 
 def attributes(variable: cp.Variable) -> dict[str, Any]:
@@ -182,6 +189,25 @@ def substituted(part: Any, by_id: Mapping[int, cp.Expression]) -> Any:
     if all(new is old for new, old in zip(args, part.args, strict=False)):
         return part
     return exact(part, args) if isinstance(part, cp.Expression) else part.copy(args)
+
+
+def with_true_curvature(part: Any, nodes: Iterable[Any]) -> Any:
+    """`part`, whose `nodes` may have a power that cvxpy rounds to 0 or 1 and so takes for affine.
+
+    A copy of a constraint shares its dual value.
+    """
+    by_id: dict[int, cp.Expression] = {}
+    for node in nodes:
+        if isinstance(node, Power) and node.p_used in (0, 1) and exponent(node) not in (0, 1):
+            base = substituted(node.args[0], by_id)
+            by_id[id(node)] = cp.power(base, exponent(node), approx=False)
+    if not by_id:
+        return part
+    if not isinstance(part, cp.Constraint):
+        return type(part)(substituted(part.expr, by_id))
+    copy = substituted(part, by_id)
+    copy.dual_variables = part.dual_variables
+    return copy
 
 
 def with_sign_of(written: cp.Expression, rewritten: cp.Expression) -> cp.Expression:
@@ -307,7 +333,9 @@ class ConicData(NamedTuple):
 def conic_data(problem: cp.Problem) -> ConicData:
     with warnings.catch_warnings(action="ignore"):  # advice on cones and speed, not for our users
         options = {"use_quad_obj": False}
-        data, _, inverse = problem.get_problem_data(cp.SCS, ignore_dpp=True, solver_opts=options)
+        data, _, inverse = problem.get_problem_data(
+            cp.SCS, ignore_dpp=True, canon_backend=_COMPILER, solver_opts=options
+        )
     program = data["param_prob"]
     dims = data["dims"]
     linear = [each for each in program.constraints if isinstance(each, cp.Zero | cp.NonNeg)]

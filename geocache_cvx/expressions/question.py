@@ -101,11 +101,18 @@ class Question:
         return [node for node in nodes(self.loss, *self.constraints) if isinstance(node, Special)]
 
     @cached_property
-    def _graphs(self) -> dict[Stage, ProblemGraph]:
-        others = (Stage.GIVEN, Stage.LOWERED)
+    def graph_as_given(self) -> ProblemGraph:
+        """With the user's own functions."""
+        return self._graph_at(Stage.GIVEN)
+
+    @cached_property
+    def _lowered_graph(self) -> ProblemGraph:
+        return self._graph_at(Stage.LOWERED)
+
+    def _graph_at(self, stage: Stage) -> ProblemGraph:
         if not self.specials:
-            return dict.fromkeys(others, self.graph)
-        return {each: ProblemGraph(self.loss, self.conditions, self.units, each) for each in others}
+            return self.graph
+        return ProblemGraph(self.loss, self.conditions, self.units, stage)
 
     def for_checker(self, evidence: Evidence) -> tuple[Graph, Evidence]:
         """A graph that is nowhere above the user's problem, and a search's `evidence` for it."""
@@ -116,7 +123,7 @@ class Question:
                 planes = Linearisation(self.graph.graph, evidence).planes
                 slopes = {f"plane/{node}/0": planes[node].slopes[0] for node in polylines}
                 evidence = {**evidence, **slopes}
-        return self._graphs[Stage.LOWERED].graph, evidence
+        return self._lowered_graph.graph, evidence
 
     def is_shown_infeasible(self, evidence: Evidence) -> bool:
         return lower_bound(*self.for_checker(evidence), counts_loss=False) > 0
@@ -182,7 +189,7 @@ class Question:
         return is_plain and is_given and is_other and name.shape == expression.shape
 
     def values(self, b: Array, auxiliaries: Auxiliaries) -> Evaluated:
-        return Evaluated(self._graphs[Stage.GIVEN], {**auxiliaries, self.placement.id: b})
+        return Evaluated(self.graph_as_given, {**auxiliaries, self.placement.id: b})
 
     def fitted_values(self, b: Array, auxiliaries: Auxiliaries) -> Evaluated:
         """`values` as a search sees them, without a call of the user's functions."""
@@ -190,7 +197,7 @@ class Question:
 
     def as_given(self, values: Evaluated) -> Evaluated:
         """From `fitted_values` to `values`."""
-        return Evaluated(self._graphs[Stage.GIVEN], values.given) if self.specials else values
+        return Evaluated(self.graph_as_given, values.given) if self.specials else values
 
     def bound(self, answer: Evaluated, certificate: Certificate, tolerance: float) -> Bound:
         """What a `certificate` shows, if the question is convex."""

@@ -25,6 +25,14 @@ class Scope:
     fixed: Array
     is_searched: bool = False
 
+    @classmethod
+    def of(cls, deployment: Deployment) -> "Scope":
+        """All that there is to decide. A tier that alone has room is convex under any law."""
+        roomy = [row for row, tier in enumerate(deployment.tiers) if tier.capacity != 0] or [0]
+        is_alone = len(roomy) == 1 and deployment.law.dose is None
+        tier = roomy[0] if is_alone else None
+        return cls(deployment, tier, np.zeros(deployment.shape), is_searched=True)
+
     @property
     def rows(self) -> list[int]:
         return list(range(len(self.deployment.tiers))) if self.tier is None else [self.tier]

@@ -21,7 +21,13 @@ from geocache_cvx.common.errors import (
     located,
 )
 from geocache_cvx.common.values import Array
-from geocache_cvx.expressions.internals import NEGATIVE_BASE, is_whole, limits_of
+from geocache_cvx.expressions.evaluation import nodes
+from geocache_cvx.expressions.internals import (
+    NEGATIVE_BASE,
+    is_whole,
+    limits_of,
+    with_true_curvature,
+)
 from geocache_cvx.models.refusals import misread_power, refusal
 from geocache_cvx.models.variables import Variables
 from geocache_cvx.network.deployment import Deployment
@@ -159,14 +165,15 @@ def _returned(term: Term, m: Variables, place: str) -> list[Any]:
 
     parts = list(returned) if isinstance(returned, list | tuple) else [returned]
     parts = [x for part in parts for x in (part if isinstance(part, list | tuple) else [part])]
-    for part in parts:
+    for position, part in enumerate(parts):
         if not isinstance(part, (*OBJECTIVES, cp.Constraint)):
             raise InputError(
                 f"{place} returned a {type(part).__name__}. An objective is cp.Minimize(...) or "
                 "cp.Maximize(...), and a constraint compares expressions with <=, >= or ==."
             )
         try:
-            _check(part, m, place)
+            parts[position] = with_true_curvature(part, nodes(part))
+            _check(parts[position], m, place)
         except RecursionError:
             raise InputError(f"{place} {_NESTING_ADVICE}") from None
     return parts

@@ -189,7 +189,8 @@ class Variables:
         name : str
             Its key there.
         value : expression
-            One number.
+            One number, or one for each file. Where a single number is needed, as in a sweep or
+            beside a simulation, that is their mean over requests.
         """
         self._requests.measures[name] = value
 

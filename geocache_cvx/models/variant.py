@@ -18,7 +18,13 @@ from geocache_cvx.engine.search import Search
 from geocache_cvx.expressions.atoms import BY_TANGENTS
 from geocache_cvx.expressions.conditions import Price, plain, report
 from geocache_cvx.expressions.evaluation import Values
-from geocache_cvx.expressions.internals import Placement, as_expression, assign, is_whole
+from geocache_cvx.expressions.internals import (
+    Placement,
+    as_expression,
+    assign,
+    assign_dual,
+    is_whole,
+)
 from geocache_cvx.expressions.question import Auxiliaries, Question, stored
 from geocache_cvx.expressions.recognising import with_formulas_fitted, with_nlp_fitted
 from geocache_cvx.models.assumptions import assumptions
@@ -76,6 +82,12 @@ class Variant:
         if self.extras.has_mark and not all(each.is_concave() for each in _margins(question)):
             return False
         return self.extras.is_convex and is_dcp and not any(map(is_whole, question.auxiliaries))
+
+    @property
+    def short_names(self) -> dict[str, str]:
+        """By its place, what a constraint is called beside its formula."""
+        names = {_place(name): name for name in self.constraints}
+        return names | dict.fromkeys(self.capacity_places, "capacity")
 
     @property
     def uses_hit(self) -> bool:
@@ -142,9 +154,10 @@ class Variant:
             np.clip(_measured(hit.name, hit.value, self.question.values(b, auxiliaries)), 0, 1)
         )
 
-    def measures_at(self, values: Values) -> dict[str, float]:
+    def measures_at(self, values: Values) -> dict[str, float | Array]:
+        files = len(self.scope.file_sizes)
         listed = self.extras.measures.items()
-        return {name: _measured(name, value, values) for name, value in listed}
+        return {name: _measured(name, value, values, files) for name, value in listed}
 
     def _fit(self) -> None:
         """Give stand-ins to functions of one number, where that brings a bound or convexity."""
@@ -181,6 +194,7 @@ class Variant:
             written[self.capacity_places[row]] = [
                 stored(b[row], scope.file_sizes) <= scope.capacities[row]
             ]
+        self.as_written = [each for listed in written.values() for each in listed]
         self.sense = 1 if isinstance(goals[0], cp.Minimize) else -1
         self.question = Question(
             b,
@@ -207,6 +221,8 @@ class Variant:
         b, auxiliaries, values, _ = answer
         for variable in question.auxiliaries:
             assign(variable, auxiliaries[variable.id])
+        for kept, condition in zip(self.as_written, question.every_condition, strict=True):
+            assign_dual(kept, condition.dual_value(price(condition)))
         prices = self.capacity_prices(price, certificate)
         facts = described(self.scope.deployment, self.scope.placement(b), prices)
         if hit := self.extras.hit:
@@ -315,10 +331,13 @@ def _place(name: str) -> str:
     return f"constraint {name!r}"
 
 
-def _measured(name: str, value: Any, values: Values) -> float:
+def _measured(name: str, value: Any, values: Values, files: int = 1) -> float | Array:
     value = as_expression(value)
-    if value.size != 1 or any(each.id not in values.given for each in value.variables()):
+    if value.size != 1 and value.shape != (files,):
+        or_each = f", or one for each of the {files:,} files" * (files > 1)
         raise InputError(
-            f"measure {name!r} must be one number, made of variables that the model uses"
+            f"measure {name!r} must be one number{or_each}, not of shape {value.shape}"
         )
-    return float(values.of(value).item())
+    if any(each.id not in values.given for each in value.variables()):
+        raise InputError(f"measure {name!r} must be made of variables that the model uses")
+    return float(values.of(value).item()) if value.size == 1 else plain(values.of(value))

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError, NotConvexError, one_of
-from geocache_cvx.common.text import columns, figure
+from geocache_cvx.common.tables import Part, Table
+from geocache_cvx.common.text import figure
 from geocache_cvx.common.values import Array, ByTier, Report
 from geocache_cvx.network.coverage import Coupling, Coverage, Dose
 from geocache_cvx.network.curves import Curve
@@ -144,15 +145,15 @@ class Deployment(Report):
         other._set(tiers=tuple(replace(tier, capacity=capacity) for tier, capacity in pairs))
         return other
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[Part]:
         means = self.law.means if self.law.is_known else [None] * len(self.tiers)
         rows = [
             (tier.name, figure(tier.capacity, ",.10g"), figure(mean, ".6g"))
             for tier, mean in zip(self.tiers, means, strict=True)
         ]
-        table = columns([("tier", "capacity", "stations per user"), *rows], "<>>")
-        measured = f"\n\n{beside_poisson(self.law, self.tier_names)}" if self.law.layout else ""
-        return f"{self.library}\n{table}{measured}"
+        heading = "tier", "capacity", "stations per user"
+        table = Table([heading, *rows], "<>>", caption=str(self.library))
+        return [table, beside_poisson(self.law, self.tier_names)] if self.law.layout else [table]
 
 
 def hit_probability(deployment: Deployment, placement: ArrayLike) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geocache_cvx.common.text import columns
+from geocache_cvx.common.tables import Table
 from geocache_cvx.common.values import Array, Integers, distinct_rows
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.laws import Poisson
@@ -41,7 +41,7 @@ class Measured(Coverage):
         return np.asarray(np.searchsorted(ends, rng.random(users) * ends[-1], side="right"))
 
 
-def beside_poisson(law: Coverage, tiers: Sequence[str]) -> str:
+def beside_poisson(law: Coverage, tiers: Sequence[str]) -> Table:
     """A table of how many stations of each tier cover a user, and what Poisson would say."""
     rows: list[Sequence[str]] = [
         ("tier", "coverage", "mean", "variance", "none", "one", "two", "more")
@@ -52,4 +52,4 @@ def beside_poisson(law: Coverage, tiers: Sequence[str]) -> str:
             shares = (f"{share:.1%}" for share in np.bincount(np.minimum(values, 3), chances, 4))
             variance = chances @ (values - mean) ** 2
             rows.append((tier, name, f"{mean:.3f}", f"{variance:.3f}", *shares))
-    return columns(rows, "<<>>>>>>")
+    return Table(rows, "<<>>>>>>")

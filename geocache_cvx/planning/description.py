@@ -5,10 +5,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.errors import GeocacheError, InputError
+from geocache_cvx.common.tables import Part
 from geocache_cvx.common.values import Report
 from geocache_cvx.models.models import is_variant
+from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Constraints, Term, named
+from geocache_cvx.models.typesetting.problem import typeset
+from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import Deployment
 
 
@@ -58,13 +62,24 @@ class Description(Report):
         """Whether there is an objective, a constraint, or files with sizes."""
         return is_variant(self.deployment, self.objective, self.constraints)
 
-    def __str__(self) -> str:
-        lines = [str(self.deployment)]
+    def _parts(self) -> list[Part]:
+        lines = []
         if self.objective is not None:
             lines.append(f"objective: {getattr(self.objective, 'kind', 'custom')}")
         if self.constraints:
             lines.append(f"constraints: {', '.join(map(repr, self.constraints))}")
-        return "\n".join(lines)
+        return [*self.deployment._parts(), "\n".join(lines)]
+
+    def _typeset(self) -> str:
+        scope = Scope.of(self.deployment)
+        return typeset(Variant(scope, self.objective, self.constraints, grouping=True))
+
+    def _repr_mimebundle_(self, **wanted: Any) -> dict[str, str]:
+        """A notebook would show HTML in place of LaTeX, so there is only one of the two."""
+        try:
+            return {"text/plain": str(self), "text/latex": self._typeset()}
+        except GeocacheError:
+            return super()._repr_mimebundle_()
 
 
 Subject = Deployment | Description

@@ -10,7 +10,7 @@ from scipy.optimize import minimize, minimize_scalar
 
 from geocache_cvx.common.disk import FORMAT_VERSION
 from geocache_cvx.common.errors import InputError
-from geocache_cvx.common.text import columns
+from geocache_cvx.common.tables import Part, Table
 from geocache_cvx.common.values import Array, Report
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.deployment import Deployment, miss_probability
@@ -53,7 +53,7 @@ class Fit(Report):
         }
         return {"format_version": FORMAT_VERSION, **vars(self), "laws": laws}
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[Part]:
         rows = [("coverage", "predicted", "error", "delivered")]
         rows.append(
             ("real sites", f"{self.hit_probability:.6f}", "", f"{self.hit_probability:.6f}")
@@ -62,7 +62,7 @@ class Fit(Report):
             error = f"{hit - self.hit_probability:+.6f}"
             rows.append((name, f"{hit:.6f}", error, f"{self.delivered[name]:.6f}"))
         laws = [(tier, repr(law)) for tiers in self.laws.values() for tier, law in tiers.items()]
-        return f"{columns(rows, '<>>>')}\n\n{columns([('tier', 'fitted law'), *laws], '<<')}"
+        return [Table(rows, "<>>>"), Table([("tier", "fitted law"), *laws], "<<")]
 
 
 def fit(subject: Subject) -> Fit:

@@ -97,7 +97,17 @@ def score_of(variant: Variant, placement: Array) -> Score:
     loss = values.loss
     objective = variant.sense * loss if np.isfinite(loss) else None
     broken = tuple(values.broken(ROUNDING))
-    return Score(1 - variant.hit_at(b, auxiliaries), objective, broken, variant.measures_at(values))
+    measures = per_request(variant.measures_at(values), variant.scope.popularity)
+    return Score(1 - variant.hit_at(b, auxiliaries), objective, broken, measures)
+
+
+def per_request(measures: Mapping[str, float | Array], popularity: Array) -> dict[str, float]:
+    """Each measure as one number. One with a value for each file gives its mean over requests."""
+    asked = popularity > 0
+    return {
+        name: float(popularity[asked] @ value[asked] if isinstance(value, np.ndarray) else value)
+        for name, value in measures.items()
+    }
 
 
 def auxiliaries_at(variant: Variant, b: Array) -> Auxiliaries | None:

@@ -18,7 +18,8 @@ from geocache_cvx.planning.solve import solve
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.settings import SolverSettings
 
-RULES = ("OPT", "H1", "H2", "H3", "LRU")
+BASELINES = ("UC", "MPC")  # the literature's names. A user's own policy may have taken them
+RULES = ("OPT", "H1", "H2", "H3", "LRU", *BASELINES)
 PLAN = "PLAN"  # it gives lists and not a placement, so `stations/policy.py` makes it
 OTHERS = ("LOA", "PAPER", PLAN)  # which cannot be part of a mix
 _MOST_ROUNDS = 100  # of LOA, which settles in a few
@@ -43,7 +44,8 @@ def checked_policies(policies: Iterable[str], tiers: int) -> list[str]:
 def chosen_policies(policies: Iterable[str], own: Mapping[str, Any], tiers: int) -> list[str]:
     """The built-in ones among `policies`, beside the user's `own`, which are always wanted."""
     listed = [policies] if isinstance(policies, str) else list(policies)
-    others = [name for name in listed if name not in own or name in (*RULES, *OTHERS)]
+    reserved = {*RULES, *OTHERS} - {*BASELINES}
+    others = [name for name in listed if name not in own or name in reserved]
     names = checked_policies(others, tiers) if others or not own else []
     by_name("placements", own, names)
     return names
@@ -115,7 +117,7 @@ def top_files_hit_probability(deployment: Deployment) -> float:
 
 
 def heuristic(deployment: Deployment, tier: int, rule: str) -> Array:
-    """One tier's row under H1, H2, H3 or LRU. With sizes, files rank by popularity per size."""
+    """One tier's row under any rule but OPT. With sizes, files rank by popularity per size."""
     library = deployment.library
     sizes = deployment.library.sizes
     worth = library.popularity if sizes is None else library.popularity / sizes
@@ -124,7 +126,9 @@ def heuristic(deployment: Deployment, tier: int, rule: str) -> Array:
     capacity = capacities[tier]
     if rule == "LRU":
         return oracles.che(library, capacity).probabilities
-    if rule == "H1" or capacity == 0:
+    if rule == "UC":
+        return np.full(len(library), capacity / whole)
+    if rule in ("H1", "MPC") or capacity == 0:
         return top_row(worth, capacity, sizes=sizes)
     if rule == "H2":  # the next files; where the library ends, it starts again from the top
         skip = capacities[:tier].sum() % whole

@@ -117,12 +117,7 @@ def solve(
 
 
 def variant_of(question: Description, grouping: bool) -> Variant:
-    deployment = question.deployment
-    roomy = [row for row, tier in enumerate(deployment.tiers) if tier.capacity != 0] or [0]
-    alone = len(roomy) == 1 and deployment.law.dose is None
-    scope = Scope(
-        deployment, roomy[0] if alone else None, np.zeros(deployment.shape), is_searched=True
-    )
+    scope = Scope.of(question.deployment)
     return Variant(scope, question.objective, question.constraints, grouping)
 
 

@@ -14,6 +14,8 @@ _POLICIES = {
     "H2": "next files in each tier",
     "H3": "top files, spread",
     "LRU": "least recently used",
+    "UC": "uniform caching",
+    "MPC": "most popular content",
 }
 # By a pattern for a field or a column. A group in it is the name of a tier or a measure.
 _NAMES = {
@@ -30,7 +32,8 @@ _NAMES = {
     r"coverage\.nearest": "nearest stations that may serve",
     r"price\.(.+)": "price of {} storage (gain per unit)",
     r"storage\.(.+)": "storage used at a {} station",
-    r"(?:measure|simulated)\.(.+)": "{}",
+    r"(?:measure|simulated|variable)\.(.+)": "{}",
+    r"constraint\.([^.]+)": "price of the constraint {}",
     r"seconds": "time (s)",
     r"gap": "proven gap in hit probability",
 }

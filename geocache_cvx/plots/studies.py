@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from pandas.api.types import is_numeric_dtype
 
 from geocache_cvx.common.errors import one_of
 from geocache_cvx.plots.labels import Words
@@ -24,7 +25,7 @@ def sweep(
     labels: Mapping[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One result against one varied field, with a line for each setting of the rest.
+    """One column of a sweep against another, with a line for each setting of the other fields.
 
     A policy that fails or is infeasible at a point leaves a gap there. If the result was
     simulated, the lines are the analysis, and markers show the simulation with its intervals.
@@ -34,7 +35,7 @@ def sweep(
     rows : pandas.DataFrame
         What `sweep` returned.
     x : str, optional
-        A varied field. By default, the first.
+        Any column. By default, the first field. If it is a result, lines run along that field.
     y : str, optional
         A column of results, or the name of a metric. By default, the first that was simulated; or
         else the objective, which for the paper's problem is the hit probability.
@@ -48,17 +49,20 @@ def sweep(
     matplotlib.axes.Axes
     """
     fields = list(rows.columns[: list(rows.columns).index("policy") + 1])
-    x = one_of("field", x or fields[0], fields)
+    x = one_of("column", x or fields[0], rows.columns)
+    varied = x if x in fields else fields[0]  # which each line runs along
     analysis, simulated = _columns(rows, y)
-    rest = [field for field in fields if field != x and rows[field].nunique() > 1]
+    rest = [field for field in fields if field != varied and rows[field].nunique() > 1]
     ax = axes(ax)
-    numeric = pd.api.types.is_numeric_dtype(rows[x])
+    numeric = is_numeric_dtype(rows[x])
     lines = rows.groupby(rest, sort=False) if rest else [((rows["policy"].iloc[0],), rows)]
     words = Words(labels)
     texts = {}
     for (values, line), style in zip(lines, styles(), strict=False):
-        line = line.sort_values(x) if numeric else line
+        line = line.sort_values(varied) if is_numeric_dtype(rows[varied]) else line
         shown = [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
+        if line[[x, analysis or simulated]].isna().any(axis=1).all() and analysis != "objective":
+            continue  # such as a price, which only a policy that is solved has
         label = plain_text(", ".join(shown))
         pairs = zip(rest or ["policy"], shown, strict=True)
         texts[label] = ", ".join(words.of_policy(v) if name == "policy" else v for name, v in pairs)

@@ -46,6 +46,7 @@ def players_of(
             raise InputError(
                 f"policy {name!r} must be a function or a class, since the files change"
             )
+    kinds |= {"MPC": kinds["H1"], "UC": {"refit": Drawer("UC", planner.seed)}}  # names left free
     own: dict[str, dict[str, Any]] = {
         name: {"refit": Drawer(rule, planner.seed)} for name, rule in rules.items()
     }

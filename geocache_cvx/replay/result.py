@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from geocache_cvx.common.disk import FORMAT_VERSION, csv_text, write_text
 from geocache_cvx.common.errors import PathLike
-from geocache_cvx.common.text import columns, figure, printable
+from geocache_cvx.common.tables import Part, Table
+from geocache_cvx.common.text import figure, printable
 from geocache_cvx.common.values import Report
 from geocache_cvx.results import packing
 
@@ -76,16 +77,16 @@ class Backtest(Report):
     def __repr__(self) -> str:
         return f"Backtest({', '.join(self.totals)})"
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[Part]:
         periods = [record["period"] for record in self.records]
         requests = next(iter(self.totals.values()))["requests"]
         head = (
             f"Per request, over the {requests:,} requests of periods {periods[0]} to {periods[-1]}:"
         )
         notes = [*self._verdicts(), *self._forecast(), *self.notes]
-        return "\n\n".join(filter(None, [head, self._table(), "\n".join(map(printable, notes))]))
+        return [head, self._table(), "\n".join(map(printable, notes))]
 
-    def _table(self) -> str:
+    def _table(self) -> Table:
         shown = {"hits": ("hits", "requests"), "fetches": ("fetches", "requests")}
         if "bytes" in next(iter(self.totals.values())):
             shown |= {
@@ -99,10 +100,10 @@ class Backtest(Report):
             shares = [f"{total[part] / total[whole]:.3f}" for part, whole in shown.values()]
             table.append([name, *shares, figure(self._mean(name, "promised"), ".3f")])
         if not self.planned:
-            return columns([row[:-1] for row in table], "<" + ">" * len(shown))
+            return Table([row[:-1] for row in table], "<" + ">" * len(shown))
         bound = figure(self._mean(self.planned[0], "bound"), ".3f")
         table.append(["fixed lists, in hindsight", bound, *[""] * len(shown)])
-        return columns(table, "<" + ">" * (len(shown) + 1))
+        return Table(table, "<" + ">" * (len(shown) + 1))
 
     def _mean(self, policy: str, column: str) -> float | None:
         own = [each for each in self.records if each["policy"] == policy and each[column] >= 0]

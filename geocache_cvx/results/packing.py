@@ -21,8 +21,11 @@ def plain(value: Any, *, pack: bool) -> Any:
         return [plain(entry, pack=pack) for entry in value]
     if isinstance(value, float) and np.isnan(value):
         return None
+    if isinstance(value, float) and np.isinf(value):
+        value = np.array(value)
     if isinstance(value, np.ndarray | np.generic):
-        if pack and value.size > LONG:
+        lacks_words = value.dtype == float and not np.isfinite(value).all()  # in JSON
+        if pack and (value.size > LONG or lacks_words):
             return {"shape": value.shape, "float64": _packed(value.astype("<f8").tobytes())}
         return value.tolist()
     if isinstance(value, tuple):  # of names
@@ -38,7 +41,8 @@ def checksum(value: Any) -> str:
     if isinstance(value, list):
         content = " ".join(map(checksum, value)).encode()
     elif isinstance(value, np.ndarray | np.number | float | int):
-        content = (np.asarray(value, "<f8") + 0.0).tobytes()
+        numbers = np.asarray(value, "<f8") + 0.0
+        content = np.where(np.isnan(numbers), np.nan, numbers).tobytes()  # NaN has two signs
     else:
         content = json.dumps(value).encode()
     return hashlib.sha256(content).hexdigest()
@@ -47,7 +51,7 @@ def checksum(value: Any) -> str:
 def array(saved: Any) -> Any:
     """The array, number or None that `plain` was given."""
     if isinstance(saved, dict):
-        return np.frombuffer(_unpacked(saved["float64"]), "<f8").reshape(saved["shape"])
+        return np.frombuffer(_unpacked(saved["float64"]), "<f8").reshape(saved["shape"])[()]
     if isinstance(saved, list):
         return np.array(saved, dtype=float)
     return None if saved is None else float(saved)

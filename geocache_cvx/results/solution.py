@@ -10,6 +10,7 @@ import numpy as np
 from geocache_cvx.common.disk import FORMAT_VERSION, csv_text, read_record, write_record, write_text
 from geocache_cvx.common.errors import InputError, InputWarning, PathLike
 from geocache_cvx.common.source import ByteSource
+from geocache_cvx.common.tables import Part
 from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array, ByTier
 from geocache_cvx.network.deployment import Deployment, by_tier, miss_probability, storage
@@ -79,8 +80,8 @@ class Solution(Answer):
         A variant's objective.
     constraints : mapping of str to ConstraintReport
         Each constraint's slack and price.
-    measures : mapping of str to float
-        What terms reported.
+    measures : mapping
+        What terms reported: a number, or an array with one for each file.
     variables : mapping
         The values of the terms' own named variables.
     hit_measure : str or None
@@ -118,7 +119,7 @@ class Solution(Answer):
     history: tuple[Step, ...] = ()
     objective: float | None = None
     constraints: Mapping[str, ConstraintReport] = field(default_factory=dict)
-    measures: Mapping[str, float] = field(default_factory=dict)
+    measures: Mapping[str, float | Array] = field(default_factory=dict)
     variables: Mapping[str, float | Array] = field(default_factory=dict)
     hit_measure: str | None = None
     whole_files: bool = True
@@ -249,7 +250,7 @@ class Solution(Answer):
         }
         return content | {"checksum": packing.checksum([content[key] for key in _CLAIMS])}
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[Part]:
         return summary(self)
 
 
@@ -317,6 +318,11 @@ def _certificate(saved: dict[str, Any]) -> Certificate:
     )
 
 
+def _measure(saved: Any) -> Any:
+    """JSON has no NaN, so that is saved as null."""
+    return float("nan") if saved is None else packing.array(saved)
+
+
 def _restored(saved: dict[str, Any]) -> dict[str, Any]:
     def per_tier(key: str) -> ByTier:
         return ByTier({name: float(saved[key][name]) for name in saved["placement"]})
@@ -337,6 +343,7 @@ def _restored(saved: dict[str, Any]) -> dict[str, Any]:
         "poisson_means": saved["poisson_means"] and per_tier("poisson_means"),
         "attempts": [Attempt(**attempt) for attempt in saved["attempts"]],
         "history": [Step(**step) for step in saved["history"]],
+        "measures": {name: _measure(value) for name, value in saved["measures"].items()},
         "variables": {name: packing.array(value) for name, value in saved["variables"].items()},
         "constraints": {
             name: ConstraintReport(packing.array(report["slack"]), packing.array(report["price"]))

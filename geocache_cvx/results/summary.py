@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from geocache_cvx.common.text import columns, counted, figure, printable
+from geocache_cvx.common.tables import Part, Table, facts
+from geocache_cvx.common.text import counted, figure, printable
 from geocache_cvx.common.values import Array
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ _LISTED = 6  # entries of a variable; of more, only the range is shown
 _RARE = 1e-4  # a miss probability below this hardly shows in six digits of the hit
 
 
-def summary(solution: "Solution", extra: Sequence[tuple[str, str]] = ()) -> str:
+def summary(solution: "Solution", extra: Sequence[tuple[str, str]] = ()) -> list[Part]:
     """The headline figures, with `extra` ones, then tables of the tiers and the constraints."""
     hit = f"{solution.hit_probability:.6f}"
     if solution.miss_probability < _RARE:
@@ -43,18 +44,18 @@ def summary(solution: "Solution", extra: Sequence[tuple[str, str]] = ()) -> str:
     if solution.objective is not None:
         lines.append(("objective", figure(solution.objective)))
         lines += [] if solution.bound is None else [("bound", figure(solution.bound))]
-    lines += [(name, figure(value)) for name, value in solution.measures.items()]
-    lines += [(name, _variable(value)) for name, value in solution.variables.items()]
-    parts = [columns([*lines, ("gap", gap), *extra], "<<"), _tiers(solution)]
+    lines += [(name, _entries(value)) for name, value in solution.measures.items()]
+    lines += [(name, _entries(value)) for name, value in solution.variables.items()]
+    parts: list[Part] = [facts([*lines, ("gap", gap), *extra]), _tiers(solution)]
     if solution.constraints:
         parts.append(_constraints(solution))
     parts += map(printable, solution.notes)
     if solution.on_sites:
         parts.append(BEST_AT_RANDOM.format("This"))
-    return "\n\n".join(parts)
+    return parts
 
 
-def _variable(value: float | Array) -> str:
+def _entries(value: float | Array) -> str:
     entries = np.ravel(value)
     if len(entries) <= _LISTED:
         return ", ".join(map(figure, entries))
@@ -75,7 +76,7 @@ def _route(solution: "Solution") -> str:
     return ", ".join(words)
 
 
-def _tiers(solution: "Solution") -> str:
+def _tiers(solution: "Solution") -> Table:
     rows: list[Sequence[str]] = [("tier", "stores", "price", "always", "sometimes", "never")]
     for name, row in zip(solution.tier_names, solution.placement, strict=True):
         always = int((row >= 1 - _CERTAIN).sum())
@@ -83,13 +84,13 @@ def _tiers(solution: "Solution") -> str:
         counts = (f"{count:,}" for count in (always, len(row) - always - never, never))
         stored = round(solution.storage[name], 4)
         rows.append((name, f"{stored:,.10g}", figure(solution.prices[name], ".4g"), *counts))
-    return columns(rows, "<>>>>>")
+    return Table(rows, "<>>>>>")
 
 
-def _constraints(solution: "Solution") -> str:
+def _constraints(solution: "Solution") -> Table:
     rows = [("constraint", "least slack", "total price")]
     for name, report in solution.constraints.items():
         slack = None if report.slack is None else float(np.min(report.slack))
         price = None if report.price is None else float(np.sum(report.price))
         rows.append((name, figure(slack, ".4g"), figure(price, ".4g")))
-    return columns(rows, "<>>")
+    return Table(rows, "<>>")

@@ -12,7 +12,8 @@ from scipy import sparse
 from geocache_cvx.common import checks, limits
 from geocache_cvx.common.disk import FORMAT_VERSION, csv_text, write_text
 from geocache_cvx.common.errors import InputError, InputWarning, PathLike
-from geocache_cvx.common.text import columns, figure
+from geocache_cvx.common.tables import Part, Table, facts
+from geocache_cvx.common.text import figure
 from geocache_cvx.common.values import Array, Integers, Report
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variables import OwnHit
@@ -81,7 +82,7 @@ class Caches(Report):
     def __repr__(self) -> str:
         return f"Caches({sum(map(len, self.lists.values())):,} stations)"
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[Part]:
         lines = [("hit probability, mean over draws", f"{self.expected_hit_probability:.6f}")]
         lines = [] if np.isnan(self.expected_hit_probability) else lines
         lines += variant_lines(self.objective, self.broken, self.hit_measure)
@@ -91,8 +92,8 @@ class Caches(Report):
             (tier, f"{len(stations):,}", figure(self.fullest[tier], ",.10g"))
             for tier, stations in self.lists.items()
         ]
-        tiers = columns([("tier", "stations", "fullest holds"), *rows], "<>>")
-        return f"{columns(lines, '<<')}\n\n{tiers}"
+        tiers = Table([("tier", "stations", "fullest holds"), *rows], "<>>")
+        return [facts(lines), tiers]
 
 
 def draw_cache(probabilities: ArrayLike, number: float) -> list[int]:

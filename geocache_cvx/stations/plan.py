@@ -9,6 +9,7 @@ import numpy as np
 
 from geocache_cvx.common.disk import FORMAT_VERSION, csv_text, write_text
 from geocache_cvx.common.errors import InputError, PathLike
+from geocache_cvx.common.tables import Part
 from geocache_cvx.common.values import Array, Report
 from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.planning.description import Description
@@ -257,5 +258,5 @@ class Plan(Report):
     def __repr__(self) -> str:
         return f"Plan(hit_probability={self.hit_probability:.6f}, gap={self.gap:.1e})"
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[Part]:
         return summary(self)

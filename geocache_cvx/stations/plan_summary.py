@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from geocache_cvx.common.text import columns, counted
+from geocache_cvx.common.tables import Part, Table, facts
+from geocache_cvx.common.text import counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -11,10 +12,10 @@ if TYPE_CHECKING:
     from geocache_cvx.stations.plan import Plan
 
 
-def summary(plan: "Plan") -> str:
+def summary(plan: "Plan") -> list[Part]:
     stations = plan.stations()
     lines = [*_hits(plan), *_storage(plan, stations), *_risks(plan, stations)]
-    return "\n\n".join([columns(lines, "<<"), _tiers(plan), *_notes(plan)])
+    return [facts(lines), _tiers(plan), *_notes(plan)]
 
 
 def _hits(plan: "Plan") -> Iterator[tuple[str, str]]:
@@ -50,14 +51,14 @@ def _risks(plan: "Plan", stations: "pd.DataFrame") -> Iterator[tuple[str, str]]:
     yield "not covered", f"{plan.uncovered:.1%} of users"
 
 
-def _tiers(plan: "Plan") -> str:
+def _tiers(plan: "Plan") -> Table:
     kinds = {"files": plan.lists, "added": plan.added, "dropped": plan.dropped}
     shown = {name: lists for name, lists in kinds.items() if lists is not None}
     rows = [("tier", "stations", *shown)]
     for tier, own in plan.lists.items():
         totals = [sum(map(len, each[tier].values())) for each in shown.values()]
         rows.append((tier, *(f"{count:,}" for count in (len(own), *totals))))
-    return columns(rows, "<" + ">" * (1 + len(shown)))
+    return Table(rows, "<" + ">" * (1 + len(shown)))
 
 
 def _notes(plan: "Plan") -> Iterator[str]:

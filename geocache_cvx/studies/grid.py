@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from geocache_cvx.common import limits
+from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError, located, one_of
 from geocache_cvx.descriptions import schema
 from geocache_cvx.descriptions.terms import KINDS
@@ -23,6 +23,8 @@ from geocache_cvx.network.library import Library
 from geocache_cvx.network.points import Stations
 from geocache_cvx.network.sites import Sites
 from geocache_cvx.planning.description import Description, Source
+from geocache_cvx.terms import UserClass
+from geocache_cvx.terms.base import Sum
 
 Point = dict[str, Any]
 _KEYS: dict[str, type[schema.Keys]] = {"library": schema.LibraryKeys, "tier": schema.TierKeys}
@@ -83,20 +85,24 @@ def _with(node: Any, path: str, value: Any, keys: type[schema.Keys] | None) -> A
     if not path:
         return value
     step, _, rest = path.partition(".")
-    if isinstance(node, list):  # an entry goes by its name or kind, or else its position from 1
-        names = [str(_name(entry) or at) for at, entry in enumerate(node, start=1)]
+    if isinstance(node, Sum):
+        parts = _with(addends(node), path, value, None)
+        weights = [checks.number("an objective's weight", part["weight"]) for part in parts]
+        return Sum(tuple(zip(weights, (part["term"] for part in parts), strict=True)))
+    if isinstance(node, list | tuple | np.ndarray):
+        names = entry_names(node)
         step = max((n for n in names if f"{path}.".startswith(f"{n}.")), key=len, default=step)
         numbered = step not in names and step.isdecimal() and 1 <= int(step) <= len(node)
         at = int(step) - 1 if numbered else names.index(one_of("entry", step, names))
         return [*node[:at], _with(node[at], path[len(step) + 1 :], value, keys), *node[at + 1 :]]
     if isinstance(node, FromFile):
         return replace(node, term=_with(node.term, path, value, keys))
-    if is_dataclass(node) and callable(node) and not isinstance(node, type):
+    if has_fields(node):
         one_of("key", step, [each.name for each in fields(node)])
         return replace(node, **{step: _with(getattr(node, step), rest, value, None)})
     if not isinstance(node, dict):
         raise InputError(f"the description has no table that holds {step!r}")
-    if callable(node.get("term")):
+    if callable(node.get("term")) and not (step == "weight" and step in node):
         return node | {"term": _with(node["term"], path, value, None)}
     if keys is not None:
         one_of("key", step, keys.model_fields)
@@ -108,8 +114,32 @@ def _with(node: Any, path: str, value: Any, keys: type[schema.Keys] | None) -> A
     return node | {step: _with(node.get(step), rest, value, below)}
 
 
-def _name(entry: Any) -> Any:
-    return entry.get("name", entry.get("kind")) if isinstance(entry, dict) else None
+def has_fields(node: Any) -> bool:
+    """Whether it is a term, or a part of one, that a field can reach into."""
+    is_term = callable(node) or isinstance(node, UserClass)
+    return is_term and is_dataclass(node) and not isinstance(node, type)
+
+
+def entry_names(entries: Iterable[Any]) -> list[str]:
+    """An entry of a list goes by its name or kind if it is the first so, or by its position."""
+    names: list[str] = []
+    for position, entry in enumerate(entries, start=1):
+        name = entry.get("name", entry.get("kind")) if isinstance(entry, dict) else None
+        name = str(name or getattr(entry, "name", position))
+        names.append(str(position) if name in names else name)
+    return names
+
+
+def addends(total: Sum, factor: float = 1.0) -> list[dict[str, Any]]:
+    """A sum of objectives as a description lists it."""
+    tables = []
+    for weight, term in total.parts:
+        if isinstance(term, Sum):
+            tables += addends(term, factor * weight)
+        else:
+            kind = getattr(term, "kind", None)
+            tables.append({"kind": kind, "weight": factor * weight, "term": term})
+    return tables
 
 
 def plain_value(value: Any) -> Any:

@@ -18,7 +18,8 @@ from geocache_cvx.common.disk import (
     write_text,
 )
 from geocache_cvx.common.errors import InputError, PathLike, explained
-from geocache_cvx.common.text import columns, from_cell, printable
+from geocache_cvx.common.tables import Part, Table
+from geocache_cvx.common.text import from_cell, printable
 from geocache_cvx.common.values import Report
 
 SHIFT = 0.01  # seconds; the usual 10 would hide every difference between runs of milliseconds
@@ -187,9 +188,9 @@ Plain models run at the solver's default settings. Every run is in `results.csv`
     def __repr__(self) -> str:
         return f"Benchmark({len(self.rows)} runs)"
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[Part]:
         limit = f"In the mean, a run that is not right counts as {self.settings['time_limit']:g} s."
-        return f"{columns(self._summary_cells(), '<<>>>>>')}\n\n{limit}"
+        return [Table(self._summary_cells(), "<<>>>>>"), limit]
 
 
 def prepared_folder(folder: PathLike) -> Path:

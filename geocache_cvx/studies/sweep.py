@@ -14,19 +14,18 @@ import pandas as pd
 from geocache_cvx.checking.metrics import Metric
 from geocache_cvx.checking.simulate import Draws
 from geocache_cvx.common import checks
-from geocache_cvx.common.errors import GeocacheError, InputError, InputWarning, PathLike
+from geocache_cvx.common.errors import InputError, InputWarning, PathLike
 from geocache_cvx.common.progress import progress_bar
 from geocache_cvx.common.text import printable
-from geocache_cvx.common.values import Array
 from geocache_cvx.models.term_errors import Constraints, Term
-from geocache_cvx.network.deployment import Deployment, as_placement, storage
+from geocache_cvx.network.deployment import as_placement
 from geocache_cvx.planning.description import Source, Subject, as_description
-from geocache_cvx.planning.measure import Measure, Score
+from geocache_cvx.planning.measure import Measure
 from geocache_cvx.planning.policies import PLAN, Policies, checked_policies, chosen_policies
 from geocache_cvx.planning.rules import by_name, placed_by
 from geocache_cvx.solvers.settings import SolverSettings
 from geocache_cvx.stations.policy import planned, warn_if_unlike
-from geocache_cvx.studies import grid, workers
+from geocache_cvx.studies import columns, grid, workers
 from geocache_cvx.studies.fingerprints import fingerprints
 from geocache_cvx.studies.questions import Questions, forget_files
 from geocache_cvx.studies.simulated import Simulator
@@ -95,8 +94,9 @@ def sweep(
     pandas.DataFrame
         A row for each point and policy. Its status is "failed" if there is no answer, and
         "infeasible" if the policy breaks a constraint; `reason` then says more. After that come
-        `bound`, `proven`, `seconds`, and "price.", "storage." and "measure." with each name. A
-        simulation adds "simulated.NAME", with ".low" and ".high" for its interval.
+        `bound`, `proven`, `seconds`, and "price.", "storage.", "measure.", "variable." (for one
+        number) and "constraint." (its total price), each with a name. A simulation
+        adds "simulated.NAME", with ".low" and ".high" for its interval.
     """
     options = {
         "solver": solver,
@@ -206,7 +206,7 @@ class Job:
             results = {"status": "optimal" if is_proven else "feasible", "proven": is_proven}
             results |= {"policy": policy, "seconds": time.perf_counter() - started}
             results |= {"gap": lists.gap, "bound": lists.bound}
-            results |= _scored(deployment, lists.shares, lists.score)
+            results |= columns.of_placement(deployment, lists.shares, lists.score)
             return results | self._simulated(measure, lists.lists)
         if policy not in self.own:
             checked_policies([policy], len(deployment.tiers))
@@ -220,13 +220,10 @@ class Job:
         results = {"policy": policy, "seconds": time.perf_counter() - started}
 
         if best is not None and (policy == "OPT" or not measure.question.is_variant):
-            score = Score(best.miss_probability, best.objective, (), best.measures)
-            results |= {"status": best.status, "gap": best.gap, "bound": best.bound}
-            results |= {"proven": best.proven, **_by_name("price", best.prices)}
-        else:
-            score = measure.of_own(b)
-            results |= {"status": "infeasible" if score.broken else "feasible", "proven": False}
-        results |= _scored(deployment, b, score)
+            return self._simulated(measure, b) | results | columns.of_solution(deployment, best)
+        score = measure.of_own(b)
+        results |= {"status": "infeasible" if score.broken else "feasible", "proven": False}
+        results |= columns.of_placement(deployment, b, score)
         if score.broken:
             return results | {"reason": printable(f"it breaks {' and '.join(score.broken)}")}
         return self._simulated(measure, b) | results
@@ -235,18 +232,5 @@ class Job:
         return self.simulator.results(measure.question, placement) if self.simulator else {}
 
 
-def _scored(deployment: Deployment, b: Array, score: Score) -> dict[str, Any]:
-    results = {"hit_probability": score.hit_probability, "objective": score.objective}
-    results |= {"miss_probability": score.miss_probability}
-    used = dict(zip(deployment.tier_names, storage(deployment, b), strict=True))
-    return {**results, **_by_name("storage", used), **_by_name("measure", score.measures)}
-
-
-def _by_name(kind: str, values: Mapping[str, float]) -> dict[str, float]:
-    return {f"{kind}.{name}": value for name, value in values.items()}
-
-
 def _failed(point: grid.Point, policy: str, cause: Exception | str) -> Row:
-    reason = str(cause) if isinstance(cause, GeocacheError | str) else repr(cause)
-    reason = printable(" ".join(reason.split()))
-    return row_of(point, {"policy": policy, "status": "failed", "reason": reason, "proven": False})
+    return row_of(point, {"policy": policy, **columns.of_failure(cause)})

@@ -36,7 +36,7 @@ FIRST_RESULTS = (
     "reason",
 )
 _LATER_RESULTS = ("bound", "proven", "seconds")  # which the first files lack
-_BY_NAME = ("price.", "storage.", "measure.", "simulated.")
+_BY_NAME = ("price.", "storage.", "measure.", "variable.", "constraint.", "simulated.")
 _TEXTS = ("policy", "status", "reason")
 _BESIDE_A_FIELD = "result."  # in front of a result whose name is that of a varied field
 _LONGEST_NUMBER = 40  # characters

@@ -47,16 +47,15 @@ class Sum(Objective):
     parts: tuple[tuple[float, Any], ...]
 
     def __call__(self, m: Variables) -> list[Any]:
-        goals = []
-        constraints = []
-        for position, (weight, term) in enumerate(self.parts, start=1):
-            found, own = called(term, m, getattr(term, "kind", f"part {position}"))
-            goals += [(type(goal), weight * goal.expr) for goal in found]
-            constraints += own
-        if len(goals) != len(self.parts):
-            raise InputError("only objectives can be added to an objective")
-        sense = goals[0][0]
-        return [sense(sum(value if own is sense else -value for own, value in goals)), *constraints]
+        places = [
+            (getattr(term, "kind", f"part {position}"), term)
+            for position, (_, term) in enumerate(self.parts, start=1)
+        ]
+        goals, constraints = goals_of(m, places)
+        sense = type(goals[0])
+        values = [weight * goal.expr for (weight, _), goal in zip(self.parts, goals, strict=True)]
+        signed = (v if type(goal) is sense else -v for v, goal in zip(values, goals, strict=True))
+        return [sense(sum(signed)), *constraints]
 
     def tells_apart(self, deployment: Deployment) -> list[Array] | None:
         """The per-file data that this term depends on.
@@ -70,6 +69,25 @@ class Sum(Objective):
         if any(rows is None for rows in data):
             return None
         return [row for rows in data for row in rows or ()]
+
+
+def goals_of(m: Variables, terms: Iterable[tuple[str, Term]]) -> tuple[list[Any], list[Any]]:
+    """The objective of each term, which comes with its place, and all that they constrain.
+
+    If any of them is marked as not convex, so is the term that calls this.
+    """
+    goals = []
+    constraints = []
+    is_marked = m._requests.is_marked
+    for place, term in terms:
+        found, own = called(term, m, place)
+        if len(found) != 1:
+            raise InputError(f"{place} must return one objective: only objectives can be added")
+        goals += found
+        constraints += own
+        is_marked |= m._requests.is_marked
+    m._requests.is_marked = is_marked
+    return goals, constraints
 
 
 class Impartial:

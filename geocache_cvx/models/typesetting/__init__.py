@@ -1,0 +1,1 @@
+"""A problem as LaTeX, written from the checker's graph."""
