@@ -12,7 +12,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import geocache_cvx as geo
-from geocache_cvx.cli import planning, stations, studies
+from geocache_cvx.cli import design, planning, stations, studies
 from geocache_cvx.cli.options import tell
 from geocache_cvx.common.tables import facts
 from geocache_cvx.descriptions import examples
@@ -59,7 +59,8 @@ def example(name: Annotated[str | None, typer.Argument(help="The one to print.")
 for command in (
     *(planning.solve, planning.check_proof, planning.verify, planning.compare, planning.place),
     *(planning.simulate, stations.plan, stations.backtest, planning.fit, studies.check_formula),
-    *(studies.sweep, studies.benchmark, studies.export, example),
+    *(studies.sweep, design.sensitivity, design.tradeoff, design.tune),
+    *(studies.benchmark, studies.export, example),
 ):
     app.command()(command)
 

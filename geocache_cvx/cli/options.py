@@ -3,6 +3,8 @@
 import json
 import logging
 import sys
+import tomllib
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -65,7 +67,7 @@ def opened(path: Path | None, example: str | None, terms: Path | None) -> "geo.D
 
 
 def opened_with_terms(
-    path: Path | None, example: str | None, terms: Path | None
+    path: Path | None, example: str | None, terms: Path | None, wanted: Collection[str] = ()
 ) -> tuple["geo.Description", "TermsFile"]:
     from geocache_cvx.planning.description import as_description
 
@@ -74,14 +76,14 @@ def opened_with_terms(
             "give either a description or --example NAME; `geocache example` lists them"
         )
     subject = geo.example(str(example)) if path is None else geo.load(path)
-    given = terms_in(terms)
+    given = terms_in(terms, wanted)
     return as_description(subject, given.objective, given.constraints), given
 
 
-def terms_in(path: Path | None) -> "TermsFile":
+def terms_in(path: Path | None, wanted: Collection[str] = ()) -> "TermsFile":
     from geocache_cvx.descriptions.terms_file import TermsFile, read_terms
 
-    return TermsFile(None, {}, {}) if path is None else read_terms(path)
+    return TermsFile(None, {}, {}) if path is None else read_terms(path, wanted)
 
 
 def labels_in(given: list[str] | None) -> dict[str, str]:
@@ -112,6 +114,18 @@ def check_outputs(
 
 def split(given: list[str] | None) -> list[str] | None:
     return [part.strip() for each in given for part in each.split(",")] if given else None
+
+
+def value_in(text: str) -> Any:
+    """A TOML value, or else a bare word."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        pass
+    try:
+        return float(text)  # TOML has no .5 or 5.
+    except ValueError:
+        return text.strip()
 
 
 def show(result: Any, as_json: bool) -> None:

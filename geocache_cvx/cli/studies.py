@@ -1,6 +1,5 @@
 """The commands that solve many times."""
 
-import tomllib
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -176,7 +175,7 @@ def benchmark(
         instances[example] = geo.example(example)
     choices: dict[str, Any] = {"models": o.split(models), "formulations": o.split(formulations)}
     choices |= {"solvers": o.split(solvers), "tolerances": tolerances}
-    objective, constraints, rules, _ = o.terms_in(terms)
+    objective, constraints, rules, *_ = o.terms_in(terms)
     if export is not None:
         _export_suite(
             instances or None, suite, export, choices["formulations"], objective, constraints
@@ -228,21 +227,10 @@ def _axis(text: str) -> tuple[str, list[Any]]:
     field, equals, values = (part.strip() for part in text.partition("="))
     if not (field and equals and values):
         raise geo.InputError(f"--vary takes FIELD=VALUES, such as library.zipf=0.6,1, not {text!r}")
-    match [_value(part) for part in values.split(":")]:
+    match [o.value_in(part) for part in values.split(":")]:
         case [int() | float() as first, int() | float() as last, int() as count] if count > 1:
             limits.SWEEP_POINTS.check(count)
             steps = (first + (last - first) * step / (count - 1) for step in range(count))
             return field, [float(f"{value:.12g}") for value in steps]
-    listed = _value(f"[{values}]")
-    return field, listed if isinstance(listed, list) else [*map(_value, values.split(","))]
-
-
-def _value(text: str) -> Any:
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
-        pass
-    try:
-        return float(text)  # TOML has no .5 or 5.
-    except ValueError:
-        return text.strip()
+    listed = o.value_in(f"[{values}]")
+    return field, listed if isinstance(listed, list) else [*map(o.value_in, values.split(","))]

@@ -5,7 +5,7 @@ import inspect
 import sys
 import traceback
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import redirect_stdout
 from pathlib import Path
 from types import ModuleType
@@ -18,15 +18,19 @@ from geocache_cvx.planning.rules import by_name
 
 
 class TermsFile(NamedTuple):
-    """What a file defines under these names. `placements` maps names to rules."""
+    """What a file defines under these names. `placements` maps names to rules.
+
+    `wanted` has the functions that a command asked for by name.
+    """
 
     objective: Term | None
     constraints: dict[str, Term]
     placements: dict[str, Any]
     metrics: dict[str, Any] | None = None
+    wanted: Mapping[str, Term] = {}
 
 
-def read_terms(path: PathLike) -> TermsFile:
+def read_terms(path: PathLike, wanted: Collection[str] = ()) -> TermsFile:
     name = str(path)
     code = ByteSource(path).whole()
     module = ModuleType("geocache_terms")
@@ -54,7 +58,8 @@ def read_terms(path: PathLike) -> TermsFile:
         doubt = f"`metrics` in {name} is ignored, since it does not map names to functions"
         warnings.warn(doubt, InputWarning, stacklevel=2)
         metrics = None
-    if all(each is None for each in (objective, constraints, placements, metrics)):
+    functions = {label: each for label in wanted if callable(each := vars(module).get(label))}
+    if not wanted and all(each is None for each in (objective, constraints, placements, metrics)):
         raise InputError(
             f"{name} defines neither `objective` nor `constraints` nor `placements` nor `metrics`"
         )
@@ -77,7 +82,8 @@ def read_terms(path: PathLike) -> TermsFile:
     if metrics is not None:
         metrics = {str(label): placed(metric, "metrics") for label, metric in metrics.items()}
     own_objective = None if objective is None else placed(objective, "objective")
-    return TermsFile(own_objective, terms, rules, metrics)
+    found = {label: placed(each, label) for label, each in functions.items()}
+    return TermsFile(own_objective, terms, rules, metrics, found)
 
 
 def _is_of_metrics(defined: Any) -> bool:

@@ -1,6 +1,7 @@
 """Pictures. Each function draws on `ax`, or on new axes, and returns them."""
 
 from geocache_cvx.plots.answers import comparison, convergence, formula, placement
+from geocache_cvx.plots.design import sensitivity, tradeoff
 from geocache_cvx.plots.maps import coverage, hits
 from geocache_cvx.plots.replays import backtest
 from geocache_cvx.plots.studies import profiles, scaling, sweep
@@ -16,5 +17,7 @@ __all__ = [
     "placement",
     "profiles",
     "scaling",
+    "sensitivity",
     "sweep",
+    "tradeoff",
 ]

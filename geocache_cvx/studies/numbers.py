@@ -1,6 +1,7 @@
 """The numbers that a description depends on, and that description at other values of them."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, is_dataclass, replace
@@ -150,14 +151,14 @@ def _defaults(subject: Any) -> dict[str, Any]:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(value))
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def _of_document(source: Source, description: Description) -> dict[str, float]:
     """With what the document leaves to a law's defaults, and capacities that it gives as text."""
     document = dict(source.document)
     deployment = description.deployment
-    found = {}
+    found: dict[str, float] = {}
     for table, tier in zip(document.pop("tier"), deployment.tiers, strict=True):
         coverage = _with_defaults(table.get("coverage"), tier.coverage)
         built = {"capacity": tier.capacity, "coverage": coverage}

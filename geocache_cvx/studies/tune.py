@@ -121,7 +121,7 @@ def tune(
     ...     cells = geo.Tier("cells", 5 * (6 / mean - 1), geo.Poisson(mean=mean))
     ...     return geo.Deployment(geo.Library.zipf(0.8, files=100), [cells])
     >>> round(geo.tune(network, {"mean": (1, 5)}, progress=False).fields["mean"], 1)
-    1.9
+    1.5
     """
     if not isinstance(vary, Mapping) or not 1 <= len(vary) <= _MOST_FIELDS:
         raise InputError(

@@ -86,7 +86,7 @@ def digits(value: float) -> str:
 
 
 def bracketed(text: str, left: str = "(", right: str = ")") -> str:
-    is_tall = any(sign in text for sign in (r"\sum", r"\frac", r"\prod", r"\left"))
+    is_tall = any(sign in text for sign in (r"\sum", r"\frac", r"\prod", r"\left", r"\begin"))
     return rf"\left{left}{text}\right{right}" if is_tall else f"{left}{text}{right}"
 
 
@@ -95,7 +95,8 @@ def total(terms: Iterable[Formula]) -> Formula:
     constant = sum(each.factor for each in listed if not each.body)
     kept = [each for each in listed if each.body and each.factor]
     if constant:
-        kept.insert(len(kept) if listed[0].body and kept[0].factor > 0 else 0, number(constant))
+        is_last = listed[0].body and kept and kept[0].factor > 0
+        kept.insert(len(kept) if is_last else 0, number(constant))
     if len(kept) < 2:
         return kept[0] if kept else number(0)
     signed = (f" - {_term(-each)}" if each.factor < 0 else f" + {each}" for each in kept[1:])
@@ -162,8 +163,10 @@ def big(operator: str, limits: Iterable[str], body: Formula) -> Formula:
     return Formula(operators + inside, Rank.OPEN, factor)
 
 
-def extreme(operator: str, args: list[Formula]) -> Formula:
-    if len(args) == 1:
+def extreme(operator: str, args: list[Formula], over: str = "") -> Formula:
+    if over:
+        operator += f"_{{{over}}}"
+    elif len(args) == 1:
         return args[0]
     return Formula(operator + bracketed(", ".join(map(str, args)), r"\{", r"\}"), Rank.POWER)
 

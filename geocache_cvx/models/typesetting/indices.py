@@ -29,6 +29,10 @@ class Loop(NamedTuple):
         return f"_{{{self.name}={self.span.start + 1}}}^{{{self.span.stop}}}"
 
     @property
+    def between(self) -> str:
+        return rf"{self.span.start + 1} \le {self.name} \le {self.span.stop}"
+
+    @property
     def values(self) -> str:
         return rf"{self.name} = {self.span.start + 1}, \dots, {self.span.stop}"
 

@@ -134,7 +134,7 @@ class _Statement:
         names = [scope.deployment.tier_names[row] for row in scope.rows]
         stored = "share of file " if self._is_coded else "chance that file "
         verb = " in a station" if self._is_coded else " is in a station"
-        tier = f" of {names[0]}" if len(names) == 1 else " of tier "
+        tier = f" of tier {names[0]}" if len(names) == 1 else " of tier "
         symbol, last = ("b_j", "") if len(names) == 1 else ("b_{l,j}", "l")
         yield f"{symbol}{words(f' is the {stored}')}j{words(verb + tier)}{last}"
         if len(names) > 1:

@@ -45,25 +45,36 @@ def _hyperbola(x: Formula, w: float, v: float) -> Formula:
     return f.total([_ONE, -f.quotient(x, f.total([f.product(number(w), x), number(v)]))])
 
 
-# From its arguments and its data, an atom that works entry by entry.
-_ENTRYWISE: dict[str, Callable[..., Formula]] = {
-    "add": lambda *args: f.total(args),
-    "multiply": f.product,
-    "divide": f.quotient,
-    "broadcast": lambda x, shape: x,
+def _kl_div(x: Formula, y: Formula) -> Formula:
+    return f.total([_rel_entr(x, y), -x, y])
+
+
+def _huber(x: Formula, threshold: float) -> Formula:
+    return f.applied(rf"\operatorname{{huber}}_{{{number(threshold)}}}", x)
+
+
+_UNARY: dict[str, Callable[[Formula], Formula]] = {
     "exp": f.exp,
     "log": _log,
     "log1p": lambda x: _log(f.total([_ONE, x])),
     "entr": lambda x: -f.product(x, _log(x)),
     "logistic": lambda x: _log(f.total([_ONE, f.exp(x)])),
     "xexp": lambda x: f.product(x, f.exp(x)),
+}
+# From its arguments and its data, an atom that works entry by entry.
+_ENTRYWISE: dict[str, Callable[..., Formula]] = {
+    **_UNARY,
+    "add": lambda *args: f.total(args),
+    "multiply": f.product,
+    "divide": f.quotient,
+    "broadcast": lambda *args, **shape: args[0],
     "rel_entr": _rel_entr,
-    "kl_div": lambda x, y: f.total([_rel_entr(x, y), -x, y]),
+    "kl_div": _kl_div,
     "maximum": lambda *args: f.extreme(r"\max", list(args)),
     "minimum": lambda *args: f.extreme(r"\min", list(args)),
-    "power": lambda x, p: f.power(x, p),
+    "power": lambda *args, **data: f.power(args[0], data["p"]),
     "signed_power": _signed_power,
-    "huber": lambda x, threshold: f.applied(rf"\operatorname{{huber}}_{{{number(threshold)}}}", x),
+    "huber": _huber,
     "hyperbola": _hyperbola,
 }
 
@@ -230,13 +241,12 @@ class Writer:
             powers = (f.power(x, float(degree)) for degree in degrees)
             return f.total(map(f.product, factors, powers))
         symbol = self.symbols.fresh((coefficients.tobytes(), degrees.tobytes()), "p")
-        self.symbols.legend[symbol] = (
-            f"{symbol}_n{words(' is the chance that ')}n{words(' stations are in reach')}"
-        )
+        chance = words(" is proportional to the chance of ")
+        self.symbols.legend[symbol] = f"{symbol}_n{chance}n{words(' stations in reach')}"
         files = spread(index, coefficients.shape[1:])
         with self.loops.opened(range(degrees[0] - 1, degrees[-1]), name="n") as loop:
-            chance = self.symbols.entry(symbol, (loop.positions, *files), coefficients.shape)
-            return f.big(r"\sum", [loop.limits], f.product(chance, f.power(x, Formula(loop.name))))
+            weight = self.symbols.entry(symbol, (loop.positions, *files), coefficients.shape)
+            return f.big(r"\sum", [loop.limits], f.product(weight, f.power(x, Formula(loop.name))))
 
     def _own_function(self, at: int, index: Index) -> Formula:
         given = self.specials[at].stand_in.given
@@ -254,7 +264,7 @@ class Writer:
         (source,) = self.nodes[at].args
         is_law = self.nodes[at].operation != BY_TANGENTS
         symbol = self.symbols.fresh(at, "G" if is_law else FUNCTIONS)
-        meaning = "the miss under the coverage law" if is_law else "given by its tangents"
+        meaning = "the miss under the coverage law" if is_law else "a convex function that a term defines"
         self.symbols.legend[symbol] = symbol + words(f" is {meaning}")
         rows = abridged(range(self.nodes[source].shape[0]))
         column = index[-1] if index else np.array(0)
@@ -274,6 +284,11 @@ class Writer:
 
 
 def _under(operator: str, pieces: Iterable[tuple[list[Loop], Formula | None]]) -> list[Formula]:
+    if operator in (r"\sum", r"\prod"):
+        return [
+            f.big(operator, [loop.limits for loop in loops], each or DOTS) for loops, each in pieces
+        ]
     return [
-        f.big(operator, [loop.limits for loop in loops], each or DOTS) for loops, each in pieces
+        f.extreme(operator, [each or DOTS], ", ".join(loop.between for loop in loops))
+        for loops, each in pieces
     ]
