@@ -13,6 +13,7 @@ from benchmarks import (
     simulating,
     solving,
     stations,
+    studies,
     variants,
 )
 
@@ -31,7 +32,7 @@ CASES += [beside_cvxpy.literature, beside_cvxpy.literature_millions, beside_cvxp
 CASES += [beside_cvxpy.chains]
 CASES += [formulas.printed_models, formulas.random_formulas, formulas.edge_formulas]
 CASES += [functions.special_functions, functions.random_functions]
-CASES += [simulating.metrics]
+CASES += [simulating.metrics, studies.sensitivities]
 CASES += [beside_release.release, beside_release.release_millions]
 
 

@@ -1,5 +1,6 @@
 """Pictures of sensitivities and of trade-offs."""
 
+import textwrap
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,6 +11,8 @@ from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.plots.labels import Words
 from geocache_cvx.plots.style import COLOURS, axes, finished, plain_text, styles
+
+_LABEL_WIDTH = 30  # letters
 
 
 def sensitivity(
@@ -55,7 +58,8 @@ def sensitivity(
         ax.errorbar(lengths[kinked], below, xerr=spread[kinked], fmt="k,", capsize=3, label=label)
         ax.legend(fontsize="small")
 
-    ax.set_yticks(heights, [plain_text(words.of_column(field)) for field in rows.index])
+    names = [plain_text(words.of_column(field)) for field in rows.index]
+    ax.set_yticks(heights, [textwrap.fill(name, _LABEL_WIDTH) for name in names])
     ax.axvline(0, color="black", lw=0.8)
     ax.use_sticky_edges = False
     ax.margins(x=0.2)

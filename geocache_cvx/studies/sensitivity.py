@@ -25,6 +25,7 @@ _ON_SITES = 0.02  # in the coverage of real sites, which is counted user by user
 
 _SAME = 3e-3  # slopes that differ by a smaller share are one slope
 _SHRINKINGS = 6  # of a step, to a quarter each
+_POLE = 8  # a secant that grows more in one shrinking has a pole; a mere jump gives 4
 _KINK = "The optimum has a kink here: see left and right."
 _JUMP = "The optimum jumps here, or has no finite slope."
 _NOT_PROVEN = "The answer is not proven, so this may be the slope of a local optimum."
@@ -214,6 +215,8 @@ class _Study:
                 return Slopes((left + right) / 2, (left + right) / 2)
             if (np.abs(sides - before)[is_known] <= allowed / 4).all():
                 return Slopes(left, right, _KINK if is_known.all() else _one_sided(left, right))
+            if (np.abs(sides) > _POLE * (np.abs(before) + allowed)).any():
+                break
             before = sides
         return Slopes(math.nan, math.nan, _JUMP)
 

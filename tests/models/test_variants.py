@@ -204,3 +204,9 @@ def test_a_model_too_large_is_refused_with_advice():
 
     with pytest.raises(geo.InputError, match=r"past the limit.*ties all files together"):
         geo.solve(deployment(zipf(1, 2_000_000), [1, 1], [1, 2]), objective=smooth)
+
+
+def test_a_power_near_1_is_not_taken_for_affine():
+    city = deployment([3, 2, 1], [2], [1])
+    with pytest.raises(geo.NotConvexError):
+        geo.solve(city, objective=lambda m: cp.Maximize(cp.sum(cp.power(m.placement, 1.00001))))

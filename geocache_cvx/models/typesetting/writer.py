@@ -264,7 +264,9 @@ class Writer:
         (source,) = self.nodes[at].args
         is_law = self.nodes[at].operation != BY_TANGENTS
         symbol = self.symbols.fresh(at, "G" if is_law else FUNCTIONS)
-        meaning = "the miss under the coverage law" if is_law else "a convex function that a term defines"
+        meaning = (
+            "the miss under the coverage law" if is_law else "a convex function that a term defines"
+        )
         self.symbols.legend[symbol] = symbol + words(f" is {meaning}")
         rows = abridged(range(self.nodes[source].shape[0]))
         column = index[-1] if index else np.array(0)

@@ -52,21 +52,37 @@ class Lattice(Described, Coverage):
         limits.DEGREE.check(math.pi * reach**2 * len(stations) / tile.prod())
 
     def outcomes(self) -> tuple[Integers, Array]:
-        """The share of a tile that n discs cover: exact along x, by the midpoint rule along y."""
-        tile, _ = _TILES[self.kind]
+        """The share of a tile that n discs cover: exact along x, by quadrature along y."""
         reach = self.radius / self.spacing
         margin = math.ceil(reach) + 1
         x, y = self._stations(np.arange(-margin, margin + 1)).T
-        lines = 2**15 // margin
+        lines = self._lines(2**15 // margin)
         shares = np.zeros(len(x) + 1)
-        for heights in np.array_split((np.arange(lines) + 0.5) / lines * tile[1], 16):
+        for heights, weights in np.array_split(lines, 16, axis=1):
             half_chord = np.sqrt(np.maximum(reach**2 - (heights[:, None] - y) ** 2, 0))
             ends = np.clip(np.hstack([x - half_chord, x + half_chord]), 0, 1)
             order = np.argsort(ends, axis=1, kind="stable")
             depth = np.cumsum(np.where(order < len(x), 1, -1), axis=1)[:, :-1]
             lengths = np.diff(np.take_along_axis(ends, order, axis=1), axis=1)
-            shares += np.bincount(depth.ravel(), lengths.ravel(), len(shares))
-        return np.arange(len(shares)), shares / lines
+            shares += np.bincount(depth.ravel(), (lengths * weights[:, None]).ravel(), len(shares))
+        return np.arange(len(shares)), shares
+
+    def _lines(self, count: int) -> Array:
+        """Heights across a tile, and their weights.
+
+        They crowd at each disc's top and bottom, where a chord's length has an infinite slope.
+        Even steps would make the law rough in the radius.
+        """
+        tile, stations = _TILES[self.kind]
+        reach = self.radius / self.spacing
+        poles = np.add.outer(stations[:, 1], [-reach, reach]) % tile[1]
+        ends = np.sort(np.append(poles, [0, tile[1]]))[:, None]
+        each = count // (len(ends) - 1)
+        angles = (np.arange(each) + 0.5) / each * np.pi
+        spans = np.diff(ends, axis=0)
+        heights = ends[:-1] + spans * (1 - np.cos(angles)) / 2
+        weights = spans * np.sin(angles)
+        return np.stack([heights.ravel(), weights.ravel() / weights.sum()])
 
     def scatter(self, rng: np.random.Generator, users: int) -> Sequence[Links]:
         reach = self.radius / self.spacing
