@@ -62,6 +62,7 @@ from .reading.requests import read_requests as read_requests
 from .replay.backtest import backtest as backtest
 from .replay.caches import ReactiveCache as ReactiveCache
 from .replay.result import Backtest as Backtest
+from .replay.update import update as update
 from .results.records import ReducedSolution as ReducedSolution
 from .results.solution import Solution as Solution
 from .stations.model import StationModel as StationModel

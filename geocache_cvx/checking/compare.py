@@ -16,7 +16,7 @@ from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.network.deployment import as_placement
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.measure import Measure, Score
-from geocache_cvx.planning.policies import PLAN, Policies, chosen_policies
+from geocache_cvx.planning.policies import PLAN, Policies, chosen_policies, notes_on_lru
 from geocache_cvx.planning.rules import by_name, placed_by
 from geocache_cvx.results import packing
 from geocache_cvx.results.summary import BEST_AT_RANDOM
@@ -63,7 +63,7 @@ class Comparison(Report):
         """Plain lists and numbers, as `geocache compare --json` prints them."""
         keys = "policies", "objectives", "broken", "hit_measure"
         content = packing.plain({key: getattr(self, key) for key in keys}, pack=False)
-        return {"format_version": FORMAT_VERSION, **content}
+        return {"format_version": FORMAT_VERSION, **content, "notes": notes_on_lru(self.policies)}
 
     def __repr__(self) -> str:
         return f"Comparison({dict(self.policies)})"
@@ -85,7 +85,7 @@ class Comparison(Report):
         notes = [f"A hit is the {printable(self.hit_measure)}."] if self.hit_measure else []
         if self.on_sites and "OPT" in self.policies:
             notes.append(BEST_AT_RANDOM.format("OPT"))
-        return [ranking, *notes]
+        return [ranking, *notes, *notes_on_lru(self.policies)]
 
 
 def compare(

@@ -5,7 +5,8 @@ import time
 
 from geocache_cvx.checking.verification import Judgement, Verification
 from geocache_cvx.planning.description import Description
-from geocache_cvx.stations.lists import ByStation, as_matrix
+from geocache_cvx.planning.unseen import with_unseen_files
+from geocache_cvx.stations.lists import ByStation, as_matrix, renamed
 from geocache_cvx.stations.relaxation import checked_limit, relaxed
 from geocache_cvx.stations.task import Task
 
@@ -13,8 +14,8 @@ from geocache_cvx.stations.task import Task
 def verified_lists(
     question: Description, lists: ByStation, time_limit: float | None
 ) -> Verification:
-    task = Task.of(question, "judging lists")
-    stored = as_matrix(lists, task.labels, question.deployment.library)
+    task = Task.of(with_unseen_files(question), "judging lists")
+    stored = as_matrix(renamed(lists, task.deployment), task.labels, task.deployment.library)
     hit = float(task.regions.weights @ task.regions.hits(stored, task.demand))
     broken, violation = task.broken(stored)
     bound = relaxed(task, time.monotonic() + (math.inf if time_limit is None else time_limit))[0]

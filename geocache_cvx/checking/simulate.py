@@ -22,7 +22,7 @@ from geocache_cvx.network.deployment import Deployment, require_coverage
 from geocache_cvx.network.library import Library
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.measure import Measure, Score
-from geocache_cvx.stations.lists import ByStation, as_matrix, lists_in
+from geocache_cvx.stations.lists import ByStation, as_matrix, lists_in, renamed
 from geocache_cvx.stations.task import Task
 
 LINKS_PER_SCENE = 1_000_000  # pairs of a user and a station
@@ -236,7 +236,9 @@ def _of_lists(deployment: Deployment, lists: ByStation, replay: Library | None) 
     task = Task.of(Description(deployment), "simulating lists", is_sizing=True)
     unseen = float(_demand(deployment.library, replay)[-1])
     library = deployment.library if replay is None else replay
-    stored = as_matrix(lists, task.labels, library, quiet=replay is not None)
+    stored = as_matrix(
+        renamed(lists, task.deployment), task.labels, library, quiet=replay is not None
+    )
     caches = ListedCaches(stored, np.searchsorted(task.tier_of, range(deployment.law.width)))
     exact = float(task.regions.weights @ task.regions.hits(stored, library.popularity))
     return _Model(Traffic([(1.0, library.popularity, deployment)], caches), exact, unseen)

@@ -5,8 +5,9 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import wraps
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -14,6 +15,7 @@ import typer
 import geocache_cvx as geo
 from geocache_cvx.cli import design, planning, stations, studies
 from geocache_cvx.cli.options import tell
+from geocache_cvx.common.disk import together
 from geocache_cvx.common.tables import facts
 from geocache_cvx.descriptions import examples
 
@@ -56,13 +58,31 @@ def example(name: Annotated[str | None, typer.Argument(help="The one to print.")
         print(facts(about.items()))
 
 
+def _all_or_nothing(command: Callable[..., None]) -> Callable[..., None]:
+    """A command that fails replaces none of its files. A verdict or a closed pipe is fine."""
+
+    @wraps(command)
+    def run(**options: Any) -> None:
+        ending = None
+        with together():
+            try:
+                command(**options)
+            except (typer.Exit, BrokenPipeError) as error:
+                ending = error
+        if ending is not None:
+            raise ending
+
+    return run
+
+
+_SAVING_AS_THEY_GO = (stations.update, studies.sweep, studies.benchmark)
 for command in (
     *(planning.solve, planning.check_proof, planning.verify, planning.compare, planning.place),
-    *(planning.simulate, stations.plan, stations.backtest, planning.fit, studies.check_formula),
-    *(studies.sweep, design.sensitivity, design.tradeoff, design.tune),
+    *(planning.simulate, stations.plan, stations.backtest, stations.update, planning.fit),
+    *(studies.check_formula, studies.sweep, design.sensitivity, design.tradeoff, design.tune),
     *(studies.benchmark, studies.export, example),
 ):
-    app.command()(command)
+    app.command()(command if command in _SAVING_AS_THEY_GO else _all_or_nothing(command))
 
 
 def main() -> None:

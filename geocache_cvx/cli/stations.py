@@ -3,7 +3,7 @@
 import sys
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -16,6 +16,17 @@ _MOST_ROWS_ON_A_TERMINAL = 40
 _SECONDS_TO_START = 0.5  # before the command runs
 _SECONDS_TO_DRAW = 2.5
 
+Budget = Annotated[
+    str | None, Option(metavar="AMOUNT", help='All stations\' storage, such as 12500 or "2 TB".')
+]
+Target = Annotated[
+    float | None, Option(help="Find the least storage that reaches this hit probability.")
+]
+Log = Annotated[Path | None, Option(help="A log, instead of the description's.")]
+TimeColumn = Annotated[str | None, Option("--time", metavar="COLUMN", help="In the log.")]
+DayFirst = Annotated[
+    bool | None, Option("--day-first/--month-first", help="For dates such as 03/04/2026.")
+]
 Changes = Annotated[int | None, Option(help="The most files that a station may fetch.")]
 LogColumn = Annotated[str | None, Option(metavar="COLUMN", help="In the log.")]
 FetchCost = Annotated[
@@ -28,13 +39,8 @@ def plan(
     description: o.Description = None,
     example: o.Example = None,
     terms: o.Terms = None,
-    budget: Annotated[
-        str | None,
-        Option(metavar="AMOUNT", help='All stations\' storage, such as 12500 or "2 TB".'),
-    ] = None,
-    target: Annotated[
-        float | None, Option(help="Find the least storage that reaches this hit probability.")
-    ] = None,
+    budget: Budget = None,
+    target: Target = None,
     previous: Annotated[Path | None, Option(help="The lists that the stations hold now.")] = None,
     changes: Changes = None,
     fetch_cost: FetchCost = None,
@@ -109,18 +115,14 @@ def backtest(
     description: o.Description = None,
     example: o.Example = None,
     terms: o.Terms = None,
-    log: Annotated[
-        Path | None, Option(help="A log to replay, instead of the description's.")
-    ] = None,
+    log: Log = None,
     item: LogColumn = None,
-    moment: Annotated[str | None, Option("--time", metavar="COLUMN", help="In the log.")] = None,
+    moment: TimeColumn = None,
     size: LogColumn = None,
     station: LogColumn = None,
     user: LogColumn = None,
     position: Annotated[str | None, Option(metavar="X,Y", help="Two columns in the log.")] = None,
-    day_first: Annotated[
-        bool | None, Option("--day-first/--month-first", help="For dates such as 03/04/2026.")
-    ] = None,
+    day_first: DayFirst = None,
     policies: Annotated[
         list[str] | None,
         Option("--policy", help="PLAN, PLAN-pull, LRU, LFU, LRU-nearest, LRU-all, OPT or H1."),
@@ -128,50 +130,105 @@ def backtest(
     periods: Annotated[int | None, Option(help="Of equally many requests: 20.")] = None,
     period: Annotated[str | None, Option(help="Or a period's length, such as 1d or 6h.")] = None,
     warm_up: Annotated[float, Option(help="The share of the periods that is not scored.")] = 0.5,
+    budget: Budget = None,
+    target: Target = None,
     changes: Changes = None,
     fetch_cost: FetchCost = None,
     seed: o.Seed = 0,
     out: Annotated[Path | None, Option(help="Write a CSV row for each period and policy.")] = None,
+    out_stations: Annotated[
+        Path | None, Option(help="With a budget or a target, write each station's size.")
+    ] = None,
     plot: o.Plot = None,
     plot_kind: Annotated[str, Option(help="hits or fetches.")] = "hits",
     labels: o.Labels = None,
     as_json: o.Json = False,
 ) -> None:
     """Replay a log: would planning have beaten LRU?"""
-    from geocache_cvx.descriptions.loading import own_requests
-
     one_of("plot kind", plot_kind, ["hits", "fetches"])
     texts = o.labels_in(labels)
     question, given = o.opened_with_terms(description, example, terms)
     rules = given.placements
     o.check_outputs(question, out, plot, terms, log)
-    keys = {"item": item, "size": size, "station": station, "user": user, "day_first": day_first}
-    columns = {
-        **keys,
-        "time": False if moment == "false" else moment,
-        "position": o.split([position] if position else None),
-    }
-    requests = own_requests(
-        question, log, **{key: value for key, value in columns.items() if value is not None}
-    )
+    o.check_outputs(question, out_stations, plot, terms, log)
+    if out is not None and out_stations is not None and out.resolve() == out_stations.resolve():
+        raise geo.InputError(f"--out and --out-stations are both {out}")
+    if out_stations is not None and budget is None and target is None:
+        raise geo.InputError("--out-stations needs --budget or --target")
+    columns = {"item": item, "size": size, "station": station, "user": user, "day_first": day_first}
+    positions = {"position": o.split([position] if position else None)}
     run = geo.backtest(
         question,
-        requests,
+        _requests(question, log, moment, columns | positions),
         policies=o.split(policies),
         placements=rules,
         periods=periods,
         period=period,
         warm_up=warm_up,
+        budget=_number_or_text(budget),
+        target=target,
         changes=changes,
         fetch_cost=fetch_cost,
         seed=seed,
     )
     if out is not None:
         run.save(out)
+    if out_stations is not None and run.sizing is not None:
+        run.sizing.save_stations(out_stations)
     o.show(run, as_json)
     if plot is not None:
         with geo.plots.saved(plot) as ax:
             geo.plots.backtest(run, y=plot_kind, labels=texts, ax=ax)
+
+
+def update(
+    state: Annotated[
+        Path, Option(metavar="FOLDER", help="Keeps lists.csv, changes.csv and summary.json.")
+    ],
+    description: o.Description = None,
+    example: o.Example = None,
+    terms: o.Terms = None,
+    log: Log = None,
+    item: LogColumn = None,
+    moment: TimeColumn = None,
+    size: LogColumn = None,
+    station: LogColumn = None,
+    day_first: DayFirst = None,
+    period: Annotated[str, Option(help="The time between runs, as in the backtest.")] = "1d",
+    changes: Changes = None,
+    fetch_cost: FetchCost = None,
+    seed: o.Seed = 0,
+    as_json: o.Json = False,
+) -> None:
+    """Run one night of the backtest's PLAN: tonight's lists, and what to fetch."""
+    from geocache_cvx.replay.state import State
+
+    with State.opened(state) as folder:
+        question = o.opened(description, example, terms)
+        for path in folder.paths:
+            o.check_outputs(question, path, None, terms, log)
+        columns = {"item": item, "size": size, "station": station, "day_first": day_first}
+        tonight = geo.update(
+            question,
+            _requests(question, log, moment, columns),
+            previous=folder.last_night(),
+            period=period,
+            changes=changes,
+            fetch_cost=fetch_cost,
+            seed=seed,
+        )
+        folder.save(tonight)
+    o.show(tonight, as_json)
+
+
+def _requests(
+    question: "geo.Description", log: Path | None, moment: str | None, columns: dict[str, Any]
+) -> "geo.Requests":
+    from geocache_cvx.descriptions.loading import own_requests
+
+    columns = columns | {"time": False if moment == "false" else moment}
+    given = {key: value for key, value in columns.items() if value is not None}
+    return own_requests(question, log, **given)
 
 
 def _number_or_text(given: str | None) -> float | str | None:

@@ -9,6 +9,7 @@ import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _NAMES = ("item", "station")  # columns that every row must fill
+_WAITING: ContextVar[list[tuple[Path, PathLike]] | None] = ContextVar("waiting", default=None)
 
 
 def check_writable(path: PathLike) -> None:
@@ -58,17 +60,67 @@ def replacing(path: PathLike) -> Iterator[Path]:
                 with os.fdopen(opened, "wb") as stream:
                     stream.write(scratch.read_bytes())
             return
-        target = Path(path).resolve()
-        scratch = _scratch_beside(Path(path))
-        try:
-            yield scratch
-            with scratch.open("rb+") as written:
-                os.fsync(written.fileno())
-            with suppress(FileNotFoundError):
-                shutil.copymode(target, scratch)
-            scratch.replace(target)
-        finally:
+        with together() as waiting:
+            scratch = _scratch_beside(Path(path))
+            try:
+                yield scratch
+                with scratch.open("rb+") as written:
+                    os.fsync(written.fileno())
+                with suppress(FileNotFoundError):
+                    shutil.copymode(path, scratch)
+            except BaseException:
+                scratch.unlink(missing_ok=True)
+                raise
+            waiting.append((scratch, path))
+
+
+@contextmanager
+def together() -> Iterator[list[tuple[Path, PathLike]]]:
+    """Files that are written in this block take their places at its end, or none of them does."""
+    if (waiting := _WAITING.get()) is not None:
+        yield waiting
+        return
+    token = _WAITING.set(waiting := [])
+    try:
+        yield waiting
+        for scratch, path in waiting:
+            with explained("write", path):
+                scratch.replace(Path(path).resolve())
+    finally:
+        _WAITING.reset(token)
+        for scratch, _ in waiting:
             scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked(path: PathLike, lock: Path) -> Iterator[None]:
+    """Refuse to share `path` with another run. A `lock` that a killed run left behind is free."""
+    with explained("write", path):
+        descriptor = _held(lock)
+    if descriptor is None:
+        raise InputError(f"{path} is in use by another run; wait until that has ended")
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            lock.unlink()
+        os.close(descriptor)
+
+
+def _held(lock: Path) -> int | None:
+    if sys.platform == "win32":
+        with suppress(FileExistsError):
+            return os.open(lock, os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
+        return None
+    import fcntl
+
+    descriptor = os.open(lock, os.O_CREAT | os.O_RDWR, 0o666)
+    with suppress(BlockingIOError, FileNotFoundError):
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if os.path.samestat(os.fstat(descriptor), lock.stat()):  # or its holder has just left
+            return descriptor
+    os.close(descriptor)
+    return None
 
 
 def _scratch_beside(path: Path) -> Path:

@@ -27,12 +27,23 @@ def files_of(path: PathLike) -> list[PathLike]:
     found = [file for file in found if not _is_part_of_a_shapefile(file)]
     if not found:
         raise InputError(f"cannot read {path}: no file is there")
+    found.sort(key=_age)
+    found = _each_once(found)
     name, copies = Counter(_PACKED.sub("", str(file)) for file in found).most_common(1)[0]
     if copies > 1:
         doubt = f"{name} is there both packed and unpacked, and both count"
         warnings.warn(f"{path}: {doubt}; a narrower pattern leaves one out", InputWarning, 3)
-    found.sort(key=_age)
     return [*found]
+
+
+def _each_once(files: list[Path]) -> list[Path]:
+    """Without the links to a file that is listed already."""
+    distinct: dict[tuple[int, int | Path], Path] = {}
+    for file in files:
+        with explained("read", file):
+            facts = file.stat()
+        distinct.setdefault((facts.st_dev, facts.st_ino or file), file)
+    return list(distinct.values())
 
 
 def _inside(folder: Path) -> list[Path]:

@@ -39,17 +39,20 @@ class ByteSource:
     """The unpacked bytes of `path`, which can be read once. `head` is their beginning.
 
     `name` is what the content is called: in a zip archive of one file, the name of that file.
+    The `content` may also be at hand.
     """
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, content: bytes | None = None) -> None:
         self.path = path
         self.name = str(path)
         self._is_plain = False
-        self._rest = self._unpacked()
+        self._rest = self._unpacked() if content is None else _in_pieces(content)
         self.head = next(self._rest, b"")
         if self.head.startswith(ZIP):
             self._rest = self._unzipped(self.pieces())
             self.head = next(self._rest, b"")
+        if len(self.head) < PIECE:  # it has ended, and need not stay open
+            self._rest = iter(list(self._rest))
 
     @property
     def first_character(self) -> str:
@@ -112,6 +115,10 @@ class ByteSource:
             yield from iter(lambda: stream.read(PIECE), b"")
         except DAMAGE:
             raise InputError(f"{self.path} is a {kind} file that is cut off or damaged") from None
+
+
+def _in_pieces(content: bytes) -> Iterator[bytes]:
+    return (content[start : start + PIECE] for start in range(0, len(content), PIECE))
 
 
 class _Peeked:

@@ -15,6 +15,7 @@ from geocache_cvx.network.deployment import Deployment, Tier
 from geocache_cvx.network.library import Library
 from geocache_cvx.network.requests import Requests
 from geocache_cvx.planning.description import Description, Source
+from geocache_cvx.planning.unseen import with_unseen_files
 from geocache_cvx.reading.decoding import document
 from geocache_cvx.reading.documents import parsed
 from geocache_cvx.reading.libraries import read_library
@@ -82,7 +83,9 @@ def built(content: dict[str, Any], name: str, builder: Builder) -> Description:
     source = Source(
         content, builder.folder, name, tuple(dict.fromkeys(path for path, _ in builder.read))
     )
-    return Description(terms.deployment, objective, constraints, source)
+    description = Description(terms.deployment, objective, constraints, source)
+    is_from_a_file = isinstance(keys.library, dict) and "path" in keys.library
+    return with_unseen_files(description) if is_from_a_file else description
 
 
 def read_like(description: Description, path: PathLike, **options: Any) -> Library:

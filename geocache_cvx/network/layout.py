@@ -1,5 +1,6 @@
 """Real stations and users on a plane."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import chain
@@ -24,7 +25,8 @@ class Layout:
 
     So have `reaches` and `capacities`, with a number for each station where they differ, and
     `positions`, in degrees. A tier's radius is then its largest. With `nearest`, only so many of
-    the stations in reach cover a user.
+    the stations in reach cover a user. `aliases` has each tier's other names, such as those of
+    merged cells: the station that each stands for, or None if it is outside the area.
     """
 
     users: Array
@@ -36,6 +38,12 @@ class Layout:
     capacities: tuple[Array | None, ...] = ()
     positions: tuple[Array, ...] = ()
     nearest: int | None = field(default=None, metadata={"optional": True})
+    aliases: tuple[Mapping[str, str | None], ...] = ()
+
+    def known_as(self, tier: int) -> dict[str, str | None]:
+        """The station that each name stands for."""
+        own = {name: name for name in self.names[tier]}
+        return {**(self.aliases[tier] if self.aliases else {}), **own}
 
     def radii_of(self, tier: int) -> Array:
         own = self.reaches[tier] if self.reaches else None

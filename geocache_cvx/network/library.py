@@ -215,7 +215,7 @@ class Library(Value):
         )
 
 
-def with_origin(library: Library, origin: str) -> Library:
+def with_origin(library: Library, origin: str | None) -> Library:
     """A fresh `library`, which now says how it was read."""
     vars(library)["_origin"] = origin
     return library

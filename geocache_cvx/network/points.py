@@ -94,8 +94,8 @@ class Stations(Value):
     radius : float, list of float or str
         Their reach in metres: one for all, one for each, or a name among the sites' `columns`.
     merge : bool, default True
-        Whether cells at one position are one station. It takes the first one's name, and the
-        largest radius and capacity.
+        Whether cells at one position are one station. It takes the name that sorts first, and
+        the largest radius and capacity.
     capacity : list of float or str, optional
         A capacity for each station, or the name of a column. Only `plan` heeds it, in place of the
         tier's.

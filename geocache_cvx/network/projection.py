@@ -12,6 +12,7 @@ from geocache_cvx.common.values import Array
 
 DEGREES = "EPSG:4326"
 LOCAL = "local"  # metres on a plane, with no place on the globe
+LOCAL_WKT = 'LOCAL_CS["local",UNIT["metre",1]]'  # as a GIS knows it
 WIDEST = 500_000  # metres from the centre; within that, distances are true to 0.1%
 
 
@@ -22,6 +23,8 @@ def checked_crs(crs: object) -> str:
         system = pyproj.CRS.from_user_input(crs)
     except (pyproj.exceptions.CRSError, ValueError):
         raise InputError(f'unknown crs {crs!r}; give a code such as "EPSG:32755"') from None
+    if system.is_engineering and system.axis_info[0].unit_conversion_factor == 1:
+        return LOCAL
     if not (system.is_projected or system.is_geographic):
         raise InputError(f"crs {crs!r} is not a system of map coordinates")
     return str(system.srs)

@@ -1,19 +1,27 @@
 """A log of requests, in order."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from geocache_cvx.common import checks, limits
-from geocache_cvx.common.errors import InputError
+from geocache_cvx.common.errors import InputError, InputWarning
 from geocache_cvx.common.spans import Span
 from geocache_cvx.common.text import counted
-from geocache_cvx.common.values import Array, Value
+from geocache_cvx.common.values import Array, Mask, Value
 from geocache_cvx.network.library import Library
 from geocache_cvx.network.points import Points
+
+_STRAY_SHARE = 0.01  # of a log, at either end; or in a short one,
+_FEW_STRAYS = 3  # so many requests
+_STRAY_GAP = 10  # times the longest pause among the others, and at least
+_DAY = 86_400
+_FIRST_DATE, _LAST_DATE = 1e8, 1e11  # seconds: the years 1973 and 5138
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +156,8 @@ class Requests(Value):
                 f"{what} is a time, but the log has no times; name their column with time, or "
                 'count in requests, as in "5000 requests"'
             )
+        for doubt in doubts_about_times(self.times):
+            warnings.warn(doubt, InputWarning, stacklevel=4)
         return self.times
 
     def __len__(self) -> int:
@@ -155,6 +165,55 @@ class Requests(Value):
 
     def __repr__(self) -> str:
         return f"Requests({counted(len(self), 'request')} for {counted(len(self.names), 'file')})"
+
+
+def only(log: Requests, is_kept: Mask) -> Requests:
+    """The `log` without the other requests."""
+    places = log._places
+    details: dict[str, Any] = {"times": None if log.times is None else log.times[is_kept]}
+    if log.sizes is not None:
+        details["sizes"] = dict(zip(log.names, log.sizes.tolist(), strict=True))
+    if log._origin == "position":
+        details["positions"] = Points(places.x[is_kept], places.y[is_kept], crs=places.crs)
+    elif log._origin is not None:
+        details[f"{log._origin}s"] = places.in_order(is_kept)
+    return Requests(CodedNames(log.files[is_kept], log.names), **details)
+
+
+def without_strays(times: Array) -> slice:
+    """Of rising `times`, all but a few at either end that lie far from the others."""
+    few = max(int(_STRAY_SHARE * len(times)), min(_FEW_STRAYS, len(times) // 4))
+    pauses = np.diff(times)
+    usual = pauses[few : len(pauses) - few].max(initial=0)
+    breaks = np.flatnonzero(pauses > max(_STRAY_GAP * usual, _DAY)) + 1
+    early = breaks[breaks <= few]
+    return slice(early.max(initial=0), breaks[breaks > few].min(initial=len(times)))
+
+
+def doubts_about_times(times: Array) -> list[str]:
+    usual = without_strays(times)
+    ends = [(usual.start, 0, "before", usual.start)]
+    ends.append((len(times) - usual.stop, -1, "after", usual.stop - 1))
+    return [
+        f"the log has stray times: {counted(int(count), 'request')} long {side} the others, such "
+        f"as at {moment(times[furthest])} against {moment(times[nearest])}"
+        + "; beside those, older requests may count for nothing"
+        * (side == "after")
+        for count, furthest, side, nearest in ends
+        if count
+    ]
+
+
+def moment(seconds: float) -> str:
+    """As a date in UTC, if it can be one."""
+    if not are_dates(seconds):
+        return f"{seconds:,.12g} s"
+    return f"{datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=float(seconds)):%Y-%m-%d %H:%M}"
+
+
+def are_dates(seconds: Any) -> bool:
+    """Whether these times count from 1970, and not from the log's own start."""
+    return bool(np.all((seconds > _FIRST_DATE) & (seconds < _LAST_DATE)))
 
 
 def _require_count(what: str, count: int, requests: int) -> None:

@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +14,7 @@ from geocache_cvx.common.values import Array, Value, distinct_rows
 from geocache_cvx.network.coverage import Coupling, Coverage
 from geocache_cvx.network.layout import Layout
 from geocache_cvx.network.measured import Measured
+from geocache_cvx.network.naming import station_names
 from geocache_cvx.network.points import Points, Stations
 from geocache_cvx.network.projection import (
     DEGREES,
@@ -85,7 +85,7 @@ class Sites(Value, Coupling):
         tiers = (
             self._stations(name, given[name], xy, projection) for name, xy in positions.items()
         )
-        stations, names, degrees, reaches, capacities = zip(*tiers, strict=True)
+        stations, names, degrees, reaches, capacities, aliases = zip(*tiers, strict=True)
         pairs = zip(given.values(), reaches, strict=True)
         radii = tuple(float(tier.radius if own is None else own.max()) for tier, own in pairs)
         if users is None:
@@ -103,6 +103,7 @@ class Sites(Value, Coupling):
                 capacities,
                 degrees,
                 self.nearest,
+                aliases,
             )
         )
         if not law.layout.counts.any() and any(radii):
@@ -158,8 +159,8 @@ class Sites(Value, Coupling):
 
     def _stations(
         self, name: str, tier: Stations, xy: Array, projection: Projection
-    ) -> tuple[Array, tuple[str, ...], Array, Array | None, Array | None]:
-        """Of the sites that reach into the area: metres, names, degrees, radii and capacities."""
+    ) -> tuple[Array, tuple[str, ...], Array, Array | None, Array | None, dict[str, str | None]]:
+        """Of the sites that reach into the area: the fields of a `Layout`, for one tier."""
         first, station = distinct_rows(xy.T) if tier.merge else (np.arange(len(xy)),) * 2
         kept = np.sort(first)
         own = [tier.of_each("radius"), tier.of_each("capacity")]
@@ -178,11 +179,10 @@ class Sites(Value, Coupling):
                 raise InputError(f"tier {name!r} has no site in the area; its sites span {extent}")
             kept = kept[near]
             metres = metres[near]
-        listed = tier.sites.names
-        names = _told_apart(listed[site] if listed else str(site + 1) for site in kept)
+        names, aliases = station_names(name, tier.sites, first[station], kept)
         degrees = xy[kept] if self.crs == LOCAL else converted(xy[kept], self.crs, DEGREES)
         radii, capacities = (None if values is None else values[kept] for values in own)
-        return metres, names, degrees, radii, capacities
+        return metres, names, degrees, radii, capacities, aliases
 
     def _listed_users(self, projection: Projection, xy: Array) -> tuple[Array, Array]:
         weights = self.users.weights if self.users is not None else None
@@ -210,13 +210,3 @@ class Sites(Value, Coupling):
         xy = [west, south] + unit * [east - west + 360 * (west > east), north - south]
         parallels = np.cos(np.radians(xy[:, 1])) if is_in_degrees(self.crs) else np.ones(count)
         return projection.metres(xy), parallels
-
-
-def _told_apart(names: Iterable[str]) -> tuple[str, ...]:
-    """`names`, with a number after any that was used before."""
-    uses: Counter[str] = Counter()
-    distinct = []
-    for name in names:
-        uses[name] += 1
-        distinct.append(name if uses[name] == 1 else f"{name} ({uses[name]})")
-    return tuple(distinct)

@@ -22,6 +22,10 @@ BASELINES = ("UC", "MPC")  # the literature's names. A user's own policy may hav
 RULES = ("OPT", "H1", "H2", "H3", "LRU", *BASELINES)
 PLAN = "PLAN"  # it gives lists and not a placement, so `stations/policy.py` makes it
 OTHERS = ("LOA", "PAPER", PLAN)  # which cannot be part of a mix
+_LRU_IS_APPROXIMATE = (
+    "LRU is Che's approximation, for independent requests and caches. A real one may do far "
+    "better: `backtest` replays your log."
+)
 _MOST_ROUNDS = 100  # of LOA, which settles in a few
 _NOBODY = 1e-9  # a covered share so small is rounding
 _ROUNDING = 1e-6  # so that a whole ratio is not rounded up
@@ -39,6 +43,10 @@ def checked_policies(policies: Iterable[str], tiers: int) -> list[str]:
         if len(rules) not in (1, 2, tiers):
             raise InputError(f"policy {name!r} has {len(rules)} rules for {tiers} tiers")
     return names
+
+
+def notes_on_lru(policies: Iterable[str]) -> list[str]:
+    return [_LRU_IS_APPROXIMATE] if any("LRU" in name.split("/") for name in policies) else []
 
 
 def chosen_policies(policies: Iterable[str], own: Mapping[str, Any], tiers: int) -> list[str]:

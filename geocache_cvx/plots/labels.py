@@ -13,7 +13,7 @@ _POLICIES = {
     "H1": "top files",
     "H2": "next files in each tier",
     "H3": "top files, spread",
-    "LRU": "least recently used",
+    "LRU": "least recently used, approximated",
     "UC": "uniform caching",
     "MPC": "most popular content",
 }
@@ -34,6 +34,8 @@ _NAMES = {
     r"storage\.(.+)": "storage used at a {} station",
     r"(?:measure|simulated|variable)\.(.+)": "{}",
     r"constraint\.([^.]+)": "price of the constraint {}",
+    r"budget": "storage of all stations together",
+    r"target": "target hit probability",
     r"seconds": "time (s)",
     r"gap": "proven gap in hit probability",
 }

@@ -93,6 +93,8 @@ def _columns(rows: pd.DataFrame, y: str | None) -> tuple[str | None, str | None]
     metrics = [found[1] for found in ends if found]
     if y is None and metrics:
         y = f"simulated.{metrics[0]}"
+    elif y is None and rows.columns[0] == "target" and "measure.storage" in rows:
+        y = "measure.storage"
     elif y is None:
         objective = rows.get("objective", np.nan)
         is_own = (np.abs(objective + rows["hit_probability"] - 1) > _ALIKE).any()

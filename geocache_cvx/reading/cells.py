@@ -1,6 +1,7 @@
 """From a column of text to numbers or ids, however they were typed."""
 
 import re
+import unicodedata
 import warnings
 from typing import Any
 
@@ -16,6 +17,8 @@ from geocache_cvx.reading.words import EITHER, cell_text
 
 _NO_ID = ["", "#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#NV"]
 _ROUNDED = r"^\d([.,]\d+)?[eE]\+\d\d$"
+_SPACES = re.compile(r"[\u00a0\u2000-\u200a\u202f\u205f]")
+_UNSEEN = re.compile(r"[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 _GAP = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 _WRITTEN = {
     mark: re.compile(
@@ -146,6 +149,25 @@ def ids(cells: Texts) -> Texts:
         return names
     bare = [cell_text(from_cell(cell)) for cell in guarded.to_pylist()]
     return pc.replace_with_mask(names, is_guarded, pa.array(bare, names.type))
+
+
+def doubt_look_alikes(path: PathLike, names: Texts) -> None:
+    """Warn of names that differ only in what cannot be seen."""
+    if bytes_of(names).isascii():
+        return
+    names = pc.unique(names)
+    spellings: dict[str, str] = {}
+    for name in names.filter(pc.invert(pc.string_is_ascii(names))).to_pylist():
+        seen = unicodedata.normalize("NFC", _UNSEEN.sub("", _SPACES.sub(" ", name)))
+        if spellings.setdefault(seen, name) != name:
+            break
+    else:
+        plain = [seen for seen in spellings if seen.isascii()]
+        if not len(twins := names.filter(pc.is_in(names, pa.array(plain, names.type)))):
+            return
+        name = seen = twins[0].as_py()
+    doubt = f"{spellings[seen]!a:.80} and {name!a:.80} look alike, but count as two files"
+    warnings.warn(f"{path}: {doubt}; if they are one, spell them alike", InputWarning, 4)
 
 
 def doubt_rounded_ids(path: PathLike, names: Texts) -> None:

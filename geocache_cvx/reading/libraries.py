@@ -9,11 +9,11 @@ from geocache_cvx.common.errors import PathLike, located, one_of
 from geocache_cvx.common.spans import Span
 from geocache_cvx.network.library import Library, with_origin
 from geocache_cvx.reading import columns
-from geocache_cvx.reading.cells import doubt_rounded_ids
+from geocache_cvx.reading.cells import doubt_look_alikes, doubt_rounded_ids
 from geocache_cvx.reading.formats import open_table
 from geocache_cvx.reading.requests import read_requests
 from geocache_cvx.reading.table import Column, DataTable, Options
-from geocache_cvx.reading.tally import Tally, tallied, without_methods
+from geocache_cvx.reading.tally import Tally, as_files, tallied
 
 # Wider than `cells.is_total`, because here the count must confirm the name.
 _SUMS = r"(?i)^((grand |sub-?)?totals?( g.n.ral)?|sum(me)?|gesamt\w*|all|null):?$"
@@ -95,7 +95,10 @@ def read_library(
         table.warn(f"a merged cell in {table.label(counts or 0)} counts in each row; {advice}")
     if counts is not None:
         tally = _without_totals(table, tally)
-    if item is None and (paths := without_methods(tally.items)) is not tally.items:
+    if (
+        items is not None
+        and (paths := as_files(table, tally.items, is_guessed=item is None)) is not tally.items
+    ):
         tally = Tally(paths, tally.counts, tally.sizes).merged(how)
     names = tally.items.to_pylist()
     if counts is None and count is None:
@@ -105,6 +108,7 @@ def read_library(
             table, items, len(names), is_counted=counts is not None, is_guessed=item is None
         )
         doubt_rounded_ids(path, tally.items)
+        doubt_look_alikes(path, tally.items)
     if sizes is not None and not tally.sizes.all():
         name = names[tally.sizes.argmin()]
         raise table.error(

@@ -18,10 +18,10 @@ from geocache_cvx.network.points import Points
 from geocache_cvx.network.projection import by_its_code, is_same_crs
 from geocache_cvx.reading.cells import Numbers, doubt_rounded_ids, ids, is_total
 from geocache_cvx.reading.coordinates import ORDERS
-from geocache_cvx.reading.features import open_layer
+from geocache_cvx.reading.features import geoparquet, open_layer
 from geocache_cvx.reading.features.collecting import ReadPoints, collected
 from geocache_cvx.reading.formats import check_options, joined_table, table_of
-from geocache_cvx.reading.operators import OPERATOR_NAMES, warn_of_operators
+from geocache_cvx.reading.operators import names_operators, warn_of_operators
 from geocache_cvx.reading.positions import POSITION_NAMES, Positions
 from geocache_cvx.reading.table import SAMPLE, Column, DataTable, Options, as_text
 from geocache_cvx.reading.words import cell_text, key
@@ -51,7 +51,7 @@ def read_points(
     columns: Sequence[str] = (),
     **options: Unpack[Options],
 ) -> Points:
-    """Read sites or users from a table, or from GeoJSON, KML, a GeoPackage or a Shapefile.
+    """Read sites or users from a table, or from GeoJSON, KML, OpenStreetMap or a GIS file.
 
     Columns with the usual names need not be given. Others go by name, or by position from 1.
 
@@ -107,15 +107,17 @@ def read_as(
     weights = weight or None, [] if weight is False else [WEIGHT_NAMES]
     first, *others = files_of(path)
     source = ByteSource(first)
-    if layer := open_layer(source, others, options):
-        found = collected(path, layer, (id, ID_NAMES), weights, columns, options, role)
-        are_sites = role is None and "radius" in found.unused
-    else:
+    if not (layer := open_layer(source, others, options)):
         known = [x, y, id, weight, *columns, *POSITION_NAMES, *WEIGHT_NAMES, *ID_NAMES[0]]
         if first is path:
             table = table_of(source, known, options)
         else:
             table = joined_table(path, [first, *others], known, options)
+        layer = geoparquet.layer(table, [first, *others]) if x is y is None else None
+    if layer:
+        found = collected(path, layer, (id, ID_NAMES), weights, columns, options, role)
+        are_sites = role is None and "radius" in found.unused
+    else:
         is_opencellid = _name_opencellid(table)
         named = _id_columns(table, id, is_opencellid=is_opencellid)
         positions = Positions(table, x, y, order)
@@ -164,16 +166,19 @@ def _from_table(
     numbered = [table.find("column", name) or 0 for name in columns]
     numbered += [] if weight is None else [weight]
     readers = [(at, Numbers(table, at)) for at in numbered]
-    owners = [] if role == "users" else table.named([OPERATOR_NAMES])[:1]
+    owners = [
+        at for at, name in enumerate(table.names) if role != "users" and names_operators(name)
+    ]
+    table.optional = {*owners} - {*positions.columns, *numbered, *named}
     used = [*positions.columns, *numbered, *named, *owners]
 
     values: list[Array] = []
     names: list[str] = []
-    operators: set[str] = set()
+    operators: dict[str, set[str]] = {table.names[at]: set() for at in owners}
     for batch in table.batches(used):
         cells = dict(zip(used, batch.columns, strict=True))
         for at in owners:
-            operators.update(pc.unique(as_text(cells[at])).to_pylist())
+            operators[table.names[at]].update(pc.unique(as_text(cells[at])).to_pylist())
         xy = positions.read(cells, batch.lines)
         numbers = np.array([*xy, *(read(cells[at], batch.lines) for at, read in readers)])
         good = ~np.isnan(numbers).any(axis=0)
@@ -186,8 +191,7 @@ def _from_table(
             names += labels.filter(good).to_pylist()
         values.append(numbers[:, good])
         limits.USERS.check(sum(part.shape[1] for part in values))
-    for at in owners:
-        warn_of_operators(table.path, table.names[at], operators, table.where)
+    warn_of_operators(table.path, operators, table.where)
 
     xs, ys, *more = np.hstack(values)
     xs, ys, crs = positions.settled(xs, ys)

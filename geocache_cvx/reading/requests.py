@@ -13,11 +13,12 @@ from geocache_cvx.common.values import Array, Mask
 from geocache_cvx.network.points import Points
 from geocache_cvx.network.requests import CodedNames, Requests
 from geocache_cvx.reading import columns
-from geocache_cvx.reading.cells import Numbers, doubt_rounded_ids, ids, is_no_id
+from geocache_cvx.reading.cells import Numbers, doubt_look_alikes, doubt_rounded_ids, ids, is_no_id
+from geocache_cvx.reading.failures import noting_failures
 from geocache_cvx.reading.formats import open_table
 from geocache_cvx.reading.formats.joined import Joined
 from geocache_cvx.reading.table import Batch, Column, DataTable, Options, Texts, as_text
-from geocache_cvx.reading.tally import as_names, on_server, without_methods
+from geocache_cvx.reading.tally import as_files, as_names, on_server
 from geocache_cvx.reading.times import TIME_NAMES, Times, time_columns
 
 _KEYS = ("item", "time", "size", "station", "user", "position", "count", "day_first")
@@ -92,7 +93,7 @@ def read_requests(
     moments = time_columns(table, time, set(roles.values()))
 
     rows = _Rows(table, roles, moments, day_first)
-    for batch in table.batches([*roles.values(), *moments]):
+    for batch in noting_failures(table, [*roles.values(), *moments]):
         rows.add(batch)
     log = rows.as_requests(is_item_guessed=item is None)
     if count is None and not (moments and len(log) == len(log.names)):
@@ -156,7 +157,8 @@ class _Rows:
             raise self._table.error("it has no row that can be read")
         names = as_names(self._distinct("item"), self._served)
         doubt_rounded_ids(self._table.path, names)
-        items = self._coded("item", without_methods(names) if is_item_guessed else names)
+        doubt_look_alikes(self._table.path, names)
+        items = self._coded("item", as_files(self._table, names, is_guessed=is_item_guessed))
         details: dict[str, Any] = {
             f"{role}s": self._coded(role, ids(self._distinct(role)))
             for role in self._names

@@ -67,6 +67,7 @@ class DataTable(ABC):
     """
 
     is_log = False
+    is_strict = False  # whether any doubt is an error
     unit = "line"
     delimiter: str | None = None
     names: tuple[str, ...]
@@ -74,6 +75,7 @@ class DataTable(ABC):
     spare: int | None = None
     geometry: Geometry | None = None
     merged: Collection[int] = ()  # columns in which one cell stands in several rows
+    optional: Collection[int] = ()  # columns that are only looked at, and a further file may lack
 
     def __init__(self, path: PathLike, options: Options) -> None:
         self.path = path
@@ -87,6 +89,10 @@ class DataTable(ABC):
     @abstractmethod
     def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:
         """These columns of every row."""
+
+    def rows_alike(self, own: bytes, other: bytes) -> bytes | None:
+        """The lines of rows in an `other` file, if they could just as well follow our `own`."""
+        return other if self.is_log else None
 
     def sampled(self, column: int) -> list[str]:
         """The column's first cells that are not blank."""
@@ -117,6 +123,8 @@ class DataTable(ABC):
         return InputError(f"{self.path}: {cause}")
 
     def warn(self, doubt: str) -> None:
+        if self.is_strict:
+            raise self.error(doubt)
         warnings.warn(f"{self.path}: {doubt}", InputWarning, stacklevel=4)
 
     def label(self, column: int) -> str:
@@ -202,7 +210,7 @@ class DataTable(ABC):
 
     def reject(self, lines: Sequence[int] | Integers, cause: str) -> None:
         """Stop at rows that cannot be read or, on request, count them."""
-        if not self.options.get("skip_bad_rows"):
+        if self.is_strict or not self.options.get("skip_bad_rows"):
             raise self.error_at(lines[0], f"{cause}; mend it, or set skip_bad_rows")
         with self._counting:
             self._skipped.append(lines)

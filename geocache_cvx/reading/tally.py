@@ -9,7 +9,10 @@ import pyarrow.compute as pc
 from geocache_cvx.common import limits
 from geocache_cvx.common.values import Array
 from geocache_cvx.reading.cells import Numbers, ids, is_no_id
-from geocache_cvx.reading.table import Batch, DataTable, Texts, as_text
+from geocache_cvx.reading.failures import noting_failures
+from geocache_cvx.reading.table import Batch, DataTable, Texts, as_text, bytes_of
+
+_ADDRESS = r"(?i)^https?://(?P<host>[^/?#]+?)(?::(?:80|443))?(?:/|$)"
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,8 @@ def tallied(
         return Tally(rows.items.filter(pa.array(good)), rows.counts[good], rows.sizes[good])
 
     parts: list[Tally] = []
-    for batch in table.batches([items or 0, *numeric, *[servers or 0] * (servers is not None)]):
+    used = [items or 0, *numeric, *[servers or 0] * (servers is not None)]
+    for batch in noting_failures(table, used):
         parts.append(tally_of(batch))
         # Merging when the parts have doubled keeps memory near the number of distinct items.
         if sum(len(part.items) for part in parts) > 2 * len(parts[0].items) + 200_000:
@@ -97,12 +101,36 @@ def as_names(items: Texts, served: set[str]) -> Texts:
     return ids(items)
 
 
-def without_methods(items: Texts) -> Texts:
+def as_files(table: DataTable, items: Texts, *, is_guessed: bool) -> Texts:
+    """The file that each item asks for, where a log has several ways to write one."""
+    items = _without_methods(items) if is_guessed else items
+    return _without_own_host(table, items) if is_guessed or table.is_log else items
+
+
+def _without_methods(items: Texts) -> Texts:
     """An item such as "GET /a HTTP/1.1" is a whole request, of which only the path is the file."""
     request = r"^[A-Z]+ (\S+) HTTP/[\d.]+$"
     if not pc.all(pc.match_substring_regex(items[:20], request)).as_py():
         return items
     return pc.replace_substring_regex(items, request, r"\1")
+
+
+def _without_own_host(table: DataTable, items: Texts) -> Texts:
+    """HTTP/2 requests are logged with a scheme and a host, beside others that are only paths."""
+    if b"://" not in bytes_of(items) or not pc.any(pc.starts_with(items, "/")).as_py():
+        return items
+    hosts = pc.unique(_hosts(items).drop_null())
+    if len(hosts) > 1:
+        table.warn(
+            f"some requests name one of {len(hosts):,} hosts, and others only a path; those count "
+            "as different files, since a path does not say whose it is"
+        )
+    return pc.replace_substring_regex(items, _ADDRESS, "/") if len(hosts) == 1 else items
+
+
+def _hosts(items: Texts) -> Texts:
+    """Null for an item that is no whole address."""
+    return pc.utf8_lower(pc.struct_field(pc.extract_regex(items, _ADDRESS), "host"))
 
 
 def on_server(servers: Texts, paths: Texts, served: set[str]) -> Texts:
@@ -112,7 +140,9 @@ def on_server(servers: Texts, paths: Texts, served: set[str]) -> Texts:
     served.update(names.to_pylist())
     if not any(names.to_pylist()):
         return paths
-    joined = pc.binary_join_element_wise(
-        names.cast(paths.type).take(distinct.indices), paths, pa.scalar("\n", paths.type)
-    )
+    own = names.cast(paths.type).take(distinct.indices)
+    if b"://" in bytes_of(paths):
+        is_repeated = pc.equal(_hosts(paths), own).fill_null(False)
+        paths = pc.if_else(is_repeated, pc.replace_substring_regex(paths, _ADDRESS, "/"), paths)
+    joined = pc.binary_join_element_wise(own, paths, pa.scalar("\n", paths.type))
     return pc.if_else(is_no_id(paths), paths, joined)

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.network.requests import moment
 from geocache_cvx.reading.cells import Numbers
 from geocache_cvx.reading.table import Column, DataTable, Texts, as_text
 from geocache_cvx.reading.words import key, words
@@ -36,6 +37,7 @@ _SPELLINGS = (
     (r" ?(?:GMT|UTC)([+-])(\d)\b", r" \10\2"),  # parsers read GMT+2 as POSIX does, backwards
     (r" ?(?:GMT|UTC)([+-])", r" \1"),
     (r" GMT\b", " UTC"),
+    (r" (@|at) ", " "),  # Kibana's, and Google's
 )
 _DOUBTS = {
     _NAMED_ZONE: "the name of the zone was ignored",
@@ -45,6 +47,14 @@ _SPREADSHEET_DAYS = (25_569, 73_051)  # the years 1970 to 2100
 _SPREADSHEET_DIGITS = 3  # of a second, so that midnight does not fall on the day before
 _FIRST_SECOND = 1e8
 _LAST_SECOND = 1e11  # a larger number since 1970 is in thousandths, or finer
+_PLAUSIBLE = (7.9e8, 2.2e9)  # the years 1995 to 2039, for a unit that is guessed
+# Each has its ticks in a second, and the seconds from its start to 1970.
+_OTHER_CLOCKS = {
+    "Windows' ticks since 1601": (1e7, 11_644_473_600),
+    ".NET's ticks since the year 1": (1e7, 62_135_596_800),
+    "microseconds since 1601": (1e6, 11_644_473_600),
+    "tenths of a microsecond since 1970": (1e7, 0),
+}
 
 
 def time_columns(
@@ -124,9 +134,13 @@ class Times:
         readings = self._readings(distinct.dictionary)[:, np.asarray(distinct.indices)]
         if (bad := np.isnan(readings).all(axis=0)).any():
             cell = distinct[int(bad.argmax())].as_py()
-            self._table.reject(
-                lines[bad], f"{self._label} is {cell!r:.60}, not a time such as 2026-03-04 10:30"
-            )
+            cause = f"{self._label} is {cell!r:.60}, not a time such as 2026-03-04 10:30"
+            if bad.all() and not self._table.options.get("skip_bad_rows"):
+                advice = (
+                    "choose another column with time, or keep the rows' order with time = false"
+                )
+                raise self._table.error_at(lines[0], f"{cause}; {advice}")
+            self._table.reject(lines[bad], cause)
         return readings
 
     def settled(self, batches: list[Array]) -> Array:
@@ -177,11 +191,33 @@ class Times:
         if self._is_date and first < numbers.min() and numbers.max() < last and (numbers % 1).any():
             self._table.warn(f"took {self._label} for a spreadsheet's days since 1900")
             return np.round((numbers - first) * _DAY, _SPREADSHEET_DIGITS)
-        is_since_1970 = numbers.min() > _FIRST_SECOND  # then each row shows its own unit
-        while numbers.max() > _LAST_SECOND:
-            is_seconds = is_since_1970 & (numbers <= _LAST_SECOND)
-            numbers = np.where(is_seconds, numbers, numbers / 1000)
-        return numbers
+        if _is_plausible(seconds := _since_1970(numbers)) or np.median(numbers) < _PLAUSIBLE[1]:
+            return seconds
+        fitting = {
+            name: others
+            for name, (per_second, start) in _OTHER_CLOCKS.items()
+            if _is_plausible(others := numbers / per_second - start)
+        }
+        name, seconds = next(iter(fitting.items()), ("a count since 1970", seconds))
+        if len(fitting) != 1:
+            self._table.warn(
+                f"took {self._label} for {name}, so the log starts at {moment(seconds.min())}; "
+                "if its unit is another, write it as dates or in seconds"
+            )
+        return seconds
+
+
+def _is_plausible(seconds: Array) -> bool:
+    return bool(_PLAUSIBLE[0] < np.median(seconds) < _PLAUSIBLE[1])
+
+
+def _since_1970(numbers: Array) -> Array:
+    """Seconds, from those or from thousandths, millionths or billionths."""
+    is_since_1970 = numbers.min() > _FIRST_SECOND  # then each row shows its own unit
+    while numbers.max() > _LAST_SECOND:
+        is_seconds = is_since_1970 & (numbers <= _LAST_SECOND)
+        numbers = np.where(is_seconds, numbers, numbers / 1000)
+    return numbers
 
 
 def _year_first(texts: Texts, order: str) -> Texts:

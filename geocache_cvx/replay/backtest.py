@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.progress import progress_bar
 from geocache_cvx.descriptions.loading import own_requests
 from geocache_cvx.models.term_errors import Constraints, Term
+from geocache_cvx.network.deployment import Deployment, Tier
+from geocache_cvx.network.measured import Measured
 from geocache_cvx.network.requests import Requests
 from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.rules import Rule
@@ -22,7 +25,9 @@ from geocache_cvx.replay.players import Stage
 from geocache_cvx.replay.refitting import Planner
 from geocache_cvx.replay.result import Backtest
 from geocache_cvx.replay.run import Run
-from geocache_cvx.replay.scene import Scene, scene_of, with_sites
+from geocache_cvx.replay.scene import Scene, scene_of, with_sites, within_the_area
+from geocache_cvx.stations.plan import Plan
+from geocache_cvx.stations.planner import plan
 from geocache_cvx.stations.task import SPARE, capacities_of, why_nothing_fits
 
 _LEAD = 3  # periods in which plans run before they are scored, so that they are not all fresh
@@ -40,6 +45,8 @@ def backtest(
     periods: int | None = None,
     period: float | str | None = None,
     warm_up: float = 0.5,
+    budget: float | str | None = None,
+    target: float | None = None,
     changes: int | None = None,
     fetch_cost: float | None = None,
     seed: int = 0,
@@ -69,6 +76,9 @@ def backtest(
         start at midnight UTC.
     warm_up : float, default 0.5
         The share of the periods that is played but not scored.
+    budget, target : optional
+        As for `plan`, which then sizes each station's cache on the counts of the warm-up alone.
+        Every policy gets those capacities.
     changes, fetch_cost : optional
         As for `plan`, for each period. By default, a fetch of "PLAN" must promise to pay for
         itself in backhaul, and "PLAN-pull" changes 5% of a list.
@@ -82,19 +92,12 @@ def backtest(
     Backtest
     """
     question = as_description(subject, objective, constraints)
-    if log is None:
-        log = own_requests(as_description(subject), None)
-    if not isinstance(log, Requests):
-        raise InputError(f"log must be what read_requests returns, not a {type(log).__name__}")
+    log = log_for(subject, log)
     cut = Periods.of(log, periods, period)
     unscored = math.floor(checks.number("warm_up", warm_up, most=1) * len(cut.parts) * SPARE)
     if unscored == len(cut.parts):
         raise InputError("warm_up leaves no period to score")
-    planner = Planner(
-        checks.whole("seed", seed),
-        None if changes is None else checks.whole("changes", changes),
-        None if fetch_cost is None else checks.number("fetch_cost", fetch_cost),
-    )
+    planner = Planner.of(seed, changes, fetch_cost)
 
     for_sites, for_users = np.random.default_rng(planner.seed).spawn(2)
     notes = []
@@ -103,7 +106,23 @@ def backtest(
         question = Description(drawn, question.objective, question.constraints)
         notes.append("The network has no real sites, so one scene of its Poisson tiers was drawn.")
     catalogue = Catalogue.of(question, log)
-    stage = _stage(catalogue, scene_of(question.deployment, log, for_users))
+    scene = scene_of(question.deployment, log, for_users)
+    sizing = None
+    if budget is not None or target is not None:
+        if not unscored:
+            raise InputError("a budget or a target is sized on the warm-up, and there is none")
+        counts = np.bincount(
+            catalogue.files[: cut.parts[unscored].start], minlength=catalogue.named
+        )
+        sizing = plan(
+            catalogue.asked(counts.astype(float)),
+            budget=budget,
+            target=target,
+            seed=seed,
+            progress=progress,
+        )
+        catalogue = catalogue._replace(question=_sized(catalogue.question, sizing))
+    stage = _stage(catalogue, scene)
     players = players_of(stage, catalogue, planner, policies, placements, caches)
 
     if not unscored and any(player.plans for player in players.values()):
@@ -120,11 +139,32 @@ def backtest(
                 number, is_planned=number >= max(unscored - _LEAD, 1), is_scored=number >= unscored
             )
             advance()
-    return run.result((*notes, *stage.scene.notes))
+    return run.result((*notes, *stage.scene.notes), sizing)
+
+
+def log_for(subject: Subject, log: Requests | None) -> Requests:
+    """The `log`, or else the description's own, as far as it is about this network."""
+    description = as_description(subject)
+    if log is None:
+        log = own_requests(description, None)
+    if not isinstance(log, Requests):
+        raise InputError(f"log must be what read_requests returns, not a {type(log).__name__}")
+    return within_the_area(description.deployment, log)
+
+
+def _sized(question: Description, sizing: Plan) -> Description:
+    """With what each station stores in that plan as its capacity."""
+    deployment = question.deployment
+    layout = deployment.law.layout
+    assert layout is not None
+    stored = np.split(sizing.stations().stored.to_numpy(float), layout.firsts[1:-1])
+    law = Measured(replace(layout, capacities=tuple(stored)))
+    tiers = [Tier(name, None) for name in deployment.tier_names]
+    return replace(question, deployment=Deployment(deployment.library, tiers, coverage=law))
 
 
 def _stage(catalogue: Catalogue, scene: Scene) -> Stage:
-    sizes = np.ones(len(catalogue.names)) if catalogue.sizes is None else catalogue.sizes
+    sizes = catalogue.room_taken
     capacities = capacities_of(catalogue.question.deployment)
     if cause := why_nothing_fits(sizes, capacities):
         raise InputError(cause)

@@ -12,6 +12,7 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.network.library import Library
 from geocache_cvx.network.requests import Requests
 from geocache_cvx.planning.description import Description
+from geocache_cvx.planning.unseen import with_unseen_files
 
 
 class Catalogue(NamedTuple):
@@ -25,6 +26,7 @@ class Catalogue(NamedTuple):
 
     @classmethod
     def of(cls, question: Description, log: Requests) -> "Catalogue":
+        question = with_unseen_files(question, known=log.names)
         library = question.deployment.library
         constraints = dict(question.constraints)
         first: dict[str, None] = {}
@@ -42,6 +44,11 @@ class Catalogue(NamedTuple):
         question = Description(question.deployment, question.objective, constraints)
         sizes = _sizes(library, log, names, moved)
         return cls(question, names, moved[log.files] if first else log.files, sizes, len(first))
+
+    @property
+    def room_taken(self) -> Array:
+        """By each file."""
+        return np.ones(len(self.names)) if self.sizes is None else self.sizes
 
     def asked(self, counts: Array) -> Description:
         """The question, for these `counts` of the first files."""

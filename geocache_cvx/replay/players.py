@@ -69,6 +69,10 @@ class Player:
             in_a_row = [self._caches[station] for station in reach.indices.tolist()]
             ends = reach.indptr.tolist()
             self._near = [in_a_row[start:end][:most_asked] for start, end in pairwise(ends)]
+            if not stage.capacities.all():  # a miss is no use to a station without a cache
+                pairs = zip(self._caches, stage.capacities, strict=True)
+                empty = {id(cache) for cache, room in pairs if not room}
+                self._near = [[x for x in near if id(x) not in empty] for near in self._near]
             self._sizes = stage.sizes.tolist()
 
     @property

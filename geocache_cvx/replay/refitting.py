@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from geocache_cvx.common import checks
 from geocache_cvx.common.values import Array
 from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.network.feasibility import require_fit
@@ -17,7 +18,7 @@ from geocache_cvx.stations.best_lists import Update, cut_to_fit
 from geocache_cvx.stations.clock import Clock
 from geocache_cvx.stations.place import SLOT, drawn_lists
 from geocache_cvx.stations.regions import Regions
-from geocache_cvx.stations.search import ListSearch
+from geocache_cvx.stations.search import Found, ListSearch
 from geocache_cvx.stations.task import Task
 
 # A fetch costs the backhaul as much as one miss, and so must save one while its file stays. That
@@ -61,15 +62,26 @@ class Planner:
     fetch_cost: float | None
     share: float = 1.0
 
+    @classmethod
+    def of(cls, seed: int, changes: int | None, fetch_cost: float | None) -> "Planner":
+        return cls(
+            checks.whole("seed", seed),
+            None if changes is None else checks.whole("changes", changes),
+            None if fetch_cost is None else checks.number("fetch_cost", fetch_cost),
+        )
+
     def __call__(self, outlook: Outlook, held: Any) -> Any:
+        return self.found(outlook, held).stored
+
+    def found(self, outlook: Outlook, held: Any) -> Found:
         task = outlook.task(has_terms=True)
         if self.share < 1:
             room = np.maximum(self.share * task.capacities, task.pinned_room)
             task = replace(task, capacities=room)
         search = ListSearch(self.seed, Clock(None))
         if held is None:
-            return search.afresh(task).stored
-        return search.updated(task, self._update(task, outlook, held)).stored
+            return search.afresh(task)
+        return search.updated(task, self._update(task, outlook, held))
 
     def _update(self, task: Task, outlook: Outlook, held: Any) -> Update:
         changes = len(task.sizes) if self.changes is None else self.changes

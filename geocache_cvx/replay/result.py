@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 from geocache_cvx.common.disk import FORMAT_VERSION, csv_text, write_text
 from geocache_cvx.common.errors import PathLike
 from geocache_cvx.common.tables import Part, Table
-from geocache_cvx.common.text import figure, printable
+from geocache_cvx.common.text import counted, figure, printable
 from geocache_cvx.common.values import Report
+from geocache_cvx.replay.verdicts import verdicts
 from geocache_cvx.results import packing
+from geocache_cvx.stations.plan import Plan
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_LEVEL = 0.0005  # per request: a difference that the table does not show
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +38,9 @@ class Backtest(Report):
         should count the same, or no policy plans.
     notes : tuple of str
         What had to be assumed.
+    sizing : Plan or None
+        With a budget or a target, the plan for the warm-up. What a station stores in it was its
+        capacity.
     """
 
     totals: Mapping[str, Mapping[str, float]]
@@ -45,6 +48,7 @@ class Backtest(Report):
     planned: tuple[str, ...]
     half_life: str | None
     notes: tuple[str, ...]
+    sizing: Plan | None = None
 
     @property
     def rows(self) -> "pd.DataFrame":
@@ -61,6 +65,7 @@ class Backtest(Report):
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and numbers, as `geocache backtest --json` prints them."""
         content = {key: getattr(self, key) for key in ("totals", "planned", "half_life", "notes")}
+        content["storage"] = self.sizing and self.sizing.storage
         content["rows"] = list(self.records)
         return {"format_version": FORMAT_VERSION, **packing.plain(content, pack=False)}
 
@@ -83,7 +88,7 @@ class Backtest(Report):
         head = (
             f"Per request, over the {requests:,} requests of periods {periods[0]} to {periods[-1]}:"
         )
-        notes = [*self._verdicts(), *self._forecast(), *self.notes]
+        notes = [*self._sizes(), *self._verdicts(), *self._forecast(), *self.notes]
         return [head, self._table(), "\n".join(map(printable, notes))]
 
     def _table(self) -> Table:
@@ -112,25 +117,19 @@ class Backtest(Report):
 
     def _verdicts(self) -> Iterator[str]:
         reactive = [name for name in self.totals if name not in self.planned]
-        if not reactive:
-            return
-        rival = "LRU" if "LRU" in reactive else reactive[0]
-        theirs = self.totals[rival]
-        fetched, whole = (
-            ("fetched_bytes", "bytes") if "bytes" in theirs else ("fetches", "requests")
-        )
-        for name in self.planned:
-            hits = (self.totals[name]["hits"] - theirs["hits"]) / theirs["requests"]
-            saved = (theirs[fetched] - self.totals[name][fetched]) / theirs[whole]
-            on_hits = _compared(hits)
-            on_backhaul = _compared(saved)
-            apart = ", first fill apart" * bool(self.totals[name]["first_fill"] and saved > 0)
-            yield f"{name} {on_hits} {rival} on hits, and {on_backhaul} it on backhaul{apart}."
+        for name in self.planned if reactive else ():
+            rival = "LRU" if "LRU" in reactive else reactive[0]
+            yield from verdicts(self.rows, name, rival, bool(self.totals[name]["first_fill"]))
+
+    def _sizes(self) -> Iterator[str]:
+        if (sizing := self.sizing) is not None:
+            stored = sizing.stations().stored
+            yield (
+                f"Sized on the warm-up: {sizing.storage:,.12g} on {(stored > 0).sum():,} of "
+                f"{counted(len(stored), 'station')}, for a hit probability there of "
+                f"{sizing.hit_probability:.3f}. The table says what that delivered afterwards."
+            )
 
     def _forecast(self) -> Iterator[str]:
         if self.half_life is not None:
             yield f'To plan on the same forecast, give the library half_life = "{self.half_life}".'
-
-
-def _compared(advantage: float) -> str:
-    return "ties with" if abs(advantage) < _LEVEL else "beats" if advantage > 0 else "loses to"

@@ -5,18 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from geocache_cvx import terms
-from geocache_cvx.common.spans import Span
 from geocache_cvx.network.library import Library
 from geocache_cvx.network.requests import Requests
 from geocache_cvx.planning.description import Description
 from geocache_cvx.replay.catalogue import Catalogue
-from geocache_cvx.replay.forecast import Forecast
 from geocache_cvx.replay.lineup import blamed
+from geocache_cvx.replay.past import Past
 from geocache_cvx.replay.periods import Periods
 from geocache_cvx.replay.players import Outcome, Player, Stage
-from geocache_cvx.replay.refitting import Outlook
 from geocache_cvx.replay.result import Backtest
+from geocache_cvx.stations.plan import Plan
+from geocache_cvx.stations.regions import Regions
 from geocache_cvx.stations.relaxation import relaxed
 from geocache_cvx.stations.task import Task
 
@@ -42,22 +41,13 @@ class Run:
         self._times = log.times
         self._records: list[dict[str, Any]] = []
         self._planned = tuple(name for name, player in players.items() if player.plans)
-        if self._planned:
-            question = catalogue.question
-            self._regions = regions = Task.of(Description(question.deployment), "backtest").regions
-            room = regions.weights @ (regions.covers @ stage.capacities) / regions.weights.sum()
-            objective = getattr(question.objective, "term", question.objective)
-            by_byte = objective == terms.Miss(by="byte")
-            self._forecast = Forecast(stage.sizes, float(room), catalogue.named, by_byte=by_byte)
+        self._past = Past(catalogue, cut) if self._planned else None
 
     def play(self, number: int, *, is_planned: bool, is_scored: bool) -> None:
         part = self._cut.parts[number]
-        outlook = None
-        if is_planned and self._planned:
-            half_life = self._forecast.half_life * part.start / number
-            question = self._catalogue.asked(self._forecast.counts)
-            outlook = Outlook(question, self._regions, part.start, half_life)
-        bound = self._in_hindsight(part) if is_scored and self._planned else math.nan
+        past = self._past
+        outlook = past.outlook() if past and is_planned else None
+        bound = self._in_hindsight(part, past.regions) if past and is_scored else math.nan
         for name, player in self._players.items():
             with blamed(f"policy {name!r}, period {number + 1}", is_own=not player.plans):
                 if outlook is not None:
@@ -72,10 +62,10 @@ class Run:
                     **self._counts(part, outcome),
                 }
                 self._records.append(record | {"promised": player.promised, "bound": bound})
-        if self._planned:
-            self._forecast.see(self._stage.files[part], self._cut.moments(part))
+        if past:
+            past.advance()
 
-    def result(self, notes: tuple[str, ...]) -> Backtest:
+    def result(self, notes: tuple[str, ...], sizing: Plan | None) -> Backtest:
         has_sizes = self._catalogue.sizes is not None
         totals = {}
         for name, player in self._players.items():
@@ -87,10 +77,8 @@ class Run:
             if has_sizes:
                 total["first_fill_bytes"] = player.first_fill.bytes
             totals[name] = total
-        half_life = None
-        if self._planned and math.isfinite(periods := self._forecast.half_life):
-            half_life = str(Span(periods * self._cut.span.length, self._cut.span.is_time))
-        return Backtest(totals, tuple(self._records), self._planned, half_life, notes)
+        half_life = self._past.half_life if self._past else None
+        return Backtest(totals, tuple(self._records), self._planned, half_life, notes, sizing)
 
     def _counts(self, part: slice, outcome: Outcome) -> dict[str, float]:
         requests = part.stop - part.start
@@ -101,9 +89,9 @@ class Run:
             counts += [asked, asked - missed.bytes, missed.bytes + besides.bytes]
         return dict(zip(_COUNTS + _BYTES, counts, strict=False))
 
-    def _in_hindsight(self, part: slice) -> float:
+    def _in_hindsight(self, part: slice, regions: Regions) -> float:
         files, counts = np.unique(self._stage.files[part], return_counts=True)
         sizes = self._catalogue.sizes
         library = Library(counts, sizes=None if sizes is None else sizes[files])
         known = Description(self._catalogue.question.deployment.with_library(library))
-        return relaxed(Task.of(known, "backtest", regions=self._regions), math.inf)[0]
+        return relaxed(Task.of(known, "backtest", regions=regions), math.inf)[0]

@@ -1,19 +1,22 @@
 """Where each request is made, and so which stations can serve it."""
 
 import math
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from geocache_cvx.common.errors import InputError, suggestion
+from geocache_cvx.common.errors import InputError, InputWarning, suggestion
+from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array, distinct_rows
 from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.network.laws import Poisson
 from geocache_cvx.network.layout import USERS_AT_ONCE, Layout
 from geocache_cvx.network.points import Points, Stations
-from geocache_cvx.network.requests import CodedNames, Requests
+from geocache_cvx.network.requests import CodedNames, Requests, only
 from geocache_cvx.network.sites import Sites
 
 _SCENE_STATIONS = 100  # about so many, among
@@ -103,16 +106,38 @@ def _at_points(deployment: Deployment, layout: Layout, points: Points) -> Scene:
     return Scene(spots, reach)
 
 
-def _at_stations(deployment: Deployment, layout: Layout, asked: CodedNames) -> Scene:
-    """The user stands at the mast, and asks it first. A name may be written as tier/station."""
+def within_the_area(deployment: Deployment, log: Requests) -> Requests:
+    """The `log` without the requests at listed stations that lie outside the area."""
+    layout = deployment.law.layout
+    if layout is None or log._origin != "station":
+        return log
+    names = log._places.names
+    is_outside = np.array([row is None for row in _stations_named(deployment, layout, names)])
+    if not is_outside.any():
+        return log
+    if is_outside.all():
+        raise InputError("every station that the log names lies outside the area")
+    is_left_out = is_outside[log._places.codes]
+    warnings.warn(
+        f"left out {counted(int(is_left_out.sum()), 'request')} at stations outside the area, "
+        f"such as {names[is_outside.argmax()]!r}",
+        InputWarning,
+        stacklevel=4,
+    )
+    return only(log, ~is_left_out)
+
+
+def _stations_named(deployment: Deployment, layout: Layout, names: Sequence[str]) -> list[Any]:
+    """Each one's row, or None outside the area. A name may be written as tier/station."""
     rows: dict[str, list[int]] = {}
-    for tier, names, first in zip(
-        deployment.tier_names, layout.names, layout.firsts.tolist(), strict=False
-    ):
-        for row, name in enumerate(names, start=first):
-            rows.setdefault(name, []).append(row)
-            rows.setdefault(f"{tier}/{name}", []).append(row)
-    for name in asked.names:
+    for position, tier in enumerate(deployment.tier_names):
+        row_of = {
+            name: at for at, name in enumerate(layout.names[position], layout.firsts[position])
+        }
+        for name, station in layout.known_as(position).items():
+            for spelling in (name, f"{tier}/{name}"):
+                rows.setdefault(spelling, []).extend([] if station is None else [row_of[station]])
+    for name in names:
         if name not in rows:
             raise InputError(
                 f"the log names a station {name!r} that the network lacks; {suggestion(name, rows)}"
@@ -121,7 +146,12 @@ def _at_stations(deployment: Deployment, layout: Layout, asked: CodedNames) -> S
             raise InputError(
                 f"several tiers have a station {name!r}; write it as tier/station in the log"
             )
-    own = [rows[name][0] for name in asked.names]
+    return [next(iter(rows[name]), None) for name in names]
+
+
+def _at_stations(deployment: Deployment, layout: Layout, asked: CodedNames) -> Scene:
+    """The user stands at the mast, and asks it first."""
+    own = _stations_named(deployment, layout, asked.names)
     around = _reach(replace(layout, nearest=None), np.vstack(layout.stations)[own])
     near = [
         [station, *others[others != station].tolist()][: layout.nearest]

@@ -1,7 +1,8 @@
 """A placement with its proof."""
 
+import reprlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -218,12 +219,14 @@ class Solution(Answer):
         is_first_version = not record.keys() & {*_BEFORE_PROOFS, *_LATER_FIELDS, "checksum"}
         try:
             record = _BEFORE_PROOFS | _LATER_FIELDS | record
+            if lacking := [entry.name for entry in fields(cls) if entry.name not in record]:
+                raise InputError(f"it lacks {lacking[0]!r}")
             saved = {entry.name: record[entry.name] for entry in fields(cls)}
             solution = cls(**saved | _restored(saved))
             content = solution._content()
         except packing.DAMAGE as error:
             raise InputError(
-                f"{path} is damaged, or not as solve saves it: {error!r:.200}"
+                f"{path} is damaged, or not as solve saves it: {error!s:.200}"
             ) from None
         seals = _SEALS[1:] if is_first_version else _SEALS
         if all(record.get(key) == packing.plain(content[key], pack=False) for key in seals):
@@ -324,29 +327,35 @@ def _measure(saved: Any) -> Any:
 
 
 def _restored(saved: dict[str, Any]) -> dict[str, Any]:
-    def per_tier(key: str) -> ByTier:
-        return ByTier({name: float(saved[key][name]) for name in saved["placement"]})
+    """The fields that are not saved as they are."""
 
-    placement = np.stack([packing.array(row) for row in saved["placement"].values()])
-    names = saved["names"] and packing.texts(saved["names"])
-    if placement.ndim != 2 or (names and len(names) != placement.shape[1]):
-        raise ValueError("the placement does not match the names")
-    return {
-        "miss_probability": float(
-            "nan" if saved["miss_probability"] is None else saved["miss_probability"]
-        ),
-        "placement": placement,
-        "names": names,
-        "certificate": None if saved["certificate"] is None else _certificate(saved["certificate"]),
-        "prices": per_tier("prices"),
-        "storage": per_tier("storage"),
-        "poisson_means": saved["poisson_means"] and per_tier("poisson_means"),
-        "attempts": [Attempt(**attempt) for attempt in saved["attempts"]],
-        "history": [Step(**step) for step in saved["history"]],
-        "measures": {name: _measure(value) for name, value in saved["measures"].items()},
-        "variables": {name: packing.array(value) for name, value in saved["variables"].items()},
-        "constraints": {
-            name: ConstraintReport(packing.array(report["slack"]), packing.array(report["price"]))
-            for name, report in saved["constraints"].items()
-        },
+    def per_tier(given: Any) -> ByTier:
+        return ByTier({name: float(given[name]) for name in saved["placement"]})
+
+    def report(given: Any) -> ConstraintReport:
+        return ConstraintReport(packing.array(given["slack"]), packing.array(given["price"]))
+
+    readers: dict[str, Callable[[Any], Any]] = {
+        "placement": lambda rows: np.stack([packing.array(row) for row in rows.values()]),
+        "names": lambda names: names and packing.texts(names),
+        "miss_probability": lambda miss: float("nan" if miss is None else miss),
+        "certificate": lambda parts: None if parts is None else _certificate(parts),
+        "prices": per_tier,
+        "storage": per_tier,
+        "poisson_means": lambda means: means and per_tier(means),
+        "attempts": lambda attempts: [Attempt(**attempt) for attempt in attempts],
+        "history": lambda steps: [Step(**step) for step in steps],
+        "measures": lambda given: {name: _measure(x) for name, x in given.items()},
+        "variables": lambda given: {name: packing.array(x) for name, x in given.items()},
+        "constraints": lambda given: {name: report(x) for name, x in given.items()},
     }
+    restored = {}
+    for name, read in readers.items():
+        try:
+            restored[name] = read(saved[name])
+        except packing.DAMAGE:
+            raise InputError(f"{name!r} has another form: {reprlib.repr(saved[name])}") from None
+    placement, names = restored["placement"], restored["names"]
+    if placement.ndim != 2 or (names and len(names) != placement.shape[1]):
+        raise InputError("'placement' does not have a number for each tier and each of 'names'")
+    return restored

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from geocache_cvx.common.errors import InputError, InputWarning, one_of
 from geocache_cvx.common.text import counted
+from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.network.library import Library
 
 if TYPE_CHECKING:
@@ -37,6 +38,20 @@ def lists_in(given: Any) -> ByStation | None:
         }
         for tier, stations in lists.items()
     }
+
+
+def renamed(lists: ByStation, deployment: Deployment) -> ByStation:
+    """With each station under its own name, where the `lists` have another one of its names."""
+    layout = deployment.law.layout
+    found: dict[str, dict[str, tuple[str, ...]]] = {}
+    for tier, stations in lists.items():
+        is_known = tier in deployment.tier_names
+        known = layout.known_as(deployment.tier(tier)) if layout and is_known else {}
+        own = found[tier] = {}
+        for given, files in stations.items():
+            name = known.get(given) or given
+            own[name] = tuple(dict.fromkeys((*own.get(name, ()), *files)))
+    return found
 
 
 def as_matrix(

@@ -1,6 +1,7 @@
 """What `plan` returns."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from geocache_cvx.common.errors import InputError, PathLike
 from geocache_cvx.common.tables import Part
 from geocache_cvx.common.values import Array, Report
 from geocache_cvx.network.deployment import Deployment
+from geocache_cvx.network.projection import LOCAL, LOCAL_WKT
 from geocache_cvx.planning.description import Description
 from geocache_cvx.results import packing
 from geocache_cvx.stations import baselines
@@ -60,6 +62,10 @@ class Plan(Report):
         For a target: no lists reach it with less storage.
     stopped : bool
         Whether the time limit cut the search short.
+    log : mapping or None
+        From `update`: the log's number of `requests`, and the seconds of its `first` and `last`.
+    notes : tuple of str
+        From `update`: its doubts about that log.
     """
 
     lists: ByStation
@@ -75,6 +81,8 @@ class Plan(Report):
     budget: float | None = None
     least_storage: float | None = None
     stopped: bool = False
+    log: Mapping[str, Any] | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def gap(self) -> float:
@@ -118,14 +126,19 @@ class Plan(Report):
         `stored` is in files or in the unit of the sizes. `served` is its share of all requests, in
         which a hit with several holders is split equally. `loss_if_down` is by how much the hit
         probability falls if this station alone is down; with `nearest`, the next one steps in.
+        Last come `lon` and `lat`, or `x` and `y` where the `crs` is "local".
         """
         import pandas as pd
 
         served, lost = self._served_and_lost
         table = pd.DataFrame(self._task.labels, columns=["tier", "station"])
-        return table.assign(
+        table = table.assign(
             stored=self._stored @ self._task.sizes, served=served, loss_if_down=lost
         )
+        table[["x", "y"] if self._is_local else ["lon", "lat"]] = np.vstack(
+            self._task.layout.positions
+        )
+        return table
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each stored file: tier, station, item."""
@@ -143,7 +156,7 @@ class Plan(Report):
             "dropped",
         )
         keys += "byte_hit_probability", "by", "previous_hit_probability", "storage", "fetched"
-        keys += "budget", "least_storage", "uncovered", "stopped"
+        keys += "budget", "least_storage", "uncovered", "stopped", "log", "notes"
         content = packing.plain({key: getattr(self, key) for key in keys}, pack=False)
         return {"format_version": FORMAT_VERSION, **content}
 
@@ -188,7 +201,7 @@ class Plan(Report):
     def save_geojson(self, path: PathLike) -> None:
         """Write a point for each station, with its row of `stations`, its reach and its files.
 
-        Positions are in degrees, except where the network's `crs` is "local".
+        Positions are in degrees, unless the network's `crs` is "local", which the file then says.
 
         Parameters
         ----------
@@ -198,13 +211,14 @@ class Plan(Report):
         task = self._task
         features = []
         regions = task.regions
-        positions = np.vstack(task.layout.positions).tolist()
+        table = self.stations()
+        positions = table.iloc[:, -2:].to_numpy().tolist()
         by_region = np.zeros(len(regions.weights) + 1)
         by_region[regions.of_user] = self.user_hits
         users = regions.served.sum(axis=1)
         hits = regions.served @ by_region[:-1]
         radii = np.concatenate([task.layout.radii_of(row) for row in range(len(self.lists))])
-        for at, row in enumerate(self.stations().to_dict("records")):
+        for at, row in enumerate(table.iloc[:, :-2].to_dict("records")):
             properties = {
                 **row,
                 "radius": radii[at],
@@ -215,7 +229,14 @@ class Plan(Report):
             }
             geometry = {"type": "Point", "coordinates": positions[at]}
             features.append({"type": "Feature", "geometry": geometry, "properties": properties})
-        write_text(path, json.dumps({"type": "FeatureCollection", "features": features}) + "\n")
+        collection: dict[str, Any] = {"type": "FeatureCollection"}
+        if self._is_local:
+            collection["crs"] = {"type": "name", "properties": {"name": LOCAL_WKT}}
+        write_text(path, json.dumps(collection | {"features": features}) + "\n")
+
+    @property
+    def _is_local(self) -> bool:
+        return getattr(self.deployment.coverage, "crs", None) == LOCAL
 
     @property
     def _hit(self) -> float:

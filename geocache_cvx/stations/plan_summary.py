@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from geocache_cvx.common.tables import Part, Table, facts
-from geocache_cvx.common.text import counted
+from geocache_cvx.common.text import counted, printable
+from geocache_cvx.network.requests import moment
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,8 +15,14 @@ if TYPE_CHECKING:
 
 def summary(plan: "Plan") -> list[Part]:
     stations = plan.stations()
-    lines = [*_hits(plan), *_storage(plan, stations), *_risks(plan, stations)]
+    lines = [*_log(plan), *_hits(plan), *_storage(plan, stations), *_risks(plan, stations)]
     return [facts(lines), _tiers(plan), *_notes(plan)]
+
+
+def _log(plan: "Plan") -> Iterator[tuple[str, str]]:
+    if (log := plan.log) is not None:
+        dates = "" if log["last"] is None else f", {moment(log['first'])} to {moment(log['last'])}"
+        yield "log", counted(log["requests"], "request") + dates
 
 
 def _hits(plan: "Plan") -> Iterator[tuple[str, str]]:
@@ -62,6 +69,7 @@ def _tiers(plan: "Plan") -> Table:
 
 
 def _notes(plan: "Plan") -> Iterator[str]:
+    yield from map(printable, plan.notes)
     if plan.by == "byte":
         yield "The bound, the gap, the baselines and the loss count bytes."
     if plan.byte_hit_probability is not None and plan.baselines["random placement"] > plan.bound:

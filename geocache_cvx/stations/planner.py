@@ -11,10 +11,11 @@ from geocache_cvx.common.errors import InputError, InputWarning
 from geocache_cvx.common.progress import progress_bar
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.planning.description import Subject, as_description
+from geocache_cvx.planning.unseen import with_unseen_files
 from geocache_cvx.stations import diving
 from geocache_cvx.stations.best_lists import Update
 from geocache_cvx.stations.clock import Clock
-from geocache_cvx.stations.lists import ByStation, as_lists, as_matrix, lists_in, without
+from geocache_cvx.stations.lists import ByStation, as_lists, as_matrix, lists_in, renamed, without
 from geocache_cvx.stations.plan import Plan
 from geocache_cvx.stations.relaxation import checked_limit
 from geocache_cvx.stations.search import Found, ListSearch
@@ -92,7 +93,7 @@ def plan(
     """
     clock = Clock(None if time_limit is None else checks.number("time_limit", time_limit))
     seed = checks.whole("seed", seed or 0)
-    before = _checked_previous(previous, changes, fetch_cost)
+    before = checked_previous(previous, changes, fetch_cost)
     if target is not None:
         target = checks.number("target", target, most=1)
         others = {"budget": budget, "changes": changes, "fetch_cost": fetch_cost}
@@ -102,7 +103,7 @@ def plan(
                 "you can then plan again"
             )
 
-    question = as_description(subject, objective, constraints)
+    question = with_unseen_files(as_description(subject, objective, constraints))
     library = question.deployment.library
     task = Task.of(question, "plan", is_sizing=budget is not None or target is not None)
     if budget is not None:
@@ -110,6 +111,7 @@ def plan(
     task.require_room_for_pins()
     if doubt := why_nothing_fits(task.sizes, task.capacities[task.has_users]):
         warnings.warn(doubt, InputWarning, stacklevel=2)
+    before = before and renamed(before, task.deployment)
     held = None if before is None else as_matrix(before, task.labels, library)
 
     is_shown = sys.stderr.isatty() if progress is None else progress
@@ -123,10 +125,10 @@ def plan(
             allowed = len(library) if changes is None else checks.whole("changes", changes)
             cost = checks.number("fetch_cost", fetch_cost or 0)
             found = search.updated(task, Update(held, allowed, cost))
-    return _reported(task, found, before, held, clock)
+    return reported(task, found, before, held, clock)
 
 
-def _checked_previous(previous: Any, changes: Any, fetch_cost: Any) -> ByStation | None:
+def checked_previous(previous: Any, changes: Any, fetch_cost: Any) -> ByStation | None:
     if previous is None and changes is None and fetch_cost is None:
         return None
     if (before := lists_in(previous)) is None:
@@ -137,7 +139,7 @@ def _checked_previous(previous: Any, changes: Any, fetch_cost: Any) -> ByStation
     return before
 
 
-def _reported(task: Task, found: Found, before: ByStation | None, held: Any, clock: Clock) -> Plan:
+def reported(task: Task, found: Found, before: ByStation | None, held: Any, clock: Clock) -> Plan:
     regions = task.regions
     library = task.deployment.library
     lists = as_lists(found.stored, task.labels, library)

@@ -1,11 +1,14 @@
 """A plan as one policy among placements, for `compare` and `sweep`."""
 
 import warnings
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from geocache_cvx.common.errors import InputWarning
+from geocache_cvx.common import amounts
+from geocache_cvx.common.errors import InputError, InputWarning
 from geocache_cvx.common.values import Array
 from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.planning.description import Description
@@ -13,6 +16,9 @@ from geocache_cvx.planning.measure import Score
 from geocache_cvx.proofs.check import judge
 from geocache_cvx.stations.lists import ByStation, as_matrix
 from geocache_cvx.stations.planner import plan
+from geocache_cvx.stations.task import Task
+
+SIZING = ("budget", "target")
 
 
 class Planned(NamedTuple):
@@ -39,8 +45,30 @@ def warn_if_unlike(deployment: Deployment) -> None:
         warnings.warn(doubt, InputWarning, stacklevel=3)
 
 
-def planned(question: Description, time_limit: float | None) -> Planned:
-    best = plan(question, time_limit=time_limit, progress=False)
+def check_sizing(deployment: Deployment, fields: Sequence[str]) -> None:
+    if len(fields) > 1:
+        raise InputError("vary budget or target, not both")
+    if deployment.law.layout is None:
+        raise InputError(
+            f"vary {fields[0]}: it sizes the caches of real sites. Elsewhere, vary a field of a "
+            "constraint of the kind budget or hit-target"
+        )
+
+
+def evenly_sized(question: Description, budget: Any, lists: Callable[[], Planned]) -> Description:
+    """With equal shares of the `budget` as capacities; or without one, of what the `lists` take."""
+    deployment = question.deployment
+    if budget is None:
+        budget = lists().score.measures["storage"]
+    task = Task.of(Description(deployment), "a budget", is_sizing=True)
+    task = task.within(amounts.storage("budget", budget, deployment.library.sizes))
+    stations = np.bincount(task.tier_of, task.has_users)
+    capacities = np.bincount(task.tier_of, task.even_room) / np.maximum(stations, 1)
+    return replace(question, deployment=deployment.with_capacities(capacities.tolist()))
+
+
+def planned(question: Description, time_limit: float | None, **sizing: Any) -> Planned:
+    best = plan(question, time_limit=time_limit, progress=False, **sizing)
     shares = []
     for tier, own in best.lists.items():
         stored = as_matrix({tier: own}, [(tier, name) for name in own], best.deployment.library)
@@ -48,5 +76,7 @@ def planned(question: Description, time_limit: float | None) -> Planned:
     bound = 1 - best.bound
     objective = bound + best.gap if question.is_variant else None
     measures = {"byte hit ratio": best.bound - best.gap} if best.by == "byte" else {}
+    if sizing:
+        measures["storage"] = best.storage
     score = Score(1 - best.hit_probability, objective, (), measures)
     return Planned(np.array(shares), score, bound, best.gap, best.lists)

@@ -1,12 +1,15 @@
 """Hand a convex question to solvers outside Python."""
 
 import gzip
+import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import cvxpy as cp
 
+from geocache_cvx.common import limits
 from geocache_cvx.common.disk import check_writable, replacing
 from geocache_cvx.common.errors import InputError, NotConvexError, PathLike, explained, one_of
 from geocache_cvx.engine.surrogate import Surrogate
@@ -23,6 +26,8 @@ from geocache_cvx.studies.suites import Instance
 from geocache_cvx.studies.trials import FORMULATIONS
 
 _MOST_WORDS = 6  # of an instance's name, in that of its file
+_SMALLER = 'leave out the rarest files, or try the formulation "grouped"'
+_ENTRIES_PER_CONE = 3
 
 
 def export(
@@ -58,9 +63,13 @@ def export(
     """
     one_of("formulation", formulation, FORMULATIONS)
     check_writable(path)
-    variant = _convex(as_description(subject, objective, constraints))
+    description = as_description(subject, objective, constraints)
+    if formulation == "plain":
+        limits.MODEL.check(math.prod(description.deployment.shape), _SMALLER)
+    variant = _convex(description)
     question = variant.question
     if formulation == "plain":
+        limits.MODEL.check(_entries([question.loss, *question.constraints]), _SMALLER)
         problem = as_written(question, is_exact=True)
     else:
         problem = _as_posed(variant, grouping=formulation == "grouped")
@@ -116,6 +125,21 @@ def _convex(question: Description) -> Variant:
     if not variant.is_convex or variant.as_printed:
         raise NotConvexError("only a convex question has a conic form, and this one is not convex")
     return variant
+
+
+def _entries(parts: list[Any]) -> int:
+    """About how many variables and cone entries cvxpy would make of these expressions."""
+    sizes = {}
+    waiting = list(parts)
+    while waiting:
+        if id(node := waiting.pop()) in sizes:
+            continue
+        sizes[id(node)] = node.size if isinstance(node, cp.Variable) else 0
+        if isinstance(node, cp.Expression) and node.args and not node.is_affine():
+            is_cone = not node.is_atom_affine()
+            sizes[id(node)] = is_cone * _ENTRIES_PER_CONE * max(each.size for each in node.args)
+        waiting += node.args
+    return sum(sizes.values())
 
 
 def _as_posed(variant: Variant, *, grouping: bool) -> cp.Problem:

@@ -49,7 +49,7 @@ def source_of(description: Description) -> Source:
     return Source(document, Path.cwd(), "the deployment")
 
 
-def points_of(vary: Mapping[str, Iterable[Any]], document: dict[str, Any] | None) -> list[Point]:
+def points_of(vary: Mapping[str, Iterable[Any]]) -> list[Point]:
     if not isinstance(vary, Mapping) or not vary:
         raise InputError(
             'vary must map at least one field to its values: {"library.zipf": [0.8, 1]}'
@@ -63,8 +63,6 @@ def points_of(vary: Mapping[str, Iterable[Any]], document: dict[str, Any] | None
         if not axes[field]:
             raise InputError(f"vary: {field} has no values")
     limits.SWEEP_POINTS.check(math.prod(map(len, axes.values())))
-    if document is not None:
-        varied(document, {field: values[0] for field, values in axes.items()})
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 

@@ -20,11 +20,15 @@ _MOST_FILES = 16
 
 @dataclass(frozen=True)
 class Questions:
-    """A `source` with `terms` to add. `run` tells a worker when the files it has read are stale."""
+    """A `source` with `terms` to add. `run` tells a worker when the files it has read are stale.
+
+    Fields that stand `apart` are the study's own, and no part of the description.
+    """
 
     source: Source | Description | Callable[..., Subject]
     terms: tuple[Term | None, dict[str, Term]]
     run: str
+    apart: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -34,6 +38,7 @@ class Questions:
         objective: Term | None,
         constraints: Constraints | None,
         results: Collection[str],
+        apart: Collection[str] = (),
     ) -> tuple["Questions", list[grid.Point]]:
         """With the points of `vary`, or one without fields. No field may be among the `results`."""
         run = secrets.token_hex(8)
@@ -42,8 +47,11 @@ class Questions:
             if vary is None:
                 return cls(description, (None, {}), run), [{}]
             source = grid.source_of(description)
-            return cls(source, (None, {}), run), grid.points_of(vary, source.document)
-        points = [{}] if vary is None else grid.points_of(vary, None)
+            points = grid.points_of(vary)
+            questions = cls(source, (None, {}), run, tuple(name for name in vary if name in apart))
+            questions._document(source, points[0])
+            return questions, points
+        points = [{}] if vary is None else grid.points_of(vary)
         try:
             inspect.signature(subject).bind(**points[0])
         except TypeError as error:
@@ -61,8 +69,11 @@ class Questions:
         if self.run not in _FILES_READ or len(_FILES_READ[self.run].read) > _MOST_FILES:
             forget_files()
             _FILES_READ[self.run] = Builder(source.folder)
-        varied = grid.varied(source.document, point)
-        return built(varied, Path(source.name).name, _FILES_READ[self.run])
+        return built(self._document(source, point), Path(source.name).name, _FILES_READ[self.run])
+
+    def _document(self, source: Source, point: grid.Point) -> dict[str, Any]:
+        fields = {name: value for name, value in point.items() if name not in self.apart}
+        return grid.varied(source.document, fields)
 
 
 def forget_files() -> None:

@@ -14,6 +14,7 @@ from geocache_cvx.common.disk import (
     csv_text,
     read_record,
     sidecar,
+    together,
     write_record,
     write_text,
 )
@@ -89,14 +90,17 @@ class Benchmark(Report):
 
         place = prepared_folder(folder)
         facts = {"settings": self.settings, "machine": self.machine}
-        write_record(sidecar(place / "results.csv"), "benchmark", facts)
-        write_text(place / "results.csv", csv_text(self.rows))
-        by_size = self.rows[(self.rows.family == "size") & (self.rows.model == self.rows.model[0])]
-        with plots.saved(place / "profiles.png") as ax:
-            plots.profiles(self.rows, ax=ax)
-        with plots.saved(place / "scaling.png") as ax:
-            plots.scaling(by_size if len(by_size) else self.rows, ax=ax)
-        write_text(place / "report.md", self._markdown())
+        with together():
+            write_record(sidecar(place / "results.csv"), "benchmark", facts)
+            write_text(place / "results.csv", csv_text(self.rows))
+            by_size = self.rows[
+                (self.rows.family == "size") & (self.rows.model == self.rows.model[0])
+            ]
+            with plots.saved(place / "profiles.png") as ax:
+                plots.profiles(self.rows, ax=ax)
+            with plots.saved(place / "scaling.png") as ax:
+                plots.scaling(by_size if len(by_size) else self.rows, ax=ax)
+            write_text(place / "report.md", self._markdown())
 
     @classmethod
     def load(cls, folder: PathLike) -> "Benchmark":

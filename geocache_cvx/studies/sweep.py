@@ -1,11 +1,13 @@
 """Solve a description over a grid of its fields."""
 
+import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import joblib
@@ -21,15 +23,28 @@ from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.network.deployment import as_placement
 from geocache_cvx.planning.description import Source, Subject, as_description
 from geocache_cvx.planning.measure import Measure
-from geocache_cvx.planning.policies import PLAN, Policies, checked_policies, chosen_policies
+from geocache_cvx.planning.policies import (
+    PLAN,
+    Policies,
+    checked_policies,
+    chosen_policies,
+    notes_on_lru,
+)
 from geocache_cvx.planning.rules import by_name, placed_by
 from geocache_cvx.solvers.settings import SolverSettings
-from geocache_cvx.stations.policy import planned, warn_if_unlike
+from geocache_cvx.stations.policy import (
+    SIZING,
+    Planned,
+    check_sizing,
+    evenly_sized,
+    planned,
+    warn_if_unlike,
+)
 from geocache_cvx.studies import columns, grid, workers
 from geocache_cvx.studies.fingerprints import fingerprints
 from geocache_cvx.studies.questions import Questions, forget_files
 from geocache_cvx.studies.simulated import Simulator
-from geocache_cvx.studies.sweep_file import FIRST_RESULTS, Row, SweepFile, frame, row_of
+from geocache_cvx.studies.sweep_file import FIRST_RESULTS, Row, SweepFile, claimed, frame, row_of
 
 Task = tuple[grid.Point, list[str]]  # a point, and the policies still wanted there
 _ONE_AT_A_TIME = threading.Lock()  # Dask workers run threads, which cvxpy cannot bear
@@ -63,7 +78,8 @@ def sweep(
         The network; or a function that takes the fields of `vary` as keywords and returns one.
     vary : mapping of str to list
         The values of each field. For a network, fields are named as in a description:
-        "library.zipf", "tier.small.coverage.radius".
+        "library.zipf", "tier.small.coverage.radius". On real sites, "budget" or "target" sizes the
+        caches as in `plan`; policies other than "PLAN" get that storage spread evenly.
     objective, constraints : optional
         A variant's terms, as for `solve`. Every policy is judged by them.
     policies : list of str, default ["OPT"]
@@ -72,7 +88,7 @@ def sweep(
         Policies of your own, each a function from the deployment at a point to a placement.
     out : str or path, optional
         A CSV file to which rows are saved as they finish. A rerun does only what is missing or
-        failed, and is refused if the question or its code has changed.
+        failed, and is refused if the question or its code has changed, or while another is running.
     jobs : int, optional
         The number of local processes. By default, one for each core.
     scheduler : str, optional
@@ -103,7 +119,11 @@ def sweep(
         "tolerance": SolverSettings(solver, tolerance, time_limit).tolerance,
     }
     options["time_limit"] = time_limit
-    questions, points = Questions.of(subject, vary or {}, objective, constraints, FIRST_RESULTS)
+    questions, points = Questions.of(
+        subject, vary or {}, objective, constraints, FIRST_RESULTS, apart=SIZING
+    )
+    if questions.apart and not callable(subject):
+        check_sizing(as_description(subject).deployment, questions.apart)
     own = by_name("placements", placements)
     listed = [policies] if isinstance(policies, str) else list(policies)
     if callable(subject):  # how many tiers there are is only known at each point
@@ -120,17 +140,41 @@ def sweep(
     draws = Draws.of(requests, seed, stations, progress=False)
     simulator = None if metrics is None else Simulator.of(metrics, draws)
 
-    fields = list(points[0])
-    file = None
-    if out is not None:
+    job = Job(questions, own, options, simulator)
+
+    def run(tasks: list[Task]) -> workers.Finished:
+        if scheduler:
+            return workers.on_cluster(job, tasks, scheduler)
+        return workers.locally(job, tasks, jobs)
+
+    if out is None:
+        rows = _completed(points, names, run, None, progress)
+    else:
         rules = {name: fingerprints(rule, ())[0] for name, rule in own.items()}
         settings = {**options, "simulation": simulator and simulator.digest}
-        file = SweepFile(out, fields, _digests(questions), settings, rules)
+        with claimed(out):
+            file = SweepFile(out, list(points[0]), _digests(questions), settings, rules)
+            rows = _completed(points, names, run, file, progress)
+    rows.attrs["notes"] = notes_on_lru(names)
+    for note in rows.attrs["notes"] if progress else ():
+        print(note, file=sys.stderr)
+    return rows
+
+
+def _completed(
+    points: list[grid.Point],
+    policies: list[str],
+    run: Callable[[list[Task]], workers.Finished],
+    file: SweepFile | None,
+    progress: bool,
+) -> pd.DataFrame:
+    """A row for each point and policy. Only those that the `file` lacks are `run`."""
+    fields = list(points[0])
 
     def key(row: Row) -> tuple[str, ...]:
         return tuple(row[name] for name in (*fields, "policy"))
 
-    wanted = [(*map(grid.cell, point.values()), name) for point in points for name in names]
+    wanted = [(*map(grid.cell, point.values()), name) for point in points for name in policies]
     rows = {key(row): row for row in (file.rows if file else ())}
     for row_key in wanted:
         if row_key in rows and rows[row_key]["status"] == "failed":
@@ -138,18 +182,12 @@ def sweep(
     tasks = []
     for point in points:
         cells = tuple(map(grid.cell, point.values()))
-        if missing := [name for name in names if (*cells, name) not in rows]:
+        if missing := [name for name in policies if (*cells, name) not in rows]:
             tasks.append((point, missing))
 
-    job = Job(questions, own, options, simulator)
-    finished = (
-        workers.on_cluster(job, tasks, scheduler)
-        if scheduler
-        else workers.locally(job, tasks, jobs)
-    )
     if file:
         file.rewrite(rows.values())
-    with progress_bar("sweep", len(tasks), progress) as advance, closing(finished):
+    with progress_bar("sweep", len(tasks), progress) as advance, closing(run(tasks)) as finished:
         for (point, missing), done in finished:
             done = done or [_failed(point, name, "it killed its worker") for name in missing]
             if file:
@@ -184,6 +222,10 @@ class Job:
             warnings.simplefilter("ignore", InputWarning)  # given once, when it was loaded
             try:
                 question = self.questions.at(point)
+                sizing = {name: point[name] for name in self.questions.apart}
+                lists = cache(partial(planned, question, self.options["time_limit"], **sizing))
+                if sizing:
+                    question = evenly_sized(question, sizing.get("budget"), lists)
                 maker = Policies(question, **self.options)
                 measure = Measure(question)
             except Exception as error:
@@ -191,17 +233,19 @@ class Job:
             rows = []
             for policy in policies:
                 try:
-                    rows.append(row_of(point, self._results(maker, measure, policy)))
+                    rows.append(row_of(point, self._results(maker, measure, lists, policy)))
                 except Exception as error:  # whatever it is, the other points should still be done
                     rows.append(_failed(point, policy, error))
             return rows
 
-    def _results(self, maker: Policies, measure: Measure, policy: str) -> dict[str, Any]:
+    def _results(
+        self, maker: Policies, measure: Measure, plan: Callable[[], Planned], policy: str
+    ) -> dict[str, Any]:
         deployment = measure.question.deployment
         started = time.perf_counter()
         results: dict[str, Any]
         if policy == PLAN:
-            lists = planned(measure.question, self.options["time_limit"])
+            lists = plan()
             is_proven = lists.is_proven(self.options["tolerance"])
             results = {"status": "optimal" if is_proven else "feasible", "proven": is_proven}
             results |= {"policy": policy, "seconds": time.perf_counter() - started}

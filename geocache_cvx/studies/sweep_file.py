@@ -6,7 +6,7 @@ import json
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import pandas as pd
 from geocache_cvx.common.disk import (
     check_writable,
     is_stream,
+    locked,
     read_record,
     sidecar,
     write_record,
@@ -68,9 +69,6 @@ class SweepFile:
         settings: dict[str, Any],
         rules: dict[str, str],
     ) -> None:
-        check_writable(path)
-        if is_stream(path):
-            raise InputError(f"a sweep resumes from its file, so {path} must be an ordinary one")
         self.path = Path(path)
         self.rows: list[Row] = []
         self._fields = fields
@@ -104,10 +102,16 @@ class SweepFile:
         if not self._is_of_first_format and set().union(*rows) - set(self._header):
             self.rewrite(self.rows)
             return
-        with explained("write", self.path), self.path.open("ab") as file:
-            file.write(_lines(map(self._cells, rows)).encode())
-            file.flush()
-            os.fsync(file.fileno())
+        with explained("write", self.path):
+            whole = self.path.stat().st_size
+            try:
+                with self.path.open("ab") as file:
+                    file.write(_lines(map(self._cells, rows)).encode())
+                    file.flush()
+                    os.fsync(file.fileno())
+            except OSError:
+                os.truncate(self.path, whole)
+                raise
 
     def _cells(self, row: Row) -> list[str]:
         return [row.get(name, "") for name in self._header]
@@ -117,6 +121,15 @@ class SweepFile:
             f"{self.path} holds a sweep with another {what}, and the two cannot be mixed; "
             "choose another file, or delete that one"
         )
+
+
+def claimed(path: PathLike) -> AbstractContextManager[None]:
+    """The sole use of a sweep's file, since each run writes it anew from the rows that it knows."""
+    check_writable(path)
+    if is_stream(path):
+        raise InputError(f"a sweep resumes from its file, so {path} must be an ordinary one")
+    target = Path(path).resolve()
+    return locked(path, target.with_name(f".{target.name}.lock"))
 
 
 def read_sweep(path: PathLike) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from geocache_cvx.common.errors import InputError, InputWarning, PathLike, locat
 from geocache_cvx.common.text import counted
 from geocache_cvx.network.points import Points
 from geocache_cvx.network.projection import DEGREES, could_be_degrees, wrapped
-from geocache_cvx.reading.operators import OPERATOR_NAMES, warn_of_operators
+from geocache_cvx.reading.operators import names_operators, warn_of_operators
 from geocache_cvx.reading.table import Column, Options, allowed_values
 from geocache_cvx.reading.words import is_number, key
 
@@ -53,8 +53,7 @@ def collected(
         where = (options.get("where") or {}).items()
         filters = {_chosen(examples, name, []): allowed_values(wanted) for name, wanted in where}
 
-        owner = next((name for name in examples if key(name) in OPERATOR_NAMES), None)
-        operators = set()
+        operators: dict[str, set[str]] = {name: set() for name in examples if names_operators(name)}
         points: list[tuple[Any, ...]] = []
         bad = []
         nowhere = []
@@ -72,7 +71,8 @@ def collected(
                 except InputError as error:
                     bad.append(f"feature {number}: {error}")
                     continue
-                operators.add(str(row.get(owner) or ""))
+                for owner, seen in operators.items():
+                    seen.add(str(row.get(owner) or ""))
                 nowhere += [number] * (not positions)
                 name = str(row.get(id_key, number))
                 points += [(*xy, name, total / len(positions), *more) for xy in positions]
@@ -86,8 +86,8 @@ def collected(
         if nowhere:
             left_out = f"left out {counted(len(nowhere), 'feature')} without a geometry"
             _warn(path, f"{left_out}; the first is feature {nowhere[0]}")
-        if owner is not None and role != "users":
-            warn_of_operators(path, owner, operators, filters)
+        if role != "users":
+            warn_of_operators(path, operators, filters)
         x, y, names, weights, *others = zip(*points, strict=True)
         east = np.array(x) if layer.crs else wrapped(np.array(x), np.array(y))
         crs = layer.crs or (DEGREES if could_be_degrees(np.column_stack([east, y])) else None)

@@ -15,6 +15,7 @@ from geocache_cvx.reading.decoding import line_count
 from geocache_cvx.reading.formats.csv_rows import COMMENT, JOINER, records, second_table
 from geocache_cvx.reading.formats.sniffing import shape_of
 from geocache_cvx.reading.table import Batch, DataTable, Options
+from geocache_cvx.reading.words import is_number, key
 
 
 class Delimited(DataTable):
@@ -36,6 +37,15 @@ class Delimited(DataTable):
         self.delimiter, self.names, self._skip, self.sample = shape
         self._blocks = chain([head.split(b"\n", self._skip)[-1]], blocks)
         self._has_ended = self._has_doubted = False
+        self._known = known
+
+    def rows_alike(self, own: bytes, other: bytes) -> bytes | None:
+        top, _, rest = other.partition(b"\n")
+        if any(self.names):
+            return rest if self._skip == 1 and own.startswith(top + b"\n") else None
+        cells = top.decode(errors="replace").split(self.delimiter)
+        is_alike = [*map(is_number, cells)] == [*map(is_number, self.sample[0])]
+        return other if is_alike and not {*map(key, cells)} & {*self._known} else None
 
     def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:
         line = self._skip + 1

@@ -65,6 +65,11 @@ class Parquet(DataTable):
                 yield Batch(cells, rows + 1)
                 first += len(batch)
 
+    def whole(self, columns: list[str] | None = None) -> Any:
+        """Some columns or all, as the Arrow table that the file has."""
+        with self._explained():
+            return self._file.read(columns)
+
     def _first_cells(self, name: str) -> list[str]:
         with suppress(*_DAMAGE, StopIteration):
             batch = next(self._file.iter_batches(SAMPLE, columns=[name], use_threads=False))

@@ -87,16 +87,17 @@ def _fields(texts: Texts, names: set[str], *, is_plain: bool, is_usual: bool) ->
 
     The texts are plain if none has an escaped quote, and usual if all match `_USUAL_LINE`.
     """
-    if not (len(texts) and is_plain and names <= {"method", "path", "protocol", "vhost"}):
+    if not (len(texts) and is_plain and names <= {"method", "path", "protocol", "status", "vhost"}):
         found = pc.extract_regex(texts, _capturing(_LINE, names))
         return {name: found.field(name) for name in names}
-    requests = _requests(texts)
+    requests, statuses = _requests(texts)
     if is_usual or pc.all(pc.match_substring_regex(requests, f"^{_USUAL_REQUEST}$")).as_py():
         parts = pc.split_pattern(requests, " ")
         listed = enumerate(("method", "path", "protocol"))
         fields = {name: pc.list_element(parts, at) for at, name in listed if name in names}
     else:
         fields = once_each(requests, rf"^(?:{_REQUEST}|.*)$")
+    fields["status"] = statuses
     if "vhost" in names:
         fields["vhost"] = pa.repeat("", len(texts))
     if "vhost" in names and not is_usual:
@@ -107,15 +108,16 @@ def _fields(texts: Texts, names: set[str], *, is_plain: bool, is_usual: bool) ->
     return fields
 
 
-def _requests(texts: Texts) -> Texts:
-    """What each line has in quotes after its time. Splitting takes four times as long."""
+def _requests(texts: Texts) -> tuple[Texts, Texts]:
+    """What each line has in quotes after its time, and its status. Splitting is far slower."""
     _, offsets, data = texts.buffers()
     starts = np.frombuffer(offsets, np.int32)[texts.offset :][: len(texts) + 1]
     chars = np.frombuffer(data, np.uint8)
     quotes = starts[0] + np.flatnonzero(chars[starts[0] : starts[-1]] == ord('"'))
     opening = np.flatnonzero(chars[quotes - 2] == ord("]"))  # an empty user is written as ""
     first = opening[np.searchsorted(quotes[opening], starts[:-1] + 2)]
-    return pieces(data, quotes[first] + 1, quotes[first + 1])
+    closing = quotes[first + 1]
+    return pieces(data, quotes[first] + 1, closing), pieces(data, closing + 2, closing + 5)
 
 
 def once_each(texts: Texts, pattern: str) -> dict[str, Texts]:
