@@ -6,6 +6,7 @@ from benchmarks import (
     accuracy,
     beside_cvxpy,
     beside_release,
+    folders,
     formulas,
     functions,
     reading,
@@ -22,6 +23,7 @@ CASES += [
     reading.logs,
     reading.formats,
     reading.sites,
+    folders.small_logs,
     accuracy.random_deployments,
     accuracy.high_degrees,
 ]

@@ -140,12 +140,17 @@ def _descriptor(path: PathLike) -> int | None:
 
 def csv_text(table: "pd.DataFrame") -> str:
     """`table` as CSV in which text stays text."""
+    import numpy as np
+
     safe = table.copy(deep=False)
     for at, (name, cells) in enumerate(table.items()):
         if cells.dtype.kind != "O":
             continue
-        cells = cells.map(lambda cell: as_cell(cell) if isinstance(cell, str) else cell)
-        safe.isetitem(at, (cells.replace("", EMPTY_NAME) if name in _NAMES else cells).array)
+        distinct = {cell for cell in cells.tolist() if isinstance(cell, str)}
+        written = {text: as_cell(text) or EMPTY_NAME * (name in _NAMES) for text in distinct}
+        if any(text != cell for text, cell in written.items()):
+            listed = [written[cell] if isinstance(cell, str) else cell for cell in cells.tolist()]
+            safe.isetitem(at, np.array(listed, object))
     safe.columns = [as_cell(name) for name in table.columns]
     return safe.to_csv(index=False, lineterminator="\n")
 

@@ -3,7 +3,9 @@
 import bz2
 import gzip
 import lzma
+import os
 import re
+import stat
 import tempfile
 import zipfile
 import zlib
@@ -33,6 +35,7 @@ _CODECS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "xz": (rb"\xfd7zXZ\x00", lzma.LZMAFile),
     "Zstandard": (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", _zstandard),
 }
+_PACKED = re.compile(b"|".join(b"(?P<%b>%b)" % (k.encode(), x) for k, (x, _) in _CODECS.items()))
 
 
 class ByteSource:
@@ -84,14 +87,17 @@ class ByteSource:
             yield Path(copy.name)
 
     def _unpacked(self) -> Iterator[bytes]:
-        with explained("read", self.path), Path(self.path).open("rb") as file:
+        with explained("read", self.path), open(self.path, "rb") as file:  # noqa: PTH123
             stream: Any = _Peeked(file)
-            for kind, (magic, codec) in _CODECS.items():
-                if re.match(magic, stream.start):
-                    yield from self._read(codec(stream), kind)
-                    return
-            self._is_plain = Path(self.path).is_file()
-            yield from iter(lambda: stream.read(PIECE), b"")
+            if packed := _PACKED.match(stream.start):
+                kind = str(packed.lastgroup)
+                yield from self._read(_CODECS[kind][1](stream), kind)
+                return
+            self._is_plain = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
+            while len(piece := stream.read(PIECE)) == PIECE:
+                yield piece
+            if piece:
+                yield piece
 
     def _unzipped(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
         """The one file in an archive. A workbook or a Shapefile has several, and is left whole."""

@@ -170,6 +170,8 @@ def comparison(
     ax.bar_label(bars, ["no finite value" if x is None else f"{x:#.4g}" for x in values], padding=3)
     ax.yaxis.set_inverted(True)
     ax.margins(x=0.15)
+    if is_miss:  # the room past 1 is for a bar's label
+        ax.set_xticks([tick for tick in ax.get_xticks() if 0 <= tick <= min(ax.get_xlim()[1], 1)])
     ax.set(xlabel=plain_text(label if is_miss else words.own("objective")), ylabel="policy")
     return ax
 

@@ -97,7 +97,8 @@ def tradeoff(
         style["linestyle"] = ":"
     ax.plot(*points.T, label="efficient points", **style)
 
-    better = (points[-1] - points[0]) * [1, -1]
+    spans = points[-1] - points[0]
+    better = np.sign(spans) * [1, -1] * rows.attrs.get("ranges", np.abs(spans)[::-1])[::-1]
     if len(rows) > 1 and np.isfinite(rows.gap).all():
         edge = points + rows.gap.to_numpy()[:, None] * better
         label = f"proven band, at most {rows.gap.max():.2%} of each range"

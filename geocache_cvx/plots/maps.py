@@ -26,6 +26,9 @@ _FIGURES = {
 }
 _INK = 4000  # square points, for all stations' markers together
 _MOST_AREA = 250
+_LEAST_SPAN = 0.01  # of the colours: Matplotlib would widen a single value to either side
+_LONGEST_NAME = 24  # letters
+_NAMED = 5  # of the most critical stations
 _LEAST_AREA = 0.5
 
 
@@ -72,7 +75,8 @@ def coverage(subject: Subject, *, ax: Axes | None = None) -> Axes:
 def hits(plan: Plan, *, size: str | None = None, ax: Axes | None = None) -> Axes:
     """A map of each user's hit probability under a plan, with the stations.
 
-    Each tier has its own marker, and a station without a cache is hollow.
+    Each tier has its own marker, and a station without a cache is hollow. With "loss", the five
+    most critical stations are named.
 
     Parameters
     ----------
@@ -104,6 +108,8 @@ def hits(plan: Plan, *, size: str | None = None, ax: Axes | None = None) -> Axes
         ax.plot(*users[~covered].T, "x", color="0.45", ms=3, label="uncovered user")
     else:
         drawn = ax.hexbin(east, north, C=plan.user_hits[covered], gridsize=200, **look)
+    least, most = plan.user_hits[covered].min(), plan.user_hits[covered].max()
+    drawn.set_clim(max(min(least, most - _LEAST_SPAN), 0), min(max(most, _LEAST_SPAN), 1))
     ax.figure.colorbar(
         drawn, ax=ax, label="hit probability", location="bottom", shrink=0.6, aspect=40
     )
@@ -126,6 +132,7 @@ def _draw_stations(ax: Axes, plan: Plan, positions: Array, size: str | None) -> 
         largest = min(usual * figures.max() / (figures.mean() or 1), _MOST_AREA)
         areas = np.maximum(largest * figures / (figures.max() or 1), _LEAST_AREA)
 
+    sized = []  # the looks of the tiers whose markers differ in size
     has_cache = table.stored.to_numpy() > 0
     for tier, (marker, colour) in zip(plan.lists, cycle(_TIER_LOOKS), strict=False):
         own = (table.tier == tier).to_numpy()
@@ -141,7 +148,27 @@ def _draw_stations(ax: Axes, plan: Plan, positions: Array, size: str | None) -> 
                 east, north = positions[chosen].T
                 ax.scatter(east, north, area[chosen], lw=width, rasterized=True, **look)
                 ax.scatter([], [], 30, lw=0.6, label=plain_text(label), **look)
-    if size is not None and figures.max() > 0:
-        for share in (1, 0.25):
-            label = f"{words} {share * figures.max():,.4g}"
-            ax.scatter([], [], share * largest, facecolors="0.6", lw=0, label=label)
+                sized += [(look, own)] * (face != "none")
+    for look, own in sized if size is not None else ():
+        shown = np.sort(figures[own & (figures > 0)])
+        for figure in dict.fromkeys([*shown[-1:], *shown[len(shown) // 4 :][:1]]):
+            label = f"{words} {figure:,.4g}"
+            ax.scatter([], [], areas[figures == figure][0], lw=usual / 100, label=label, **look)
+    if size == "loss":
+        _name_the_most_critical(ax, table, positions)
+
+
+def _name_the_most_critical(ax: Axes, table: Any, positions: Array) -> None:
+    worst = table[table.loss_if_down > 0].nlargest(_NAMED, "loss_if_down")
+    look: dict[str, Any] = {
+        "bbox": {"boxstyle": "round,pad=0.2", "facecolor": "white", "lw": 0.5},
+        "arrowprops": {"arrowstyle": "-", "lw": 0.7},
+        "textcoords": "axes fraction",
+        "fontsize": "x-small",
+    }
+    # They stand in a column at the right, from north to south, so that no two overlap.
+    for place, row in enumerate(worst.iloc[np.argsort(-positions[worst.index, 1])].itertuples()):
+        name = plain_text(f"{row.station:.{_LONGEST_NAME}}")
+        ax.annotate(
+            name, positions[row.Index], (0.98, 0.9 - 0.8 * place / (_NAMED - 1)), ha="right", **look
+        )

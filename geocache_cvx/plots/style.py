@@ -1,6 +1,7 @@
 """What all pictures share: styles that can be told apart in grey, safe text, and saving."""
 
 import io
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import cycle
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from geocache_cvx.common.disk import check_writable, replacing
@@ -17,6 +19,8 @@ from geocache_cvx.common.text import printable
 COLOURS = ("#0b3c6f", "#e08214", "#1b9e77", "#b2182b", "#8073ac", "#333333", "#66a9d6")
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)), (0, (1, 3)))
 _MOST_LINES_INSIDE = 6  # with more, the legend stands beside the axes
+_PROBABILITY = re.compile("(target )?(hit|miss) probability|probability of being stored")
+_SLIVER = 0.02  # of an axis
 _MARKERS = "os^Dv<>PX"
 
 
@@ -31,6 +35,15 @@ def axes(ax: Axes | None) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1]
+
+
+def as_probability(axis: Axis) -> None:
+    """No tick below 0 or above 1. A sliver of room stays there, so that no marker is cut."""
+    low, high = sorted(axis.get_view_interval())
+    sliver = _SLIVER * (min(high, 1) - max(low, 0))
+    if low < -sliver or high > 1 + sliver:
+        ends = max(low, -sliver), min(high, 1 + sliver)
+        (axis.axes.set_xlim if axis is axis.axes.xaxis else axis.axes.set_ylim)(ends)
 
 
 def plain_text(text: str) -> str:
@@ -51,6 +64,9 @@ def finished(
     """With axis names and a legend. That shows `texts` in the place of some lines' labels."""
     ax.set(xlabel=plain_text(x), ylabel=plain_text(y))
     ax.grid(alpha=0.3)
+    for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
+        if _PROBABILITY.fullmatch(name) and axis.get_scale() == "linear":
+            as_probability(axis)
     handles, labels = ax.get_legend_handles_labels()
     outside = outside or len(handles) > _MOST_LINES_INSIDE
     where: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}

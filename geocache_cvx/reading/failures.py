@@ -30,9 +30,11 @@ def noting_failures(table: DataTable, columns: Sequence[int]) -> Iterator[Batch]
                 example = example or code
         yield Batch(batch.columns[:-1], batch.lines)
     if failed > max(1, _WORTH_A_WORD * table.rows_read):
+        name = table.names[status]
+        column = name if name.isidentifier() else f'"{name}"'
         table.warn(
             f"{failed:,} of {table.rows_read:,} rows have an error status such as {example}, and "
-            f"count as requests; where = {{ {table.names[status]!r} = [200, 206, 304] }} leaves "
+            f"count as requests; where = {{ {column} = [200, 206, 304] }} leaves "
             "them out"
         )
 

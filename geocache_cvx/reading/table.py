@@ -75,7 +75,9 @@ class DataTable(ABC):
     spare: int | None = None
     geometry: Geometry | None = None
     merged: Collection[int] = ()  # columns in which one cell stands in several rows
-    optional: Collection[int] = ()  # columns that are only looked at, and a further file may lack
+    optional: Collection[
+        object
+    ] = ()  # columns that are only looked at, and a further file may lack
 
     def __init__(self, path: PathLike, options: Options) -> None:
         self.path = path

@@ -122,7 +122,7 @@ def backtest(
             progress=progress,
         )
         catalogue = catalogue._replace(question=_sized(catalogue.question, sizing))
-    stage = _stage(catalogue, scene)
+    stage = _stage(catalogue, scene)._replace(is_sized=sizing is not None)
     players = players_of(stage, catalogue, planner, policies, placements, caches)
 
     if not unscored and any(player.plans for player in players.values()):

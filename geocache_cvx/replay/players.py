@@ -17,12 +17,16 @@ _REQUESTS_AT_ONCE = 2**18
 
 
 class Stage(NamedTuple):
-    """What all policies share. `files` is by request, `sizes` by file, `capacities` by station."""
+    """What all policies share. `files` is by request, `sizes` by file, `capacities` by station.
+
+    If it `is_sized`, a station that got no room has no cache, and misses go to the next one.
+    """
 
     files: Any
     sizes: Array
     scene: Scene
     capacities: Array
+    is_sized: bool = False
 
 
 @dataclass
@@ -69,7 +73,7 @@ class Player:
             in_a_row = [self._caches[station] for station in reach.indices.tolist()]
             ends = reach.indptr.tolist()
             self._near = [in_a_row[start:end][:most_asked] for start, end in pairwise(ends)]
-            if not stage.capacities.all():  # a miss is no use to a station without a cache
+            if stage.is_sized:
                 pairs = zip(self._caches, stage.capacities, strict=True)
                 empty = {id(cache) for cache, room in pairs if not room}
                 self._near = [[x for x in near if id(x) not in empty] for near in self._near]

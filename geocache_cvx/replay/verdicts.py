@@ -24,10 +24,10 @@ def verdicts(rows: "pd.DataFrame", name: str, rival: str, has_first_fill: bool) 
     if "bytes" in rows:  # in files of the mean size
         saved_bytes = (theirs.fetched_bytes - ours.fetched_bytes).to_numpy()
         saved = saved_bytes * requests.sum() / ours["bytes"].sum()
-    on_hits = _compared(gained, requests, rival)
-    on_backhaul = _compared(saved, requests, "it")
+    on_hits = _compared(gained, requests, rival, "hits")
+    on_backhaul = _compared(saved, requests, "it", "backhaul")
     apart = ", first fill apart" * bool(has_first_fill and saved.sum() > 0)
-    yield f"{name} {on_hits} on hits, and {on_backhaul} on backhaul{apart}."
+    yield f"{name} {on_hits}, and {on_backhaul}{apart}."
 
     if len(requests) > 1:
         at = int(np.argmin(gained / requests))
@@ -36,17 +36,16 @@ def verdicts(rows: "pd.DataFrame", name: str, rival: str, has_first_fill: bool) 
         yield f"  Its worst period beside {rival} is {ours.period[at]}{date}: {hits} in hits."
 
 
-def _compared(advantages: Array, requests: Array, rival: str) -> str:
+def _compared(advantages: Array, requests: Array, rival: str, what: str) -> str:
     """By Student's test on the periods' `advantages`, each of which is a count."""
     total = advantages.sum()
     rate = total / requests.sum()
     if abs(rate) < _LEVEL:
-        return f"ties with {rival}"
+        return f"ties with {rival} on {what}"
     periods = len(requests)
     if periods > 1:
         between = np.sum((advantages - rate * requests) ** 2) * periods / (periods - 1)
-        by_periods = special.stdtrit(periods - 1, _CONFIDENCE) * np.sqrt(between)
-        by_counting = special.ndtri(_CONFIDENCE) * np.sqrt(abs(total))  # periods may agree by luck
-        if abs(total) > max(by_periods, by_counting):
-            return f"{'beats' if total > 0 else 'loses to'} {rival}"
-    return f"is {'ahead of' if total > 0 else 'behind'} {rival} only within the noise"
+        variance = max(between, abs(total))  # periods may agree by luck, but counts have noise
+        if abs(total) > special.stdtrit(periods - 1, _CONFIDENCE) * np.sqrt(variance):
+            return f"{'beats' if total > 0 else 'loses to'} {rival} on {what}"
+    return f"{'leads' if total > 0 else 'trails'} {rival} on {what} only within the noise"

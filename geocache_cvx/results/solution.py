@@ -1,6 +1,5 @@
 """A placement with its proof."""
 
-import reprlib
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
@@ -354,7 +353,7 @@ def _restored(saved: dict[str, Any]) -> dict[str, Any]:
         try:
             restored[name] = read(saved[name])
         except packing.DAMAGE:
-            raise InputError(f"{name!r} has another form: {reprlib.repr(saved[name])}") from None
+            raise InputError(f"its field {name!r} has another form") from None
     placement, names = restored["placement"], restored["names"]
     if placement.ndim != 2 or (names and len(names) != placement.shape[1]):
         raise InputError("'placement' does not have a number for each tier and each of 'names'")

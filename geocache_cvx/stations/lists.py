@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -117,10 +118,8 @@ def without(lists: ByStation, others: ByStation, stations: ByStation) -> ByStati
 def as_frame(lists: ByStation) -> "pd.DataFrame":
     import pandas as pd
 
-    rows = [
-        (tier, name, item)
-        for tier, own in lists.items()
-        for name, items in own.items()
-        for item in items
-    ]
-    return pd.DataFrame(rows, columns=["tier", "station", "item"])
+    labels = [(tier, name) for tier, own in lists.items() for name in own]
+    listed = [items for own in lists.values() for items in own.values()]
+    stations = pd.DataFrame(labels, columns=["tier", "station"])
+    rows = stations.take(np.repeat(np.arange(len(labels)), [*map(len, listed)]))
+    return rows.reset_index(drop=True).assign(item=[*chain.from_iterable(listed)])

@@ -31,7 +31,7 @@ def _hits(plan: "Plan") -> Iterator[tuple[str, str]]:
     if plan.byte_hit_probability is not None:
         yield "hit probability by byte", f"{plan.byte_hit_probability:.6f}"
     yield "bound", f"{plan.bound:.6f}"
-    share = plan.gap / plan.bound if plan.bound else 0
+    share = plan.gap / plan.bound if round(plan.bound, 6) else 0
     yield "gap", f"{plan.gap:.6f} ({share:.1%} of the bound)"
     others = {"previous lists": plan.previous_hit_probability, **plan.baselines}
     for name, other in others.items():

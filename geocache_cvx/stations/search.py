@@ -12,6 +12,7 @@ from geocache_cvx.stations import diving, sizing
 from geocache_cvx.stations.best_lists import Lists, Update, cut_to_fit
 from geocache_cvx.stations.clock import Clock
 from geocache_cvx.stations.greedy import greedy
+from geocache_cvx.stations.hurried import hurried
 from geocache_cvx.stations.relaxation import is_out_of_reach, least_storage, relaxed
 from geocache_cvx.stations.task import PINNED, Task
 
@@ -22,7 +23,8 @@ _NEARLY = 1 - 1e-12  # of a target: met but for the rounding of sums
 _SAMPLE_FILES = 32  # on which a pass is timed
 # Work that cannot be cut short, in passes over all regions and candidate files.
 _PASSES_TO_START = 5  # counting the copies, and a first sweep
-_PASSES_TO_REPORT = 7  # the exact hits, each station's figures, and writing the lists
+_PASSES_TO_REPORT = 7  # the exact hits, and each station's figures
+_SECONDS_PER_ROW = 1.5e-6  # of the lists, to name and to write it
 # Each stage's share of the time that is left when it starts. The early ones must leave most.
 _RELAXING = 0.2
 _DIVING = 0.4
@@ -58,6 +60,13 @@ class ListSearch:
 
     def afresh(self, task: Task, *, to_beat_greedy: bool = True) -> Found:
         """The better of the rounded relaxation and the greedy algorithm, each improved."""
+        if task.budget is None or not self._clock.is_limited:
+            return self._searched(task, to_beat_greedy)
+        hit, stored = hurried(task)
+        found = self._searched(task, to_beat_greedy)
+        return found._replace(hit=hit, stored=stored) if hit > found.hit else found
+
+    def _searched(self, task: Task, to_beat_greedy: bool) -> Found:
         with self._clock.stage(_RELAXING) as deadline:
             bound, levels, state = relaxed(task, deadline)
         self._advance()
@@ -68,7 +77,9 @@ class ListSearch:
                 task, files, levels, state, self._random, deadline, self._advance
             )
         if not self._can_start():
-            return Found(cut_to_fit(task, files, rounded, ~rounded), bound, files)
+            stored = cut_to_fit(task, files, rounded, ~rounded)
+            hit = float(task.regions.weights @ task.regions.hits(stored, task.demand))
+            return Found(stored, bound, files, hit)
         with self._clock.stage(_SETTLING) as deadline:
             best = sizing.settled(Lists(task, files, rounded), deadline)
         found = Found(best.as_sparse(), bound, files, best.hit_probability)
@@ -102,7 +113,9 @@ class ListSearch:
         target *= _NEARLY
         covered = float(task.regions.weights.sum())
         _require_reach(target, covered, "that is the share of users who are covered")
-        hit, stored = greedy(task, np.inf, enough=target)
+        hit, stored = hurried(task, target) if self._clock.is_limited else (0.0, None)
+        if hit < target:
+            hit, stored = greedy(task, np.inf, enough=target)
         if hit < target:
             full = self.afresh(task)
             _require_reach(target, full.bound, "every station is then full")
@@ -152,7 +165,9 @@ class ListSearch:
         started = time.monotonic()
         task.regions.counted(sample)
         self._pass_seconds = (time.monotonic() - started) * len(files) / _SAMPLE_FILES
-        self._clock.set_aside(_PASSES_TO_REPORT * self._pass_seconds)
+        room = min(task.capacities.sum(), np.inf if task.budget is None else task.budget)
+        rows = room / task.sizes[files].mean()
+        self._clock.set_aside(_PASSES_TO_REPORT * self._pass_seconds + _SECONDS_PER_ROW * rows)
 
     def _can_start(self) -> bool:
         return self._clock.allows(_PASSES_TO_START * (self._pass_seconds or 0))

@@ -102,6 +102,8 @@ def _with(node: Any, path: str, value: Any, keys: type[schema.Keys] | None) -> A
         raise InputError(f"the description has no table that holds {step!r}")
     if callable(node.get("term")) and not (step == "weight" and step in node):
         return node | {"term": _with(node["term"], path, value, None)}
+    step = max((n for n in map(str, node) if f"{path}.".startswith(f"{n}.")), key=len, default=step)
+    rest = path[len(step) + 1 :]  # a tier's name may have a dot
     if keys is not None:
         one_of("key", step, keys.model_fields)
     elif isinstance(kind := node.get("kind"), str) and kind in KINDS:

@@ -17,11 +17,14 @@ from geocache_cvx.studies.lagrangian import Optimum, optimum_of
 from geocache_cvx.studies.numbers import Numbers
 from geocache_cvx.studies.questions import forget_files
 
-# Steps, as shares of a field's value, or of 1 where that is 0.
+# Steps, as shares of a field's value, or of its unit where that is 0.
 _FINE = 2e-7  # in the Lagrangian
 _CHECK = 1e-4  # of all fields at once, for the solve that checks the multipliers
 _COARSE = 1e-3  # the first one, where slopes come from solving again
 _ON_SITES = 0.02  # in the coverage of real sites, which is counted user by user
+
+_TELLING = 0.01, 10  # of the optimum: what one unit of such a field should change it by
+_RESCALING, _RESCALINGS = 100, 10  # a unit changes by this factor, at most so often
 
 _SAME = 3e-3  # slopes that differ by a smaller share are one slope
 _SHRINKINGS = 6  # of a step, to a quarter each
@@ -124,6 +127,7 @@ class _Study:
         self.numbers = numbers
         self.options = options
         self.best = optimum_of(numbers.description, **options)
+        self._units: dict[str, float] = {}
         numbers.add(self.best.parameters)
 
     def slopes(self) -> dict[str, Slopes]:
@@ -132,6 +136,8 @@ class _Study:
         smooth = {}
         for field in self.numbers.values:
             try:
+                if not self.numbers.values[field]:
+                    self._units[field] = self._unit(field, level)
                 if self._is_counted(field):
                     found[field] = self._on_sites(field)
                 else:
@@ -144,6 +150,28 @@ class _Study:
         for field, slope in smooth.items():
             found[field] = Slopes(slope, slope) if field in confirmed else self._by_solving(field)
         return found
+
+    def _unit(self, field: str, level: float) -> float:
+        """A field that is 0 does not show its own size, so that is read from its effect."""
+        least, most = np.multiply(_TELLING, abs(self.best.value) or 1)
+        slope = self._by_multipliers(field, level)
+        if least <= abs(slope) <= most and self._is_smooth(field, slope, level):
+            return 1.0
+        unit = 1.0
+        has_shrunk = has_grown = False
+        for _ in range(_RESCALINGS):
+            effect = abs(self._secant(field, _COARSE * unit)[0]) * unit  # NaN without an answer
+            if least <= effect <= most or (has_shrunk and effect < least):
+                return unit
+            if effect < least:
+                unit *= _RESCALING
+                has_grown = True
+                continue
+            unit /= _RESCALING
+            has_shrunk = True
+            if has_grown:
+                return unit
+        return 1.0
 
     def _confirmed(self, slopes: Mapping[str, float], level: float) -> Collection[str]:
         """All fields; or else those in which the Lagrangian itself is smooth; or else none."""
@@ -214,6 +242,8 @@ class _Study:
             if abs(right - left) <= allowed and abs(sides.mean() - before.mean()) <= allowed:
                 return Slopes((left + right) / 2, (left + right) / 2)
             if (np.abs(sides - before)[is_known] <= allowed / 4).all():
+                if noise.max() > np.abs(sides - before)[is_known].max(initial=0):
+                    left, right = map(float, before)  # the longer step has less noise
                 return Slopes(left, right, _KINK if is_known.all() else _one_sided(left, right))
             if (np.abs(sides) > _POLE * (np.abs(before) + allowed)).any():
                 break
@@ -238,7 +268,7 @@ class _Study:
         return {field: self.numbers.values[field] + step for field, step in steps.items()}
 
     def _step(self, field: str, share: float) -> float:
-        return share * (self.numbers.values[field] or 1.0)
+        return share * (self.numbers.values[field] or self._units.get(field, 1.0))
 
 
 def _rounding(level: float) -> float:

@@ -30,6 +30,7 @@ _PRECISION = 0.1  # of the width that is wanted: what a solve may leave open
 _FINEST = 1e-9  # of the tolerances that solves are given
 _MOST_ROUNDS = 6  # of finding the ends and their ranges in turn
 _SETTLED = 3  # ranges that have changed by a smaller factor need no new ends
+_FAR = 10  # times a range, or an optimum: a value that is further off has no limit in sight
 _SHOWN = ("hit_probability", "storage.", "measure.", "variable.")
 _NOT_CONVEX = (
     "The terms could not be shown convex. Weighted sums miss every efficient point in a dent of "
@@ -91,6 +92,12 @@ def tradeoff(
     gaps = curve.gaps()
     if not curve.is_convex:
         warnings.warn(_NOT_CONVEX, InputWarning, stacklevel=2)
+    if curve.shortfall > tolerance:
+        doubt = (
+            f"One end of the curve stops {curve.shortfall:.1%} of its objective's range short of "
+            "the best value, near which the other objective has no limit."
+        )
+        warnings.warn(doubt, InputWarning, stacklevel=2)
     if gaps.max(initial=0) > tolerance:
         cause = "max_solves was reached" if len(curve.cuts) >= max_solves else "bounds are weak"
         doubt = f"The band is up to {gaps.max():.1e} wide, and not {tolerance:g}: {cause}."
@@ -99,6 +106,7 @@ def tradeoff(
     beside = np.maximum(np.append(gaps, 0), np.append(0, gaps))
     rows = pd.DataFrame(map(curve.row, curve.points, beside))
     rows.attrs["names"] = [*map(_name, (first, second), _AIMS)]
+    rows.attrs["ranges"] = curve.ranges.tolist()
     rows.attrs["is_convex"] = curve.is_convex
     rows.attrs["solves"] = len(curve.cuts)
     return rows
@@ -132,10 +140,17 @@ class _Curve:
         self.points: list[_Point] = []
         self.cuts: list[Cut] = []
         self.is_convex = True
+        self.shortfall = 0.0  # of an end behind its objective's best, as a share of the range
         self._senses = np.ones(2)
+        self._widest = np.full(2, np.inf)
 
     @property
     def ranges(self) -> Array:
+        """For an objective without a limit at the other's best, only the part near its own."""
+        return np.asarray(np.minimum(self._spans, self._widest))
+
+    @property
+    def _spans(self) -> Array:
         return np.asarray(np.abs(self.points[-1].losses - self.points[0].losses))
 
     def find_ends(self) -> None:
@@ -147,6 +162,7 @@ class _Curve:
         ideal = np.array([alone[0].losses[0], alone[1].losses[1]])
         doubts = np.array([_doubt(each) for each in alone])
         ranges = np.array([alone[1].losses[0], alone[0].losses[1]]) - ideal
+        apart = ranges
         ranges = np.where(np.isfinite(ranges) & (ranges > doubts), ranges, np.abs(ideal))
         ranges[ranges <= doubts] = 1
         light = np.full(2, _TIE_BREAK * self.tolerance)
@@ -159,8 +175,12 @@ class _Curve:
             if (self.ranges <= 2 * doubts).any():  # the objectives do not conflict
                 self.points = [self.points[int(self.ranges[1] > 2 * doubts[1])]]
                 return
+            is_open = ~(apart < _FAR * self._spans) & (np.abs(ideal) > doubts)
+            self._widest[is_open] = _FAR * np.abs(ideal[is_open])
             behind = np.diag([each.losses for each in self.points]) - ideal
             is_short = behind > doubts + _TIE_BREAK * self.tolerance * self.ranges
+            is_short &= (self._spans <= self._widest)[::-1]  # or that end would run off
+            self.shortfall = float(((behind - doubts) / self.ranges).max())
             is_settled = np.abs(np.log(self.ranges / ranges)) < math.log(_SETTLED)
             if is_settled.all() and not is_short.any():
                 return

@@ -68,11 +68,12 @@ def test_an_area_may_cross_the_180th_meridian():
     np.testing.assert_allclose(pmf(here), pmf(there), atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*several stations share")
 def test_cells_at_one_position_are_one_station_unless_told_otherwise():
     cells, user = geo.Points([5, 5, 9], [5, 5, 9], names=["x", "y", "x"]), geo.Points([6], [6])
     merged, apart = (real(cells, 10, merge, users=user, crs="local") for merge in (True, False))
     assert (merged.law.means[0], apart.law.means[0]) == (2, 3)
-    assert list(geo.place(merged).lists["a"]) == ["x", "x (2)"]
+    assert list(geo.place(merged).lists["a"]) == ["x (5 5)", "x (9 9)"]
 
 
 def test_the_summary_sets_the_coverage_beside_poisson():

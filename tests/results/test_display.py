@@ -91,6 +91,10 @@ def test_latex_states_the_problem():
     assert geo.Description(CITY)._repr_mimebundle_()["text/latex"] == geo.latex(CITY)
 
 
+def test_latex_does_not_round_to_1():
+    assert "0.9999999" in geo.latex(CITY, constraints=[lambda m: m.hit[0] >= 0.9999999])
+
+
 def test_latex_gives_long_data_a_symbol():
     costs = np.random.default_rng(0).uniform(1, 2, 30)
     text = geo.latex(CITY, constraints=[lambda m: costs @ m.placement[0] <= 3])

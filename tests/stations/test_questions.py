@@ -13,6 +13,8 @@ from matplotlib.figure import Figure
 
 import geocache_cvx as geo
 from geocache_cvx import terms
+from geocache_cvx.stations.greedy import greedy
+from geocache_cvx.stations.task import Task
 from tests.cases import PAPER, command
 
 
@@ -360,3 +362,15 @@ def test_a_terminal_gets_no_flood(described, monkeypatch, capsys):
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     printed = command(monkeypatch, capsys, "plan", subject=[path])[1]
     assert "120 rows; --out" in printed and "tier,station" not in printed
+
+
+@pytest.mark.parametrize("sizing", [{"budget": 300}, {"target": 0.6}])
+def test_sizing_with_no_time_at_all_is_as_good_as_greedy(sizing):
+    x, y = np.random.default_rng(0).uniform(0, 800, (2, 330))
+    masts = geo.Stations(geo.Points(x[:30], y[:30]), radius=150)
+    users = geo.Sites(users=geo.Points(x[30:], y[30:]), crs="local")
+    city = geo.Deployment(geo.Library.zipf(0.8, 200), [geo.Tier("t", None, masts)], coverage=users)
+    quick = geo.plan(city, time_limit=0, **sizing)
+    task = Task.of(geo.Description(city), "test", is_sizing=True).within(quick.storage)
+    assert quick.hit_probability >= max(sizing.get("target", 0), greedy(task, np.inf)[0] - 1e-9)
+    assert 300 <= quick.storage <= sizing.get("budget", np.inf)

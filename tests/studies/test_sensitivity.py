@@ -131,6 +131,23 @@ def test_a_kink_has_two_slopes():
     assert "kink" in row.note
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e12])
+def test_a_field_that_is_0_has_its_slope_in_any_unit(unit):
+    library = geo.Library(LIBRARY.popularity, sizes=np.full(60, unit))
+    city = deployment(library, [2, 1.5], [3 * unit, 0])
+    first = geo.oracles.exact(deployment(LIBRARY, [2], [3])).placement[0]
+    best_gain = 1.5 * (LIBRARY.popularity * np.exp(-2 * first)).max()
+    found = geo.sensitivity(city, {"tier.b.capacity": 0}).derivative.iloc[0]
+    assert found * unit == pytest.approx(best_gain, rel=2e-3)
+
+
+def test_a_tier_with_a_dot_in_its_name():
+    city = geo.Deployment(LIBRARY, [geo.Tier("3.5GHz", 2, geo.Poisson(mean=2))])
+    objective = terms.Miss() + terms.StorageCost({"3.5GHz": 1e-3})
+    slopes = geo.sensitivity(city, objective=objective).derivative
+    assert slopes["objective.storage-cost.costs.3.5GHz"] == pytest.approx(2, rel=1e-4)
+
+
 def test_a_pole_has_no_slope():
     row = geo.sensitivity(PAPER, {"objective.alpha": 1.0}, objective=terms.AlphaFair(1)).iloc[0]
     assert np.isnan(row.derivative) and "jumps" in row.note

@@ -72,6 +72,13 @@ def test_an_end_is_efficient_where_one_objective_has_many_optima():
     np.testing.assert_allclose(curve[["first", "second"]].iloc[[0, -1]], [[1, 1], [0, 0]], 0, 1e-4)
 
 
+def test_an_objective_without_a_limit_still_reaches_its_own_best():
+    best = geo.solve(FULL, objective=terms.AlphaFair(3))
+    with pytest.warns(geo.InputWarning, match="stops"):
+        curve = geo.tradeoff(FULL, terms.AlphaFair(3), terms.StorageCost(), tolerance=5e-3)
+    assert curve["first"][0] == pytest.approx(best.objective, rel=1e-3)
+
+
 def test_objectives_that_agree_give_one_point():
     curve = geo.tradeoff(FULL, terms.Miss(), lambda m: cp.Maximize(m.popularity @ m.hit))
     assert curve["first"].tolist() == pytest.approx([A @ filled(A, 6)], rel=1e-5)

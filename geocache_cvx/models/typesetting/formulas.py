@@ -9,7 +9,7 @@ from enum import IntEnum
 from fractions import Fraction
 from itertools import groupby
 
-_DIGITS = 6
+_DIGITS = 6  # or twice as many, so that 0.9999999 does not pass for 1
 _SIMPLE = 12  # the largest denominator of an exponent that is written as a fraction
 _LONGEST_EXPONENT = 30  # in width; past that, e to the x is written exp(x)
 _UNSEEN = re.compile(r"\\(left|right|text|operatorname|mathsf|frac)\b|_\{\w=\d+\}\^\{\d+\}|[{}^_ ]")
@@ -78,7 +78,8 @@ def number(value: float) -> Formula:
 def digits(value: float) -> str:
     if not math.isfinite(value):
         return "-" * (value < 0) + r"\infty"
-    mantissa, _, exponent = f"{value + 0.0:.{_DIGITS}g}".partition("e")
+    looks_whole = float(f"{value:.{_DIGITS}g}").is_integer() and abs(value) < 2
+    mantissa, _, exponent = f"{value + 0.0:.{_DIGITS * (1 + looks_whole)}g}".partition("e")
     if not exponent:
         return mantissa
     tens = f"10^{{{int(exponent)}}}"

@@ -10,7 +10,7 @@ from typing import Any
 
 from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InputError, InputWarning, located, one_of
-from geocache_cvx.common.source import ByteSource
+from geocache_cvx.common.source import ZIP, ByteSource
 from geocache_cvx.common.text import counted
 from geocache_cvx.reading.features.collecting import Layer
 from geocache_cvx.reading.table import Options
@@ -20,11 +20,12 @@ _MAGIC = {
     rb"SQLite format 3\0": ".gpkg",
     rb"\0\0\x27\x0a\0\0": ".shp",
     rb"fgb\x03": ".fgb",
-    rb"(?is)PK\x03\x04.*?\.(shp|dbf|shx|prj|cpg)": ".zip",
     rb"(?s)(\xef\xbb\xbf)?\s*(<[?!].*?>\s*)*<osm[\s>]": ".osm",
     rb"(?s).{6}OSMHeader": ".pbf",
 }
+_OF_A_SHAPEFILE = (b".shp", b".dbf", b".shx", b".prj", b".cpg")
 _LOOKED_AT = 2000  # bytes
+_MEMBER = re.compile(rb"(?s)PK\x03\x04.{22}(.)\0..(?=(.{1,255}))")  # its name's length, and name
 _TAG = re.compile(r'"((?:[^"\\]|\\.)*)"=>"((?:[^"\\]|\\.)*)"')
 
 
@@ -33,6 +34,9 @@ def fits(source: ByteSource) -> bool:
 
 
 def _suffix(source: ByteSource) -> str | None:
+    if source.head.startswith(ZIP):
+        parts = (name[: ord(length)].lower() for length, name in _MEMBER.findall(source.head))
+        return ".zip" if any(part.endswith(_OF_A_SHAPEFILE) for part in parts) else None
     head = source.head[:_LOOKED_AT]
     return next((suffix for magic, suffix in _MAGIC.items() if re.match(magic, head)), None)
 

@@ -117,6 +117,7 @@ class Joined(DataTable):
         if _crs(part) != _crs(self._first):
             raise self._mismatch(part, "states another coordinate system than")
         self._doubt_further_numbers(part)
+        part.optional = {self._source(part, at) for at in self.optional}
         stored = [source for source in sources if isinstance(source, int)]
         for batch in part.parsed(stored or [0]):
             own = dict(zip(stored, batch.columns, strict=False))

@@ -57,6 +57,9 @@ class JsonLines(_Objects):
     def fits(lines: list[str]) -> bool:
         return 2 * sum(isinstance(loaded(line), dict) for line in lines[:30]) >= len(lines[:30])
 
+    def rows_alike(self, own: bytes, other: bytes) -> bytes | None:
+        return other if other.startswith(b"{") else None
+
     def parsed(self, columns: Sequence[int]) -> Iterator[Batch]:
         line = 1
         for block in self._blocks:

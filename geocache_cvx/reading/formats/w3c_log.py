@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from geocache_cvx.common.errors import PathLike
@@ -50,7 +51,12 @@ class W3cLog(DataTable):
 
     def _rows(self, part: bytes, line: int, fields: list[str], columns: Sequence[int]) -> Batch:
         if missing := [at for at in columns if self.names[at] not in fields]:
-            raise self.error(f"from line {line} on, there is no field {self.label(missing[0])}")
+            if missing[0] not in self.optional:
+                raise self.error(f"from line {line} on, there is no field {self.label(missing[0])}")
+            gap = list(columns).index(missing[0])
+            batch = self._rows(part, line, fields, [*columns[:gap], *columns[gap + 1 :]])
+            batch.columns.insert(gap, pa.repeat("", len(batch.lines)))
+            return batch
         positions = [fields.index(self.names[at]) for at in columns]
         texts = pc.ascii_rtrim(lines_of(part), " \n")
         lines = line + np.arange(len(texts))
