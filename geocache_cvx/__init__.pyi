@@ -18,6 +18,7 @@ from .common.errors import (
     SolverFailure as SolverFailure,
 )
 from .descriptions.loading import example as example, load as load
+from .models.description import Description as Description
 from .models.function import function as function
 from .models.marking import nonconvex as nonconvex
 from .models.models import (
@@ -48,7 +49,6 @@ from .network.library import Library as Library
 from .network.points import Points as Points, Stations as Stations
 from .network.requests import Requests as Requests
 from .network.sites import Sites as Sites
-from .planning.description import Description as Description
 from .planning.fit import Fit as Fit, fit as fit
 from .planning.latex import latex as latex
 from .planning.loa import loa as loa

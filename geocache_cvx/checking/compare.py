@@ -12,12 +12,12 @@ from geocache_cvx.common.errors import InputError, located
 from geocache_cvx.common.tables import Part, Table
 from geocache_cvx.common.text import figure, printable
 from geocache_cvx.common.values import Array, Report
+from geocache_cvx.models.description import Description, Subject, as_description
+from geocache_cvx.models.own_policies import by_name, placed_by
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.network.deployment import as_placement
-from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.measure import Measure, Score
 from geocache_cvx.planning.policies import PLAN, Policies, chosen_policies, notes_on_lru
-from geocache_cvx.planning.rules import by_name, placed_by
 from geocache_cvx.results import packing
 from geocache_cvx.results.summary import BEST_AT_RANDOM
 from geocache_cvx.stations.policy import planned, warn_if_unlike

@@ -4,11 +4,11 @@ import math
 import time
 
 from geocache_cvx.checking.verification import Judgement, Verification
-from geocache_cvx.planning.description import Description
-from geocache_cvx.planning.unseen import with_unseen_files
-from geocache_cvx.stations.lists import ByStation, as_matrix, renamed
+from geocache_cvx.models.description import Description
+from geocache_cvx.network.lists import ByStation, as_matrix, renamed
 from geocache_cvx.stations.relaxation import checked_limit, relaxed
 from geocache_cvx.stations.task import Task
+from geocache_cvx.terms.unseen import with_unseen_files
 
 
 def verified_lists(

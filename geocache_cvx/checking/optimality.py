@@ -21,6 +21,7 @@ from geocache_cvx.engine.outcome import Outcome
 from geocache_cvx.expressions.conditions import Price
 from geocache_cvx.expressions.evaluation import Values
 from geocache_cvx.expressions.graph import Evaluated
+from geocache_cvx.models.description import Description
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import (
     ROUNDING,
@@ -31,11 +32,10 @@ from geocache_cvx.network.deployment import (
 )
 from geocache_cvx.network.feasibility import breaches
 from geocache_cvx.nonconvex.nearby import nearby
-from geocache_cvx.nonconvex.solving import Searched
 from geocache_cvx.oracles import water_filling
 from geocache_cvx.oracles.one_tier import price_range
-from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.measure import auxiliaries_at
+from geocache_cvx.planning.searched import Searched
 from geocache_cvx.planning.solve import solve, variant_of
 from geocache_cvx.proofs.certificate import DIRECT
 from geocache_cvx.proofs.check import Node

@@ -19,6 +19,7 @@ from geocache_cvx.expressions.evaluation import largest
 from geocache_cvx.expressions.graph import Evaluated
 from geocache_cvx.expressions.question import Auxiliaries, Question
 from geocache_cvx.expressions.units import allowed
+from geocache_cvx.models.description import Subject, as_description
 from geocache_cvx.models.paper import OneTier, PaperProblem
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Constraints, Term
@@ -28,7 +29,6 @@ from geocache_cvx.network.feasibility import breaches
 from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.nonconvex.recheck import TreeProblem
 from geocache_cvx.planning.bounds import whole_problem
-from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.planning.solve import variant_of
 from geocache_cvx.proofs import check
 from geocache_cvx.proofs.certificate import BY_FORMULA, DIRECT, PRICES, Certificate

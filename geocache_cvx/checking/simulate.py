@@ -16,13 +16,13 @@ from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.progress import progress_bar
 from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.models.description import Description, Subject, as_description
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variables import Extras, Fallback
 from geocache_cvx.network.deployment import Deployment, require_coverage
 from geocache_cvx.network.library import Library
-from geocache_cvx.planning.description import Description, Subject, as_description
+from geocache_cvx.network.lists import ByStation, as_matrix, lists_in, renamed
 from geocache_cvx.planning.measure import Measure, Score
-from geocache_cvx.stations.lists import ByStation, as_matrix, lists_in, renamed
 from geocache_cvx.stations.task import Task
 
 LINKS_PER_SCENE = 1_000_000  # pairs of a user and a station

@@ -13,6 +13,7 @@ from geocache_cvx.checking.proof import Checked, of_variant
 from geocache_cvx.checking.verification import Check, Judgement, Outcome, Verification
 from geocache_cvx.common.errors import InputError, NotConvexError, SolverFailure, located
 from geocache_cvx.common.values import ALMOST_ZERO, Array
+from geocache_cvx.models.description import Description, Subject, as_description
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import (
@@ -22,7 +23,7 @@ from geocache_cvx.network.deployment import (
     miss_probability,
 )
 from geocache_cvx.network.feasibility import breaches, violation
-from geocache_cvx.planning.description import Description, Subject, as_description
+from geocache_cvx.network.lists import lists_in
 from geocache_cvx.planning.measure import auxiliaries_at, score_of
 from geocache_cvx.planning.solve import solve, solved_variant, variant_of
 from geocache_cvx.proofs.certificate import Certificate
@@ -30,7 +31,6 @@ from geocache_cvx.proofs.check import TOLERANCE, judge
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.backends import backend_named, installed
 from geocache_cvx.solvers.settings import SolverSettings
-from geocache_cvx.stations.lists import lists_in
 
 
 def verify(

@@ -69,7 +69,7 @@ def opened(path: Path | None, example: str | None, terms: Path | None) -> "geo.D
 def opened_with_terms(
     path: Path | None, example: str | None, terms: Path | None, wanted: Collection[str] = ()
 ) -> tuple["geo.Description", "TermsFile"]:
-    from geocache_cvx.planning.description import as_description
+    from geocache_cvx.models.description import as_description
 
     if (path is None) == (example is None):
         raise geo.InputError(

@@ -189,7 +189,7 @@ def simulate(
     stations: o.SceneStations = 100,
 ) -> None:
     """Check the hit probability, and your own metrics, by Monte Carlo."""
-    from geocache_cvx.descriptions.loading import read_like
+    from geocache_cvx.reading.own_log import read_like
 
     question, own = o.opened_with_terms(description, example, terms)
     log = None if replay is None else read_like(question, replay)

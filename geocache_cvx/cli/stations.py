@@ -224,7 +224,7 @@ def update(
 def _requests(
     question: "geo.Description", log: Path | None, moment: str | None, columns: dict[str, Any]
 ) -> "geo.Requests":
-    from geocache_cvx.descriptions.loading import own_requests
+    from geocache_cvx.reading.own_log import own_requests
 
     columns = columns | {"time": False if moment == "false" else moment}
     given = {key: value for key, value in columns.items() if value is not None}

@@ -18,6 +18,15 @@ _ABOUT_THE_DATA = re.compile(r"[._].*|.*\.meta\.json|(?i:thumbs\.db|desktop\.ini
 _BESIDE_A_SHAPEFILE = {".dbf", ".shx", ".prj", ".cpg", ".qix", ".qmd", ".sbn", ".sbx"}
 
 
+def path_in(folder: Path, name: object) -> Path:
+    """The file that a description in that `folder` names."""
+    if not isinstance(name, str):
+        raise InputError(f"a path must be text, not {name!r:.80}")
+    with explained("read", name):
+        is_from_windows = "\\" in name and not (folder / name).exists()
+        return folder / (name.replace("\\", "/") if is_from_windows else name)
+
+
 def files_of(path: PathLike) -> list[PathLike]:
     """`path` itself, unless it is a folder or a pattern. Rotated logs come oldest first."""
     with explained("read", path):

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from geocache_cvx.common.errors import InputError, explained, located, one_of
+from geocache_cvx.common.errors import InputError, located, one_of
+from geocache_cvx.common.folders import path_in
 from geocache_cvx.descriptions.schema import (
     READING,
     JointKeys,
@@ -24,10 +25,10 @@ from geocache_cvx.network.points import Points, Stations
 from geocache_cvx.network.projection import checked_crs
 from geocache_cvx.network.sites import Sites
 from geocache_cvx.reading.libraries import read_library
+from geocache_cvx.reading.own_log import LOG_KEYS
 from geocache_cvx.reading.points import read_as
 
 Content = TypeVar("Content")
-LOG_KEYS = ("item", "count", "size", "repeats", "half_life", "time", "day_first", *READING)
 
 
 @dataclass
@@ -42,12 +43,7 @@ class Builder:
     crs: str | None = None  # that the description names
 
     def from_file(self, reader: Callable[..., Content], name: object, **options: Any) -> Content:
-        if not isinstance(name, str):
-            raise InputError(f"a path must be text, not {name!r:.80}")
-        with explained("read", name):
-            path = self.folder / name
-            if "\\" in name and not path.exists():  # written on Windows
-                path = self.folder / name.replace("\\", "/")
+        path = path_in(self.folder, name)
         if (key := (path, repr(options))) not in self.read:
             self.read[key] = reader(path, **options)
         content: Content = self.read[key]

@@ -8,18 +8,15 @@ from geocache_cvx.common.disk import check_version
 from geocache_cvx.common.errors import InputError, PathLike, located
 from geocache_cvx.common.source import ByteSource
 from geocache_cvx.descriptions import examples
-from geocache_cvx.descriptions.builder import LOG_KEYS, Builder
+from geocache_cvx.descriptions.builder import Builder
 from geocache_cvx.descriptions.schema import DocumentKeys, TierKeys, checked
 from geocache_cvx.descriptions.terms import Terms
+from geocache_cvx.models.description import Description, Source
 from geocache_cvx.network.deployment import Deployment, Tier
 from geocache_cvx.network.library import Library
-from geocache_cvx.network.requests import Requests
-from geocache_cvx.planning.description import Description, Source
-from geocache_cvx.planning.unseen import with_unseen_files
 from geocache_cvx.reading.decoding import document
 from geocache_cvx.reading.documents import parsed
-from geocache_cvx.reading.libraries import read_library
-from geocache_cvx.reading.requests import read_requests
+from geocache_cvx.terms.unseen import with_unseen_files
 
 
 def load(path: PathLike) -> Description:
@@ -86,37 +83,6 @@ def built(content: dict[str, Any], name: str, builder: Builder) -> Description:
     description = Description(terms.deployment, objective, constraints, source)
     is_from_a_file = isinstance(keys.library, dict) and "path" in keys.library
     return with_unseen_files(description) if is_from_a_file else description
-
-
-def read_like(description: Description, path: PathLike, **options: Any) -> Library:
-    """A second log, read with the keys of the description's own unless `options` are given."""
-    own = description.source.document["library"] if description.source else {}
-    inherited = _log_keys(own, "size", "half_life")
-    try:
-        return read_library(path, **inherited | options)
-    except InputError:
-        is_spent = Path(path).exists() and not (Path(path).is_file() or Path(path).is_dir())
-        if is_spent or not inherited.keys() & {"item", "count"}:
-            raise
-        return read_library(path, **options)  # it need not have the same columns
-
-
-def own_requests(description: Description, path: PathLike | None, **options: Any) -> Requests:
-    """The description's log in order, or another one that is read with the same keys."""
-    source = description.source
-    own = source.document["library"] if source else {}
-    keys = _log_keys(own, "half_life", "repeats")
-    if path is not None:
-        keys = {} if keys.get("count") else keys  # a table of counts has other columns than a log
-        return read_requests(path, **keys | options)
-    if source is None or "path" not in own:
-        raise InputError("this network's library was not read from a log; give a log to replay")
-    log: Requests = Builder(source.folder).from_file(read_requests, own["path"], **keys | options)
-    return log
-
-
-def _log_keys(library: dict[str, Any], *left_out: str) -> dict[str, Any]:
-    return {name: library[name] for name in LOG_KEYS if name in library and name not in left_out}
 
 
 def _tier(builder: Builder, number: int, table: object, joint: object, library: Library) -> Tier:

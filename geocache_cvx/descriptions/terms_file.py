@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 from geocache_cvx.common.errors import InputError, InputWarning, PathLike, located
 from geocache_cvx.common.source import ByteSource
+from geocache_cvx.models.own_policies import by_name
 from geocache_cvx.models.term_errors import FromFile, Term, named
-from geocache_cvx.planning.rules import by_name
 
 
 class TermsFile(NamedTuple):

@@ -12,10 +12,10 @@ from geocache_cvx.common.disk import FORMAT_VERSION
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.tables import Part, Table
 from geocache_cvx.common.values import Array, Report
+from geocache_cvx.models.description import Subject, as_description
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.deployment import Deployment, miss_probability
 from geocache_cvx.network.laws import Ginibre, Poisson, Thomas
-from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.planning.solve import solve
 
 _HOPELESS = 1e3  # far worse than any law that can be listed

@@ -1,7 +1,7 @@
 """A problem as LaTeX."""
 
+from geocache_cvx.models.description import Subject, as_description
 from geocache_cvx.models.term_errors import Constraints, Term
-from geocache_cvx.planning.description import Subject, as_description
 
 
 def latex(

@@ -11,6 +11,7 @@ from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError, one_of
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.conditions import no_price
+from geocache_cvx.models.description import Subject, as_description
 from geocache_cvx.models.paper import OneTier, PaperProblem
 from geocache_cvx.network.deployment import (
     Deployment,
@@ -26,7 +27,6 @@ from geocache_cvx.nonconvex.starts import Runs
 from geocache_cvx.oracles import water_filling
 from geocache_cvx.oracles.one_tier import price_range
 from geocache_cvx.planning.bounds import Branched, is_convex, open_tiers, top_files, whole_problem
-from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.results.records import Attempt, Step
 from geocache_cvx.results.solution import Solution, proven
 from geocache_cvx.solvers.settings import SolverSettings

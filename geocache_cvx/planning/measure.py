@@ -13,12 +13,12 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.engine.rewritings import best_auxiliaries
 from geocache_cvx.expressions.decomposition import Unfaithful
 from geocache_cvx.expressions.question import Auxiliaries
+from geocache_cvx.models.description import Description
 from geocache_cvx.models.variables import OwnHit
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import ROUNDING, as_placement, miss_probability
 from geocache_cvx.network.feasibility import IN_RANGE, breaches, require_fit
-from geocache_cvx.nonconvex.solving import searched_auxiliaries
-from geocache_cvx.planning.description import Description
+from geocache_cvx.planning.searched import searched_auxiliaries
 from geocache_cvx.planning.solve import solve, variant_of
 from geocache_cvx.proofs.check import TOLERANCE
 from geocache_cvx.solvers.settings import SolverSettings

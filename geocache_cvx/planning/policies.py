@@ -9,11 +9,11 @@ import numpy as np
 from geocache_cvx import oracles
 from geocache_cvx.common.errors import InputError, one_of
 from geocache_cvx.common.values import Array
+from geocache_cvx.models.description import Description
 from geocache_cvx.models.models import TierModel
+from geocache_cvx.models.own_policies import by_name
 from geocache_cvx.network.deployment import Deployment, miss_probability, top_row
-from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.loa import TierDescent
-from geocache_cvx.planning.rules import by_name
 from geocache_cvx.planning.solve import solve
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.settings import SolverSettings

@@ -8,6 +8,7 @@ import numpy as np
 from geocache_cvx import oracles
 from geocache_cvx.common.errors import InputError, SolverFailure, one_of
 from geocache_cvx.common.values import Array
+from geocache_cvx.models.description import Description, Subject, as_description
 from geocache_cvx.models.paper import Joint, OneTier
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Constraints, Term
@@ -18,10 +19,8 @@ from geocache_cvx.network.deployment import (
     miss_probability,
 )
 from geocache_cvx.network.laws import Poisson
-from geocache_cvx.nonconvex.solving import SEARCHED, solved
 from geocache_cvx.oracles.one_tier import best_row
 from geocache_cvx.planning.bounds import Branched, is_convex, open_tiers, top_files, whole_problem
-from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.loa import (
     METHODS,
     Method,
@@ -30,6 +29,7 @@ from geocache_cvx.planning.loa import (
     from_many_starts,
     marginal_price,
 )
+from geocache_cvx.planning.searched import SEARCHED, solved
 from geocache_cvx.results.records import Step
 from geocache_cvx.results.solution import Solution, proven
 from geocache_cvx.solvers.settings import SolverSettings

@@ -11,8 +11,8 @@ from geocache_cvx.checking.compare import Comparison
 from geocache_cvx.checking.formula import FormulaCheck
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
+from geocache_cvx.models.description import Subject, as_description
 from geocache_cvx.network.deployment import Deployment, as_placement
-from geocache_cvx.planning.description import Subject, as_description
 from geocache_cvx.plots.labels import Words
 from geocache_cvx.plots.style import COLOURS, axes, finished, plain_text, styles
 from geocache_cvx.results.solution import Solution

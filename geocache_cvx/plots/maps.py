@@ -10,7 +10,7 @@ from matplotlib.colors import LinearSegmentedColormap
 
 from geocache_cvx.common.errors import InputError, one_of
 from geocache_cvx.common.values import Array
-from geocache_cvx.planning.description import Subject, as_description
+from geocache_cvx.models.description import Subject, as_description
 from geocache_cvx.plots.style import axes, finished, plain_text, styles
 from geocache_cvx.stations.plan import Plan
 

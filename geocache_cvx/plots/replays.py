@@ -1,6 +1,7 @@
 """A backtest over time."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -10,13 +11,15 @@ from matplotlib.ticker import MaxNLocator
 from geocache_cvx.common.errors import one_of
 from geocache_cvx.network.requests import are_dates
 from geocache_cvx.plots.style import as_probability, axes, finished, plain_text, styles
-from geocache_cvx.replay.result import Backtest
+
+if TYPE_CHECKING:
+    from geocache_cvx.replay.result import Backtest
 
 _MOST_MARKERS = 25
 
 
 def backtest(
-    run: Backtest,
+    run: "Backtest",
     *,
     y: str = "hits",
     labels: Mapping[str, str] | None = None,

@@ -7,11 +7,11 @@ import numpy as np
 from geocache_cvx.common.disk import read_record
 from geocache_cvx.common.errors import InputError, PathLike
 from geocache_cvx.common.source import ByteSource
+from geocache_cvx.network.lists import ByStation, lists_in
 from geocache_cvx.reading.cells import ids, is_no_id
 from geocache_cvx.reading.formats import table_of
 from geocache_cvx.reading.table import DataTable, Options
 from geocache_cvx.reading.words import key
-from geocache_cvx.stations.lists import ByStation, lists_in
 
 COLUMNS = ("tier", "station", "item")
 

@@ -9,13 +9,13 @@ from geocache_cvx.common.source import ByteSource
 from geocache_cvx.common.text import as_cell
 from geocache_cvx.common.values import Array
 from geocache_cvx.network.deployment import Deployment, as_deployment, as_placement
+from geocache_cvx.network.lists import ByStation
 from geocache_cvx.reading import lists
 from geocache_cvx.reading.cells import Numbers, ids
 from geocache_cvx.reading.columns import ITEM_NAMES
 from geocache_cvx.reading.formats import table_of
 from geocache_cvx.reading.table import DataTable, Options
 from geocache_cvx.results.solution import Solution
-from geocache_cvx.stations.lists import ByStation
 
 
 def read_placement(path: PathLike, deployment: Deployment, **options: Unpack[Options]) -> Array:

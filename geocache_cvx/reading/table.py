@@ -75,9 +75,7 @@ class DataTable(ABC):
     spare: int | None = None
     geometry: Geometry | None = None
     merged: Collection[int] = ()  # columns in which one cell stands in several rows
-    optional: Collection[
-        object
-    ] = ()  # columns that are only looked at, and a further file may lack
+    optional: Collection[Any] = ()  # columns that are only looked at, and a further file may lack
 
     def __init__(self, path: PathLike, options: Options) -> None:
         self.path = path

@@ -10,13 +10,13 @@ import numpy as np
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.progress import progress_bar
-from geocache_cvx.descriptions.loading import own_requests
+from geocache_cvx.models.description import Description, Subject, as_description
+from geocache_cvx.models.own_policies import Rule
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.network.deployment import Deployment, Tier
 from geocache_cvx.network.measured import Measured
 from geocache_cvx.network.requests import Requests
-from geocache_cvx.planning.description import Description, Subject, as_description
-from geocache_cvx.planning.rules import Rule
+from geocache_cvx.reading.own_log import own_requests
 from geocache_cvx.replay.caches import ReactiveCache
 from geocache_cvx.replay.catalogue import Catalogue
 from geocache_cvx.replay.lineup import players_of

@@ -9,10 +9,10 @@ import numpy as np
 from geocache_cvx.common.errors import InputWarning
 from geocache_cvx.common.text import counted
 from geocache_cvx.common.values import Array
+from geocache_cvx.models.description import Description
 from geocache_cvx.network.library import Library
 from geocache_cvx.network.requests import Requests
-from geocache_cvx.planning.description import Description
-from geocache_cvx.planning.unseen import with_unseen_files
+from geocache_cvx.terms.unseen import with_unseen_files
 
 
 class Catalogue(NamedTuple):

@@ -7,8 +7,8 @@ from functools import partial
 from typing import Any
 
 from geocache_cvx.common.errors import GeocacheError, InputError, located, one_of
+from geocache_cvx.models.own_policies import by_name
 from geocache_cvx.planning.policies import checked_policies
-from geocache_cvx.planning.rules import by_name
 from geocache_cvx.replay import serving
 from geocache_cvx.replay.caches import ByName, Lfu, Lru
 from geocache_cvx.replay.catalogue import Catalogue

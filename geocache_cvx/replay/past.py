@@ -4,7 +4,7 @@ import math
 
 from geocache_cvx import terms
 from geocache_cvx.common.spans import Span
-from geocache_cvx.planning.description import Description
+from geocache_cvx.models.description import Description
 from geocache_cvx.replay.catalogue import Catalogue
 from geocache_cvx.replay.forecast import Forecast
 from geocache_cvx.replay.periods import Periods

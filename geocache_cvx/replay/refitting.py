@@ -8,11 +8,11 @@ import numpy as np
 
 from geocache_cvx.common import checks
 from geocache_cvx.common.values import Array
+from geocache_cvx.models.description import Description
+from geocache_cvx.models.own_policies import Rule, placed_by
 from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.network.feasibility import require_fit
-from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.policies import Policies
-from geocache_cvx.planning.rules import Rule, placed_by
 from geocache_cvx.planning.solve import solve
 from geocache_cvx.stations.best_lists import Update, cut_to_fit
 from geocache_cvx.stations.clock import Clock

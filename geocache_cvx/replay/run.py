@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from geocache_cvx.models.description import Description
 from geocache_cvx.network.library import Library
 from geocache_cvx.network.requests import Requests
-from geocache_cvx.planning.description import Description
 from geocache_cvx.replay.catalogue import Catalogue
 from geocache_cvx.replay.lineup import blamed
 from geocache_cvx.replay.past import Past

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 from geocache_cvx.common.disk import locked, read_record, together, write_text
 from geocache_cvx.common.errors import InputError, InputWarning, explained
+from geocache_cvx.network.lists import ByStation
 from geocache_cvx.reading.lists import read_lists
-from geocache_cvx.stations.lists import ByStation
 from geocache_cvx.stations.plan import Plan
 
 _NAMES = ("lists.csv", "changes.csv", "summary.json")

@@ -11,7 +11,9 @@ import numpy as np
 from geocache_cvx.common.errors import InputError, InputWarning
 from geocache_cvx.common.spans import Span
 from geocache_cvx.common.text import counted
+from geocache_cvx.models.description import Description, Subject, as_description
 from geocache_cvx.models.term_errors import Constraints, Term
+from geocache_cvx.network.lists import as_matrix, renamed
 from geocache_cvx.network.points import Stations
 from geocache_cvx.network.requests import (
     Requests,
@@ -21,14 +23,12 @@ from geocache_cvx.network.requests import (
     only,
     without_strays,
 )
-from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.replay.backtest import log_for
 from geocache_cvx.replay.catalogue import Catalogue
 from geocache_cvx.replay.past import Past
 from geocache_cvx.replay.periods import Periods
 from geocache_cvx.replay.refitting import Planner
 from geocache_cvx.stations.clock import Clock
-from geocache_cvx.stations.lists import as_matrix, renamed
 from geocache_cvx.stations.plan import Plan
 from geocache_cvx.stations.planner import checked_previous, reported
 from geocache_cvx.stations.task import why_nothing_fits

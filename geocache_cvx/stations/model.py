@@ -8,9 +8,9 @@ from scipy import sparse
 
 from geocache_cvx.common import limits
 from geocache_cvx.common.errors import InfeasibleError, InputError, SolverFailure
+from geocache_cvx.models.description import Subject, as_description
 from geocache_cvx.models.term_errors import Constraints
-from geocache_cvx.planning.description import Subject, as_description
-from geocache_cvx.stations.lists import ByStation, as_lists
+from geocache_cvx.network.lists import ByStation, as_lists
 from geocache_cvx.stations.task import BARRED, PINNED, Task
 
 _EXACT = 1e-9  # a relative gap

@@ -15,14 +15,14 @@ from geocache_cvx.common.errors import InputError, InputWarning, PathLike
 from geocache_cvx.common.tables import Part, Table, facts
 from geocache_cvx.common.text import figure
 from geocache_cvx.common.values import Array, Integers, Report
+from geocache_cvx.models.description import Subject, as_description
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variables import OwnHit
 from geocache_cvx.network.deployment import ROUNDING, Deployment
 from geocache_cvx.network.library import numbered
-from geocache_cvx.planning.description import Subject, as_description
+from geocache_cvx.network.lists import as_frame
 from geocache_cvx.planning.measure import Measure, variant_lines
 from geocache_cvx.results import packing
-from geocache_cvx.stations.lists import as_frame
 from geocache_cvx.stations.regions import Regions
 
 if TYPE_CHECKING:

@@ -12,12 +12,12 @@ from geocache_cvx.common.disk import FORMAT_VERSION, csv_text, write_text
 from geocache_cvx.common.errors import InputError, PathLike
 from geocache_cvx.common.tables import Part
 from geocache_cvx.common.values import Array, Report
+from geocache_cvx.models.description import Description
 from geocache_cvx.network.deployment import Deployment
+from geocache_cvx.network.lists import ByStation, as_frame, as_matrix
 from geocache_cvx.network.projection import LOCAL, LOCAL_WKT
-from geocache_cvx.planning.description import Description
 from geocache_cvx.results import packing
 from geocache_cvx.stations import baselines
-from geocache_cvx.stations.lists import ByStation, as_frame, as_matrix
 from geocache_cvx.stations.plan_summary import summary
 from geocache_cvx.stations.regions import Regions
 from geocache_cvx.stations.roles import served_and_lost

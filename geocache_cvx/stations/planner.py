@@ -9,17 +9,17 @@ import numpy as np
 from geocache_cvx.common import amounts, checks
 from geocache_cvx.common.errors import InputError, InputWarning
 from geocache_cvx.common.progress import progress_bar
+from geocache_cvx.models.description import Subject, as_description
 from geocache_cvx.models.term_errors import Constraints, Term
-from geocache_cvx.planning.description import Subject, as_description
-from geocache_cvx.planning.unseen import with_unseen_files
+from geocache_cvx.network.lists import ByStation, as_lists, as_matrix, lists_in, renamed, without
 from geocache_cvx.stations import diving
 from geocache_cvx.stations.best_lists import Update
 from geocache_cvx.stations.clock import Clock
-from geocache_cvx.stations.lists import ByStation, as_lists, as_matrix, lists_in, renamed, without
 from geocache_cvx.stations.plan import Plan
 from geocache_cvx.stations.relaxation import checked_limit
 from geocache_cvx.stations.search import Found, ListSearch
 from geocache_cvx.stations.task import Task, why_nothing_fits
+from geocache_cvx.terms.unseen import with_unseen_files
 
 _OTHER_STEPS = 3  # of the progress bar, beside the rounds of the dive
 

@@ -10,11 +10,11 @@ import numpy as np
 from geocache_cvx.common import amounts
 from geocache_cvx.common.errors import InputError, InputWarning
 from geocache_cvx.common.values import Array
+from geocache_cvx.models.description import Description
 from geocache_cvx.network.deployment import Deployment
-from geocache_cvx.planning.description import Description
+from geocache_cvx.network.lists import ByStation, as_matrix
 from geocache_cvx.planning.measure import Score
 from geocache_cvx.proofs.check import judge
-from geocache_cvx.stations.lists import ByStation, as_matrix
 from geocache_cvx.stations.planner import plan
 from geocache_cvx.stations.task import Task
 

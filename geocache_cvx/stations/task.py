@@ -10,10 +10,10 @@ from scipy import sparse
 from geocache_cvx import terms
 from geocache_cvx.common.errors import InfeasibleError, InputError, located, one_of
 from geocache_cvx.common.values import Array, Integers, Mask
+from geocache_cvx.models.description import Description
 from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.network.layout import Layout
 from geocache_cvx.network.library import Library
-from geocache_cvx.planning.description import Description
 from geocache_cvx.stations.regions import Regions
 
 FREE, PINNED, BARRED = 0, 1, -1

@@ -19,10 +19,10 @@ from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError, PathLike, located, one_of
 from geocache_cvx.common.progress import progress_bar
 from geocache_cvx.common.text import printable
+from geocache_cvx.models.description import Description, Subject, as_description
+from geocache_cvx.models.own_policies import Rule, by_name
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.network.deployment import slots
-from geocache_cvx.planning.description import Description, Subject, as_description
-from geocache_cvx.planning.rules import Rule, by_name
 from geocache_cvx.solvers.backends import backend_named, installed
 from geocache_cvx.solvers.settings import SolverSettings
 from geocache_cvx.studies.report import COLUMNS, UNJUDGED, Benchmark, prepared_folder

@@ -14,12 +14,12 @@ from geocache_cvx.common.disk import check_writable, replacing
 from geocache_cvx.common.errors import InputError, NotConvexError, PathLike, explained, one_of
 from geocache_cvx.engine.surrogate import Surrogate
 from geocache_cvx.expressions.compiling import compiled
+from geocache_cvx.models.description import Description, Subject, as_description
 from geocache_cvx.models.exposed import as_written
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.planning.bounds import is_convex, open_tiers, top_files
-from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.solve import variant_of
 from geocache_cvx.studies.cbf import cbf_text
 from geocache_cvx.studies.suites import Instance

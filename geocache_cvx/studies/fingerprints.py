@@ -15,6 +15,7 @@ import numpy as np
 from joblib.externals.loky.backend.reduction import dumps
 
 from geocache_cvx.common.errors import explained
+from geocache_cvx.models.description import Description
 from geocache_cvx.models.function import OwnFunction
 from geocache_cvx.models.term_errors import FromFile
 from geocache_cvx.studies.grid import plain_value
@@ -59,10 +60,22 @@ def _pieces(node: Any, seen: set[int] | None) -> Iterator[bytes]:
         yield repr(plain_value(node)).encode() + b","
     elif seen is None or (parts := _parts(node)) is None:
         with suppress(Exception):  # what cannot be pickled cannot be compared
-            yield bytes(dumps(node))
+            yield _pickled(node)
     elif id(node) not in seen:
         seen.add(id(node))
         yield from _pieces(parts, seen)
+
+
+def _pickled(node: Any) -> bytes:
+    """A pickle names a class by its module, and saved digests know this one by its first."""
+    if node is not Description:
+        return bytes(dumps(node))
+    module = Description.__module__
+    try:
+        Description.__module__ = "geocache_cvx.planning.description"
+        return bytes(dumps(node))
+    finally:
+        Description.__module__ = module
 
 
 def _parts(node: Any) -> Any:

@@ -11,9 +11,9 @@ from geocache_cvx.checking.formula import RESULTS, FormulaCheck
 from geocache_cvx.checking.optimality import Finding, finding
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InfeasibleError, InputError, InputWarning, located
+from geocache_cvx.models.description import Description, Subject
+from geocache_cvx.models.own_policies import Rule, placed_by
 from geocache_cvx.models.term_errors import Constraints, Term
-from geocache_cvx.planning.description import Description, Subject
-from geocache_cvx.planning.rules import Rule, placed_by
 from geocache_cvx.solvers.settings import SolverSettings
 from geocache_cvx.studies.grid import Point, cell
 from geocache_cvx.studies.questions import Questions

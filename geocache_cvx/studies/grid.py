@@ -15,6 +15,7 @@ from geocache_cvx.common import checks, limits
 from geocache_cvx.common.errors import InputError, located, one_of
 from geocache_cvx.descriptions import schema
 from geocache_cvx.descriptions.terms import KINDS
+from geocache_cvx.models.description import Description, Source
 from geocache_cvx.models.term_errors import FromFile
 from geocache_cvx.network import laws
 from geocache_cvx.network.joint import MOrNone
@@ -22,7 +23,6 @@ from geocache_cvx.network.laws.base import Described
 from geocache_cvx.network.library import Library
 from geocache_cvx.network.points import Stations
 from geocache_cvx.network.sites import Sites
-from geocache_cvx.planning.description import Description, Source
 from geocache_cvx.terms import UserClass
 from geocache_cvx.terms.base import Sum
 

@@ -13,9 +13,9 @@ import numpy as np
 from geocache_cvx.checking.proof import of_variant
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.atoms import BY_TANGENTS
+from geocache_cvx.models.description import Description
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import miss_probability, slots
-from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.solve import solve, solved_variant, variant_of
 from geocache_cvx.proofs.check import Graph, plane_of
 from geocache_cvx.solvers.settings import SolverSettings

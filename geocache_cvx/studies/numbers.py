@@ -15,10 +15,10 @@ from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
 from geocache_cvx.descriptions.schema import READING
 from geocache_cvx.expressions.internals import assign
+from geocache_cvx.models.description import Description, Source, Subject
 from geocache_cvx.models.term_errors import Constraints, FromFile, Term
 from geocache_cvx.models.variables import Variables
 from geocache_cvx.network.laws.base import Described
-from geocache_cvx.planning.description import Description, Source, Subject
 from geocache_cvx.studies import grid
 from geocache_cvx.studies.questions import Questions
 from geocache_cvx.terms.base import Sum

@@ -10,8 +10,8 @@ from typing import Any
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.descriptions.builder import Builder
 from geocache_cvx.descriptions.loading import built
+from geocache_cvx.models.description import Description, Source, Subject, as_description
 from geocache_cvx.models.term_errors import Constraints, Term, named
-from geocache_cvx.planning.description import Description, Source, Subject, as_description
 from geocache_cvx.studies import grid
 
 _FILES_READ: dict[str, Builder] = {}  # by the run: a worker reads each file once

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from geocache_cvx.common.errors import GeocacheError, InputError, InputWarning
+from geocache_cvx.models.description import Subject
 from geocache_cvx.models.term_errors import Constraints, Term
-from geocache_cvx.planning.description import Subject
 from geocache_cvx.proofs.check import LAST_DIGITS, uneven
 from geocache_cvx.studies.columns import reason_of
 from geocache_cvx.studies.lagrangian import Optimum, optimum_of

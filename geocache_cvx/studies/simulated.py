@@ -9,7 +9,7 @@ from geocache_cvx.checking.metrics import Metric, checked_metrics
 from geocache_cvx.checking.simulate import Draws, simulate
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.text import printable
-from geocache_cvx.planning.description import Description
+from geocache_cvx.models.description import Description
 from geocache_cvx.studies.fingerprints import fingerprints
 
 DISAGREEMENT = "the simulation disagrees with the formula of "

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.stats import binom
 
 from geocache_cvx import terms
+from geocache_cvx.models.description import Description, Subject
 from geocache_cvx.network.coverage import Coverage
 from geocache_cvx.network.deployment import Deployment, Tier
 from geocache_cvx.network.joint import MOrNone
 from geocache_cvx.network.laws import Lattice, Pmf, Poisson
 from geocache_cvx.network.library import Library
-from geocache_cvx.planning.description import Description, Subject
 from geocache_cvx.studies import literature
 
 PAPER = (Poisson(density=1.8324e-5, radius=700), Poisson(density=3.6648e-5, radius=150))

@@ -19,9 +19,10 @@ from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError, InputWarning, PathLike
 from geocache_cvx.common.progress import progress_bar
 from geocache_cvx.common.text import printable
+from geocache_cvx.models.description import Source, Subject, as_description
+from geocache_cvx.models.own_policies import by_name, placed_by
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.network.deployment import as_placement
-from geocache_cvx.planning.description import Source, Subject, as_description
 from geocache_cvx.planning.measure import Measure
 from geocache_cvx.planning.policies import (
     PLAN,
@@ -30,7 +31,6 @@ from geocache_cvx.planning.policies import (
     chosen_policies,
     notes_on_lru,
 )
-from geocache_cvx.planning.rules import by_name, placed_by
 from geocache_cvx.solvers.settings import SolverSettings
 from geocache_cvx.stations.policy import (
     SIZING,

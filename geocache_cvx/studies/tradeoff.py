@@ -13,9 +13,9 @@ import pandas as pd
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError, InputWarning, SolverFailure
 from geocache_cvx.common.values import Array
+from geocache_cvx.models.description import Description, Subject, as_description
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variables import Variables
-from geocache_cvx.planning.description import Description, Subject, as_description
 from geocache_cvx.planning.solve import solved_variant, variant_of
 from geocache_cvx.proofs.check import LAST_DIGITS, TOLERANCE
 from geocache_cvx.results.solution import Solution

@@ -12,9 +12,9 @@ import numpy as np
 from geocache_cvx import oracles
 from geocache_cvx.common.values import ALMOST_ZERO, Array
 from geocache_cvx.models.models import JointModel, ReducedModel, TierModel
+from geocache_cvx.models.own_policies import Rule, placed_by
 from geocache_cvx.network.deployment import Deployment, slots, top_row
 from geocache_cvx.oracles.one_tier import best_row
-from geocache_cvx.planning.rules import Rule, placed_by
 from geocache_cvx.planning.solve import solve
 from geocache_cvx.studies import plain
 from geocache_cvx.studies.variant_trials import Errors, VariantProblem

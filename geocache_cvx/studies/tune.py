@@ -20,8 +20,8 @@ from geocache_cvx.common.progress import progress_bar
 from geocache_cvx.common.tables import Part, Table
 from geocache_cvx.common.text import counted, figure, printable
 from geocache_cvx.common.values import Array, Report
+from geocache_cvx.models.description import Subject
 from geocache_cvx.models.term_errors import Constraints, Term
-from geocache_cvx.planning.description import Subject
 from geocache_cvx.planning.solve import solve, solved_variant, variant_of
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.results.summary import summary

@@ -8,13 +8,13 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.values import ALMOST_ZERO, Array
+from geocache_cvx.models.description import Description
 from geocache_cvx.models.exposed import as_written
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.network.feasibility import violation
-from geocache_cvx.nonconvex.solving import Searched
-from geocache_cvx.planning.description import Description
 from geocache_cvx.planning.measure import auxiliaries_at
+from geocache_cvx.planning.searched import Searched
 from geocache_cvx.planning.solve import variant_of
 from geocache_cvx.proofs.verdict import checked
 from geocache_cvx.solvers.settings import SolverSettings

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from geocache_cvx import terms
 from geocache_cvx.common.errors import InputWarning, suggestion
 from geocache_cvx.common.text import counted
+from geocache_cvx.models.description import Description
 from geocache_cvx.network.library import Library, with_origin
-from geocache_cvx.planning.description import Description
+from geocache_cvx.terms.service import Barred, Pinned
 
 
 def with_unseen_files(description: Description, known: Collection[str] = ()) -> Description:
@@ -42,7 +42,7 @@ def with_unseen_files(description: Description, known: Collection[str] = ()) -> 
 
 def _named(description: Description) -> dict[str, None]:
     given = (getattr(each, "term", each) for each in description.constraints.values())
-    lists = (each.files for each in given if isinstance(each, terms.Pinned | terms.Barred))
+    lists = (each.files for each in given if isinstance(each, Pinned | Barred))
     return {
         name: None
         for files in lists
