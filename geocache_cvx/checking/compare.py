@@ -129,28 +129,28 @@ def compare(
     >>> list(ranking.policies)
     ['OPT', 'H1']
     """
-    question = as_description(subject, objective, constraints)
-    maker = Policies(question, solver=solver, tolerance=tolerance, time_limit=time_limit)
-    tiers = len(question.deployment.tiers)
+    description = as_description(subject, objective, constraints)
+    maker = Policies(description, solver=solver, tolerance=tolerance, time_limit=time_limit)
+    tiers = len(description.deployment.tiers)
     own = by_name("placements", placements)
-    names = chosen_policies(_usual(question) if policies is None else policies, own, tiers)
-    measure = Measure(question)
+    names = chosen_policies(_usual(description) if policies is None else policies, own, tiers)
+    measure = Measure(description)
     placed = {name: maker.placed(name)[0] for name in names if name != PLAN}
     scores = {name: measure.score(b) for name, b in placed.items()}
     at_random = list(placed)
     if PLAN in names:
-        placed[PLAN], scores[PLAN], *_ = planned(question, time_limit)
+        placed[PLAN], scores[PLAN], *_ = planned(description, time_limit)
         if at_random or own:
-            warn_if_unlike(question.deployment)
+            warn_if_unlike(description.deployment)
     for name, given in own.items():
         placed[name], scores[name] = _own(measure, name, given)
-    if "OPT" in scores and not question.is_variant:  # another may reach it too, and round better
+    if "OPT" in scores and not description.is_variant:  # another may reach it too, and round better
         leader = min(["OPT", *at_random], key=lambda name: scores[name].miss_probability)
         if scores[leader].miss_probability >= (1 - tolerance) * scores["OPT"].miss_probability:
             scores["OPT"] = scores[leader]
             placed["OPT"] = placed[leader]
     losses = {name: measure.loss(score) for name, score in scores.items()}
-    if "OPT" in losses and question.is_variant:  # within the tolerance, OPT wins a tie
+    if "OPT" in losses and description.is_variant:  # within the tolerance, OPT wins a tie
         losses["OPT"] -= tolerance * abs(losses["OPT"])
     ranked = sorted(
         scores, key=lambda name: (bool(scores[name].broken), losses[name], name != "OPT")
@@ -158,10 +158,10 @@ def compare(
     return Comparison(
         {name: scores[name].hit_probability for name in ranked},
         {name: placed[name] for name in ranked},
-        {name: scores[name].objective for name in ranked if question.is_variant},
+        {name: scores[name].objective for name in ranked if description.is_variant},
         {name: scores[name].broken for name in ranked if scores[name].broken},
         measure.own_hit.name if measure.own_hit else None,
-        question.deployment.law.layout is not None,
+        description.deployment.law.layout is not None,
         measure.variant is None or measure.variant.uses_hit,
     )
 
@@ -170,16 +170,16 @@ def _shown(probability: float) -> str:
     return "-" if math.isnan(probability) else f"{probability:.6f}"
 
 
-def _usual(question: Description) -> tuple[str, ...]:
-    if not question.deployment.law.is_known:
+def _usual(description: Description) -> tuple[str, ...]:
+    if not description.deployment.law.is_known:
         return _ALONE
-    usual = _USUAL if len(question.deployment.tiers) > 1 else _ALONE
-    return (*usual, "PAPER") if question.objective or question.constraints else usual
+    usual = _USUAL if len(description.deployment.tiers) > 1 else _ALONE
+    return (*usual, "PAPER") if description.objective or description.constraints else usual
 
 
 def _own(measure: Measure, name: str, given: Any) -> tuple[Array, Score]:
     """A user's placement or rule. A rule that fails is marked, and the others are still ranked."""
-    deployment = measure.question.deployment
+    deployment = measure.description.deployment
     if not callable(given):
         with located(f"placement {name!r}"):
             b = as_placement(deployment, given)

@@ -12,9 +12,9 @@ from geocache_cvx.terms.unseen import with_unseen_files
 
 
 def verified_lists(
-    question: Description, lists: ByStation, time_limit: float | None
+    description: Description, lists: ByStation, time_limit: float | None
 ) -> Verification:
-    task = Task.of(with_unseen_files(question), "judging lists")
+    task = Task.of(with_unseen_files(description), "judging lists")
     stored = as_matrix(renamed(lists, task.deployment), task.labels, task.deployment.library)
     hit = float(task.regions.weights @ task.regions.hits(stored, task.demand))
     broken, violation = task.broken(stored)

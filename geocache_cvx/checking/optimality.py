@@ -55,9 +55,7 @@ _NO_VERDICT = "no verdict: the best placement that was found is not proven to be
 
 
 class Finding(NamedTuple):
-    """What a placement breaks.
-
-    `condition` says in words what a placement breaks, and is empty if it is optimal.
+    """What a placement breaks, as a `condition` in words. That is empty if it is optimal.
 
     `residuals` is tiers x files, and above 0 where too much is stored. `shortfall` is how far the
     objective is behind that of the `optimum`, or NaN if the placement is not feasible.
@@ -91,10 +89,12 @@ class _Judged(NamedTuple):
     idle: list[str]  # constraints that have a price, and room to spare
 
 
-def finding(question: Description, b: Array, tolerance: float, settings: SolverSettings) -> Finding:
+def finding(
+    description: Description, b: Array, tolerance: float, settings: SolverSettings
+) -> Finding:
     """`tolerance` is by how much a probability may be off."""
-    deployment = question.deployment
-    judge = _judge(question, settings)
+    deployment = description.deployment
+    judge = _judge(description, settings)
     inside = np.clip(b, 0, 1)
     with np.errstate(all="ignore"):
         judged = judge.judged(inside)
@@ -103,7 +103,7 @@ def finding(question: Description, b: Array, tolerance: float, settings: SolverS
     shortfall = np.nan if passed or judged.broken else max(judged.loss - judge.least_loss, 0.0)
     is_short = not shortfall <= _SHORTFALL * judge.size
     if is_short and np.abs(residuals).max() <= tolerance:  # no file is to blame by itself
-        residuals = _differences(question, inside, judge.optimum)
+        residuals = _differences(description, inside, judge.optimum)
     found = Finding("", shortfall, residuals, b, judge.optimum)
     tier, file = found.worst
     (name,) = deployment.library.names_of(np.array([file]))
@@ -141,18 +141,18 @@ def finding(question: Description, b: Array, tolerance: float, settings: SolverS
 
 
 def _judge(
-    question: Description, settings: SolverSettings
+    description: Description, settings: SolverSettings
 ) -> "_Paper | _ConvexConditions | _LocalConditions":
-    if not question.is_variant:
-        return _Paper(question, settings)
-    variant = variant_of(question, grouping=True)
+    if not description.is_variant:
+        return _Paper(description, settings)
+    variant = variant_of(description, grouping=True)
     kind = _ConvexConditions if variant.is_convex else _LocalConditions
-    return kind(question, variant, settings)
+    return kind(description, variant, settings)
 
 
-def _differences(question: Description, b: Array, optimum: Array) -> Array:
+def _differences(description: Description, b: Array, optimum: Array) -> Array:
     """Between two placements. With Poisson tiers only that of their intensities counts."""
-    if (means := question.deployment.law.poisson_means) is None or not means.any():
+    if (means := description.deployment.law.poisson_means) is None or not means.any():
         return b - optimum
     return np.asarray(np.outer(means, means @ (b - optimum)) / (means @ means))
 
@@ -162,8 +162,8 @@ class _Paper:
 
     unit = 1.0
 
-    def __init__(self, question: Description, settings: SolverSettings) -> None:
-        self.deployment = question.deployment
+    def __init__(self, description: Description, settings: SolverSettings) -> None:
+        self.deployment = description.deployment
         limit = None if np.isinf(settings.deadline) else max(settings.seconds_left, 0)
         best = solve(self.deployment, method="analytic", time_limit=limit)
         self.optimum = best.placement
@@ -198,10 +198,10 @@ class _VariantConditions:
     def __init__(self, description: Description, variant: Variant) -> None:
         self.description = description
         self.variant = variant
-        self.question = variant.question
+        self.problem = variant.problem
         self.unit = float(variant.scope.file_sizes.mean())
         self.places = [
-            place for place in self.question.conditions if place not in variant.capacity_places
+            place for place in self.problem.conditions if place not in variant.capacity_places
         ]
 
     def judged(self, placement: Array) -> _Judged:
@@ -212,7 +212,7 @@ class _VariantConditions:
         if (own := auxiliaries_at(self.variant, placement[rows])) is None:
             broken = ["the constraints on the terms' variables"]
             return _Judged(np.inf, residuals, prices, broken, [])
-        values = self.question.values(placement[rows], own)
+        values = self.problem.values(placement[rows], own)
         loss = values.loss if np.isfinite(values.loss) else np.inf
         broken = [place for place in values.broken(ROUNDING) if place in self.places]
         return self._at_prices(_Judged(loss, residuals, prices, broken, []), values, placement)
@@ -222,7 +222,7 @@ class _VariantConditions:
 
     def _idle(self, price: Price, values: Evaluated, size: float) -> list[str]:
         def worth(place: str) -> float:
-            listed = filter(lambda each: each.can_be_relaxed, self.question.conditions[place])
+            listed = filter(lambda each: each.can_be_relaxed, self.problem.conditions[place])
             return float(sum(np.sum(np.abs(price(each)) * each.slack(values)) for each in listed))
 
         return [place for place in self.places if worth(place) > _SHORTFALL * size]
@@ -247,7 +247,7 @@ class _LocalConditions(_VariantConditions):
             self.is_proven = verdict.proven
             self.size = verdict.size
             self.least_loss = values.loss
-            self.optimum = self.variant.scope.placement(values.given[self.question.placement.id])
+            self.optimum = self.variant.scope.placement(values.given[self.problem.placement.id])
 
     def _at_prices(self, judged: _Judged, values: Evaluated, placement: Array) -> _Judged:
         if judged.broken or np.isinf(judged.loss):
@@ -255,10 +255,10 @@ class _LocalConditions(_VariantConditions):
         if not self.is_proven:
             self._take(values)
         settings = self._settings.afresh().to_within(_REFERENCE_TOLERANCE)
-        found = nearby(self._searched.search.posed, Values(values.given), settings)
+        found = nearby(self._searched.search.reformulation, Values(values.given), settings)
         if found is None:
             return judged
-        better = self.question.as_given(found.best.answer.values)
+        better = self.problem.as_given(found.best.answer.values)
         if better.broken() or judged.loss - better.loss <= _NO_REGRET * self.size:
             return judged
         self._take(better)
@@ -280,8 +280,8 @@ class _ConvexConditions(_VariantConditions):
         assert best.answer is not None
         self.best = best.answer.values
         self.certificate = best.certificate
-        as_given = self.question.as_given(self.best)
-        verdict = checked(self.question, as_given, self.certificate, _SHORTFALL)
+        as_given = self.problem.as_given(self.best)
+        verdict = checked(self.problem, as_given, self.certificate, _SHORTFALL)
         self.is_proven = verdict.proven
         self.optimum = variant.scope.placement(best.answer.b)
         self.least_loss = as_given.loss
@@ -290,7 +290,7 @@ class _ConvexConditions(_VariantConditions):
     def _at_prices(self, judged: _Judged, values: Evaluated, placement: Array) -> _Judged:
         if not self.is_proven:
             return judged
-        price = partial(self.question.price, self.certificate)
+        price = partial(self.problem.price, self.certificate)
         judged.residuals[self.variant.scope.rows] = self._residuals(values, placement)
         prices = self.variant.capacity_prices(price, self.certificate)
         return judged._replace(prices=prices, idle=self._idle(price, values, self.size))
@@ -312,16 +312,18 @@ class _ConvexConditions(_VariantConditions):
     def _excess_slope(self, values: Evaluated) -> Array:
         """From -1 to 1: the share of each entry's slope that the prices' error cannot explain."""
         assert self.certificate is not None and self.certificate.evidence is not None
-        problem = self.question.graph
-        nodes = problem.graph.nodes
-        evidence = {f"point/{node}": values.given[key] for key, node in problem.variables.items()}
+        translated = self.problem.graph
+        nodes = translated.graph.nodes
+        evidence = {
+            f"point/{node}": values.given[key] for key, node in translated.variables.items()
+        }
         for name, part in self.certificate.evidence.items():
             kind, number, *_ = name.split("/")
             if kind == "multiplier" or (
                 kind == "plane" and self._has_kink(nodes[int(number)], int(number))
             ):
                 evidence[name] = part
-        slope, size = problem.slopes(evidence)[self.question.placement.id]
+        slope, size = translated.slopes(evidence)[self.problem.placement.id]
         beyond = np.maximum(1 - _SOLVED_PRICES * size / (np.abs(slope) + ALMOST_ZERO), 0)
         return np.asarray(np.nan_to_num(np.sign(slope) * beyond))
 

@@ -17,7 +17,7 @@ from geocache_cvx.expressions.atoms import BY_TANGENTS
 from geocache_cvx.expressions.decomposition import Unfaithful
 from geocache_cvx.expressions.evaluation import largest
 from geocache_cvx.expressions.graph import Evaluated
-from geocache_cvx.expressions.question import Auxiliaries, Question
+from geocache_cvx.expressions.problem import Auxiliaries, Problem
 from geocache_cvx.expressions.units import allowed
 from geocache_cvx.models.description import Subject, as_description
 from geocache_cvx.models.paper import OneTier, PaperProblem
@@ -26,8 +26,8 @@ from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import Deployment, as_placement
 from geocache_cvx.network.feasibility import breaches
-from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.nonconvex.recheck import TreeProblem
+from geocache_cvx.nonconvex.reformulation import Reformulation
 from geocache_cvx.planning.bounds import whole_problem
 from geocache_cvx.planning.solve import variant_of
 from geocache_cvx.proofs import check
@@ -35,7 +35,7 @@ from geocache_cvx.proofs.certificate import BY_FORMULA, DIRECT, PRICES, Certific
 from geocache_cvx.proofs.check import BREACH, Proof, Verdict
 from geocache_cvx.proofs.prices import Placed
 from geocache_cvx.proofs.saving import arrays_of, write_proof
-from geocache_cvx.proofs.verdict import Problem, checked, notes_on
+from geocache_cvx.proofs.verdict import Bounded, checked, notes_on
 from geocache_cvx.results.solution import Solution
 from geocache_cvx.solvers.settings import SolverSettings
 
@@ -167,21 +167,21 @@ def check_proof(
     >>> geo.check_proof(city, geo.solve(city)).proven
     True
     """
-    question = as_description(subject, objective, constraints)
-    deployment = question.deployment
+    description = as_description(subject, objective, constraints)
+    deployment = description.deployment
     tolerance = checks.tolerance(tolerance)
     if not isinstance(solution, Solution):
         raise InputError("check_proof needs a Solution, from solve or Solution.load")
     row = None if tier is None else deployment.tier(tier)
-    if not question.is_variant:
+    if not description.is_variant:
         return _reported(_of_paper(deployment, solution, row, tolerance), sense=1)
     if row is None:
-        variant = variant_of(question, grouping=True)
+        variant = variant_of(description, grouping=True)
     else:
         fixed = as_placement(deployment, solution)
         fixed[row] = 0
         scope = Scope(deployment, row, fixed)
-        variant = Variant(scope, question.objective, question.constraints, grouping=True)
+        variant = Variant(scope, description.objective, description.constraints, grouping=True)
     return _reported(of_variant(variant, solution, tolerance), variant.sense)
 
 
@@ -245,13 +245,13 @@ def _of_paper(
 def of_variant(variant: Variant, solution: Solution, tolerance: float) -> Checked:
     if variant.as_printed and solution.certificate and solution.certificate.form == BY_FORMULA:
         variant = variant.as_printed
-    question = variant.question
+    problem = variant.problem
     deployment = variant.scope.deployment
     placement = as_placement(deployment, solution, clip=False)
     passed = [name for name, breach in breaches(deployment, placement).items() if breach > BREACH]
     certificate = solution.certificate
     without_bound = (_NO_BOUND if certificate else _NO_CERTIFICATE,)
-    if (auxiliaries := _own_values(question, solution)) is None:
+    if (auxiliaries := _own_values(problem, solution)) is None:
         missing = "the limits on the terms' own variables" if certificate else _UNKNOWN_OWN
         return Checked(
             np.inf, [*passed, missing], check.judge(np.inf, -np.inf, tolerance), without_bound
@@ -261,9 +261,9 @@ def of_variant(variant: Variant, solution: Solution, tolerance: float) -> Checke
     if certificate and certificate.form in _EARLIER_FORMS and variant.is_convex:
         certificate = _searched_again(variant, tolerance)
         notes = (_SEARCHED_AGAIN,)
-    answer = question.values(np.clip(placement[variant.scope.rows], 0, 1), auxiliaries)
-    problem = _problem(variant)
-    verdict = checked(problem or question, answer, certificate if problem else None, tolerance)
+    answer = problem.values(np.clip(placement[variant.scope.rows], 0, 1), auxiliaries)
+    bounded = _bounded(variant)
+    verdict = checked(bounded or problem, answer, certificate if bounded else None, tolerance)
     others = [
         place for place in answer.broken() if not (passed and place in variant.capacity_places)
     ]
@@ -276,11 +276,11 @@ def of_variant(variant: Variant, solution: Solution, tolerance: float) -> Checke
     )
 
 
-def _problem(variant: Variant) -> Problem | None:
+def _bounded(variant: Variant) -> Bounded | None:
     if variant.is_convex:
-        return variant.question
+        return variant.problem
     try:
-        return TreeProblem(Posed.of(variant.question))
+        return TreeProblem(Reformulation.of(variant.problem))
     except Unfaithful:
         return None
 
@@ -293,32 +293,32 @@ def _searched_again(variant: Variant, tolerance: float) -> Certificate | None:
 
 
 def _proof(variant: Variant, answer: Evaluated, certificate: Certificate | None) -> Proof | str:
-    problem = variant.question.graph
+    translated = variant.problem.graph
     if not variant.is_convex:
         return _NOT_CONVEX
-    if problem.beyond_the_table:
-        return f"the checker lacks {problem.beyond_the_table[0]}, so the bound rests on cvxpy"
-    if any(node.operation == BY_TANGENTS for node in problem.graph.nodes):
+    if translated.beyond_the_table:
+        return f"the checker lacks {translated.beyond_the_table[0]}, so the bound rests on cvxpy"
+    if any(node.operation == BY_TANGENTS for node in translated.graph.nodes):
         return "the bound rests on a Python function that was given to by_tangents"
     evidence = certificate.evidence if certificate and certificate.form == DIRECT else None
-    for special in variant.question.specials:
+    for special in variant.problem.specials:
         if not special.is_polyline:
             return (
                 f"the bound rests on samples of {special.stand_in.given.name}, in several arguments"
             )
-    graph, evidence = variant.question.for_checker(evidence or {})
+    graph, evidence = variant.problem.for_checker(evidence or {})
     return Proof(replace(graph, sense=variant.sense), answer.answer.point, evidence)
 
 
-def _own_values(question: Question, solution: Solution) -> Auxiliaries | None:
+def _own_values(problem: Problem, solution: Solution) -> Auxiliaries | None:
     """The values that the solution gives the terms' variables, if it has allowed ones for all."""
     listed = solution.certificate.variables if solution.certificate else ()
-    uses = Counter(variable.name() for variable in question.auxiliaries)
+    uses = Counter(variable.name() for variable in problem.auxiliaries)
     auxiliaries = {}
-    for position, variable in enumerate(question.auxiliaries):
+    for position, variable in enumerate(problem.auxiliaries):
         if variable.name() in solution.variables and uses[variable.name()] == 1:
             value = np.asarray(solution.variables[variable.name()], float)
-        elif len(listed) == len(question.auxiliaries):
+        elif len(listed) == len(problem.auxiliaries):
             value = listed[position]
         else:
             return None

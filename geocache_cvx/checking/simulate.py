@@ -90,11 +90,11 @@ def simulate(
     own = checked_metrics(metrics)
     if own and replay is not None:
         raise InputError("metrics do not apply to a replayed log, whose items may be no file")
-    question = as_description(subject, objective, constraints)
+    description = as_description(subject, objective, constraints)
     if (lists := lists_in(placement)) is not None:
-        model = _of_lists(question.deployment, lists, replay)
+        model = _of_lists(description.deployment, lists, replay)
     else:
-        model = _of_placement(Measure(question), placement, replay, has_metrics=bool(own))
+        model = _of_placement(Measure(description), placement, replay, has_metrics=bool(own))
 
     traffic = model.traffic
     users = users_by_scene(requests, traffic.links_per_user, LINKS_PER_SCENE)
@@ -195,7 +195,7 @@ class _Model:
 def _of_placement(
     measure: Measure, placement: Any, replay: Library | None, has_metrics: bool
 ) -> _Model:
-    deployment = measure.question.deployment
+    deployment = measure.description.deployment
     own_hit = measure.own_hit
     name = own_hit.name if own_hit else getattr(placement, "hit_measure", None)
     if name and not (own_hit and (own_hit.audiences or has_metrics)):

@@ -80,11 +80,11 @@ def verify(
     >>> geo.verify(geo.example("paper"), solvers=["clarabel"]).ok
     True
     """
-    question = as_description(subject, objective, constraints)
-    deployment = question.deployment
+    description = as_description(subject, objective, constraints)
+    deployment = description.deployment
     tolerance = SolverSettings(None, tolerance, time_limit).tolerance
     if (lists := lists_in(placement)) is not None:
-        return verified_lists(question, lists, time_limit)
+        return verified_lists(description, lists, time_limit)
     listed = installed() if solvers is None else [solvers] if isinstance(solvers, str) else solvers
     if not (names := [backend_named(name).name for name in listed]):
         raise InputError("solvers is empty")
@@ -93,8 +93,8 @@ def verify(
 
     cross = CrossCheck(deployment, names, tolerance, time_limit)
     facts: dict[str, Any] = {"findings": ()}
-    if question.is_variant:
-        checks, yardstick = _across_solvers(question, cross)
+    if description.is_variant:
+        checks, yardstick = _across_solvers(description, cross)
         left = yardstick.best - yardstick.lower
         if not left <= tolerance * yardstick.size:
             cause = "The problem is not convex. " * yardstick.is_searched
@@ -114,7 +114,7 @@ def verify(
         checks.append(_claim(judged, claimed, loss, yardstick, tolerance))
         if checks[-1].outcome != "agrees":
             facts["findings"] += (judged.about("Your closed form"),)
-        facts["findings"] += _conditions(question, claimed, time_limit)
+        facts["findings"] += _conditions(description, claimed, time_limit)
     if given is not None:
         facts["placement"] = _judged(deployment, given, yardstick, tolerance)[0]
     return Verification(tuple(checks), **facts)
@@ -149,9 +149,11 @@ def _against_theorems(cross: CrossCheck, best: Solution) -> tuple[list[Check], d
     return checks, facts
 
 
-def _across_solvers(question: Description, cross: CrossCheck) -> tuple[list[Check], "_Yardstick"]:
+def _across_solvers(
+    description: Description, cross: CrossCheck
+) -> tuple[list[Check], "_Yardstick"]:
     """Each solver's answer against the best bound that any of them leads to."""
-    variant = variant_of(question, grouping=True)
+    variant = variant_of(description, grouping=True)
     answers: dict[str, Solution] = {}
     for solver in cross.solvers:
         try:
@@ -235,22 +237,22 @@ class _Yardstick(NamedTuple):
         """How far a placement may pass the bound: by its priced breach, and by the tolerance."""
         if self.variant is None or self.certificate is None:
             return np.inf
-        question = self.variant.question
+        problem = self.variant.problem
         rows = np.clip(b[self.variant.scope.rows], 0, 1)
         auxiliaries = auxiliaries_at(self.variant, rows)
         gain = (
             0.0
             if auxiliaries is None
-            else question.priced_breach(question.values(rows, auxiliaries), self.certificate)
+            else problem.priced_breach(problem.values(rows, auxiliaries), self.certificate)
         )
         return gain + tolerance * self.size
 
 
-def _conditions(question: Description, b: Array, time_limit: float | None) -> tuple[str, ...]:
+def _conditions(description: Description, b: Array, time_limit: float | None) -> tuple[str, ...]:
     """What `check_formula` would find, if anything."""
     try:
         found = optimality.finding(
-            question, b, optimality.OFF_BY, SolverSettings(None, TOLERANCE, time_limit)
+            description, b, optimality.OFF_BY, SolverSettings(None, TOLERANCE, time_limit)
         )
     except (NotConvexError, SolverFailure):
         return ()

@@ -34,16 +34,16 @@ def solve(
     verbose: o.Verbose = False,
 ) -> None:
     """Find the best placement, with a proven gap."""
-    question = o.opened(description, example, terms)
-    o.check_outputs(question, out, plot, terms)
+    subject = o.opened(description, example, terms)
+    o.check_outputs(subject, out, plot, terms)
     one_of("plot kind", plot_kind, PICTURES)
     how: dict[str, Any] = {"method": method, "solver": solver, "grouping": grouping}
-    best = geo.solve(question, tolerance=tolerance, time_limit=time_limit, **how)
+    best = geo.solve(subject, tolerance=tolerance, time_limit=time_limit, **how)
     if out is not None:
         (best.save_placement if out.suffix.lower() == ".csv" else best.save)(out)
-    print(json.dumps(best.to_dict()) if as_json else _summary(question, best))
+    print(json.dumps(best.to_dict()) if as_json else _summary(subject, best))
     if plot is not None:
-        shown = {"placement": (question, best), "convergence": (best,), "coverage": (question,)}
+        shown = {"placement": (subject, best), "convergence": (best,), "coverage": (subject,)}
         with geo.plots.saved(plot) as ax:
             getattr(geo.plots, plot_kind)(*shown[plot_kind], ax=ax)
 
@@ -78,9 +78,9 @@ def check_proof(
             "give a description or --example NAME, and then a saved solution; or a proof file alone"
         )
     else:
-        question = o.opened(descriptions[0] if descriptions else None, example, terms)
-        o.check_outputs(question, out, None, terms, saved)
-        found = geo.check_proof(question, geo.Solution.load(saved), tolerance=tolerance)
+        subject = o.opened(descriptions[0] if descriptions else None, example, terms)
+        o.check_outputs(subject, out, None, terms, saved)
+        found = geo.check_proof(subject, geo.Solution.load(saved), tolerance=tolerance)
     o.show(found, as_json)
     if out is not None:
         found.save(out)
@@ -99,10 +99,10 @@ def verify(
     verbose: o.Verbose = False,
 ) -> None:
     """Check every model on every solver against the closed forms."""
-    question = o.opened(description, example, terms)
+    subject = o.opened(description, example, terms)
     verdict = geo.verify(
-        question,
-        placement=_given(placement, question, lists=True),
+        subject,
+        placement=_given(placement, subject, lists=True),
         solvers=o.split(solvers),
         tolerance=tolerance,
         time_limit=time_limit,
@@ -128,14 +128,14 @@ def compare(
     verbose: o.Verbose = False,
 ) -> None:
     """Rank the optimum, the paper's heuristics, LRU and your own rules."""
-    question, given = o.opened_with_terms(description, example, terms)
+    subject, given = o.opened_with_terms(description, example, terms)
     rules = given.placements
     texts = o.labels_in(labels)
-    o.check_outputs(question, None, plot, terms, *(placements or ()))
+    o.check_outputs(subject, None, plot, terms, *(placements or ()))
     ranking = geo.compare(
-        question,
+        subject,
         policies=o.split(policies),
-        placements=rules | {str(path): _given(path, question) for path in placements or ()},
+        placements=rules | {str(path): _given(path, subject) for path in placements or ()},
         solver=solver,
         tolerance=tolerance,
         time_limit=time_limit,
@@ -158,9 +158,9 @@ def place(
     as_json: o.Json = False,
 ) -> None:
     """List the files that each station stores, as CSV."""
-    question = o.opened(description, example, terms)
-    o.check_outputs(question, out, plot, terms, placement)
-    caches = geo.place(question, _given(placement, question), stations=stations, seed=seed)
+    subject = o.opened(description, example, terms)
+    o.check_outputs(subject, out, plot, terms, placement)
+    caches = geo.place(subject, _given(placement, subject), stations=stations, seed=seed)
     if out is not None:
         caches.save(out)
     if out is not None or as_json:
@@ -168,13 +168,13 @@ def place(
     else:
         print(csv_text(caches.to_frame()), end="")
         o.tell(str(caches))
-    if question.deployment.law.layout is not None:
+    if subject.deployment.law.layout is not None:
         o.tell("These lists are drawn at random. `geocache plan` chooses better ones.")
-    if question.deployment.library.sizes is not None:
+    if subject.deployment.library.sizes is not None:
         o.tell("Files differ in size, so a capacity holds on average, not at every station.")
     if plot is not None:
         with geo.plots.saved(plot) as ax:
-            geo.plots.coverage(question, ax=ax)
+            geo.plots.coverage(subject, ax=ax)
 
 
 def simulate(
@@ -191,11 +191,11 @@ def simulate(
     """Check the hit probability, and your own metrics, by Monte Carlo."""
     from geocache_cvx.reading.own_log import read_like
 
-    question, own = o.opened_with_terms(description, example, terms)
-    log = None if replay is None else read_like(question, replay)
-    given = _given(placement, question, lists=True)
+    subject, own = o.opened_with_terms(description, example, terms)
+    log = None if replay is None else read_like(subject, replay)
+    given = _given(placement, subject, lists=True)
     draws: dict[str, Any] = {"requests": requests, "seed": seed, "stations": stations}
-    run = geo.simulate(question, given, replay=log, metrics=own.metrics, **draws)
+    run = geo.simulate(subject, given, replay=log, metrics=own.metrics, **draws)
     o.show(run, as_json)
     if any(run.metrics[name].disagrees for name in own.metrics or ()):
         raise Exit(1)
@@ -208,21 +208,21 @@ def fit(
     o.show(geo.fit(o.opened(description, example, None)), as_json)
 
 
-def _given(path: Path | None, question: "geo.Description", *, lists: bool = False) -> Any:
+def _given(path: Path | None, subject: "geo.Description", *, lists: bool = False) -> Any:
     from geocache_cvx.reading.placements import read_placement_or_lists
 
     read = read_placement_or_lists if lists else geo.read_placement
-    return None if path is None else read(path, question.deployment)
+    return None if path is None else read(path, subject.deployment)
 
 
-def _summary(question: "geo.Description", best: "geo.Solution") -> str:
+def _summary(subject: "geo.Description", best: "geo.Solution") -> str:
     from geocache_cvx.network.measured import beside_poisson
     from geocache_cvx.planning.policies import top_files_hit_probability
     from geocache_cvx.results.summary import summary
 
-    deployment = question.deployment
+    deployment = subject.deployment
     extra = []
-    if not question.is_variant:
+    if not subject.is_variant:
         top = top_files_hit_probability(deployment)
         gain = round(best.hit_probability - top, 6) + 0.0
         extra.append(("gain over the top files", f"{gain:+.6f} (storing those gives {top:.6f})"))

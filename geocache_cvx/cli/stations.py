@@ -67,10 +67,10 @@ def plan(
     """Choose the best list for each real station, with a proven gap."""
     started = time.monotonic() - _SECONDS_TO_START
     one_of("plot kind", plot_kind, ["hits", "stored", "served", "loss"])
-    question = o.opened(description, example, terms)
+    subject = o.opened(description, example, terms)
     outputs = out, out_changes, out_stations, geojson
     for path in outputs:
-        o.check_outputs(question, path, plot, terms, previous)
+        o.check_outputs(subject, path, plot, terms, previous)
     written = [path.resolve() for path in outputs if path is not None]
     if len(set(written)) < len(written):
         raise geo.InputError(
@@ -85,7 +85,7 @@ def plan(
         spent = time.monotonic() - started + _SECONDS_TO_DRAW * (plot is not None)
         time_limit = max(time_limit - spent, 0)
     lists = search(
-        question,
+        subject,
         budget=_number_or_text(budget),
         target=target,
         previous=before,
@@ -147,10 +147,10 @@ def backtest(
     """Replay a log: would planning have beaten LRU?"""
     one_of("plot kind", plot_kind, ["hits", "fetches"])
     texts = o.labels_in(labels)
-    question, given = o.opened_with_terms(description, example, terms)
+    subject, given = o.opened_with_terms(description, example, terms)
     rules = given.placements
-    o.check_outputs(question, out, plot, terms, log)
-    o.check_outputs(question, out_stations, plot, terms, log)
+    o.check_outputs(subject, out, plot, terms, log)
+    o.check_outputs(subject, out_stations, plot, terms, log)
     if out is not None and out_stations is not None and out.resolve() == out_stations.resolve():
         raise geo.InputError(f"--out and --out-stations are both {out}")
     if out_stations is not None and budget is None and target is None:
@@ -158,8 +158,8 @@ def backtest(
     columns = {"item": item, "size": size, "station": station, "user": user, "day_first": day_first}
     positions = {"position": o.split([position] if position else None)}
     run = geo.backtest(
-        question,
-        _requests(question, log, moment, columns | positions),
+        subject,
+        _requests(subject, log, moment, columns | positions),
         policies=o.split(policies),
         placements=rules,
         periods=periods,
@@ -204,13 +204,13 @@ def update(
     from geocache_cvx.replay.state import State
 
     with State.opened(state) as folder:
-        question = o.opened(description, example, terms)
+        subject = o.opened(description, example, terms)
         for path in folder.paths:
-            o.check_outputs(question, path, None, terms, log)
+            o.check_outputs(subject, path, None, terms, log)
         columns = {"item": item, "size": size, "station": station, "day_first": day_first}
         tonight = geo.update(
-            question,
-            _requests(question, log, moment, columns),
+            subject,
+            _requests(subject, log, moment, columns),
             previous=folder.last_night(),
             period=period,
             changes=changes,
@@ -222,13 +222,13 @@ def update(
 
 
 def _requests(
-    question: "geo.Description", log: Path | None, moment: str | None, columns: dict[str, Any]
+    subject: "geo.Description", log: Path | None, moment: str | None, columns: dict[str, Any]
 ) -> "geo.Requests":
     from geocache_cvx.reading.own_log import own_requests
 
     columns = columns | {"time": False if moment == "false" else moment}
     given = {key: value for key, value in columns.items() if value is not None}
-    return own_requests(question, log, **given)
+    return own_requests(subject, log, **given)
 
 
 def _number_or_text(given: str | None) -> float | str | None:

@@ -48,13 +48,13 @@ def sweep(
 
     grid = _grid(vary)
     texts = o.labels_in(labels)
-    question, given = o.opened_with_terms(description, example, terms)
-    o.check_outputs(question, out, plot, terms)
+    subject, given = o.opened_with_terms(description, example, terms)
+    o.check_outputs(subject, out, plot, terms)
     simulation: dict[str, Any] = {"metrics": given.metrics, "seed": seed, "stations": stations}
     if requests is not None:
         simulation |= {"metrics": given.metrics or {}, "requests": requests}
     rows = geo.sweep(
-        question,
+        subject,
         grid,
         policies=o.split(policies) or ["OPT"],
         placements=given.placements,
@@ -70,7 +70,7 @@ def sweep(
         csv_text(rows) if out is None else f"{counted(len(rows), 'row')} of this grid in {out}\n",
         end="",
     )
-    if question.deployment.law.layout is not None and (rows.policy == "OPT").any():
+    if subject.deployment.law.layout is not None and (rows.policy == "OPT").any():
         from geocache_cvx.results.summary import BEST_AT_RANDOM
 
         o.tell(BEST_AT_RANDOM.format("OPT"))
@@ -103,14 +103,14 @@ def check_formula(
     """Judge your formula by the conditions of optimality."""
     import pandas as pd
 
-    question, given = o.opened_with_terms(description, example, terms)
+    subject, given = o.opened_with_terms(description, example, terms)
     rules = given.placements
-    o.check_outputs(question, out, plot, terms)
+    o.check_outputs(subject, out, plot, terms)
     if not rules:
         raise geo.InputError(f'{terms} must define its rules, as in placements = {{"mine": rule}}')
     options: dict[str, Any] = {"tolerance": tolerance, "solver": solver, "time_limit": time_limit}
     found = {
-        name: geo.check_formula(rules[name], question, _grid(vary) or None, **options)
+        name: geo.check_formula(rules[name], subject, _grid(vary) or None, **options)
         for name in (rules if rule is None else [one_of("rule", rule, rules)])
     }
     rows = pd.concat({name: each.rows for name, each in found.items()}, names=["rule"])
@@ -142,9 +142,9 @@ def export(
     formulation: Annotated[str, Option(help="plain, scaled or grouped.")] = "plain",
 ) -> None:
     """Write a convex question in the Conic Benchmark Format."""
-    question = o.opened(description, example, terms)
-    o.check_outputs(question, out, None, terms)
-    geo.export(question, out, formulation=formulation)
+    subject = o.opened(description, example, terms)
+    o.check_outputs(subject, out, None, terms)
+    geo.export(subject, out, formulation=formulation)
 
 
 def benchmark(

@@ -9,42 +9,42 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.engine import thresholds
 from geocache_cvx.engine.groups import Groups
 from geocache_cvx.engine.outcome import Outcome
-from geocache_cvx.engine.rewritings import Rewritten, best_auxiliaries
+from geocache_cvx.engine.reformulation import Reformulation, best_auxiliaries
 from geocache_cvx.engine.search import Search
-from geocache_cvx.expressions.question import Question, stored
+from geocache_cvx.expressions.problem import Problem, stored
 from geocache_cvx.network.deployment import top_row
 from geocache_cvx.network.feasibility import cleaned, refill, resplit
 
 
-def without_specks(rewritten: Rewritten, x: Array, noise: float) -> Array:
+def without_specks(reformulation: Reformulation, x: Array, noise: float) -> Array:
     """`x`, with what a solver has left beside 0 and 1 moved to the files that are partly stored."""
-    file_sizes, capacities = rewritten.room()
+    file_sizes, capacities = reformulation.room()
     x = x.copy()
     rows = x[: len(capacities)]
     before = stored(rows, file_sizes)
     rows[:] = cleaned(rows, noise)
-    if rewritten.decomposition.blocks is None:
+    if reformulation.decomposition.blocks is None:
         for row, total in zip(rows, before, strict=True):
             refill(row, file_sizes, total if total > noise * file_sizes.min() else 0)
     return x
 
 
 def from_responses(
-    question: Question, groups: Groups, by_group: Array, responses: Array, reach: Array
+    problem: Problem, groups: Groups, by_group: Array, responses: Array, reach: Array
 ) -> Array:
     """Every file at its own best response, moved until each cache holds what the solver put in it.
 
     `by_group` is the solver's answer. `reach` weighs a file's rows into its dose.
     """
-    rows = len(question.capacities)
-    file_sizes = question.file_sizes
+    rows = len(problem.capacities)
+    file_sizes = problem.file_sizes
     x = responses.copy()
     # A file that is alone in its group may be under constraints of its own, and stays as solved.
-    is_alone = (groups.copies == 1) & (not question.fills_caches) & (groups.count < len(file_sizes))
+    is_alone = (groups.copies == 1) & (not problem.fills_caches) & (groups.count < len(file_sizes))
     kept = np.flatnonzero(is_alone[groups.label]) if is_alone.any() else np.zeros(0, int)
     x[:, kept] = 0
-    if question.fills_caches:
-        targets = question.capacities
+    if problem.fills_caches:
+        targets = problem.capacities
     else:
         stored_by_group = np.clip(by_group[:rows], 0, 1) * groups.total(file_sizes)
         targets = stored_by_group[:, ~is_alone].sum(axis=1)
@@ -65,15 +65,15 @@ def from_responses(
 
 def with_simple_policies(search: Search, outcome: Outcome) -> Outcome:
     """If one of them helps, then no method has converged."""
-    question = search.question
+    problem = search.problem
     better = outcome
-    for b in simple_policies(question, search.popularity):
+    for b in simple_policies(problem, search.popularity):
         auxiliaries = outcome.answer.auxiliaries if outcome.answer else {}
-        if b.size <= thresholds.QUICK_ENTRIES or not question.auxiliaries:
+        if b.size <= thresholds.QUICK_ENTRIES or not problem.auxiliaries:
             seconds = max(search.settings.seconds_left, thresholds.GRACE)
             settings = search.settings.afresh().for_at_most(seconds)
-            auxiliaries = best_auxiliaries(question, b, settings) or {}
-        if len(auxiliaries) == len(question.auxiliaries):
+            auxiliaries = best_auxiliaries(problem, b, settings) or {}
+        if len(auxiliaries) == len(problem.auxiliaries):
             better = better.with_answer(b, auxiliaries, None)
     is_as_good = outcome.loss - better.loss <= outcome.tolerance * outcome.size
     if outcome.answer and better.answer and is_as_good:
@@ -81,10 +81,10 @@ def with_simple_policies(search: Search, outcome: Outcome) -> Outcome:
     return better
 
 
-def simple_policies(question: Question, popularity: Array) -> Iterator[Array]:
+def simple_policies(problem: Problem, popularity: Array) -> Iterator[Array]:
     """The top files by popularity per size, and an even spread."""
-    file_sizes = question.file_sizes
-    capacities = np.minimum(question.capacities, file_sizes.sum())[:, None]
+    file_sizes = problem.file_sizes
+    capacities = np.minimum(problem.capacities, file_sizes.sum())[:, None]
     yield np.array(
         [top_row(popularity / file_sizes, each, sizes=file_sizes) for each in capacities[:, 0]]
     )

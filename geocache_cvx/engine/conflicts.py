@@ -15,7 +15,7 @@ from geocache_cvx.engine.outcome import Outcome
 from geocache_cvx.engine.search import Search
 from geocache_cvx.expressions.conditions import Condition, Price
 from geocache_cvx.expressions.graph import OBJECTIVES_DOMAIN
-from geocache_cvx.expressions.question import Auxiliaries, Question
+from geocache_cvx.expressions.problem import Auxiliaries, Problem
 from geocache_cvx.proofs.certificate import DIRECT, Certificate
 from geocache_cvx.proofs.check import BREACH
 from geocache_cvx.solvers.settings import SolverSettings
@@ -25,7 +25,7 @@ _PRICED = 1e-5  # of a slack's cost: a constraint with a lower price has no part
 
 
 class LeastSlack(NamedTuple):
-    """The answer to a softened question: its auxiliary variables, and each condition's `price`.
+    """The answer to a softened problem: its auxiliary variables, and each condition's `price`.
 
     Only a convex one has a `certificate`.
     """
@@ -37,22 +37,22 @@ class LeastSlack(NamedTuple):
 
 
 class Conflicts:
-    """The search for what makes a `question` infeasible.
+    """The search for what makes a `problem` infeasible.
 
     `capacity_places` has the place of each row's capacity. `least_slack` solves a softened
-    question, if it can. Unless the conflict `is_proven` already, its certificate must prove it.
+    problem, if it can. Unless the conflict `is_proven` already, its certificate must prove it.
     """
 
     def __init__(
         self,
-        question: Question,
+        problem: Problem,
         capacity_places: Sequence[str],
-        least_slack: Callable[[Question], LeastSlack | None],
+        least_slack: Callable[[Problem], LeastSlack | None],
         *,
         is_proven: bool = False,
     ) -> None:
         self.is_proven = is_proven
-        self.question = question
+        self.problem = problem
         self.capacity_places = capacity_places
         self.least_slack = least_slack
 
@@ -61,16 +61,16 @@ class Conflicts:
         self.raise_any()
         certificate = outcome.certificate
         evidence = (certificate and certificate.form == DIRECT and certificate.evidence) or {}
-        graph = self.question.graph.graph
+        graph = self.problem.graph.graph
 
         def is_shown_without(place: str | None) -> bool:
             listed = enumerate(graph.constraints)
             dropped = {f"multiplier/{number}" for number, each in listed if each.name == place}
             kept = {name: evidence[name] for name in evidence.keys() - dropped}
-            return self.question.is_shown_infeasible(kept)
+            return self.problem.is_shown_infeasible(kept)
 
         if is_shown_without(None):
-            places = [place for place in self.question.conditions if not is_shown_without(place)]
+            places = [place for place in self.problem.conditions if not is_shown_without(place)]
             message = "no placement meets these constraints together, if only by a hair:"
             raise InfeasibleError("\n  ".join([message, *places]), dict.fromkeys(places))
 
@@ -80,24 +80,24 @@ class Conflicts:
         First every constraint may give way at a cost; those with a price in that problem are the
         ones in conflict. Then each of them gives way alone. `remarks` end the message.
         """
-        asked = self.question
+        asked = self.problem
         limits = [each.argument >= each.floor for each in asked.graph.domains_of_loss]
         domain = [Condition(each) for each in limits if each.is_dcp()]
         extra = {OBJECTIVES_DOMAIN: domain} if domain else {}
-        question = replace(asked, conditions={**asked.conditions, **extra})
-        if not (together := self._slacks(question, question.conditions)):
+        problem = replace(asked, conditions={**asked.conditions, **extra})
+        if not (together := self._slacks(problem, problem.conditions)):
             return
-        conflicts = {place: self._slacks(question, [place]).get(place) for place in together}
+        conflicts = {place: self._slacks(problem, [place]).get(place) for place in together}
         lines = [_line(place, alone, together[place]) for place, alone in conflicts.items()]
         message = "no placement meets these constraints together. If only one gave way:"
         raise InfeasibleError("\n  ".join([message, *lines, *remarks]), conflicts)
 
-    def _slacks(self, question: Question, soft: Collection[str]) -> dict[str, float]:
+    def _slacks(self, problem: Problem, soft: Collection[str]) -> dict[str, float]:
         """How far each `soft` constraint that matters must give; nothing if that is of no use."""
-        relaxed, slacks, units = softened(question, soft, self.capacity_places)
+        relaxed, slacks, units = softened(problem, soft, self.capacity_places)
         if (best := self.least_slack(relaxed)) is None:
             return {}
-        if not (self.is_proven or self._is_shown(question, relaxed, best)):
+        if not (self.is_proven or self._is_shown(problem, relaxed, best)):
             return {}
         total = sum(float(best.auxiliaries[slack.id]) for slack in slacks.values())
         found = {}
@@ -108,8 +108,8 @@ class Conflicts:
                 found[place] = amount * units[place] if amount > BREACH * total else 0.0
         return found
 
-    def _is_shown(self, question: Question, relaxed: Question, best: LeastSlack) -> bool:
-        """Whether the evidence for the `relaxed` question shows that the user's has no solution."""
+    def _is_shown(self, problem: Problem, relaxed: Problem, best: LeastSlack) -> bool:
+        """Whether the evidence for the `relaxed` problem shows that the user's has no solution."""
         if (certificate := best.certificate) is None or certificate.evidence is None:
             return False
         if certificate.form != DIRECT:
@@ -118,7 +118,7 @@ class Conflicts:
         findings = relaxed.graph.findings(certificate.evidence)
         multipliers = {}
         domains = dict(findings.domains)
-        for place, listed in question.conditions.items():
+        for place, listed in problem.conditions.items():
             rows = iter(relaxed.conditions[place])
             for condition in listed:
                 first = next(rows)
@@ -132,7 +132,7 @@ class Conflicts:
                     floor, argument = condition.written.args
                     key = id(argument), float(np.max(floor.value))
                     domains[key] = domains.get(key, 0) + multiplier
-        asked = self.question
+        asked = self.problem
         point = {each.id: np.zeros(each.shape) for each in asked.auxiliaries} | dict(findings.point)
         evidence = asked.graph.evidence(
             findings._replace(point=point, multipliers=multipliers, domains=domains)
@@ -147,11 +147,11 @@ def _line(place: str, alone: float | None, share: float) -> str:
 
 
 def softened(
-    question: Question, soft: Collection[str], capacity_places: Sequence[str]
-) -> tuple[Question, dict[str, cp.Variable], dict[str, float]]:
-    """The question of how little the `soft` constraints must give; each one's slack; its unit."""
-    conditions = dict(question.conditions)
-    sample = question.units.sample(1, question.units.guesses[0])
+    problem: Problem, soft: Collection[str], capacity_places: Sequence[str]
+) -> tuple[Problem, dict[str, cp.Variable], dict[str, float]]:
+    """The problem of how little the `soft` constraints must give; each one's slack; its unit."""
+    conditions = dict(problem.conditions)
+    sample = problem.units.sample(1, problem.units.guesses[0])
     units = {
         place: min((each.unit(sample) for each in conditions[place]), default=1) for place in soft
     }
@@ -161,11 +161,11 @@ def softened(
             row for each in conditions[place] for row in each.relaxed(slack * units[place])
         ]
     relaxed = replace(
-        question,
+        problem,
         loss=sum(slacks.values(), cp.Constant(0)),
         conditions=conditions,
         capacities=np.where(
-            [place in soft for place in capacity_places], np.inf, question.capacities
+            [place in soft for place in capacity_places], np.inf, problem.capacities
         ),
         enough=_NO_SLACK,
         unreported=(),
@@ -174,12 +174,12 @@ def softened(
 
 
 def convex_slack(
-    softened: Question, popularity: Array, settings: SolverSettings, *, grouping: bool
+    softened: Problem, popularity: Array, settings: SolverSettings, *, grouping: bool
 ) -> LeastSlack | None:
-    """For a convex question. The arguments are those of a `Search`."""
+    """For a convex problem. The arguments are those of a `Search`."""
     try:
         outcome = solved(Search(softened, popularity, settings, grouping=grouping), _give_up)
-    except (SolverFailure, InputError):  # neither says anything about the user's own question
+    except (SolverFailure, InputError):  # neither says anything about the user's own problem
         return None
     assert outcome.answer is not None
     price = partial(softened.price, outcome.certificate)

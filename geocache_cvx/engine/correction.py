@@ -14,9 +14,10 @@ from scipy.sparse.linalg import splu
 
 from geocache_cvx.common.values import Array, Integers, Mask
 from geocache_cvx.engine.coupling import Multipliers, cone_of_each_row
+from geocache_cvx.engine.stalls import Stalls
+from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.conic import Cones, ConicForm, spectrum, triangle
 from geocache_cvx.separable.duality import prices_of
-from geocache_cvx.separable.problem import Decomposed
 from geocache_cvx.solvers.interrupting import patiently
 
 _TINY = 1e-150  # keeps a multiplier off 0, and its square from underflowing
@@ -40,7 +41,7 @@ _MOST_STALLS = 1  # steps that leave more than that share of the error
 
 
 def corrected(
-    problem: Decomposed, found: Multipliers, deadline: float, *, denoised: bool = False
+    problem: BlockProblem, found: Multipliers, deadline: float, *, denoised: bool = False
 ) -> Array:
     """Multipliers near those `found` that leave no cost on an auxiliary unknown, if there are any.
 
@@ -96,7 +97,7 @@ def _newton(
     chart = _Chart(form.cones, np.where(idle, 0, duals), floor)
     columns = form.matrix[:, vanishing].T.tocsr()
     least = np.inf
-    stalls = 0
+    stalls = Stalls(share=_PROGRESS)
     for _ in range(_MOST_STEPS):
         duals, moves = chart.duals()
         duals[idle] = 0
@@ -108,12 +109,11 @@ def _newton(
         error = float(np.abs(residual / size).max())
         if not np.isfinite(error):
             break
-        if not error < _PROGRESS * least:
-            stalls += 1
+        stalls.record(error)
         if error < least:
             best = form.in_dual_cones(duals)
             least = error
-        if error < _NEGLIGIBLE or stalls > _MOST_STALLS or time.monotonic() > deadline:
+        if error < _NEGLIGIBLE or stalls.count > _MOST_STALLS or time.monotonic() > deadline:
             break
         steps = sparse.diags_array(1 / size) @ steps
         damping = -_DAMPING * sparse.eye_array(len(size))

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers
+from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.conic import Cones, ConicForm, triangle
-from geocache_cvx.separable.problem import Decomposed
 
 _LEAST_DIVISOR = 1e-3  # of a row's usual size: a row that hardly moves is not blown up
 
@@ -47,7 +47,7 @@ class Inputs(NamedTuple):
 class CoupledModel:
     """The coupling of `problem` on `inputs`. Its other unknowns are each measured by their size."""
 
-    def __init__(self, problem: Decomposed, inputs: Inputs) -> None:
+    def __init__(self, problem: BlockProblem, inputs: Inputs) -> None:
         form = problem.coupling
         cone_of = cone_of_each_row(form)
         self._column_sizes, self._row_sizes = _sizes(problem, cone_of, inputs.sizes)
@@ -71,17 +71,17 @@ class CoupledModel:
 
         # Each cone is divided by its largest number.
         matrix = sparse.csr_array(form.matrix @ self._lift)
-        sides = form.sides - form.matrix @ self._base
-        row_of = np.repeat(np.arange(len(sides)), np.diff(matrix.indptr))
-        largest = np.zeros(len(sides))
-        np.maximum.at(largest, cone_of, np.abs(sides))
+        rhs = form.rhs - form.matrix @ self._base
+        row_of = np.repeat(np.arange(len(rhs)), np.diff(matrix.indptr))
+        largest = np.zeros(len(rhs))
+        np.maximum.at(largest, cone_of, np.abs(rhs))
         np.maximum.at(largest, cone_of[row_of], np.abs(matrix.data))
         self._divisors = np.maximum(largest[cone_of], _LEAST_DIVISOR * self._row_sizes)
         matrix.data /= self._divisors[row_of]
-        sides = sides / self._divisors
-        self.is_finite = all(np.isfinite(each).all() for each in (matrix.data, sides, self._costs))
+        rhs = rhs / self._divisors
+        self.is_finite = all(np.isfinite(each).all() for each in (matrix.data, rhs, self._costs))
 
-        inside, self._duals = within_cones(form.cones, matrix, self._v, sides)
+        inside, self._duals = within_cones(form.cones, matrix, self._v, rhs)
         self.constraints = [*inputs.constraints, *inside]
 
     @property
@@ -107,22 +107,20 @@ class CoupledModel:
 
 
 def within_cones(
-    listed: Sequence[Cones], matrix: Any, v: cp.Expression, sides: Array
+    listed: Sequence[Cones], matrix: Any, v: cp.Expression, rhs: Array
 ) -> tuple[list[cp.Constraint], Callable[[], Array]]:
-    """Constraints that keep sides - matrix @ v in the `listed` cones; and what reads the duals."""
+    """Constraints that keep rhs - matrix @ v in the `listed` cones; and what reads the duals."""
     constraints: list[cp.Constraint] = []
     priced: list[tuple[Integers, cp.Constraint]] = []
     for cones in listed:
         rows = cones.rows.ravel()
         slack, inside = _member(cones)
         left = matrix[rows] @ v + slack if inside else matrix[rows] @ v
-        priced.append(
-            (rows, left <= sides[rows] if cones.kind == "nonneg" else left == sides[rows])
-        )
+        priced.append((rows, left <= rhs[rows] if cones.kind == "nonneg" else left == rhs[rows]))
         constraints += [priced[-1][1], *inside]
 
     def duals() -> Array:
-        found = np.zeros(len(sides))
+        found = np.zeros(len(rhs))
         for rows, constraint in priced:
             if constraint.dual_value is not None:
                 found[rows] = np.nan_to_num(constraint.dual_value, posinf=0, neginf=0)
@@ -151,13 +149,13 @@ def _member(cones: Cones) -> tuple[cp.Expression | None, list[cp.Constraint]]:
 
 def cone_of_each_row(form: ConicForm) -> Integers:
     """The first row of each row's cone. The rows of one cone can only be scaled together."""
-    first = np.arange(len(form.sides))
+    first = np.arange(len(form.rhs))
     for cones in form.cones:
         first[cones.rows] = cones.rows[0]
     return first
 
 
-def _sizes(problem: Decomposed, cone_of: Integers, known: Array) -> tuple[Array, Array]:
+def _sizes(problem: BlockProblem, cone_of: Integers, known: Array) -> tuple[Array, Array]:
     """The usual size of each unknown and of each row."""
     form = problem.coupling
     entries = abs(form.matrix).tocoo()
@@ -168,18 +166,18 @@ def _sizes(problem: Decomposed, cone_of: Integers, known: Array) -> tuple[Array,
     columns = np.where(problem.sizes > 0, problem.sizes, columns)
     columns[problem.inputs] = np.nan_to_num(known)
     cone = cone_of[entries.row]
-    sides = np.zeros(len(cone_of))
-    np.maximum.at(sides, cone_of, np.abs(form.sides))
+    rhs = np.zeros(len(cone_of))
+    np.maximum.at(rhs, cone_of, np.abs(form.rhs))
     while True:
-        sizes = np.zeros(len(sides))
+        sizes = np.zeros(len(rhs))
         np.maximum.at(sizes, cone, entries.data * columns[entries.col])
         if columns.all():
-            sizes = np.maximum(sizes, sides)[cone_of]
+            sizes = np.maximum(sizes, rhs)[cone_of]
             return columns, np.where(sizes > 0, sizes, 1)
         reached = (columns[entries.col] == 0) & (sizes[cone] > 0)
         if not reached.any():  # nothing ties the rest to the files
-            reached = (columns[entries.col] == 0) & (sides[cone] > 0)
-        implied = np.maximum(sizes, sides)[cone[reached]] / entries.data[reached]
+            reached = (columns[entries.col] == 0) & (rhs[cone] > 0)
+        implied = np.maximum(sizes, rhs)[cone[reached]] / entries.data[reached]
         np.maximum.at(columns, entries.col[reached], implied)
         if not implied.any():
             columns[columns == 0] = 1

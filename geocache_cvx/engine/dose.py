@@ -1,4 +1,4 @@
-"""The cheapest way to a file's dose, and the limits that its rules set on that."""
+"""The cheapest way to a file's dose, and the limits that its local constraints set on that."""
 
 from typing import NamedTuple
 
@@ -50,9 +50,10 @@ class Supply(NamedTuple):
 
 
 class DoseLimit(NamedTuple):
-    """A rule as a limit: for each file, the `dose` where it holds exactly, and its `slope` there.
+    """A local constraint as a limit on the dose.
 
-    The slope is 0 for a file that the rule leaves free. The dose is NaN where it never holds.
+    For each file it holds exactly at `dose`, with that `slope`. The slope is 0 for a file that it
+    leaves free, and the dose is NaN where it never holds.
     """
 
     dose: Array

@@ -17,7 +17,7 @@ from geocache_cvx.solvers.settings import failure
 @np.errstate(all="ignore")  # a search strays outside domains, and all is rechecked
 def solved(search: Search, on_infeasible: Callable[[Outcome], None] = lambda _: None) -> Outcome:
     """An outcome that has an answer. `on_infeasible` is called once, if there seems to be none."""
-    outcome = Outcome(search.question, search.settings.tolerance)
+    outcome = Outcome(search.problem, search.settings.tolerance)
     too_large: InputError | None = None
     is_diagnosed = False
     for method in schedule(search):

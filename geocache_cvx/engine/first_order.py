@@ -15,8 +15,9 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.engine import thresholds
 from geocache_cvx.engine.outcome import Outcome
 from geocache_cvx.engine.search import Search
+from geocache_cvx.engine.stalls import Stalls
 from geocache_cvx.expressions.graph import Findings
-from geocache_cvx.expressions.question import Question
+from geocache_cvx.expressions.problem import Problem
 from geocache_cvx.proofs.certificate import DIRECT, Certificate
 from geocache_cvx.proofs.check import Graph, Linearisation
 from geocache_cvx.results.records import Attempt
@@ -31,39 +32,37 @@ _PLACEMENT = 0  # its node
 
 def by_gradients(search: Search, outcome: Outcome) -> Outcome:
     """For a smooth loss under the capacities alone. It never stands in for a named solver."""
-    question = search.question
-    is_large = len(question.file_sizes) > thresholds.FEW_TIED_FILES
-    if search.settings.is_named or not (search.grouping and is_large and _is_smooth(question)):
+    problem = search.problem
+    is_large = len(problem.file_sizes) > thresholds.FEW_TIED_FILES
+    if search.settings.is_named or not (search.grouping and is_large and _is_smooth(problem)):
         return outcome
     started = time.perf_counter()
-    descent = _Descent(question)
+    descent = _Descent(problem)
     steps, is_closed = descent.run(search, outcome)
     status = cp.OPTIMAL if is_closed else cp.USER_LIMIT
     seconds = time.perf_counter() - started
-    files = len(question.file_sizes)
+    files = len(problem.file_sizes)
     attempt = Attempt(
         "first-order", status, files, 1.0, outcome.tolerance, steps, seconds, strategy="gradient"
     )
 
     _, prices = descent.least_of_tangent()
-    limited = prices[np.isfinite(question.capacities)]
-    multipliers = {
-        each.id: price for each, price in zip(question.constraints, limited, strict=True)
-    }
-    evidence = question.evidence(
-        Findings({question.placement.id: descent.b.copy()}, multipliers, {}, {})
+    limited = prices[np.isfinite(problem.capacities)]
+    multipliers = {each.id: price for each, price in zip(problem.constraints, limited, strict=True)}
+    evidence = problem.evidence(
+        Findings({problem.placement.id: descent.b.copy()}, multipliers, {}, {})
     )
     certificate = Certificate(form=DIRECT, multipliers=np.zeros(0), evidence=evidence)
-    outcome = outcome.after(attempt).with_bound(certificate, question.direct_bound(certificate))
+    outcome = outcome.after(attempt).with_bound(certificate, problem.direct_bound(certificate))
     return outcome.with_answer(descent.b, {}, attempt).recorded("as written")
 
 
-def _is_smooth(question: Question) -> bool:
-    if question.auxiliaries or len(question.constraints) > np.isfinite(question.capacities).sum():
+def _is_smooth(problem: Problem) -> bool:
+    if problem.auxiliaries or len(problem.constraints) > np.isfinite(problem.capacities).sum():
         return False
-    atoms = (node.atom for node in question.graph.graph.nodes)
+    atoms = (node.atom for node in problem.graph.graph.nodes)
     return not (
-        question.graph.beyond_the_table or any(each.admissible or each.plane for each in atoms)
+        problem.graph.beyond_the_table or any(each.admissible or each.plane for each in atoms)
     )
 
 
@@ -117,11 +116,11 @@ def _row_sums(graph: Graph, b: Array) -> Array:
 class _Descent:
     """The search. `b` is its latest placement."""
 
-    def __init__(self, question: Question) -> None:
-        self.question = question
-        self.graph = question.graph.graph
-        shares = np.minimum(question.capacities / question.file_sizes.sum(), 0.5)
-        self.b = np.repeat(shares[:, None], len(question.file_sizes), axis=1)
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.graph = problem.graph.graph
+        shares = np.minimum(problem.capacities / problem.file_sizes.sum(), 0.5)
+        self.b = np.repeat(shares[:, None], len(problem.file_sizes), axis=1)
         self._prices = np.zeros(len(shares))
 
     def run(self, search: Search, outcome: Outcome) -> tuple[int, bool]:
@@ -129,18 +128,16 @@ class _Descent:
         ahead = self.b
         momentum = 1.0
         stiffness = 1.0
-        stalls = 0
-        least_gap = np.inf
+        stalls = Stalls()
         for number in range(thresholds.GRADIENT_STEPS):
             here = _Slopes(self.graph, ahead)
             if number % thresholds.STEPS_PER_CHECK == 0:
                 curvature = _row_sums(self.graph, ahead)
                 gap, _ = self.least_of_tangent()
-                stalls = stalls + 1 if gap > least_gap / 2 else 0
-                least_gap = least_gap if stalls else gap
+                stalls.record(gap)
                 if gap <= thresholds.GRADIENT_AIM * outcome.aim(here.loss):
                     return number, True
-            is_stuck = stalls > thresholds.STALLED_CHECKS or not np.isfinite(gap)
+            is_stuck = stalls.count > thresholds.STALLED_CHECKS or not np.isfinite(gap)
             if is_stuck or search.settings.expired:
                 break
 
@@ -166,11 +163,11 @@ class _Descent:
 
     def least_of_tangent(self) -> tuple[float, Array]:
         """How far the tangent plane at `b` falls within the capacities, and their prices."""
-        file_sizes = self.question.file_sizes
+        file_sizes = self.problem.file_sizes
         slopes = _Slopes(self.graph, self.b).gradient()
         prices = np.zeros(len(slopes))
         fall = np.vdot(slopes, self.b)
-        for tier, capacity in enumerate(self.question.capacities):
+        for tier, capacity in enumerate(self.problem.capacities):
             gains = -slopes[tier] / file_sizes
             if file_sizes @ (gains > 0) > capacity:
                 prices[tier] = _marginal(gains, file_sizes, capacity)
@@ -180,9 +177,9 @@ class _Descent:
 
     def _projected(self, target: Array, metric: Array) -> Array:
         """The nearest placement that fits, by safeguarded Newton steps on each tier's price."""
-        file_sizes = self.question.file_sizes
+        file_sizes = self.problem.file_sizes
         b = np.empty_like(target)
-        for tier, capacity in enumerate(self.question.capacities):
+        for tier, capacity in enumerate(self.problem.capacities):
             price = self._prices[tier]
             low = -np.inf
             high = np.inf

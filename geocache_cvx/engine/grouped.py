@@ -16,6 +16,7 @@ from geocache_cvx.engine.cones import Argument, Epigraphs, entries, times
 from geocache_cvx.engine.coupling import CoupledModel, Inputs
 from geocache_cvx.engine.groups import Groups
 from geocache_cvx.expressions.internals import as_expression
+from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.formulas import (
     Applied,
     Coordinate,
@@ -26,8 +27,7 @@ from geocache_cvx.separable.formulas import (
     at,
 )
 from geocache_cvx.separable.functions import Function, Share
-from geocache_cvx.separable.problem import Decomposed
-from geocache_cvx.separable.separable import Rule, Separable
+from geocache_cvx.separable.separable import LocalConstraint, Separable
 
 _ENTRIES_PER_COORDINATE = 3  # the unknown and its two limits
 _LEAST_SCALE = 1e-2  # of a coordinate's unit, for one that is guessed at 0
@@ -56,7 +56,7 @@ class GroupedModel:
 
     def __init__(
         self,
-        problem: Decomposed,
+        problem: BlockProblem,
         groups: Groups,
         guess: Guess,
         advice: str,
@@ -64,13 +64,13 @@ class GroupedModel:
         squares: bool = False,
     ) -> None:
         separable = problem.separable
-        per_group = _ENTRIES_PER_COORDINATE * len(guess.x) + len(separable.rules)
+        per_group = _ENTRIES_PER_COORDINATE * len(guess.x) + len(separable.local_constraints)
         per_group += sum(entries(node.function) for node in separable.applied)
         limits.MODEL.check(groups.count * per_group, advice)
         self.groups = groups
         self._guess = guess
         inner_data = list(separable.inner_data())
-        if separable.rules or inner_data:
+        if separable.local_constraints or inner_data:
             self._members = groups.members(inner_data)
         else:  # any file will do
             self._members = np.zeros(groups.count, np.int64)
@@ -91,8 +91,8 @@ class GroupedModel:
                 self._add_function(node, where)
         costs = problem.coupling.costs[problem.totals]
         penalties = [self._quadratic(node, costs @ weights[node]) for node in kept]
-        for rule in separable.rules:
-            self._add_rule(rule)
+        for local in separable.local_constraints:
+            self._add_local(local)
         inputs = self._inputs(separable, weights)._replace(penalty=sum(penalties) if kept else None)
         self.coupled = CoupledModel(problem, inputs)
 
@@ -121,13 +121,13 @@ class GroupedModel:
             self._nodes[Shared(index)] = every, (unit * self._stretch[:, None]) @ z
             self._sizes[Shared(index)] = np.full(len(every), unit)
 
-    def _add_rule(self, rule: Rule) -> None:
+    def _add_local(self, local: LocalConstraint) -> None:
         where = np.arange(self.groups.count)
-        if rule.files is not None:
-            where = where[rule.files[self._members]]
-        excess = self._argument(rule.excess, where)
+        if local.files is not None:
+            where = where[local.files[self._members]]
+        excess = self._argument(local.excess, where)
         scaled = excess.over(np.where(excess.size > 0, excess.size, 1)).expr
-        self._constraints.append(scaled == 0 if rule.equality else scaled <= 0)
+        self._constraints.append(scaled == 0 if local.equality else scaled <= 0)
 
     def _supports(self, separable: Separable, weights: dict[Node, Any]) -> dict[Applied, Integers]:
         """The groups that need each function, innermost first. Elsewhere it may be undefined."""
@@ -140,8 +140,8 @@ class GroupedModel:
 
         for node, matrix in weights.items():
             need(Formula({node: 1.0}), np.bincount(matrix.col, minlength=self.groups.count) > 0)
-        for rule in separable.rules:
-            need(rule.excess, True if rule.files is None else rule.files[self._members])
+        for local in separable.local_constraints:
+            need(local.excess, True if local.files is None else local.files[self._members])
         for node in reversed(separable.applied):
             for arg in node.args:
                 need(arg, needed[node])
@@ -242,7 +242,7 @@ def _size_of(function: Function, args: Sequence[Argument], files: Integers) -> A
     return np.where((here > 0) & (here < _AT_A_POLE), here, beside)
 
 
-def _is_only_a_cost(problem: Decomposed, node: Applied, weights: dict[Node, Any]) -> bool:
+def _is_only_a_cost(problem: BlockProblem, node: Applied, weights: dict[Node, Any]) -> bool:
     """Whether `node` is a parabola that no constraint and no other function has."""
     is_inside_another = any(node in each.terms for each in problem.separable.formulas)
     if is_inside_another or not node.function.is_quadratic:

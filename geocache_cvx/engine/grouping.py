@@ -14,14 +14,15 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine import thresholds
+from geocache_cvx.engine.aggregated import AggregatedProblem
 from geocache_cvx.engine.candidates import from_responses, without_specks
 from geocache_cvx.engine.coupling import Multipliers
 from geocache_cvx.engine.groups import differ_only_in_a_weight
 from geocache_cvx.engine.newton.method import at_fixed_prices
 from geocache_cvx.engine.outcome import Outcome, Scale
-from geocache_cvx.engine.rewritings import Rewritten
+from geocache_cvx.engine.reformulation import Reformulation
 from geocache_cvx.engine.search import Search
-from geocache_cvx.engine.surrogate import Surrogate
+from geocache_cvx.engine.stalls import Stalls
 from geocache_cvx.results.records import Attempt
 from geocache_cvx.separable.responses import Responses
 from geocache_cvx.solvers.backends import Backend, Tuning
@@ -35,31 +36,33 @@ def by_groups(search: Search, outcome: Outcome, setup: Setup) -> Outcome:
     decomposition = search.by_file
     if not search.grouping or decomposition is None or decomposition.obstacles:
         return outcome
-    if (rewritten := search.rewritten(0)) is None or rewritten.doses is None:
+    if (reformulation := search.reformulation(0)) is None or reformulation.doses is None:
         return outcome
-    if rewritten.problem.separable.lacks_cones:
+    if reformulation.block_problem.separable.lacks_cones:
         return outcome
-    if not (search.question.stay_conic or differ_only_in_a_weight(rewritten.problem.separable)):
+    if not (
+        search.problem.stay_conic or differ_only_in_a_weight(reformulation.block_problem.separable)
+    ):
         return outcome
-    return _rounds(search, outcome, rewritten, setup, grouping=True)
+    return _rounds(search, outcome, reformulation, setup, grouping=True)
 
 
 def by_full_model(search: Search, outcome: Outcome, setup: Setup, form: int) -> Outcome:
     """For any problem, in the `form` with that number."""
-    question = search.question
-    is_large = question.placement.size > thresholds.MOST_WHOLE
-    if is_large and (outcome.is_close_enough or (question.stay_conic and search.grouping)):
+    problem = search.problem
+    is_large = problem.placement.size > thresholds.MOST_MONOLITHIC
+    if is_large and (outcome.is_close_enough or (problem.stay_conic and search.grouping)):
         return outcome
     if not can_set_up_in_time(search):
         return outcome
 
     def solved() -> Outcome:
-        rewritten = search.rewritten(form)
-        if rewritten is None or rewritten.problem.separable.lacks_cones:
+        reformulation = search.reformulation(form)
+        if reformulation is None or reformulation.block_problem.separable.lacks_cones:
             return outcome
-        return _rounds(search, outcome, rewritten, setup, grouping=False)
+        return _rounds(search, outcome, reformulation, setup, grouping=False)
 
-    is_small = question.placement.size <= thresholds.STOPPABLE_ENTRIES
+    is_small = problem.placement.size <= thresholds.STOPPABLE_ENTRIES
     if is_small or math.isinf(search.settings.deadline):
         return solved()
     try:
@@ -67,7 +70,7 @@ def by_full_model(search: Search, outcome: Outcome, setup: Setup, form: int) -> 
             lambda: _portable(solved()), search.settings.last_moment + thresholds.GRACE
         )
     except TimeoutError:
-        files = len(question.file_sizes)
+        files = len(problem.file_sizes)
         return outcome.after(
             Attempt(setup[0].name, "abandoned", files, 1.0, 0.0, None, 0.0, strategy="full")
         )
@@ -77,7 +80,7 @@ def by_full_model(search: Search, outcome: Outcome, setup: Setup, form: int) -> 
 
 
 def can_set_up_in_time(search: Search) -> bool:
-    seconds = search.question.placement.size / thresholds.ENTRIES_PER_SECOND
+    seconds = search.problem.placement.size / thresholds.ENTRIES_PER_SECOND
     return bool(seconds <= search.settings.seconds_left + thresholds.GRACE)
 
 
@@ -89,48 +92,49 @@ def _portable(outcome: Outcome) -> tuple[Any, ...]:
 
 
 def _rounds(
-    search: Search, outcome: Outcome, rewritten: Rewritten, setup: Setup, *, grouping: bool
+    search: Search, outcome: Outcome, reformulation: Reformulation, setup: Setup, *, grouping: bool
 ) -> Outcome:
     """Go round with one solver and tuning for as long as that pays."""
-    surrogate = Surrogate.first(rewritten.problem, *rewritten.room(), grouping=grouping)
+    aggregate = AggregatedProblem.first(
+        reformulation.block_problem, *reformulation.room(), grouping=grouping
+    )
     if outcome.answer is not None and not grouping:
-        point = rewritten.decomposition.point(outcome.answer.values)
-        surrogate = surrogate.around(np.asarray(point.x), np.nan_to_num(point.shared))
-    stalls = 0
+        point = reformulation.decomposition.point(outcome.answer.values)
+        aggregate = aggregate.around(np.asarray(point.x), np.nan_to_num(point.shared))
+    stalls = Stalls(outcome.gap)
     for _ in range(thresholds.MOST_ROUNDS):
-        gap_before = outcome.gap
-        attempt, x, found = _solved(search, surrogate, setup)
+        attempt, x, found = _solved(search, aggregate, setup)
         outcome = outcome.after(attempt)
         if x is None or found is None:
-            return outcome.recorded(rewritten.form)
-        outcome = replace(outcome, scale=Scale.of(rewritten.problem, found))
-        outcome, responses = _handed_in(search, outcome, rewritten, surrogate, x, found)
+            return outcome.recorded(reformulation.form)
+        outcome = replace(outcome, scale=Scale.of(reformulation.block_problem, found))
+        outcome, responses = _handed_in(search, outcome, reformulation, aggregate, x, found)
         if outcome.is_finished or search.settings.expired:
             break
 
-        if rewritten.decomposition.tighten(found.unknowns):
-            rewritten = Rewritten.of(search.question, rewritten.decomposition)
-            surrogate = replace(surrogate, problem=rewritten.problem)
+        if reformulation.decomposition.tighten(found.unknowns):
+            reformulation = Reformulation.of(search.problem, reformulation.decomposition)
+            aggregate = replace(aggregate, problem=reformulation.block_problem)
             continue
-        groups = surrogate.groups
-        surrogate = surrogate.around(x, found.unknowns[rewritten.problem.shared])
-        if rewritten.doses is not None:
-            surrogate = surrogate.split(found.duals, responses.x, rewritten.doses.reach)
-        stalls += not outcome.gap < gap_before / 2
-        can_improve = surrogate.groups is not groups or outcome.answer is None
-        if stalls > (thresholds.STALLED_ROUNDS if can_improve else 0):
+        groups = aggregate.groups
+        aggregate = aggregate.around(x, found.unknowns[reformulation.block_problem.shared])
+        if reformulation.doses is not None:
+            aggregate = aggregate.split(found.duals, responses.x, reformulation.doses.reach)
+        stalls.record(outcome.gap)
+        can_improve = aggregate.groups is not groups or outcome.answer is None
+        if stalls.count > (thresholds.STALLED_ROUNDS if can_improve else 0):
             break
     return outcome
 
 
 def _solved(
-    search: Search, surrogate: Surrogate, setup: Setup
+    search: Search, aggregate: AggregatedProblem, setup: Setup
 ) -> tuple[Attempt, Array | None, Multipliers | None]:
     """One call of a solver: the groups' coordinates and the multipliers, if it gave any."""
     backend, tuning = setup
-    groups = surrogate.groups.count
-    strategy = "groups" if groups < len(surrogate.file_sizes) else "full"
-    model = surrogate.model(search.question.advice, squares=not backend.has_cones)
+    groups = aggregate.groups.count
+    strategy = "groups" if groups < len(aggregate.file_sizes) else "full"
+    model = aggregate.model(search.problem.advice, squares=not backend.has_cones)
     if not model.coupled.is_finite:
         failed = Attempt(backend.name, cp.SOLVER_ERROR, groups, 1.0, 0.0, None, 0.0)
         return replace(failed, strategy=strategy), None, None
@@ -145,37 +149,39 @@ def _solved(
 def _handed_in(
     search: Search,
     outcome: Outcome,
-    rewritten: Rewritten,
-    surrogate: Surrogate,
+    reformulation: Reformulation,
+    aggregate: AggregatedProblem,
     x: Array,
     found: Multipliers,
 ) -> tuple[Outcome, Responses]:
     """With a solver's answer `x` for the groups, and the bound that its multipliers give."""
-    groups = surrogate.groups
-    separable = rewritten.problem.separable
-    doses = rewritten.doses
+    groups = aggregate.groups
+    separable = reformulation.block_problem.separable
+    doses = reformulation.doses
 
     def respond(prices: Array, shared_prices: Array) -> Responses:
         if doses is None:
-            return at_fixed_prices(rewritten, prices, shared_prices, search.settings)
-        if not (separable.applied or separable.rules):  # then any point gives the same plane
+            return at_fixed_prices(reformulation, prices, shared_prices, search.settings)
+        if not (
+            separable.applied or separable.local_constraints
+        ):  # then any point gives the same plane
             return Responses(x.take(groups.label, 1), np.zeros(0), np.zeros((0, separable.files)))
         return doses.respond(prices, x, groups.label)
 
     def candidates() -> Iterator[Array]:
         """Coordinates for every file, the most promising first."""
         if doses is not None and not groups.exact:
-            yield from_responses(search.question, groups, x, responses.x, doses.reach)
+            yield from_responses(search.problem, groups, x, responses.x, doses.reach)
         specks = thresholds.SPECKS * outcome.attempts[-1].accuracy
-        yield without_specks(rewritten, x.take(groups.label, 1), specks)
+        yield without_specks(reformulation, x.take(groups.label, 1), specks)
         yield x.take(groups.label, 1)
-        if doses is not None and groups.exact and rewritten.decomposition.blocks is None:
-            yield from_responses(search.question, groups, x, responses.x, doses.reach)
+        if doses is not None and groups.exact and reformulation.decomposition.blocks is None:
+            yield from_responses(search.problem, groups, x, responses.x, doses.reach)
 
-    outcome, responses = rewritten.proved(outcome, found, respond, search.settings)
+    outcome, responses = reformulation.proved(outcome, found, respond, search.settings)
     for candidate in candidates():
-        outcome = rewritten.offered(outcome, candidate, found.unknowns)
+        outcome = reformulation.offered(outcome, candidate, found.unknowns)
         if outcome.is_finished or (outcome.answer and search.settings.expired):
             break
     inside = np.clip(x, separable.low[:, None], separable.high[:, None])
-    return outcome.recorded(rewritten.form, float(np.abs(inside - x).max())), responses
+    return outcome.recorded(reformulation.form, float(np.abs(inside - x).max())), responses

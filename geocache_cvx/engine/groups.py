@@ -9,9 +9,9 @@ import numpy as np
 
 from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers
 from geocache_cvx.engine import thresholds
-from geocache_cvx.expressions.question import SHARE_WITHOUT_CAPACITY
+from geocache_cvx.expressions.problem import SHARE_WITHOUT_CAPACITY
+from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.formulas import Coordinate, Evaluation, Formula, plus
-from geocache_cvx.separable.problem import Decomposed
 from geocache_cvx.separable.separable import DenseSum, Separable, SparseSum
 
 _BARELY_STORED = 0.01  # the share at which gains are read, since few files get more
@@ -150,7 +150,7 @@ def even_shares(file_sizes: Array, capacities: Array) -> Array:
 
 
 def first_groups(
-    problem: Decomposed, file_sizes: Array, capacities: Array, bins: int
+    problem: BlockProblem, file_sizes: Array, capacities: Array, bins: int
 ) -> tuple[Groups, Array]:
     """Files together that gain about as much from being stored; and what each gains."""
     even = even_shares(file_sizes, capacities)
@@ -161,7 +161,7 @@ def first_groups(
     ), gain
 
 
-def gains(problem: Decomposed, even: Array) -> Array:
+def gains(problem: BlockProblem, even: Array) -> Array:
     """About how much each file gains from being stored more than the `even` share of each tier.
 
     A curved total that only a constraint uses counts as much as the objective does.
@@ -223,8 +223,8 @@ def _binned(value: Array, file_sizes: Array, stored: float, bins: int) -> Intege
 
 
 def _patterns(problem: Separable, *, with_weights: bool) -> Iterator[Any]:
-    """Per-file data that says which rules and which sparse totals a file takes part in."""
-    yield from (rule.files for rule in problem.rules if rule.files is not None)
+    """Which local constraints and sparse totals each file takes part in."""
+    yield from (local.files for local in problem.local_constraints if local.files is not None)
     pattern = None
     for number, each in enumerate(problem.sums):
         if isinstance(each, SparseSum):

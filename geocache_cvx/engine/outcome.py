@@ -11,11 +11,11 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.engine import thresholds
 from geocache_cvx.engine.coupling import Multipliers
 from geocache_cvx.expressions.graph import Evaluated
-from geocache_cvx.expressions.question import Auxiliaries, Question
+from geocache_cvx.expressions.problem import Auxiliaries, Problem
 from geocache_cvx.proofs.certificate import Certificate
 from geocache_cvx.proofs.check import NEAR_ZERO, Verdict, judge
 from geocache_cvx.results.records import Attempt
-from geocache_cvx.separable.problem import Decomposed
+from geocache_cvx.separable.block_problem import BlockProblem
 
 log = logging.getLogger(__name__)
 
@@ -30,12 +30,12 @@ class Candidate(NamedTuple):
 
     @classmethod
     def of(
-        cls, question: Question, b: Array, auxiliaries: Auxiliaries, attempt: Attempt | None
+        cls, problem: Problem, b: Array, auxiliaries: Auxiliaries, attempt: Attempt | None
     ) -> "Candidate | None":
         """Repair `b` in place. None unless it is then feasible, and has a loss."""
-        question.repair(b)
-        auxiliaries = question.with_names(b, auxiliaries)
-        values = question.fitted_values(b, auxiliaries)
+        problem.repair(b)
+        auxiliaries = problem.with_names(b, auxiliaries)
+        values = problem.fitted_values(b, auxiliaries)
         is_feasible = np.isfinite(values.loss) and not values.broken()
         return cls(b, auxiliaries, values, attempt) if is_feasible else None
 
@@ -52,11 +52,11 @@ class Scale(NamedTuple):
     priced_limits: float = np.inf
 
     @classmethod
-    def of(cls, problem: Decomposed, found: Multipliers) -> "Scale":
+    def of(cls, problem: BlockProblem, found: Multipliers) -> "Scale":
         form = problem.coupling
         sizes = found.column_sizes
         typical = np.minimum(sizes, np.abs(found.unknowns) + thresholds.LEAST_TYPICAL * sizes)
-        priced_limits = np.abs(found.duals) @ np.abs(form.sides)
+        priced_limits = np.abs(found.duals) @ np.abs(form.rhs)
         return cls(form.offset, float(np.abs(form.costs) @ typical), float(priced_limits))
 
 
@@ -68,7 +68,7 @@ class Outcome:
     search: the verdict works it out again.
     """
 
-    question: Question
+    problem: Problem
     tolerance: float
     answer: Candidate | None = None
     certificate: Certificate | None = None
@@ -90,11 +90,11 @@ class Outcome:
 
     @property
     def is_close_enough(self) -> bool:
-        return self.gap <= self.question.enough or self._likely_verdict().proven
+        return self.gap <= self.problem.enough or self._likely_verdict().proven
 
     @property
     def is_finished(self) -> bool:
-        if self.gap <= self.question.enough:
+        if self.gap <= self.problem.enough:
             return True
         verdict = self._likely_verdict()
         return verdict.proven and verdict.gap <= self.aim(self.loss)
@@ -125,20 +125,20 @@ class Outcome:
         best, however wrong the tiny misses are.
         """
         size = self._size_near(loss)
-        if not self.question.counts_constant:
+        if not self.problem.counts_constant:
             offset, typical, priced_limits = self.scale
             at_stake = max(thresholds.PRICE_MARGIN * priced_limits, thresholds.LEAST_AIM * size)
             seen = min(abs(loss), abs(loss - offset), at_stake)
             last_digits = thresholds.LAST_DIGITS * abs(loss) / self.tolerance
             size = min(size, max(seen, thresholds.LEAST_AIM * typical, last_digits))
-        return max(thresholds.MARGIN * self.tolerance * size, self.question.enough)
+        return max(thresholds.MARGIN * self.tolerance * size, self.problem.enough)
 
     def after(self, attempt: Attempt) -> "Outcome":
         return replace(self, attempts=(*self.attempts, attempt))
 
     def with_answer(self, b: Array, auxiliaries: Auxiliaries, attempt: Attempt | None) -> "Outcome":
         """Only a clear gain counts, so that of equal answers the first and cleanest stays."""
-        if (answer := Candidate.of(self.question, b, auxiliaries, attempt)) is None:
+        if (answer := Candidate.of(self.problem, b, auxiliaries, attempt)) is None:
             return self
         new = replace(self, answer=answer)
         clearly = thresholds.CLEAR_GAIN * self.aim(new.loss)
@@ -170,7 +170,7 @@ class Outcome:
             self.loss,
             self.lower,
             self.tolerance,
-            constant=(0.0, False) if self.question.counts_constant else self.answer.values.constant,
+            constant=(0.0, False) if self.problem.counts_constant else self.answer.values.constant,
             resolution=self._resolution,
             priced_breach=self._priced_breach(),
         )
@@ -182,19 +182,19 @@ class Outcome:
     def _priced_breach(self) -> float:
         if self.answer is None or self.certificate is None or np.isinf(self.lower):
             return 0.0
-        return self.question.priced_breach(self.answer.values, self.certificate)
+        return self.problem.priced_breach(self.answer.values, self.certificate)
 
     def _resolution(self) -> float:
         is_far = (
-            abs(self.loss - self.question.constant) > thresholds.FAR_FROM_ZERO * self.scale.typical
+            abs(self.loss - self.problem.constant) > thresholds.FAR_FROM_ZERO * self.scale.typical
         )
-        if self.answer is None or is_far or self.question.counts_constant:
+        if self.answer is None or is_far or self.problem.counts_constant:
             return 0.0
         return self.answer.values.resolution()
 
     def _size_near(self, loss: float) -> float:
-        size = abs(loss - self.question.constant)
+        size = abs(loss - self.problem.constant)
         near_zero = self._resolution()
-        if self.answer is None and not self.question.counts_constant:
+        if self.answer is None and not self.problem.counts_constant:
             near_zero = thresholds.LEAST_AIM * self.scale.typical
         return max(near_zero if size <= NEAR_ZERO * near_zero else size, np.finfo(float).tiny)

@@ -43,41 +43,41 @@ class QuadraticSolver:
             options.tol_gap_abs = options.tol_gap_rel = options.tol_feas = accuracy
 
     def solve(
-        self, square: Array, linear: Array, matrix: Array, sides: Array
+        self, square: Array, linear: Array, matrix: Array, rhs: Array
     ) -> tuple[Array, Array] | None:
-        """The least u' square u / 2 + linear . u with sides - matrix u in the cones, and its duals.
+        """The least u' square u / 2 + linear . u with rhs - matrix u in the cones, and its duals.
 
         `square` covers only the first unknowns.
         """
-        if not all(np.isfinite(each).all() for each in (square, linear, matrix, sides)):
+        if not all(np.isfinite(each).all() for each in (square, linear, matrix, rhs)):
             self.status = cp.SOLVER_ERROR
             return None
         solve = self._directly if self._is_direct else self._through_cvxpy
-        answer = solve(square, linear, matrix, sides)
+        answer = solve(square, linear, matrix, rhs)
         is_usable = self.status in cp.settings.SOLUTION_PRESENT
         return answer if is_usable and all(np.isfinite(each).all() for each in answer) else None
 
-    def _directly(self, square: Array, linear: Array, matrix: Array, sides: Array) -> Any:
+    def _directly(self, square: Array, linear: Array, matrix: Array, rhs: Array) -> Any:
         upper = np.zeros((len(linear),) * 2)
         upper[: len(square), : len(square)] = np.triu(square)
         data = (
             sparse.csc_array(upper),
             linear,
             sparse.csc_array(matrix[self._rows]),
-            sides[self._rows],
+            rhs[self._rows],
         )
         found = clarabel.DefaultSolver(*data, self._listed, self._options).solve()
         self.status = _STATUSES.get(str(found.status), cp.OPTIMAL_INACCURATE)
-        duals = np.zeros(len(sides))
+        duals = np.zeros(len(rhs))
         duals[self._rows] = found.z
         return np.array(found.x), duals
 
-    def _through_cvxpy(self, square: Array, linear: Array, matrix: Array, sides: Array) -> Any:
+    def _through_cvxpy(self, square: Array, linear: Array, matrix: Array, rhs: Array) -> Any:
         u = cp.Variable(len(linear))
         values, vectors = np.linalg.eigh(square)
         root = vectors * np.sqrt(np.maximum(values, 0))
         loss = linear @ u + cp.sum(cp.square(root.T @ u[: len(square)])) / 2
-        constraints, duals = within_cones(self._cones, sparse.csr_array(matrix), u, sides)
+        constraints, duals = within_cones(self._cones, sparse.csr_array(matrix), u, rhs)
         problem = cp.Problem(cp.Minimize(loss), constraints)
         run = self._settings.run(problem, self.backend, Tuning(), len(square))
         self.status = (

@@ -1,7 +1,7 @@
 """Each file's best response to prices, where its formulas are smooth and see only its *dose*.
 
 That is one weighted sum of its placement, such as the intensity of Poisson tiers. A file buys its
-dose from the cheapest tier first, until its gain falls to the price or a rule stops it.
+dose from the cheapest tier first, until its gain falls to the price or a local constraint stops it.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ from geocache_cvx.separable.formulas import (
 )
 from geocache_cvx.separable.functions import Exp, Files
 from geocache_cvx.separable.responses import Responses
-from geocache_cvx.separable.separable import Rule, Separable
+from geocache_cvx.separable.separable import LocalConstraint, Separable
 
 _BLOCK = 2**15  # files whose temporary arrays stay in the processor's cache
 _PARALLEL = 1e-13  # factors that are in proportion but for this rounding weigh the same dose
@@ -42,12 +42,12 @@ class DoseProblem:
 
     @classmethod
     def of(cls, separable: Separable) -> "DoseProblem | None":
-        """None if the formulas need more than a dose, or the rules are more than limits on it."""
+        """None unless every formula depends on one dose, and the constraints only limit that."""
         is_placement = not (separable.low.any() or (separable.high != 1).any())
         has_kink = any(node.function.has_kink for node in separable.applied)
         if not is_placement or has_kink or len(separable.shared_low):
             return None
-        if not all(map(_is_limit, separable.rules)):
+        if not all(map(_is_limit, separable.local_constraints)):
             return None
         tiers = len(separable.low)
         reach = None
@@ -69,7 +69,7 @@ class DoseProblem:
             {node: each for node, each in cost.terms.items() if isinstance(node, Applied)}
         )
         x = np.empty((len(self.reach), separable.files))
-        multipliers = np.zeros((len(separable.rules), separable.files))
+        multipliers = np.zeros((len(separable.local_constraints), separable.files))
         paid = 0.0
         for first in range(0, separable.files, _BLOCK):
             block = slice(first, min(first + _BLOCK, separable.files))
@@ -80,8 +80,10 @@ class DoseProblem:
             else:
                 near = self.reach @ start[:, block if label is None else label[block]]
                 x[:, block] = supply.placement(self._searched(curved, supply, near, block))
-            if separable.rules:
-                self._keep_rules(curved, supply, x[:, block], multipliers[:, block], block)
+            if separable.local_constraints:
+                self._keep_local_constraints(
+                    curved, supply, x[:, block], multipliers[:, block], block
+                )
             by_file = Evaluation([self.reach @ x[:, block]] * len(x), np.zeros(0), block).of(curved)
             paid += np.sum(by_file) + np.sum(storage_costs * x[:, block])
         return Responses(x, np.zeros(0), multipliers, paid=float(paid))
@@ -173,11 +175,11 @@ class DoseProblem:
             known[node] = slope, bend
         return of_sum(formula)
 
-    def _keep_rules(
+    def _keep_local_constraints(
         self, curved: Formula, supply: Supply, x: Array, multipliers: Array, block: slice
     ) -> None:
-        """Move `x` to the nearest limit, in place, and price the rule so that no slope is left."""
-        limits = [self._limit(rule, block) for rule in self.separable.rules]
+        """Move `x` to its nearest limit, in place. The limit's price cancels the slope there."""
+        limits = [self._limit(local, block) for local in self.separable.local_constraints]
         dose = free_dose = self.reach @ x
         for limit in limits:
             dose = np.where(limit.slope < 0, np.fmax(dose, limit.dose), dose)
@@ -191,12 +193,12 @@ class DoseProblem:
             row[:] = np.where(holds_back, -slope / limit.slope, 0)
             slope[holds_back] = 0
 
-    def _limit(self, rule: Rule, block: slice) -> DoseLimit:
-        rest = np.atleast_1d(at(rule.excess.offset, block))
-        applies = np.ones(1, bool) if rule.files is None else rule.files[block]
-        node, factor = next(iter(rule.excess.terms.items()))
+    def _limit(self, local: LocalConstraint, block: slice) -> DoseLimit:
+        rest = np.atleast_1d(at(local.excess.offset, block))
+        applies = np.ones(1, bool) if local.files is None else local.files[block]
+        node, factor = next(iter(local.excess.terms.items()))
         if not isinstance(node, Applied):
-            factors = _linear_part(rule.excess, len(self.reach), block)
+            factors = _linear_part(local.excess, len(self.reach), block)
             return DoseLimit.of(factors.sum(axis=0), rest, applies, rate=None)
         (exponent,) = node.args
         factor = at(factor, block) * np.exp(exponent.offset)
@@ -217,7 +219,7 @@ def _is_decay(node: Applied) -> bool:
     return node.function == Exp() and is_plain and is_linear and bool(exponent.terms)
 
 
-def _is_limit(rule: Rule) -> bool:
-    curved = [node for node in rule.excess.terms if isinstance(node, Applied)]
-    is_one_decay = len(rule.excess.terms) == 1 and all(map(_is_decay, curved))
-    return bool(rule.excess.terms) and not rule.equality and (is_one_decay or not curved)
+def _is_limit(local: LocalConstraint) -> bool:
+    curved = [node for node in local.excess.terms if isinstance(node, Applied)]
+    is_one_decay = len(local.excess.terms) == 1 and all(map(_is_decay, curved))
+    return bool(local.excess.terms) and not local.equality and (is_one_decay or not curved)

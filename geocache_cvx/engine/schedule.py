@@ -14,7 +14,7 @@ def schedule(search: Search) -> Iterator[Method]:
     """The likeliest to be quick first. The full conic model is always the last resort."""
     first, *others = search.settings.ladder()
     full = partial(by_full_model, setup=first)
-    if search.question.stay_conic:
+    if search.problem.stay_conic:
         for setup in (first, *others):
             yield partial(by_groups, setup=setup)
             yield partial(by_full_model, setup=setup, form=0)
@@ -27,10 +27,10 @@ def schedule(search: Search) -> Iterator[Method]:
     else:
         yield from (by_gradients, partial(full, form=0), by_newton)
 
-    is_small = search.question.placement.size <= thresholds.MOST_WHOLE
-    forms = range(len(search.forms) if is_small or search.rewritten(0) is None else 1)
+    is_small = search.problem.placement.size <= thresholds.MOST_MONOLITHIC
+    forms = range(len(search.forms) if is_small or search.reformulation(0) is None else 1)
     for form in forms[1:]:
-        if search.forms[form].insists:
+        if search.forms[form].force_scales:
             yield partial(by_newton, form=form)
         yield partial(full, form=form)
     for setup in others:
@@ -41,12 +41,12 @@ def schedule(search: Search) -> Iterator[Method]:
 
 def _is_newton_quickest(search: Search) -> bool:
     """Its master problem is dense, so its work grows with the square of the coupling."""
-    files = len(search.question.file_sizes)
+    files = len(search.problem.file_sizes)
     if search.settings.is_named and (files <= thresholds.FEW_FILES or not search.grouping):
         return False
     if (by_file := search.by_file) is None:
         return False
     if by_file.coupling_size <= thresholds.SMALL_COUPLING and not by_file.obstacles:
         return True
-    entries: int = search.question.placement.size
+    entries: int = search.problem.placement.size
     return by_file.coupling_size**2 <= thresholds.COUPLING_PER_ENTRY * entries

@@ -1,4 +1,4 @@
-"""What the methods of one solve share: the question, the solvers, and its rewritings."""
+"""What the methods of one solve share: the problem, the solvers, and its rewritings."""
 
 import logging
 from collections.abc import Callable
@@ -7,38 +7,38 @@ from functools import cached_property
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine import thresholds
 from geocache_cvx.engine.outcome import Outcome
-from geocache_cvx.engine.rewritings import Rewritten, rewritings, traced
+from geocache_cvx.engine.reformulation import Reformulation, forms_of, traced
 from geocache_cvx.expressions.blocks import Blocks
-from geocache_cvx.expressions.decomposition import IN_BLOCKS, Decomposition, Rewriting, Unfaithful
-from geocache_cvx.expressions.question import Question
+from geocache_cvx.expressions.decomposition import IN_BLOCKS, Decomposition, FormOptions, Unfaithful
+from geocache_cvx.expressions.problem import Problem
 from geocache_cvx.solvers.settings import SolverSettings
 
 log = logging.getLogger(__name__)
 
 
 class Search:
-    """One solve of a `question`. `popularity` ranks files where nothing better does.
+    """One solve of a `problem`. `popularity` ranks files where nothing better does.
 
     Each rewriting is made once, when it is first wanted. `refusals` says why any were given up.
     """
 
     def __init__(
-        self, question: Question, popularity: Array, settings: SolverSettings, *, grouping: bool
+        self, problem: Problem, popularity: Array, settings: SolverSettings, *, grouping: bool
     ) -> None:
-        self.question = question
+        self.problem = problem
         self.popularity = popularity
         self.settings = settings
         self.grouping = grouping
         self.refusals: list[str] = []
-        self.forms = list(rewritings(question))
+        self.forms = list(forms_of(problem))
         self._traced: dict[int, Decomposition | None] = {}
-        self._rewritten: dict[int, Rewritten | None] = {}
+        self._reformulations: dict[int, Reformulation | None] = {}
 
     @cached_property
     def by_file(self) -> Decomposition | None:
         """The first form; or that in blocks, if they leave no files tied."""
         first = self._trace(self.forms[0])
-        files = len(self.question.file_sizes)
+        files = len(self.problem.file_sizes)
         if first is None or not first.obstacles or files <= thresholds.FEW_TIED_FILES:
             return first
         if not Blocks.of(first.tracer.pairs, files):
@@ -52,28 +52,28 @@ class Search:
             self._traced[number] = self._trace(self.forms[number]) if number else self.by_file
         return self._traced[number]
 
-    def rewritten(self, number: int) -> Rewritten | None:
+    def reformulation(self, number: int) -> Reformulation | None:
         """The same, compiled. Raises InputError if it is too large."""
-        known = self._rewritten.get(number)
+        known = self._reformulations.get(number)
         may_have_new_tangents = known is not None and known.decomposition.tracer.envelopes
-        if number not in self._rewritten or may_have_new_tangents:
-            self._rewritten[number] = None
+        if number not in self._reformulations or may_have_new_tangents:
+            self._reformulations[number] = None
             if (decomposition := self.decomposition(number)) is not None:
                 try:
-                    self._rewritten[number] = Rewritten.of(self.question, decomposition)
+                    self._reformulations[number] = Reformulation.of(self.problem, decomposition)
                 except Unfaithful as error:
-                    self._refuse(decomposition.rewriting, error)
-        return self._rewritten[number]
+                    self._refuse(decomposition.form_options, error)
+        return self._reformulations[number]
 
-    def _trace(self, rewriting: Rewriting) -> Decomposition | None:
+    def _trace(self, form_options: FormOptions) -> Decomposition | None:
         try:
-            return traced(self.question, rewriting)
+            return traced(self.problem, form_options)
         except Unfaithful as error:
-            self._refuse(rewriting, error)
+            self._refuse(form_options, error)
             return None
 
-    def _refuse(self, rewriting: Rewriting, error: Unfaithful) -> None:
-        log.info("the form %r is given up: %s", rewriting.form, error)
+    def _refuse(self, form_options: FormOptions, error: Unfaithful) -> None:
+        log.info("the form %r is given up: %s", form_options.form, error)
         self.refusals.append(str(error))
 
 

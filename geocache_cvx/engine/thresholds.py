@@ -16,7 +16,9 @@ FEW_TIED_FILES = 200  # up to which ties between files do not fill a solver's ma
 SMALL_COUPLING = 100  # unknowns, with which the Newton method goes first;
 COUPLING_PER_ENTRY = 10  # as it does if their square is at most so many placements
 LARGEST_COUPLING = 2_000  # unknowns, in the master problem of the Newton method
-MOST_WHOLE = 20_000  # entries of a placement, up to which every form of the full model gets a turn
+MOST_MONOLITHIC = (
+    20_000  # entries of a placement, up to which every form of the full model gets a turn
+)
 FORMS_FOR_OTHER_SOLVERS = 2  # the later forms are long shots, which only the first solver gets
 STOPPABLE_ENTRIES = 1_000  # of a placement: under a time limit, more get a process of their own
 ENTRIES_PER_SECOND = 50_000  # of a placement: a full model is set up no more slowly than this
@@ -47,7 +49,7 @@ STEEPEST_RISE = 4  # of an exponent, in one step
 BLOCKED = 0.1  # of the files, which may have to take a shorter step than the prices do
 LEAST_CENTRING = 0.02  # of the barrier: what is left of it after a step, at the least
 LEAST_BARRIER = 0.3  # of the error that is aimed at: below it, the master loses its accuracy
-FIRST_SLACK = 0.3  # of a rule's usual size
+FIRST_SLACK = 0.3  # of a local constraint's usual size
 FAR = 10  # times its usual size: from there on, an unknown without limits is pulled back
 STIFFNESS = 1e8  # of an equality, beside what else holds its unknowns
 WARM_ERROR = 1e-4  # of the size: no point of the groups with a smaller error is the files' start

@@ -15,7 +15,7 @@ from scipy import sparse
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Integers, Mask
 from geocache_cvx.expressions.atoms import ByTangents
-from geocache_cvx.expressions.decomposition import Decomposition, Rewriting
+from geocache_cvx.expressions.decomposition import Decomposition, FormOptions
 from geocache_cvx.expressions.directions import Directions
 from geocache_cvx.expressions.evaluation import Values, nodes
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, NotSeparable
@@ -24,7 +24,7 @@ from geocache_cvx.expressions.internals import (
     SPREADING,
     DivExpression,
     MulExpression,
-    is_whole,
+    is_integer_variable,
     limits_of,
     substituted,
 )
@@ -36,11 +36,13 @@ from geocache_cvx.expressions.ties import Tie
 from geocache_cvx.expressions.tracer import MOST_SHARED, Tracer, shaped
 from geocache_cvx.expressions.units import Units
 from geocache_cvx.proofs.certificate import BY_FORMULA
+from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.formulas import Applied, Evaluation, Formula
-from geocache_cvx.separable.problem import Decomposed
 
 _MOST_TIED = 16  # entries of a variable inside a tie, each of which costs every step a difference
-_MOST_WHOLE = 1_000  # entries of a variable that takes whole values, and is not one for each file
+_MOST_INTEGERS = (
+    1_000  # entries of a variable that takes whole values, and is not one for each file
+)
 
 
 class FormulaTracer(Tracer):
@@ -210,28 +212,28 @@ class FormulaDecomposition(Decomposition):
     ) -> None:
         self._directions = Directions(loss, constraints)
         self._given_long = long
-        whole = [is_whole(each) for each in units.auxiliaries]
-        rewriting = Rewriting(BY_FORMULA, np.where(whole, 1.0, units.guesses[0]))
-        super().__init__(loss, constraints, units, rewriting, unpriced=unpriced)
-        self._whole_shared = [
+        are_integer = [is_integer_variable(each) for each in units.auxiliaries]
+        form_options = FormOptions(BY_FORMULA, np.where(are_integer, 1.0, units.guesses[0]))
+        super().__init__(loss, constraints, units, form_options, unpriced=unpriced)
+        self._integer_shared = [
             index
-            for each in filter(is_whole, units.auxiliaries)
+            for each in filter(is_integer_variable, units.auxiliaries)
             if each.id not in self._long
-            for index in self.tracer.all_shared(each, "takes whole values", _MOST_WHOLE)
+            for index in self.tracer.all_shared(each, "takes whole values", _MOST_INTEGERS)
         ]
 
-    def compiled(self, advice: str = "") -> Decomposed:
+    def compiled(self, advice: str = "") -> BlockProblem:
         problem = super().compiled(advice)
         return replace(problem, separable=replace(problem.separable, is_convex=False))
 
-    def whole_sides(self) -> tuple[Mask, Mask]:
+    def integer_variables(self) -> tuple[Mask, Mask]:
         """Which coordinates take whole values, and which shared unknowns."""
         builder = self.tracer.builder
         coordinates = np.zeros(len(builder.box), bool)
-        for each in filter(is_whole, self._given_long):
+        for each in filter(is_integer_variable, self._given_long):
             first, array = self._long[each.id]
             coordinates[first : first + len(array.formulas)] = True
-        return coordinates, np.isin(np.arange(len(builder.shared)), self._whole_shared)
+        return coordinates, np.isin(np.arange(len(builder.shared)), self._integer_shared)
 
     def spans(self) -> dict[int, Sequence[Formula]]:
         return {index: array.formulas for index, array in self.tracer.builder.spans.items()}

@@ -25,13 +25,11 @@ def compiled(
         )
     except cp.SolverError as error:
         raise SolverFailure(f"this model has no conic form: {error}") from None
-    limited = ~np.isposinf(data.sides)  # a row without a limit becomes 0 <= 1
+    limited = ~np.isposinf(data.rhs)  # a row without a limit becomes 0 <= 1
     matrix = sparse.csr_array(data.matrix)
     matrix.data *= np.repeat(limited, np.diff(matrix.indptr))
     matrix.eliminate_zeros()
-    form = ConicForm(
-        data.costs, data.offset, matrix, np.where(limited, data.sides, 1), _cones(data)
-    )
+    form = ConicForm(data.costs, data.offset, matrix, np.where(limited, data.rhs, 1), _cones(data))
     return form, data.columns, data.rows
 
 
@@ -66,6 +64,6 @@ def _cones(data: ConicData) -> list[Cones]:
     cones.append(Cones("exp", next_rows(3 * data.exp).reshape(-1, 3).T))
     triples = next_rows(3 * len(data.power)).reshape(-1, 3).T
     cones.append(Cones("power", triples, np.array(data.power)))
-    if end != len(data.sides):
+    if end != len(data.rhs):
         raise SolverFailure("this model has a kind of cone that is not known")
     return [each for each in cones if each.rows.size]

@@ -7,7 +7,7 @@ is a comparison of its values with the user's, at two sample points and at the a
 import numpy as np
 
 from geocache_cvx.expressions.agreement import agrees, agrees_at_samples
-from geocache_cvx.expressions.decomposition import FORMS, Decomposition, Rewriting
+from geocache_cvx.expressions.decomposition import FORMS, Decomposition, FormOptions
 from geocache_cvx.expressions.evaluation import Values
 from geocache_cvx.expressions.units import Units
 from geocache_cvx.proofs.certificate import CONIC, Certificate
@@ -15,14 +15,14 @@ from geocache_cvx.separable.duality import priced
 from geocache_cvx.separable.least_cost import least_cost
 
 
-def rewriting_of(certificate: Certificate, units: Units) -> Rewriting | None:
+def form_options_of(certificate: Certificate, units: Units) -> FormOptions | None:
     """The one that a `certificate` names. Its scales must be some that the data suggest."""
     form = certificate.form.removeprefix(f"{CONIC}, ")
     scales = certificate.scales
     suggested = [*units.guesses, np.ones(len(units.auxiliaries))]
     if form not in FORMS or not any(np.array_equal(scales, each) for each in suggested):
         return None
-    return Rewriting(form, scales)
+    return FormOptions(form, scales)
 
 
 def conic_bound(decomposition: Decomposition, certificate: Certificate, answer: Values) -> float:

@@ -18,21 +18,21 @@ from geocache_cvx.expressions.compiling import compiled
 from geocache_cvx.expressions.evaluation import Values, largest
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise
 from geocache_cvx.expressions.graph import Findings
-from geocache_cvx.expressions.internals import attributes, in_unit, is_whole, limits_of
+from geocache_cvx.expressions.internals import attributes, in_unit, is_integer_variable, limits_of
 from geocache_cvx.expressions.separable_builder import SeparableBuilder, multipliers_of
 from geocache_cvx.expressions.tracer import Tracer
 from geocache_cvx.expressions.units import Units, allowed
+from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.formulas import Evaluation, TrueValues
-from geocache_cvx.separable.problem import Decomposed
 from geocache_cvx.separable.responses import Responses
 
 log = logging.getLogger(__name__)
 
 BY_FILE = "by file"  # each part is kept per-file for as long as that is possible
 IN_BLOCKS = "in blocks"  # the same, with each small block of tied files as one file
-WHOLE = "whole"  # cvxpy compiles everything, with the arguments of atoms brought near 1
+MONOLITHIC = "whole"  # cvxpy compiles everything, with the arguments of atoms brought near 1
 AS_WRITTEN = "as written"  # cvxpy compiles the user's own expressions
-FORMS = (BY_FILE, IN_BLOCKS, WHOLE, AS_WRITTEN)
+FORMS = (BY_FILE, IN_BLOCKS, MONOLITHIC, AS_WRITTEN)
 
 _LONG = 200  # a term's variable with fewer entries than this is cheap enough as it is
 _ENTRIES_PER_TOTAL = 8  # about what each adds to a conic model
@@ -57,16 +57,16 @@ def unfaithful_on_error() -> Iterator[None]:
         raise Unfaithful(f"cvxpy could not compile it ({type(error).__name__}: {error})") from error
 
 
-class Rewriting(NamedTuple):
+class FormOptions(NamedTuple):
     """One of `FORMS`, with the auxiliary variables measured in `scales`.
 
-    By file, solvers take a variable's size from the rows that it is in, unless this `insists`. If
-    it `is_linked`, its multipliers give the planes that the checker's graph needs.
+    By file, solvers take a variable's size from the rows that it is in, unless this `force_scales`.
+    If it `is_linked`, its multipliers give the planes that the checker's graph needs.
     """
 
     form: str
     scales: Array
-    insists: bool = False
+    force_scales: bool = False
     is_linked: bool = False
 
 
@@ -86,7 +86,7 @@ class Decomposition:
         loss: cp.Expression,
         constraints: Sequence[cp.Constraint],
         units: Units,
-        rewriting: Rewriting,
+        form_options: FormOptions,
         fixed: Array | None = None,
         names: Mapping[int, cp.Expression] = {},
         unpriced: Collection[int] = (),
@@ -95,27 +95,27 @@ class Decomposition:
         self._written = {each.id: each for each in constraints}
         self.names = names
         self.units = units
-        self.rewriting = rewriting
+        self.form_options = form_options
         self.fixed = fixed
         self._scales = {
             each.id: float(scale)
-            for each, scale in zip(units.auxiliaries, rewriting.scales, strict=True)
+            for each, scale in zip(units.auxiliaries, form_options.scales, strict=True)
         }
         self._unknown = [each for each in units.auxiliaries if each.id not in names]
         long = self._long_variables()
         self.blocks: Blocks | None = None
         self._trace(loss, constraints, long)
-        if rewriting.form == IN_BLOCKS:
+        if form_options.form == IN_BLOCKS:
             self.blocks = Blocks.of(self.tracer.pairs, units.placement.shape[1])
             self._trace(loss, constraints, [])
         # In the full model, long variables are better off as they were written.
-        if self.obstacles and long and rewriting.form == BY_FILE:
+        if self.obstacles and long and form_options.form == BY_FILE:
             self._trace(loss, constraints, [])
 
     @property
     def splits(self) -> bool:
         """Whether any of the user's expressions are kept per-file."""
-        return self.rewriting.form not in (WHOLE, AS_WRITTEN)
+        return self.form_options.form not in (MONOLITHIC, AS_WRITTEN)
 
     @property
     def coupling_size(self) -> int:
@@ -123,7 +123,7 @@ class Decomposition:
         unknowns = [*self.tracer.builder.totals, *self._twins.values()]
         return sum(each.size for each in unknowns)
 
-    def compiled(self, advice: str = "") -> Decomposed:
+    def compiled(self, advice: str = "") -> BlockProblem:
         """The two parts. `advice` ends the message if the problem is too large."""
         builder = self.tracer.builder
         limits.MODEL.check(_ENTRIES_PER_TOTAL * sum(each.size for each in builder.totals), advice)
@@ -139,10 +139,10 @@ class Decomposition:
         columns = self._all_positions(builder.totals)
         shared = self._all_positions(builder.shared)
         sizes = np.full(len(form.costs), float(not self.splits))
-        if self.rewriting.insists:
+        if self.form_options.force_scales:
             sizes[self._all_positions(list(self._twins.values()))] = 1
             sizes[shared] = np.abs(self.point(self._samples[1]).shared)
-        return Decomposed(builder.separable(), form, columns, shared, sizes)
+        return BlockProblem(builder.separable(), form, columns, shared, sizes)
 
     def placement(self, x: Array) -> Array:
         """The placement among the files' coordinates `x`."""
@@ -194,11 +194,11 @@ class Decomposition:
         return Values(given)
 
     def first_row(self, written: cp.Constraint) -> int:
-        """In the coupling, for a constraint that did not become rules."""
+        """In the coupling, for a constraint that did not become local constraints."""
         return self._rows[self.constraints[written.id].id]
 
     def price(self, written: cp.Constraint, duals: Array, multipliers: Array) -> Array:
-        """The multiplier of each entry of a constraint, from the coupling's and the rules'."""
+        """The multiplier of each entry of a constraint, whether it became coupling or local."""
         return self._price(self.constraints.get(written.id, []), written.shape, duals, multipliers)
 
     def findings(self, duals: Array, unknowns: Array, responses: Responses) -> Findings:
@@ -235,9 +235,11 @@ class Decomposition:
         planes.update(tracer.planes.hints(responses))
         return Findings(point, multipliers, planes, domains)
 
-    def _price(self, traced: Any, shape: tuple[int, ...], duals: Array, of_rules: Array) -> Array:
+    def _price(
+        self, traced: Any, shape: tuple[int, ...], duals: Array, local_prices: Array
+    ) -> Array:
         if not isinstance(traced, cp.Constraint):
-            return multipliers_of(traced, shape, of_rules)
+            return multipliers_of(traced, shape, local_prices)
         first = self._rows[traced.id]
         return duals[first : first + traced.size].reshape(shape, order="F")
 
@@ -274,7 +276,7 @@ class Decomposition:
             else:
                 # cvxpy replaces a variable that has attributes, but never a plain twin.
                 self._twins[each.id] = cp.Variable(each.shape)
-                if scale != 1 or is_whole(each):
+                if scale != 1 or is_integer_variable(each):
                     stand_ins[each.id] = scale * self._twins[each.id]
 
         self.tracer = tracer = self._tracer(builder, stand_ins)
@@ -292,25 +294,25 @@ class Decomposition:
 
     def _long_variables(self) -> list[cp.Variable]:
         """The auxiliary variables that become coordinates of each file."""
-        if self.fixed is not None or self.rewriting.form != BY_FILE:
+        if self.fixed is not None or self.form_options.form != BY_FILE:
             return []
         return [each for each in self._unknown if _is_per_file(each, self.units.placement.shape[1])]
 
     def _tracer(self, builder: SeparableBuilder, stand_ins: dict[int, Any]) -> Tracer:
-        form = self.rewriting.form
+        form = self.form_options.form
         return Tracer(
             builder,
             stand_ins,
             {} if self.fixed is None else {self.units.placement.id: self.fixed},
             size_of=None if form == AS_WRITTEN else self._usual_size,
             splits=self.splits,
-            links=self.rewriting.is_linked,
+            links=self.form_options.is_linked,
             names=self.names,
         )
 
     @cached_property
     def _samples(self) -> list[Values]:
-        return [self.units.sample(level, self.rewriting.scales) for level in _LEVELS]
+        return [self.units.sample(level, self.form_options.scales) for level in _LEVELS]
 
     def _usual_size(self, expression: cp.Expression) -> Array:
         return largest(*(sample.of(expression) for sample in self._samples))

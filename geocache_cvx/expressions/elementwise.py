@@ -131,7 +131,7 @@ def _finite_below(x: Formula) -> Formula:
     return Formula(x.terms, np.maximum(x.offset, -_HUGE))
 
 
-def has_unspoken_domain(atom: cp.Expression) -> bool:
+def has_implicit_domain(atom: cp.Expression) -> bool:
     """Whether cvxpy forbids a negative argument of `atom`, while its formula allows one."""
     if isinstance(atom, Power):
         limited = exponent(atom) > 1 and not is_even(exponent(atom))

@@ -149,13 +149,13 @@ class ProblemGraph:
 
 
 class Evaluated(Values):
-    """The values of a `problem` at one point. It tells its loss and what it breaks."""
+    """The values of a `translated` at one point. It tells its loss and what it breaks."""
 
-    def __init__(self, problem: ProblemGraph, given: Mapping[int, Array]) -> None:
-        super().__init__(given, problem.translation.stage)
-        self.problem = problem
-        point = {node: np.asarray(given[key], float) for key, node in problem.variables.items()}
-        self.answer = Answer(problem.graph, point)
+    def __init__(self, translated: ProblemGraph, given: Mapping[int, Array]) -> None:
+        super().__init__(given, translated.translation.stage)
+        self.translated = translated
+        point = {node: np.asarray(given[key], float) for key, node in translated.variables.items()}
+        self.answer = Answer(translated.graph, point)
         self.loss = self.answer.loss
         self._broken: dict[float, list[str]] = {}
 
@@ -169,15 +169,15 @@ class Evaluated(Values):
     def broken(self, breach: float = BREACH) -> list[str]:
         """The places of the conditions that do not hold."""
         if breach not in self._broken:
-            listed = self.problem.cones
+            listed = self.translated.cones
             cones = [place for place, cone, at in listed if not self._holds(cone, at, breach)]
             self._broken[breach] = list(dict.fromkeys([*self.answer.broken(breach), *cones]))
         return self._broken[breach]
 
     def raw(self, expression: cp.Expression) -> Any:
-        if expression not in self.problem.translation:
+        if expression not in self.translated.translation:
             return super().raw(expression)
-        operand = self.problem.translation.of(expression)
+        operand = self.translated.translation.of(expression)
         return self.answer.values[operand] if isinstance(operand, int) else operand
 
     @cached_property

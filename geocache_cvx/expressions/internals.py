@@ -127,7 +127,7 @@ def is_elementwise(atom: cp.Expression) -> bool:
     return isinstance(atom, Elementwise)
 
 
-def is_whole(variable: cp.Variable) -> bool:
+def is_integer_variable(variable: cp.Variable) -> bool:
     return bool(attributes(variable).keys() & {"boolean", "integer"})
 
 
@@ -171,7 +171,7 @@ def limits_of(variable: cp.Variable) -> tuple[float, float] | None:
 
 def in_unit(variable: cp.Variable, unit: float) -> cp.Variable:
     """A variable that may take the values of `variable` / `unit`, and any between whole ones."""
-    if is_whole(variable):
+    if is_integer_variable(variable):
         return cp.Variable(variable.shape, bounds=list(limits_of(variable) or ()))
     if unit == 1:
         return variable
@@ -210,13 +210,13 @@ def with_true_curvature(part: Any, nodes: Iterable[Any]) -> Any:
     return copy
 
 
-def with_sign_of(written: cp.Expression, rewritten: cp.Expression) -> cp.Expression:
+def with_sign_of(written: cp.Expression, reformulation: cp.Expression) -> cp.Expression:
     """cvxpy needs the signs that a rewriting has lost, to see that a square is convex."""
-    if written.is_nonneg() and not rewritten.is_nonneg():
-        return nonneg_wrap(rewritten)
-    if written.is_nonpos() and not rewritten.is_nonpos():
-        return nonpos_wrap(rewritten)
-    return rewritten
+    if written.is_nonneg() and not reformulation.is_nonneg():
+        return nonneg_wrap(reformulation)
+    if written.is_nonpos() and not reformulation.is_nonpos():
+        return nonpos_wrap(reformulation)
+    return reformulation
 
 
 def value_of(atom: cp.Expression, args: Sequence[Array]) -> Array:
@@ -319,7 +319,7 @@ class ConicData(NamedTuple):
     costs: Array
     offset: float
     matrix: Any
-    sides: Array
+    rhs: Array
     zero: int
     nonneg: int
     soc: list[int]

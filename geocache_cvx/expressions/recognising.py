@@ -20,9 +20,9 @@ from geocache_cvx.expressions.evaluation import Values, arguments, nodes
 from geocache_cvx.expressions.internals import Stage, exact, index, is_opaque, is_smooth_only
 from geocache_cvx.expressions.separable_builder import SeparableBuilder
 from geocache_cvx.expressions.special import Special, StandIn
+from geocache_cvx.separable.aggregated import AggregatedProblem, Boxes
 from geocache_cvx.separable.formulas import Coordinate, Formula
 from geocache_cvx.separable.sampling import Given
-from geocache_cvx.separable.sketch import Boxes, Sketch
 
 _PROVEN_ERROR = 4e-9  # of the spread: the boxes that it takes grow with one over its root
 _ROUNDS = 4  # of cutting boxes
@@ -166,13 +166,15 @@ def _checked(stand_in: StandIn, node: cp.Expression, source: cp.Expression) -> S
     points = stand_in.fit.samples.axes[0][::2]
     builder.box.append((points[0], points[-1]))
     ends = points[:1], points[-1:]
-    sketch = Sketch(builder.separable(), np.zeros(1, int), [], *ends, np.zeros(1, bool))
+    aggregate = AggregatedProblem(
+        builder.separable(), np.zeros(1, int), [], *ends, np.zeros(1, bool)
+    )
 
     aim = _PROVEN_ERROR * stand_in.fit.samples.spread
     low, high = points[:-1], points[1:]
     for _ in range(_ROUNDS):
         with np.errstate(all="ignore"):
-            found = Boxes(sketch, np.zeros(len(low), int), low[None], high[None]).of(error)
+            found = Boxes(aggregate, np.zeros(len(low), int), low[None], high[None]).of(error)
             errors = np.maximum(-found.under, found.over) + np.abs(found.slopes[0])
             errors = np.fmin(errors, np.maximum(-found.low, found.high))
             is_open = ~(errors <= aim)

@@ -161,10 +161,10 @@ class Reductions:
     def _largest(self, x: Filewise) -> Reduced:
         """The least z with every x <= z."""
         z, variable = self._shared(x, np.max)
-        rules = self.builder.require(mapped(lambda each: each - z, [x]))
+        local_constraints = self.builder.require(mapped(lambda each: each - z, [x]))
 
         def slopes(responses: Responses) -> Array:
-            return multipliers_of(rules, x.shape, responses.multipliers) + ALMOST_ZERO
+            return multipliers_of(local_constraints, x.shape, responses.multipliers) + ALMOST_ZERO
 
         return Reduced(variable, slopes)
 

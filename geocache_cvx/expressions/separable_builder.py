@@ -1,4 +1,4 @@
-"""Collect the per-file side of a problem: its unknowns, formulas, rules and totals."""
+"""Collect the per-file side of a problem: its unknowns, formulas, local constraints and totals."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -23,19 +23,19 @@ from geocache_cvx.separable.formulas import (
 )
 from geocache_cvx.separable.functions import Function
 from geocache_cvx.separable.rounding import widened
-from geocache_cvx.separable.separable import DenseSum, Rule, Separable, SparseSum
+from geocache_cvx.separable.separable import DenseSum, LocalConstraint, Separable, SparseSum
 
 # The value at which a shared unknown stands for what the user wrote, from the earlier unknowns.
 Best = Callable[[Evaluation, Values], float]
 
 
-class RuleEntries(NamedTuple):
-    """The entries `where` of a constraint are rule number `rule` at `files`.
+class LocalEntries(NamedTuple):
+    """The entries `where` of a constraint are local constraint number `local` at `files`.
 
-    Those that are not `limited` hold whatever the rule says.
+    Those that are not `limited` hold whatever the local constraint says.
     """
 
-    rule: int
+    local: int
     where: Any
     files: Integers
     limited: Any
@@ -59,15 +59,17 @@ class SeparableBuilder:
         self.spans: dict[int, Filewise] = {}  # what a shared unknown is the maximum or a mean of
         self._shared_low: list[float] = []
         self._sums: list[DenseSum | SparseSum] = []
-        self._rules: list[Rule] = []
-        self._partial_rules: dict[Hashable, list[int]] = {}
+        self._local_constraints: list[LocalConstraint] = []
+        self._partial_constraints: dict[Hashable, list[int]] = {}
         self._applied: dict[Hashable, Applied] = {}
 
     def separable(self) -> Separable:
         low, high = np.array(self.box, float).reshape(-1, 2).T
         shared_low = np.array(self._shared_low)
         rows = sum(total.size for total in self.totals)
-        return Separable(self.files, low, high, shared_low, rows, self._sums, self._rules)
+        return Separable(
+            self.files, low, high, shared_low, rows, self._sums, self._local_constraints
+        )
 
     def coordinates(
         self, shape: tuple[int, ...], axis: int, low: float, high: float, scale: float = 1.0
@@ -99,20 +101,20 @@ class SeparableBuilder:
         key = function, *(_fingerprint(arg) for arg in args)
         return Formula({self._applied.setdefault(key, Applied(function, args)): 1.0})
 
-    def require(self, excess: Filewise, *, equality: bool = False) -> list[RuleEntries]:
-        """Add the rules that every entry of `excess` is at most 0, or is 0."""
+    def require(self, excess: Filewise, *, equality: bool = False) -> list[LocalEntries]:
+        """Add the local constraints that every entry of `excess` is at most 0, or is 0."""
         entries = []
         for formula, where, files in excess.lines():
             limited = files[~np.isneginf(np.broadcast_to(at(formula.offset, files), len(files)))]
             if not len(limited):
                 continue
             if len(limited) == self.files and is_every_file(limited, self.files):
-                number = len(self._rules)
-                self._rules.append(Rule(formula, None, equality))
+                number = len(self._local_constraints)
+                self._local_constraints.append(LocalConstraint(formula, None, equality))
             else:
-                number = self._rule_that_takes(formula, limited, equality)
+                number = self._constraint_that_takes(formula, limited, equality)
             is_limited = np.isin(files, limited) if len(limited) < len(files) else True
-            entries.append(RuleEntries(number, where, files, is_limited))
+            entries.append(LocalEntries(number, where, files, is_limited))
         return entries
 
     def narrow(self, excess: Filewise) -> bool:
@@ -138,41 +140,46 @@ class SeparableBuilder:
             self.box[index] = box
         return True
 
-    def stored(self, entries: RuleEntries, point: Evaluation) -> Array:
-        """The excess of the rule that `entries` became, at a `point` that has every file."""
-        rule = self._rules[entries.rule]
-        excess = at_files(rule.excess, point, entries.files, self.files)
+    def stored(self, entries: LocalEntries, point: Evaluation) -> Array:
+        """The excess of the constraint that `entries` became, at a `point` that has every file."""
+        local = self._local_constraints[entries.local]
+        excess = at_files(local.excess, point, entries.files, self.files)
         return (
-            excess if rule.files is None else np.where(rule.files[entries.files], excess, -np.inf)
+            excess if local.files is None else np.where(local.files[entries.files], excess, -np.inf)
         )
 
-    def _rule_that_takes(self, formula: Formula, files: Integers, equality: bool) -> int:
-        """Add `files` to a rule that differs from `formula` only in its offset, and return it.
+    def _constraint_that_takes(self, formula: Formula, files: Integers, equality: bool) -> int:
+        """The local constraint that is `formula` but for its offset, with `files` added to it.
 
         Hundreds of constraints on sets of files then cost no more than one on all files.
         """
-        alike = self._partial_rules.setdefault((_fingerprint(Formula(formula.terms)), equality), [])
-        number = next(
-            (each for each in alike if not self._mask(each)[files].any()), len(self._rules)
+        alike = self._partial_constraints.setdefault(
+            (_fingerprint(Formula(formula.terms)), equality), []
         )
-        if number == len(self._rules):
+        number = next(
+            (each for each in alike if not self._mask(each)[files].any()),
+            len(self._local_constraints),
+        )
+        if number == len(self._local_constraints):
             alike.append(number)
             offset = formula.offset if isinstance(formula.offset, float) else np.zeros(self.files)
-            self._rules.append(
-                Rule(Formula(formula.terms, offset), np.zeros(self.files, bool), equality)
+            self._local_constraints.append(
+                LocalConstraint(
+                    Formula(formula.terms, offset), np.zeros(self.files, bool), equality
+                )
             )
-        rule = self._rules[number]
+        local = self._local_constraints[number]
         self._mask(number)[files] = True
-        if isinstance(rule.excess.offset, float):
-            if is_number(formula.offset, rule.excess.offset):
+        if isinstance(local.excess.offset, float):
+            if is_number(formula.offset, local.excess.offset):
                 return number
-            excess = Formula(rule.excess.terms, np.full(self.files, rule.excess.offset))
-            rule = self._rules[number] = rule._replace(excess=excess)
-        np.put(np.asarray(rule.excess.offset), files, at(formula.offset, files))
+            excess = Formula(local.excess.terms, np.full(self.files, local.excess.offset))
+            local = self._local_constraints[number] = local._replace(excess=excess)
+        np.put(np.asarray(local.excess.offset), files, at(formula.offset, files))
         return number
 
-    def _mask(self, rule: int) -> Any:
-        return self._rules[rule].files
+    def _mask(self, local: int) -> Any:
+        return self._local_constraints[local].files
 
     def summed(self, weights: Any, entries: Filewise) -> cp.Expression:
         """`weights @ entries` for a vector of entries, as new totals and a constant."""
@@ -220,12 +227,14 @@ def _fingerprint(formula: Formula) -> Hashable:
     return frozenset(zip([*formula.terms, None], data, strict=True))
 
 
-def multipliers_of(entries: list[RuleEntries], shape: tuple[int, ...], of_rules: Array) -> Array:
-    """For each entry of a constraint of that `shape`, from those `of_rules` x files."""
+def multipliers_of(
+    entries: list[LocalEntries], shape: tuple[int, ...], local_prices: Array
+) -> Array:
+    """For each entry of a constraint of that `shape`, from those `local_prices` x files."""
     multipliers = np.zeros(shape)
-    for rule, where, files, limited in entries:
-        shares = limited * of_rules[rule, files]
-        if not is_every_file(files, of_rules.shape[1]):
+    for local, where, files, limited in entries:
+        shares = limited * local_prices[local, files]
+        if not is_every_file(files, local_prices.shape[1]):
             shares = shares / np.bincount(files)[files]
         multipliers[where] = shares.reshape(multipliers[where].shape)
     return multipliers

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.atoms import ByTangents, CurveShape
-from geocache_cvx.expressions.elementwise import LINEAR, Rewrites, has_unspoken_domain
+from geocache_cvx.expressions.elementwise import LINEAR, Rewrites, has_implicit_domain
 from geocache_cvx.expressions.envelope import Envelope
 from geocache_cvx.expressions.evaluation import Values
 from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, NotSeparable, joined, mapped
@@ -33,7 +33,7 @@ from geocache_cvx.expressions.links import Link, LinkedAtom
 from geocache_cvx.expressions.planes import Planes, signs_of
 from geocache_cvx.expressions.reductions import Reductions, Traced
 from geocache_cvx.expressions.rescaling import SizeOf, balanced, entrywise_units, rescaled
-from geocache_cvx.expressions.separable_builder import RuleEntries, SeparableBuilder
+from geocache_cvx.expressions.separable_builder import LocalEntries, SeparableBuilder
 from geocache_cvx.expressions.special import Special
 from geocache_cvx.expressions.translation import is_curved, step_of
 from geocache_cvx.separable.formulas import Formula
@@ -75,12 +75,12 @@ class Tracer:
         self.constants = Values(fixed)
         self.obstacles: list[cp.Expression] = []
         self.pairs: list[Integers] = []
-        self.roots: list[tuple[cp.Expression, Traced | list[RuleEntries]]] = []
+        self.roots: list[tuple[cp.Expression, Traced | list[LocalEntries]]] = []
         self.envelopes: list[Envelope] = []
         self.planes = Planes()
         self.linked: dict[int, LinkedAtom] = {}  # by the id of its height
         self.spread: dict[int, Link] = {}  # the same, for what is broadcast
-        self.domains: list[tuple[cp.Expression, cp.Constraint | list[RuleEntries]]] = []
+        self.domains: list[tuple[cp.Expression, cp.Constraint | list[LocalEntries]]] = []
         self._links = links
         self._set_apart = 0
         self._names = names
@@ -96,10 +96,10 @@ class Tracer:
 
     def constraint(
         self, written: cp.Constraint, *, is_priced: bool
-    ) -> cp.Constraint | list[RuleEntries]:
-        """The constraint in terms of totals, or else the rules that it has become.
+    ) -> cp.Constraint | list[LocalEntries]:
+        """The constraint in terms of totals, or else the local constraints that it has become.
 
-        Unless it `is_priced`, it may become a side of the box instead.
+        Unless it `is_priced`, it may become a bound on a variable instead.
         """
         equality = isinstance(written, cp.constraints.Equality)
         if not (equality or isinstance(written, cp.constraints.Inequality)):
@@ -112,10 +112,12 @@ class Tracer:
         excess = self._trace(written.expr) if self._splits else None
         if isinstance(excess, Filewise) and not self._is_best_in_totals(excess):
             with suppress(NotSeparable):
-                is_side = not (is_priced or equality) and self.builder.narrow(excess)
-                rules = [] if is_side else self.builder.require(excess, equality=equality)
-                self.roots.append((written.expr, rules or excess))
-                return rules
+                is_bound = not (is_priced or equality) and self.builder.narrow(excess)
+                local_constraints = (
+                    [] if is_bound else self.builder.require(excess, equality=equality)
+                )
+                self.roots.append((written.expr, local_constraints or excess))
+                return local_constraints
         coupled = self.checked(written.expr, written)
         return coupled == 0 if equality else coupled <= 0
 
@@ -134,7 +136,7 @@ class Tracer:
     def coupled(self, expression: cp.Expression, user: Any = None) -> cp.Expression:
         """`expression` in terms of totals. `user` is what it goes into."""
         if id(expression) not in self._coupled:
-            traced = self._trace(expression) if self._splits else self._whole(expression)
+            traced = self._trace(expression) if self._splits else self._monolithic(expression)
             self._coupled[id(expression)] = self._in_totals(expression, traced, user)
         return self._coupled[id(expression)]
 
@@ -145,7 +147,7 @@ class Tracer:
             traced = self.builder.picked(traced)
         return with_sign_of(expression, traced)
 
-    def _whole(self, expression: cp.Expression) -> Traced:
+    def _monolithic(self, expression: cp.Expression) -> Traced:
         """`expression` itself, changed only where it has to be."""
         if self.is_fixed(expression):
             is_plain = not expression.variables()
@@ -296,9 +298,9 @@ class Tracer:
         if (rewrite := self._rewrites.of(atom)) is None:
             raise NotSeparable
         operands = [self._operand(arg, file) for arg in atom.args]
-        if has_unspoken_domain(atom) and isinstance(operands[0], Filewise):
-            rules = self.builder.require(mapped(Formula.__neg__, operands[:1]))
-            self.domains.append((atom.args[0], rules))
+        if has_implicit_domain(atom) and isinstance(operands[0], Filewise):
+            local_constraints = self.builder.require(mapped(Formula.__neg__, operands[:1]))
+            self.domains.append((atom.args[0], local_constraints))
         array = mapped(rewrite, operands)
         if isinstance(atom, cp.abs):
             signs = signs_of(atom.args[0], array)

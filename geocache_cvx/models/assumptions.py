@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from geocache_cvx.expressions.evaluation import Values
-from geocache_cvx.expressions.question import Question
+from geocache_cvx.expressions.problem import Problem
 from geocache_cvx.expressions.special import Special
 
 _AT_THE_END = 1e-6  # of the shortest range
 
 
-def assumptions(question: Question, values: Values) -> tuple[str, ...]:
+def assumptions(problem: Problem, values: Values) -> tuple[str, ...]:
     """For an answer with those `values`."""
-    notes = (note for special in question.specials for note in _notes(special, values))
+    notes = (note for special in problem.specials for note in _notes(special, values))
     return tuple(dict.fromkeys(notes))
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array
+from geocache_cvx.engine.aggregated import AggregatedProblem
 from geocache_cvx.engine.cones import Argument, Epigraphs
-from geocache_cvx.engine.surrogate import Surrogate
 from geocache_cvx.expressions.atoms import ByTangents, CurveShape
 from geocache_cvx.expressions.envelope import Envelope
 from geocache_cvx.expressions.evaluation import nodes
@@ -20,59 +20,61 @@ from geocache_cvx.expressions.internals import (
     substituted,
     with_sign_of,
 )
-from geocache_cvx.expressions.question import Question
+from geocache_cvx.expressions.problem import Problem
 from geocache_cvx.separable.functions import Shape
 
 
 class ExposedProblem:
     """The cvxpy problem that a user gets from a model.
 
-    It is `question` as a scaled model on groups; `sense` is -1 if the user maximises.
+    It is `problem` as a scaled model on groups; `sense` is -1 if the user maximises.
 
     If terms have variables, parameters or tangents of their own, it is written out in full
     around those.
     """
 
-    def __init__(self, question: Question, sense: int, *, grouping: bool) -> None:
-        self._question = question
+    def __init__(self, problem: Problem, sense: int, *, grouping: bool) -> None:
+        self._problem = problem
         self._model = None
-        written = [question.loss, *question.constraints]
+        written = [problem.loss, *problem.constraints]
         has_tangents = any(isinstance(node, ByTangents) for node in nodes(*written))
-        has_tangents |= bool(question.specials)
-        if question.auxiliaries or has_tangents or any(part.parameters() for part in written):
-            plain = as_written(question)
+        has_tangents |= bool(problem.specials)
+        if problem.auxiliaries or has_tangents or any(part.parameters() for part in written):
+            plain = as_written(problem)
             loss = plain.objective.expr
             constraints = plain.constraints
         else:
-            problem = question.decomposition().compiled(question.advice)
-            how = question.file_sizes, question.capacities
-            first = Surrogate.first(problem, *how, grouping=grouping, exact=not question.stay_conic)
-            self._model = first.model(question.advice)
+            block_problem = problem.decomposition().compiled(problem.advice)
+            how = problem.file_sizes, problem.capacities
+            first = AggregatedProblem.first(
+                block_problem, *how, grouping=grouping, exact=not problem.stay_conic
+            )
+            self._model = first.model(problem.advice)
             loss = self._model.coupled.loss
             constraints = self._model.coupled.constraints
-        self.problem = cp.Problem(
+        self.cvxpy_problem = cp.Problem(
             cp.Minimize(loss) if sense > 0 else cp.Maximize(-loss), constraints
         )
 
     def placement(self) -> Array:
         """The rows that the solved problem holds, made to fit."""
-        x = self._question.placement.value if self._model is None else self._model.x
+        x = self._problem.placement.value if self._model is None else self._model.x
         if x is None:
             raise InputError("the model's problem has no values; solve it first")
         b = np.array(x if self._model is None else x[:, self._model.groups.label])
-        self._question.repair(b)
+        self._problem.repair(b)
         return b
 
 
-def as_written(question: Question, *, is_exact: bool = False) -> cp.Problem:
+def as_written(problem: Problem, *, is_exact: bool = False) -> cp.Problem:
     """The problem with a variable for every file, unscaled.
 
     Unless it `is_exact`, a function known by its tangents is stood in for by a few of them.
     """
-    written = [question.loss, *question.constraints]
-    b = question.placement
-    if question.specials:
-        name = question.specials[0].stand_in.given.name
+    written = [problem.loss, *problem.constraints]
+    b = problem.placement
+    if problem.specials:
+        name = problem.specials[0].stand_in.given.name
         raise InputError(f"a spline stands in for {name}, which has no plain cvxpy form")
     if is_exact and any(isinstance(node, ByTangents) for node in nodes(*written)):
         raise InputError("a function that is known by its tangents has no plain cvxpy form")

@@ -36,7 +36,7 @@ class _PlacementModel(_Rebuilt):
     @property
     def problem(self) -> cp.Problem:
         """The model as a cvxpy problem, on groups of files unless `grouping=False`."""
-        return self._core.problem
+        return self._core.cvxpy_problem
 
     def read_placement(self) -> Array:
         """The placement that `problem` holds after you have solved it yourself, made feasible."""
@@ -182,7 +182,7 @@ class ReducedModel(_Rebuilt):
     @property
     def problem(self) -> cp.Problem:
         """The model as a cvxpy problem, on groups of files unless `grouping=False`."""
-        return self._core.problem
+        return self._core.cvxpy_problem
 
     def solve(
         self, *, solver: str | None = None, tolerance: float = 1e-6, time_limit: float | None = None

@@ -10,10 +10,10 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.models.term_errors import FromFile
 from geocache_cvx.network.deployment import Deployment, as_placement
 
-Rule = Callable[[Deployment], Any]
+Policy = Callable[[Deployment], Any]
 
 
-def placed_by(rule: Rule, deployment: Deployment) -> Array:
+def placed_by(rule: Policy, deployment: Deployment) -> Array:
     """The placement as the `rule` gives it, feasible or not. Whatever fails is an InputError."""
     if isinstance(rule, FromFile):
         try:

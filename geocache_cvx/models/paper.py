@@ -1,4 +1,4 @@
-"""The paper's Problems 2, 3 and 4 for a deployment: from its tiers to a question, and back.
+"""The paper's Problems 2, 3 and 4 for a deployment: from its tiers to a problem, and back.
 
 Tiers with nothing to decide (no room, no coverage, or room for everything) are settled here.
 Left in, they would give the solver no interior and unbounded prices.
@@ -18,7 +18,7 @@ from geocache_cvx.engine.prices import tangent_placement
 from geocache_cvx.engine.search import Search
 from geocache_cvx.expressions.atoms import shape_of
 from geocache_cvx.expressions.conditions import Condition
-from geocache_cvx.expressions.question import Question
+from geocache_cvx.expressions.problem import Problem
 from geocache_cvx.models.exposed import ExposedProblem
 from geocache_cvx.models.majorisation import is_attainable
 from geocache_cvx.network.curves import Curve, Exponential
@@ -58,8 +58,8 @@ class PaperProblem:
         self.free = ~self.full & (capacities > 0) & (reach > 0)
 
     @cached_property
-    def question(self) -> Question | None:
-        """The question about the free rows, if there are any."""
+    def problem(self) -> Problem | None:
+        """The problem about the free rows, if there are any."""
         if not self.free.any():
             return None
         curve = self.curve
@@ -71,7 +71,7 @@ class PaperProblem:
         b = cp.Variable((len(capacities), len(curve)), name="placement")
         floor = float(np.broadcast_to(curve.floor, len(curve)).sum())
         limits = self._limits()
-        return Question(
+        return Problem(
             b,
             curve.weight @ shape_of(curve, self.reach[self.free], b) + floor,
             {"capacity": [Condition(limits @ cp.sum(b, axis=1) <= limits @ capacities)]},
@@ -85,18 +85,18 @@ class PaperProblem:
 
     @cached_property
     def exposed(self) -> ExposedProblem | None:
-        if self.question is None:
+        if self.problem is None:
             return None
-        return ExposedProblem(self.question, 1, grouping=self.grouping)
+        return ExposedProblem(self.problem, 1, grouping=self.grouping)
 
     @cached_property
-    def problem(self) -> cp.Problem:
+    def cvxpy_problem(self) -> cp.Problem:
         if self.exposed is None:
             return cp.Problem(cp.Minimize(self.curve.miss(self.reach @ self.rows(None)).sum()))
-        return self.exposed.problem
+        return self.exposed.cvxpy_problem
 
     def current_rows(self) -> Array:
-        """The rows that `problem` holds after the user has solved it."""
+        """The rows that `cvxpy_problem` holds after the user has solved it."""
         return self.rows(None if self.exposed is None else self.exposed.placement())
 
     def rows(self, free: Array | None) -> Array:
@@ -116,17 +116,17 @@ class PaperProblem:
             return Bound()
         b, own_prices = answer.b[self.own_rows], prices[self.own_rows]
         tangent = tangent_placement(self.curve, self.reach, own_prices, b)
-        return answer.under(self._problem.lower_bound(own_prices, tangent), prices)
+        return answer.under(self._curve_problem.lower_bound(own_prices, tangent), prices)
 
     def proof(self, answer: Placed, prices: Array) -> Proof:
         """What `bound` checks, as a whole."""
         b, own_prices = answer.b[self.own_rows], prices[self.own_rows]
-        return self._problem.proof(
+        return self._curve_problem.proof(
             b, own_prices, tangent_placement(self.curve, self.reach, own_prices, b)
         )
 
     @property
-    def _problem(self) -> CurveProblem:
+    def _curve_problem(self) -> CurveProblem:
         return CurveProblem(self.curve, self.reach, self.capacities)
 
     def _limits(self) -> Array:
@@ -136,17 +136,17 @@ class PaperProblem:
     def solved(self, settings: SolverSettings) -> tuple[Array, Array, Array, dict[str, Any]]:
         """The rows, their prices, the multipliers for a certificate, and how they were found."""
         multipliers = np.zeros(len(self.reach))
-        question = self.question
-        if question is None:
+        problem = self.problem
+        if problem is None:
             b = self.rows(None)
             prices = multipliers.copy()
             details: dict[str, Any] = {"solver": None}
         else:
-            found = solved(Search(question, self.curve.weight, settings, grouping=self.grouping))
+            found = solved(Search(problem, self.curve.weight, settings, grouping=self.grouping))
             assert found.answer is not None
             free = found.answer.b
             if len(free) > 1:
-                resplit(free, question.file_sizes, self.reach[self.free], question.capacities)
+                resplit(free, problem.file_sizes, self.reach[self.free], problem.capacities)
             b = self.rows(free)
             if found.certificate is not None:
                 multipliers[self.free] = (
@@ -238,10 +238,10 @@ class Reduced(PaperProblem):
             )
 
     @cached_property
-    def question(self) -> Question | None:
-        if (printed := super().question) is None or not self.tight:
+    def problem(self) -> Problem | None:
+        if (printed := super().problem) is None or not self.tight:
             return printed
-        fields = {name: getattr(printed, name) for name in Question.__dataclass_fields__}
+        fields = {name: getattr(printed, name) for name in Problem.__dataclass_fields__}
         return _Attainable(**fields, reach=self.reach[self.free])
 
     def solve(self, settings: SolverSettings) -> ReducedSolution:
@@ -270,8 +270,8 @@ class Reduced(PaperProblem):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Attainable(Question):
-    """A question whose rows are only pieces of an intensity, with the widths `reach`."""
+class _Attainable(Problem):
+    """A problem whose rows are only pieces of an intensity, with the widths `reach`."""
 
     reach: Array
 

@@ -14,7 +14,7 @@ from geocache_cvx.expressions.internals import (
     Power,
     exponent,
     is_even,
-    is_whole,
+    is_integer_variable,
 )
 from geocache_cvx.expressions.special import Special
 from geocache_cvx.expressions.units import allowed
@@ -28,7 +28,7 @@ _ROUNDING = 1e-12  # a base that should be 0, such as 1 less a sum of probabilit
 
 def refusal(part: Any, shown: Callable[[Any], str]) -> str | None:
     """Why an objective or a constraint is not taken for convex, if it is not."""
-    for variable in filter(is_whole, part.variables()):
+    for variable in filter(is_integer_variable, part.variables()):
         return f"is not convex: {variable.name()} takes whole values only. {_MARK}"
     if part.is_dcp():
         return None

@@ -24,7 +24,7 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.evaluation import nodes
 from geocache_cvx.expressions.internals import (
     NEGATIVE_BASE,
-    is_whole,
+    is_integer_variable,
     limits_of,
     with_true_curvature,
 )
@@ -193,7 +193,7 @@ def _check(part: Any, m: Variables, place: str) -> None:
             f"{place} has complex numbers, which are not supported. Write it in real and imaginary "
             "parts: abs(x + 1j * y) is cp.norm(cp.vstack([x, y]), axis=0)"
         )
-    for variable in filter(is_whole, part.variables()):
+    for variable in filter(is_integer_variable, part.variables()):
         if m._requests.is_marked and limits_of(variable) is None:
             raise InputError(
                 f"{place}: all entries of {variable.name()} must take whole values, in one range"

@@ -11,7 +11,7 @@ import numpy as np
 from geocache_cvx.common.errors import InputError, NotConvexError
 from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.expressions.atoms import ByTangents, samples_of
-from geocache_cvx.expressions.question import stored
+from geocache_cvx.expressions.problem import stored
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.separable.functions import Tangents

@@ -1,4 +1,4 @@
-"""A user's terms: from them to a question, and from its answer to a Solution."""
+"""A user's terms: from them to a problem, and from its answer to a Solution."""
 
 from collections.abc import Callable, Iterator, Mapping
 from copy import copy
@@ -23,9 +23,9 @@ from geocache_cvx.expressions.internals import (
     as_expression,
     assign,
     assign_dual,
-    is_whole,
+    is_integer_variable,
 )
-from geocache_cvx.expressions.question import Auxiliaries, Question, stored
+from geocache_cvx.expressions.problem import Auxiliaries, Problem, stored
 from geocache_cvx.expressions.recognising import with_formulas_fitted, with_nlp_fitted
 from geocache_cvx.models.assumptions import assumptions
 from geocache_cvx.models.exposed import ExposedProblem
@@ -51,7 +51,7 @@ _LEAVES_RANGE = (
 class Variant:
     """The best rows in `scope` for an `objective`, or for the least miss, under `constraints`."""
 
-    question: Question
+    problem: Problem
 
     def __init__(
         self, scope: Scope, objective: Term | None, constraints: Mapping[str, Term], grouping: bool
@@ -66,22 +66,26 @@ class Variant:
 
     @cached_property
     def exposed(self) -> ExposedProblem:
-        return ExposedProblem(self.question, self.sense, grouping=self.grouping)
+        return ExposedProblem(self.problem, self.sense, grouping=self.grouping)
 
     @property
-    def problem(self) -> cp.Problem:
-        return self.exposed.problem
+    def cvxpy_problem(self) -> cp.Problem:
+        return self.exposed.cvxpy_problem
 
     def current(self) -> Array:
         return self.scope.placement(self.exposed.placement())
 
     @property
     def is_convex(self) -> bool:
-        question = self.question
-        is_dcp = question.loss.is_convex() and all(each.is_dcp() for each in question.constraints)
-        if self.extras.has_mark and not all(each.is_concave() for each in _margins(question)):
+        problem = self.problem
+        is_dcp = problem.loss.is_convex() and all(each.is_dcp() for each in problem.constraints)
+        if self.extras.has_mark and not all(each.is_concave() for each in _margins(problem)):
             return False
-        return self.extras.is_convex and is_dcp and not any(map(is_whole, question.auxiliaries))
+        return (
+            self.extras.is_convex
+            and is_dcp
+            and not any(map(is_integer_variable, problem.auxiliaries))
+        )
 
     @property
     def short_names(self) -> dict[str, str]:
@@ -94,29 +98,29 @@ class Variant:
         return self.extras.uses_miss or self.extras.hit is not None
 
     def searched(self, settings: SolverSettings) -> tuple[Search, Outcome]:
-        question = self.question
+        problem = self.problem
         popularity = self.scope.popularity
-        search = Search(question, popularity, settings, grouping=self.grouping)
+        search = Search(problem, popularity, settings, grouping=self.grouping)
         slack = partial(
             convex_slack, popularity=popularity, settings=settings, grouping=self.grouping
         )
-        return search, solved(search, Conflicts(question, self.capacity_places, slack).raise_after)
+        return search, solved(search, Conflicts(problem, self.capacity_places, slack).raise_after)
 
     def solve(self, settings: SolverSettings) -> Solution:
-        question = self.question
-        share = _BESIDE_FITS if question.specials else 1
+        problem = self.problem
+        share = _BESIDE_FITS if problem.specials else 1
         try:
             search, outcome = self.searched(settings.to_within(share * settings.tolerance))
         except SolverFailure as error:
-            if all(margin.is_concave() for margin in _margins(question)):
+            if all(margin.is_concave() for margin in _margins(problem)):
                 raise
             raise SolverFailure(f"{error}. {_LEAVES_RANGE}") from None
         assert outcome.answer is not None
         answer = self.as_given(outcome.answer)
         certificate = outcome.certificate
-        verdict = checked(question, answer.values, certificate, settings.tolerance)
+        verdict = checked(problem, answer.values, certificate, settings.tolerance)
         if verdict.overshoot and any(
-            node.operation == BY_TANGENTS for node in question.graph.graph.nodes
+            node.operation == BY_TANGENTS for node in problem.graph.graph.nodes
         ):
             raise NotConvexError(
                 "the function given to by_tangents is not convex, or its gradient is wrong: "
@@ -125,7 +129,7 @@ class Variant:
         attempt = outcome.answered_by
         return self.solution(
             answer,
-            partial(question.price, certificate),
+            partial(problem.price, certificate),
             verdict,
             certificate,
             status="converged" if verdict.proven or outcome.has_converged else "feasible",
@@ -138,7 +142,7 @@ class Variant:
 
     def as_given(self, answer: Candidate) -> Candidate:
         """A search's `answer`, with the values of the user's own functions."""
-        values = self.question.as_given(answer.values)
+        values = self.problem.as_given(answer.values)
         for place in values.broken()[:1]:
             raise SolverFailure(
                 f"the answer keeps {place} by the spline that stands in for a function, but not by "
@@ -151,7 +155,7 @@ class Variant:
         if (hit := self.extras.hit) is None:
             return 1 - miss_probability(self.scope.deployment, self.scope.placement(b))
         return float(
-            np.clip(_measured(hit.name, hit.value, self.question.values(b, auxiliaries)), 0, 1)
+            np.clip(_measured(hit.name, hit.value, self.problem.values(b, auxiliaries)), 0, 1)
         )
 
     def measures_at(self, values: Values) -> dict[str, float | Array]:
@@ -161,16 +165,16 @@ class Variant:
 
     def _fit(self) -> None:
         """Give stand-ins to functions of one number, where that brings a bound or convexity."""
-        self.question = _changed(self.question, with_nlp_fitted)
-        if self.is_convex or any(map(is_whole, self.question.auxiliaries)):
+        self.problem = _changed(self.problem, with_nlp_fitted)
+        if self.is_convex or any(map(is_integer_variable, self.problem.auxiliaries)):
             return
         printed = copy(self)
         fitted = partial(with_formulas_fitted, shown=lambda node: shown(node, self.m))
-        self.question = _changed(self.question, fitted)
+        self.problem = _changed(self.problem, fitted)
         if self.is_convex:
             self.as_printed = printed
         else:
-            self.question = printed.question
+            self.problem = printed.problem
 
     def _write(self, scope: Scope) -> None:
         """Call the terms."""
@@ -196,7 +200,7 @@ class Variant:
             ]
         self.as_written = [each for listed in written.values() for each in listed]
         self.sense = 1 if isinstance(goals[0], cp.Minimize) else -1
-        self.question = Question(
+        self.problem = Problem(
             b,
             goals[0].expr if self.sense > 0 else -goals[0].expr,
             {place: list(map(condition_of, listed)) for place, listed in written.items()},
@@ -217,11 +221,11 @@ class Variant:
         **details: Any,
     ) -> Solution:
         """The `answer`, with the `verdict` that the `certificate` gave."""
-        question = self.question
+        problem = self.problem
         b, auxiliaries, values, _ = answer
-        for variable in question.auxiliaries:
+        for variable in problem.auxiliaries:
             assign(variable, auxiliaries[variable.id])
-        for kept, condition in zip(self.as_written, question.every_condition, strict=True):
+        for kept, condition in zip(self.as_written, problem.every_condition, strict=True):
             assign_dual(kept, condition.dual_value(price(condition)))
         prices = self.capacity_prices(price, certificate)
         facts = described(self.scope.deployment, self.scope.placement(b), prices)
@@ -232,12 +236,12 @@ class Variant:
             facts |= {"bound": self.sense * verdict.lower, "objective_gap": verdict.gap}
             if certificate is not None:
                 variables = tuple(
-                    np.array(auxiliaries[variable.id]) for variable in question.auxiliaries
+                    np.array(auxiliaries[variable.id]) for variable in problem.auxiliaries
                 )
                 facts["certificate"] = replace(certificate, variables=variables)
 
-        details["notes"] = (*details["notes"], *self.extras.notes, *assumptions(question, values))
-        conditions = {name: question.conditions[_place(name)] for name in self.constraints}
+        details["notes"] = (*details["notes"], *self.extras.notes, *assumptions(problem, values))
+        conditions = {name: problem.conditions[_place(name)] for name in self.constraints}
         return Solution(
             gap=None,
             method="conic",
@@ -251,7 +255,7 @@ class Variant:
             measures=self.measures_at(values),
             variables={
                 variable.name(): plain(auxiliaries[variable.id])
-                for variable in question.auxiliaries
+                for variable in problem.auxiliaries
                 if variable.name() != f"var{variable.id}"
             },
             **facts,
@@ -262,7 +266,7 @@ class Variant:
         scope = self.scope
         prices = np.zeros(len(scope.fixed))
         for row in np.flatnonzero(scope.capacities < scope.file_sizes.sum()):
-            gain = float(price(self.question.conditions[self.capacity_places[row]][0]))
+            gain = float(price(self.problem.conditions[self.capacity_places[row]][0]))
             if not scope.capacities[row]:
                 gain -= self._surplus(int(row), certificate)
             prices[scope.rows[row]] = max(gain, 0)
@@ -272,22 +276,22 @@ class Variant:
         """How far the price of an empty cache could fall before any file would be stored in it."""
         if certificate is None or certificate.form != DIRECT or certificate.evidence is None:
             return 0.0
-        slopes, _ = self.question.graph.slopes(certificate.evidence)[self.question.placement.id]
+        slopes, _ = self.problem.graph.slopes(certificate.evidence)[self.problem.placement.id]
         return float(np.fmax(np.min(slopes[row] / self.scope.file_sizes), 0))
 
     def _notes(self, search: Search, outcome: Outcome, verdict: Verdict) -> Iterator[str]:
-        listed = self.question.conditions.items()
+        listed = self.problem.conditions.items()
         places = {each.written.id: place for place, all_of in listed for each in all_of}
         decomposition = search.by_file
         attempt = outcome.answer and outcome.answer.attempt
         is_quick = verdict.proven and attempt is not None and attempt.strategy == "gradient"
-        if search.refusals and search.rewritten(0) is None:
+        if search.refusals and search.reformulation(0) is None:
             yield f"The model was not split by file, because {search.refusals[0]}."
         elif self.grouping and decomposition and decomposition.obstacles and not is_quick:
             part, constraint = decomposition.obstacles[0]
             place = "the objective" if constraint is None else places[constraint.id]
             yield f"Files were not grouped, because {place} ties them in {shown(part, self.m)}."
-        lacking = self.question.graph.beyond_the_table
+        lacking = self.problem.graph.beyond_the_table
         if np.isfinite(verdict.lower) and lacking:
             yield f"The bound rests on cvxpy's conic form, since the checker lacks {lacking[0]}."
         if attempt is None:
@@ -297,12 +301,12 @@ class Variant:
             return
         if lacks_time(search, outcome):
             yield "The time limit came before a proof."
-        elif lacking and self.question.specials:
+        elif lacking and self.problem.specials:
             yield f"No bound is known: the checker lacks {lacking[0]}, and cvxpy the function."
         elif np.isinf(verdict.lower):
             advice = (
                 "Give the terms' variables limits, and check"
-                if self.question.auxiliaries
+                if self.problem.auxiliaries
                 else "Check"
             )
             yield (
@@ -313,18 +317,18 @@ class Variant:
             yield "No solver closed the gap. The bound holds all the same."
 
 
-def _changed(question: Question, change: Callable[[list[Any]], list[Any]]) -> Question:
-    loss, *constraints = change([question.loss, *question.constraints])
+def _changed(problem: Problem, change: Callable[[list[Any]], list[Any]]) -> Problem:
+    loss, *constraints = change([problem.loss, *problem.constraints])
     new = iter(constraints)
     conditions = {
         place: [replace(each, written=next(new)) for each in listed]
-        for place, listed in question.conditions.items()
+        for place, listed in problem.conditions.items()
     }
-    return replace(question, loss=loss, conditions=conditions)
+    return replace(problem, loss=loss, conditions=conditions)
 
 
-def _margins(question: Question) -> list[cp.Expression]:
-    return [margin for each in question.specials for margin in each.margins]
+def _margins(problem: Problem) -> list[cp.Expression]:
+    return [margin for each in problem.specials for margin in each.margins]
 
 
 def _place(name: str) -> str:

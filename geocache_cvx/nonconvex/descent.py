@@ -1,6 +1,6 @@
 """From a start to a local optimum: the master problem on nearby points, in a trust region.
 
-Its columns are a step along each side, and each file's best response nearby. So it needs no
+Its columns are a step along each variable, and each file's best response nearby. So it needs no
 derivatives, and takes kinks and every convex constraint across files as they are.
 """
 
@@ -11,20 +11,20 @@ import numpy as np
 
 from geocache_cvx.common.values import ALMOST_ZERO, Array
 from geocache_cvx.expressions.conditions import Condition, Price, no_price
-from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
+from geocache_cvx.nonconvex.incumbent import Incumbent
 from geocache_cvx.nonconvex.master import Master, Mix, labels
+from geocache_cvx.nonconvex.projection import projected
 from geocache_cvx.nonconvex.starts import Runs
-from geocache_cvx.nonconvex.within_rules import projected
+from geocache_cvx.separable.aggregated import Cost
 from geocache_cvx.separable.branching import Effort, cost_at, least_costs
 from geocache_cvx.separable.formulas import Coordinate, Formula, at
-from geocache_cvx.separable.sketch import Cost
 
 log = logging.getLogger(__name__)
 
 _MOST_STEPS = 80  # a safeguard: the radius shrinks away before
 _STEPS_PER_OFFER = 8  # so that a time limit finds something, and a later one no less
 _MOST_GROUPS = 60  # with a mix of their own; few, since every step solves a master problem
-_RADII = 1e-7, 0.5  # of each side, at the least and at the most
+_RADII = 1e-7, 0.5  # of each variable, at the least and at the most
 _POOR, _GOOD = 0.2, 0.6  # shares of the predicted gain that a step delivers
 _SHRINK = 4  # of the radius, after a poor step
 _SETTLED = 0.03  # of the aim: a smaller predicted gain ends the descent
@@ -33,42 +33,42 @@ _NEAR = 0.05  # of the aim: an answer this near to the bound needs no more steps
 _HOPELESS = 30  # times the predicted gain: a descent that is further behind the best is given up
 _EXACT = 1e-10  # of each total: how well the last step must have been predicted
 _BOXES, _BOXES_PER_FILE = 4_000, 24  # for responses, which need only point the way
-_ACTIVE = 1e-7  # of its constant: a rule with less slack has a price
+_ACTIVE = 1e-7  # of its constant: a local constraint with less slack has a price
 
 
 class Descent:
     """A local search from the point of some `runs` of files. It leaves its last `mix`."""
 
-    def __init__(self, best: NonconvexIncumbent, runs: Runs) -> None:
+    def __init__(self, best: Incumbent, runs: Runs) -> None:
         self.best = best
-        self.problem = problem = best.posed.problem
+        self.problem = problem = best.reformulation.nonconvex
         self._run_of = runs.label
         self.mix: Mix | None = None
         sums = problem.files.separable.sums_by_group(runs.label)
-        self.sketch = sketch = replace(problem.files, members=runs.members, sums=sums)
-        label = labels(problem.ranking.is_apart[sketch.members], _MOST_GROUPS)
-        self.master = Master(best.posed, sketch, label, best.solve)
+        self.aggregate = aggregate = replace(problem.files, members=runs.members, sums=sums)
+        label = labels(problem.ranking.is_apart[aggregate.members], _MOST_GROUPS)
+        self.master = Master(best.reformulation, aggregate, label, best.solve)
 
-        self._coordinates = sketch.coordinates
-        self._is_whole = problem.whole
-        self._box = problem.box(sketch, ())
+        self._coordinates = aggregate.coordinates
+        self._is_integer = problem.is_integer
+        self._box = problem.box(aggregate, ())
         x = runs.x
-        spans = sketch.high - sketch.low
+        spans = aggregate.high - aggregate.low
         self._units = np.minimum(spans, np.abs(x).mean(axis=1).clip(1))
-        x = self._within_rules(x)
-        self._units[self._is_whole] = 0
+        x = self._made_feasible(x)
+        self._units[self._is_integer] = 0
         self._usual_units = self._units.copy()
-        self.x = self._within_rules(np.where(self._is_whole[:, None], x.round(), x))
-        if not sketch.allows_points(self.x).all() and best.posed.is_limited:
+        self.x = self._made_feasible(np.where(self._is_integer[:, None], x.round(), x))
+        if not aggregate.allows_points(self.x).all() and best.reformulation.is_limited:
             low, high = (end.copy() for end in self._box)
             low[self._coordinates :] = high[self._coordinates :] = self.x[self._coordinates :]
-            self.x = least_costs(sketch, Cost(Formula()), (low, high), self.x, self._effort(1)).x
+            self.x = least_costs(aggregate, Cost(Formula()), (low, high), self.x, self._effort(1)).x
 
     def run(self, radius: float, lower: float) -> float:
         """Offer the best point reached, and return its loss. It is no use to go near `lower`."""
         best = self.best
         master = self.master
-        if not self.sketch.allows_points(self.x).all():
+        if not self.aggregate.allows_points(self.x).all():
             return np.inf
         mix = responses = None
         before = self.x
@@ -138,7 +138,7 @@ class Descent:
         )
 
     def _nearby(self, radius: float, before: Array, responses: Array | None) -> list[Array]:
-        """Points within `radius`: along each side, onwards from `before`, and at `responses`."""
+        """Points within `radius`: along each axis, onwards from `before`, and at `responses`."""
         steps = np.diag(radius * self._units)[self._units > 0, :, None]
         reach = radius * self._units[:, None]
         points = [
@@ -148,29 +148,31 @@ class Descent:
             shared = steps[steps[:, self._coordinates :].any(axis=(1, 2))]
             points += [responses, (responses + self.x) / 2]
             points += [responses + step for step in (*shared, *-shared)]
-        return list(map(self._within_rules, points))
+        return list(map(self._made_feasible, points))
 
     def _responses(self, cost: Cost, radius: float, slack: float) -> tuple[Array | None, float]:
         """Each run's cheapest point within `radius`, and what all of them save together."""
-        if not self.best.posed.is_enclosable:
+        if not self.best.reformulation.is_enclosable:
             return None, 0.0
         reach = radius * self._units[:, None]
         reach[self._coordinates :] = 0
         box = np.clip(self.x - reach, *self._box), np.clip(self.x + reach, *self._box)
-        least = least_costs(self.sketch, cost, box, self.x, self._effort(slack))
-        return least.x, float((cost_at(self.sketch, cost, self.x, slice(None)) - least.upper).sum())
+        least = least_costs(self.aggregate, cost, box, self.x, self._effort(slack))
+        return least.x, float(
+            (cost_at(self.aggregate, cost, self.x, slice(None)) - least.upper).sum()
+        )
 
     def _effort(self, slack: float) -> Effort:
-        boxes = _BOXES + _BOXES_PER_FILE * self.sketch.count
-        return Effort(slack * self.sketch.importance, boxes)
+        boxes = _BOXES + _BOXES_PER_FILE * self.aggregate.count
+        return Effort(slack * self.aggregate.importance, boxes)
 
     def _trial(self, mix: Mix) -> Array:
         x = self.master.mixed(mix)
-        x[self._coordinates :] = mix.inputs[self.sketch.separable.totals :, None]
-        x = self._within_rules(np.where(self._is_whole[:, None], self.x, x))
-        is_allowed = self.sketch.allows_points(x)
+        x[self._coordinates :] = mix.inputs[self.aggregate.separable.totals :, None]
+        x = self._made_feasible(np.where(self._is_integer[:, None], self.x, x))
+        is_allowed = self.aggregate.allows_points(x)
         x[: self._coordinates] = np.where(is_allowed, x, self.x)[: self._coordinates]
-        return x if self.sketch.allows_points(x).all() else self.x
+        return x if self.aggregate.allows_points(x).all() else self.x
 
     def _merit(self, x: Array, mix: Mix) -> tuple[float, float]:
         """How much worse `x` is than the model says that `mix` is, and how far off its totals are.
@@ -180,21 +182,21 @@ class Descent:
         inputs = self.master.inputs_at(x)
         errors = inputs - mix.inputs
         costs = mix.prices * errors
-        sizes = mix.found.column_sizes[self.problem.decomposed.inputs]
+        sizes = mix.found.column_sizes[self.problem.block_problem.inputs]
         merit = costs.sum() + np.maximum(costs, 0).sum()
         return float(merit), float(np.abs(errors / sizes).max(initial=0))
 
-    def _within_rules(self, x: Array) -> Array:
+    def _made_feasible(self, x: Array) -> Array:
         x = np.clip(x, *self._box)
-        if (separable := self.sketch.separable).rules:
+        if (separable := self.aggregate.separable).local_constraints:
             own = self._coordinates
             x[:own] = projected(
-                separable, x[:own], x[own:, 0], self._units[:own], self.sketch.members
+                separable, x[:own], x[own:, 0], self._units[:own], self.aggregate.members
             )
         return np.asarray(np.clip(x, *self._box))
 
     def _offered(self, mix: Mix) -> float:
-        decomposition = self.best.posed.decomposition
+        decomposition = self.best.reformulation.decomposition
         x = self.x[: self._coordinates].take(self._run_of, axis=1)
         own = decomposition.auxiliary_values(x, mix.found.unknowns)
         price = self._price(mix) if mix.feasible else no_price
@@ -202,40 +204,43 @@ class Descent:
 
     def _price(self, mix: Mix) -> Price:
         """The multipliers of this local optimum."""
-        decomposition = self.best.posed.decomposition
+        decomposition = self.best.reformulation.decomposition
         x = self.x
 
         def price(condition: Condition) -> Array:
             if not condition.can_be_relaxed:
                 return no_price(condition)
-            of_rules = self._rule_prices(x.take(self._run_of, axis=1), mix)
+            local_prices = self._local_prices(x.take(self._run_of, axis=1), mix)
             return condition.price(
-                decomposition.price(condition.written, mix.found.duals, of_rules)
+                decomposition.price(condition.written, mix.found.duals, local_prices)
             )
 
         return price
 
-    def _rule_prices(self, x: Array, mix: Mix) -> Array:
-        """Rules x files: what levels each file's cost, along the sides that are free to move."""
+    def _local_prices(self, x: Array, mix: Mix) -> Array:
+        """The multipliers that make each file stationary, as local constraints x files."""
         files = self.problem.files
-        separable = self.sketch.separable
-        prices = np.zeros((len(separable.rules), files.count))
-        if not separable.rules:
+        separable = self.aggregate.separable
+        prices = np.zeros((len(separable.local_constraints), files.count))
+        if not separable.local_constraints:
             return prices
         values = files.values(x)
         is_free = ((x > files.low[:, None]) & (x < files.high[:, None]))[: self._coordinates]
 
         def slopes(formula: Formula) -> Array:
             found = values.gradient(formula)
-            rows = [found.get(Coordinate(side), 0) + 0 * x[0] for side in range(self._coordinates)]
+            rows = [
+                found.get(Coordinate(variable), 0) + 0 * x[0]
+                for variable in range(self._coordinates)
+            ]
             return np.asarray(is_free * np.array(rows))
 
         left = slopes(separable.cost(mix.prices[: separable.totals]))
-        for row, rule in zip(prices, separable.rules, strict=True):
-            slope = slopes(rule.excess)
-            size = 1 + np.abs(at(rule.excess.offset, values.files))
-            is_active = values.of(rule.excess) >= -_ACTIVE * size
+        for row, local in zip(prices, separable.local_constraints, strict=True):
+            slope = slopes(local.excess)
+            size = 1 + np.abs(at(local.excess.offset, values.files))
+            is_active = values.of(local.excess) >= -_ACTIVE * size
             row[:] = -(left * slope).sum(axis=0) / np.maximum((slope**2).sum(axis=0), ALMOST_ZERO)
-            row *= is_active & (rule.equality | (row > 0)) & (rule.files is None or rule.files)
+            row *= is_active & (local.equality | (row > 0)) & (local.files is None or local.files)
             left = left + row * slope
         return prices

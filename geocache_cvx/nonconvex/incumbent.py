@@ -1,4 +1,4 @@
-"""The best answer so far to a question that is not convex, and what all parts of a search share."""
+"""The best answer so far to a problem that is not convex, and what all parts of a search share."""
 
 import logging
 from dataclasses import replace
@@ -10,9 +10,9 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.engine.coupling import CoupledModel, Multipliers
 from geocache_cvx.engine.outcome import Candidate
 from geocache_cvx.expressions.conditions import Price, no_price
-from geocache_cvx.expressions.internals import is_whole
-from geocache_cvx.expressions.question import Auxiliaries
-from geocache_cvx.nonconvex.posing import Posed
+from geocache_cvx.expressions.internals import is_integer_variable
+from geocache_cvx.expressions.problem import Auxiliaries
+from geocache_cvx.nonconvex.reformulation import Reformulation
 from geocache_cvx.results.records import Attempt
 from geocache_cvx.solvers.settings import SolverSettings
 
@@ -22,15 +22,15 @@ _MARGIN = 0.9  # of the tolerance, so that a proof survives being worked out aga
 _LEAST_SIZE = 1e-3  # of the loss at a sample point
 
 
-class NonconvexIncumbent:
-    """The best answer so far to a question that is not convex.
+class Incumbent:
+    """The best answer so far to a problem that is not convex.
 
     `price` is that of each condition at the `answer`. `history` has every answer that led.
     """
 
-    def __init__(self, posed: Posed, settings: SolverSettings) -> None:
-        self.posed = posed
-        self.question = posed.question
+    def __init__(self, reformulation: Reformulation, settings: SolverSettings) -> None:
+        self.reformulation = reformulation
+        self.problem = reformulation.problem
         self.settings = settings
         self.price: Price = no_price
         self.attempts: list[Attempt] = []
@@ -54,10 +54,10 @@ class NonconvexIncumbent:
 
     def aim(self, loss: float) -> float:
         """The gap to work towards near that `loss`."""
-        return max(_MARGIN * self.settings.tolerance * self.size_near(loss), self.question.enough)
+        return max(_MARGIN * self.settings.tolerance * self.size_near(loss), self.problem.enough)
 
     def is_tiny(self, loss: float) -> bool:
-        return abs(loss - self.question.constant) < _LEAST_SIZE * self._usual_size
+        return abs(loss - self.problem.constant) < _LEAST_SIZE * self._usual_size
 
     def is_late(self) -> bool:
         return self.settings.expired
@@ -72,12 +72,14 @@ class NonconvexIncumbent:
 
     def offer(self, b: Array, auxiliaries: Auxiliaries, price: Price) -> float:
         """Repair `b` in place, and keep it if it is the best so far. Returns its loss."""
-        whole = {variable.id for variable in self.question.auxiliaries if is_whole(variable)}
+        integers = {
+            variable.id for variable in self.problem.auxiliaries if is_integer_variable(variable)
+        }
         auxiliaries = {
-            key: np.round(value) if key in whole else value for key, value in auxiliaries.items()
+            key: np.round(value) if key in integers else value for key, value in auxiliaries.items()
         }
         answer = Candidate.of(
-            self.question, b, auxiliaries, self.attempts[-1] if self.attempts else None
+            self.problem, b, auxiliaries, self.attempts[-1] if self.attempts else None
         )
         loss = np.inf if answer is None else answer.values.loss
         log.info("a local search reached the loss %.9g", loss)
@@ -100,11 +102,11 @@ class NonconvexIncumbent:
         return None
 
     def size_near(self, loss: float) -> float:
-        return max(abs(loss - self.question.constant), _LEAST_SIZE * self._usual_size)
+        return max(abs(loss - self.problem.constant), _LEAST_SIZE * self._usual_size)
 
     @cached_property
     def _usual_size(self) -> float:
-        units = self.question.units
-        loss = units.sample(1, units.guesses[0]).of(self.question.loss).item()
-        size = abs(loss - self.question.constant)
+        units = self.problem.units
+        loss = units.sample(1, units.guesses[0]).of(self.problem.loss).item()
+        size = abs(loss - self.problem.constant)
         return float(min(size, abs(loss) or size)) if 0 < size < np.inf else 1.0

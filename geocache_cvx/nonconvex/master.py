@@ -13,10 +13,10 @@ from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers, Mask
 from geocache_cvx.engine.coupling import CoupledModel, Inputs, Multipliers
-from geocache_cvx.nonconvex.posing import Posed
+from geocache_cvx.nonconvex.reformulation import Reformulation
+from geocache_cvx.separable.aggregated import AggregatedProblem, Cost
+from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.duality import prices_of
-from geocache_cvx.separable.problem import Decomposed
-from geocache_cvx.separable.sketch import Cost, Sketch
 
 Solve = Callable[[CoupledModel, int], Multipliers | None]  # a model on so many groups
 
@@ -47,41 +47,47 @@ class Mix(NamedTuple):
 class Master:
     """The master problem of column generation.
 
-    It places the stand-ins of a `sketch`. Those with the same `label` share their mix. A whole
+    It places the stand-ins of a `aggregate`. Those with the same `label` share their mix. A whole
     shared unknown that no file sees `is_free`: it needs no copies, and has all of its range.
     """
 
-    def __init__(self, posed: Posed, sketch: Sketch, label: Integers, solve: Solve) -> None:
-        self.posed = posed
-        self.sketch = sketch
+    def __init__(
+        self,
+        reformulation: Reformulation,
+        aggregate: AggregatedProblem,
+        label: Integers,
+        solve: Solve,
+    ) -> None:
+        self.reformulation = reformulation
+        self.aggregate = aggregate
         self.label = label
         self.groups = int(label.max()) + 1
-        self.is_free = posed.problem.whole_shared & ~sketch.separable.sees_shared
-        self._free_sides = sketch.coordinates + np.flatnonzero(self.is_free)
-        self._free_ends = np.zeros((2, len(self._free_sides)))
+        self.is_free = reformulation.nonconvex.is_integer_shared & ~aggregate.separable.sees_shared
+        self._free_variables = aggregate.coordinates + np.flatnonzero(self.is_free)
+        self._free_ends = np.zeros((2, len(self._free_variables)))
         self._solve = solve
-        self._shape = sketch.separable.totals, self.groups
-        patterns = [each.by_group(1.0, label, self._shape) for each in sketch.sums]
+        self._shape = aggregate.separable.totals, self.groups
+        patterns = [each.by_group(1.0, label, self._shape) for each in aggregate.sums]
         self._rows = np.concatenate([np.zeros(0, int), *(each.row for each in patterns)])
         self._groups = np.concatenate([np.zeros(0, int), *(each.col for each in patterns)])
-        self._within_group = sketch.importance / np.bincount(label, sketch.importance)[label]
-        self._columns = np.empty((0, len(sketch.low), sketch.count))
+        self._within_group = aggregate.importance / np.bincount(label, aggregate.importance)[label]
+        self._columns = np.empty((0, len(aggregate.low), aggregate.count))
         self._parts = np.empty((0, len(self._rows)))
 
     @property
     def columns(self) -> Array:
-        """Columns x sides x stand-ins."""
+        """Columns x variables x stand-ins."""
         return self._columns
 
     def clear(self, box: tuple[Array, Array]) -> None:
         """Drop the columns. The free unknowns may now be anywhere in that `box`."""
-        self._free_ends = np.array([end[self._free_sides, 0] for end in box])
+        self._free_ends = np.array([end[self._free_variables, 0] for end in box])
         self._columns = self._columns[:0]
         self._parts = self._parts[:0]
 
     def add(self, points: list[Array], fallback: Array) -> None:
         """Each of `points` becomes a column, with the allowed `fallback` wherever it is not so."""
-        columns = [np.where(self.sketch.allows_points(x), x, fallback) for x in points]
+        columns = [np.where(self.aggregate.allows_points(x), x, fallback) for x in points]
         self._columns = np.concatenate([self._columns, columns])
         self._parts = np.concatenate([self._parts, [self._parts_of(x) for x in columns]])
 
@@ -92,7 +98,7 @@ class Master:
         those, the far ones hold the prices in place.
         """
         apart = np.abs(self._columns - self.mixed(mix))
-        distances = np.delete(apart, self._free_sides, axis=1).sum(axis=1)
+        distances = np.delete(apart, self._free_variables, axis=1).sum(axis=1)
         by_group = np.array([np.bincount(self.label, row) for row in mix.shares * distances])
         best = np.argsort(-by_group, axis=0, kind="stable")[:count]
         self._columns = np.take_along_axis(self._columns, best[:, None, self.label], 0)
@@ -103,41 +109,41 @@ class Master:
         x = np.einsum("ku,ksu->su", mix.shares, self._columns[: len(mix.shares)])
         x = x.clip(self._columns.min(axis=0), self._columns.max(axis=0))
         free = mix.inputs[self._shape[0] :][self.is_free]
-        x[self._free_sides] = free.clip(*self._free_ends)[:, None]
+        x[self._free_variables] = free.clip(*self._free_ends)[:, None]
         return np.asarray(x)
 
     def inputs_at(self, x: Array) -> Array:
         """The totals and the shared unknowns at the points `x`, whose copies agree."""
         totals = np.bincount(self._rows, self._parts_of(x), self._shape[0])
-        inputs: Array = np.append(totals, x[self.sketch.coordinates :, 0])
-        return self.posed.decomposition.with_ties(inputs)[0]
+        inputs: Array = np.append(totals, x[self.aggregate.coordinates :, 0])
+        return self.reformulation.decomposition.with_ties(inputs)[0]
 
     def cost(self, mix: Mix) -> Cost:
-        return self.sketch.cost(mix.prices[: self._shape[0]], mix.copy_prices)
+        return self.aggregate.cost(mix.prices[: self._shape[0]], mix.copy_prices)
 
     def solve(self, loss_size: float) -> Mix | None:
         """The best mix, or if none is feasible the one that is nearest to being so."""
-        problem = self.posed.problem
-        if (mix := self._solved(problem.decomposed, None)) is not None:
+        problem = self.reformulation.nonconvex
+        if (mix := self._solved(problem.block_problem, None)) is not None:
             return mix
         nearest = self._solved(problem.without_loss, 1.0)
         if nearest is None or nearest.loss > _NEARLY_FEASIBLE:
             return nearest and nearest._replace(feasible=False)
-        return self._solved(problem.decomposed, _PENALTY * loss_size)
+        return self._solved(problem.block_problem, _PENALTY * loss_size)
 
     def _parts_of(self, x: Array) -> Array:
         """What each group adds to each total, at the points `x`."""
-        values = self.sketch.values(x)
+        values = self.aggregate.values(x)
         parts = [np.zeros(0)]
-        for each in self.sketch.sums:
+        for each in self.aggregate.sums:
             finite = np.nan_to_num(values.of_node(each.node), posinf=0, neginf=0)
             parts.append(each.by_group(finite, self.label, self._shape).data)
         return np.concatenate(parts)
 
-    def _solved(self, problem: Decomposed, penalty: float | None) -> Mix | None:
+    def _solved(self, problem: BlockProblem, penalty: float | None) -> Mix | None:
         """With a `penalty`, totals and copies may stray from what the mix gives them."""
         count = len(self._columns)
-        shared_columns = self._columns[:, self.sketch.coordinates :]
+        shared_columns = self._columns[:, self.aggregate.coordinates :]
         origin = shared_columns.min(axis=(0, 2), initial=np.inf)
         widths = shared_columns.max(axis=(0, 2), initial=-np.inf) - origin
         origin[self.is_free] = self._free_ends[0]
@@ -169,7 +175,7 @@ class Master:
         if not (np.abs(shares @ v.value - 1).max() < _BROKEN and v.value.min() > -_BROKEN):
             return None  # a solver may run off where there is barely a feasible point
 
-        copy_prices = np.zeros((len(widths), self.sketch.count))
+        copy_prices = np.zeros((len(widths), self.aggregate.count))
         for each in agreements:
             by_group = model.unit * each.dual_value.reshape(len(copied), -1) / widths[copied, None]
             copy_prices[copied] = by_group[:, self.label] * self._within_group
@@ -208,10 +214,10 @@ class Master:
         typical = np.bincount(self._rows, parts[0], totals)
         most = np.bincount(self._rows, np.median(parts, axis=0), totals)
         sizes = np.concatenate([np.maximum(typical, most), np.abs(origin) + widths])
-        if self.posed.decomposition.tracer.ties:
-            first = self._columns[0, self.sketch.coordinates :, 0]
+        if self.reformulation.decomposition.tracer.ties:
+            first = self._columns[0, self.aggregate.coordinates :, 0]
             here = np.concatenate([base[:totals], first])
-            heights, slopes = self.posed.decomposition.with_ties(here)
+            heights, slopes = self.reformulation.decomposition.with_ties(here)
             base = heights + slopes @ (base - here)
             matrix = slopes @ matrix
             sizes = np.maximum(abs(slopes) @ sizes, np.abs(heights))

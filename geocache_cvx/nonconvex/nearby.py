@@ -7,8 +7,8 @@ import numpy as np
 from geocache_cvx.common.values import ALMOST_ZERO, Array
 from geocache_cvx.expressions.evaluation import Values
 from geocache_cvx.nonconvex.descent import Descent
-from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
-from geocache_cvx.nonconvex.posing import Posed
+from geocache_cvx.nonconvex.incumbent import Incumbent
+from geocache_cvx.nonconvex.reformulation import Reformulation
 from geocache_cvx.nonconvex.starts import Start
 from geocache_cvx.separable.formulas import at
 from geocache_cvx.solvers.settings import SolverSettings
@@ -22,24 +22,24 @@ class Nearby(NamedTuple):
     At its prices, each file saves by moving there. `savings` is a share of all that changes.
     """
 
-    best: NonconvexIncumbent
+    best: Incumbent
     savings: Array
 
 
 @np.errstate(all="ignore")
-def nearby(posed: Posed, values: Values, settings: SolverSettings) -> Nearby | None:
+def nearby(reformulation: Reformulation, values: Values, settings: SolverSettings) -> Nearby | None:
     """From the point that has those `values`. None if the descent finds no feasible one."""
-    files = posed.problem.files
-    ranking = posed.problem.ranking
-    start = _point(posed, values)
-    levels = ranking.levels(posed.detail.fine)
-    best = NonconvexIncumbent(posed, settings)
+    files = reformulation.nonconvex.files
+    ranking = reformulation.nonconvex.ranking
+    start = _point(reformulation, values)
+    levels = ranking.levels(reformulation.detail.fine)
+    best = Incumbent(reformulation, settings)
     descent = Descent(best, Start(levels, start[:, ranking.order[levels]]).runs(ranking, levels))
     descent.run(_RADIUS, -np.inf)
     if descent.mix is None or not best.exists:
         return None
 
-    end = _point(posed, Values(best.answer.values.given))
+    end = _point(reformulation, Values(best.answer.values.given))
     start[files.coordinates :] = end[files.coordinates :]
     cost = files.cost(descent.mix.prices[: files.separable.totals], np.zeros((0, files.count)))
     before, after = files.values(start), files.values(end)
@@ -51,8 +51,10 @@ def nearby(posed: Posed, values: Values, settings: SolverSettings) -> Nearby | N
     return Nearby(best, sum(changes) / size)
 
 
-def _point(posed: Posed, values: Values) -> Array:
-    """Sides x files."""
-    point = posed.decomposition.point(values)
-    shared = np.repeat(np.nan_to_num(point.shared)[:, None], posed.problem.files.count, axis=1)
+def _point(reformulation: Reformulation, values: Values) -> Array:
+    """Variables x files."""
+    point = reformulation.decomposition.point(values)
+    shared = np.repeat(
+        np.nan_to_num(point.shared)[:, None], reformulation.nonconvex.files.count, axis=1
+    )
     return np.vstack([np.asarray(point.x), shared])

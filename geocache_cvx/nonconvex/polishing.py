@@ -7,24 +7,26 @@ from geocache_cvx.engine.newton.iteration import Newton, Standins, Start
 from geocache_cvx.engine.newton.running import Run
 from geocache_cvx.engine.newton.settling import responses_of
 from geocache_cvx.expressions.conditions import Condition, no_price
-from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
-from geocache_cvx.nonconvex.posing import Posed
+from geocache_cvx.nonconvex.incumbent import Incumbent
+from geocache_cvx.nonconvex.reformulation import Reformulation
 from geocache_cvx.nonconvex.starts import Runs
 from geocache_cvx.separable.functions import JointMiss
 
 _AIM = 0.01  # of the gap that a proof needs
 
 
-def can_polish(posed: Posed) -> bool:
-    functions = [node.function for node in posed.problem.decomposed.separable.applied]
+def can_polish(reformulation: Reformulation) -> bool:
+    functions = [node.function for node in reformulation.nonconvex.block_problem.separable.applied]
     is_smooth = not any(each.has_kink or isinstance(each, JointMiss) for each in functions)
-    return is_smooth and not (posed.decomposition.tracer.ties or posed.problem.whole.any())
+    return is_smooth and not (
+        reformulation.decomposition.tracer.ties or reformulation.nonconvex.is_integer.any()
+    )
 
 
-def polished(best: NonconvexIncumbent, runs: Runs) -> float:
+def polished(best: Incumbent, runs: Runs) -> float:
     """Offer the point that it reaches from that of some `runs` of files, and return its loss."""
-    problem = best.posed.problem.decomposed
-    decomposition = best.posed.decomposition
+    problem = best.reformulation.nonconvex.block_problem
+    decomposition = best.reformulation.decomposition
     own = len(problem.separable.low)
     standins = Standins.of(problem.separable, runs.label, runs.members)
     start = Start(runs.x[:own], runs.x[own:, 0], best.size)
@@ -41,8 +43,8 @@ def polished(best: NonconvexIncumbent, runs: Runs) -> float:
         if not condition.can_be_relaxed:
             return no_price(condition)
         shared_prices = problem.coupling.reduced_costs(found.duals)[problem.shared]
-        of_rules = responses_of(newton, newton.prices, shared_prices).multipliers
-        by_file = of_rules.take(runs.label, axis=1)
+        local_prices = responses_of(newton, newton.prices, shared_prices).multipliers
+        by_file = local_prices.take(runs.label, axis=1)
         return condition.price(decomposition.price(condition.written, found.duals, by_file))
 
     best.attempts.append(run.attempt("optimal" if newton.error <= aim else "optimal_inaccurate"))

@@ -8,11 +8,11 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.correction import corrected
-from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
+from geocache_cvx.nonconvex.incumbent import Incumbent
 from geocache_cvx.nonconvex.master import Master, Mix, labels
+from geocache_cvx.separable.aggregated import Cost
 from geocache_cvx.separable.branching import Effort, Least, cost_at, least_costs
 from geocache_cvx.separable.formulas import Formula
-from geocache_cvx.separable.sketch import Cost
 from geocache_cvx.separable.tree import Branch, Leaf, Prices
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ _FIRST_GAP = 0.02  # of the loss, while shared unknowns still have their whole r
 _BOXES, _BOXES_PER_LEVEL = 60_000, 60  # in one round; the last bound gets more
 _NEIGHBOURS = (0, 1, -1, 2, -2, 4, -4)  # levels whose best placements so far are first columns too
 _FARTHEST = 100  # times an unknown's usual size: no first column is further out
-_SEEDS = (0.0, 0.01, 0.1, 0.5, 1.0)  # shares of each side: the first columns
+_SEEDS = (0.0, 0.01, 0.1, 0.5, 1.0)  # shares of each variable: the first columns
 _ZIGZAGGING, _STILL_ZIGZAGGING = 0.5, 0.25  # of the gap, left open by prices that swing to and fro
 
 
@@ -60,24 +60,24 @@ class Node:
 class Pricing:
     """The search for prices, with the files bounded by so many `levels`."""
 
-    def __init__(self, best: NonconvexIncumbent, levels: int) -> None:
+    def __init__(self, best: Incumbent, levels: int) -> None:
         self.best = best
         self.levels = levels
-        self.problem = best.posed.problem
-        self.sketch = self.problem.relaxed(levels)
-        label = labels(self.problem.ranking.is_apart[self.sketch.members], MOST_GROUPS)
-        self.master = Master(best.posed, self.sketch, label, best.solve)
+        self.problem = best.reformulation.nonconvex
+        self.aggregate = self.problem.relaxed(levels)
+        label = labels(self.problem.ranking.is_apart[self.aggregate.members], MOST_GROUPS)
+        self.master = Master(best.reformulation, self.aggregate, label, best.solve)
 
     def root(self) -> Node:
-        low, high = self.sketch.box()
+        low, high = self.aggregate.box()
         nearest = np.clip(0, low, high)
         reach = np.minimum(high - nearest, _FARTHEST * np.maximum(np.abs(nearest), 1))
         seeds = [nearest + share * reach for share in _SEEDS]
         if self.best.exists and len(low) == len(self.best.answer.b):
-            b = self.best.answer.b[:, self.sketch.members]
+            b = self.best.answer.b[:, self.aggregate.members]
             seeds += [np.roll(b, shift, axis=1) for shift in _NEIGHBOURS]
-        duals = np.zeros(len(self.problem.decomposed.coupling.sides))
-        copies = np.zeros((len(self.problem.whole_shared), self.sketch.count))
+        duals = np.zeros(len(self.problem.block_problem.coupling.rhs))
+        copies = np.zeros((len(self.problem.is_integer_shared), self.aggregate.count))
         return self._within(Node(Leaf((), Prices(duals, copies, self.levels)), -np.inf), seeds)
 
     def solved(self, parent: Node, limits: tuple[Branch, ...]) -> Node:
@@ -91,20 +91,20 @@ class Pricing:
 
         Its copies are left at their mean, so this is the gap that the file itself causes.
         """
-        sketch = self.sketch
-        own = self.sketch.coordinates
+        aggregate = self.aggregate
+        own = self.aggregate.coordinates
         x = relaxed.x
-        is_whole = sketch.whole[:, None] & (np.abs(x - x.round()) < _NEARLY_WHOLE)
-        x = np.where(is_whole, x.round(), x)
-        in_mix = np.zeros(sketch.count)
+        is_rounded = aggregate.is_integer[:, None] & (np.abs(x - x.round()) < _NEARLY_WHOLE)
+        x = np.where(is_rounded, x.round(), x)
+        in_mix = np.zeros(aggregate.count)
         for column, shares in zip(relaxed.columns, relaxed.mix.shares, strict=True):
-            values = sketch.values(np.vstack([column[:own], x[own:]]))
+            values = aggregate.values(np.vstack([column[:own], x[own:]]))
             in_mix += shares * np.nan_to_num(relaxed.cost.of(values, slice(None)))
-        return np.asarray(cost_at(sketch, relaxed.cost, x, slice(None)) - in_mix)
+        return np.asarray(cost_at(aggregate, relaxed.cost, x, slice(None)) - in_mix)
 
     def _within(self, node: Node, columns: list[Array]) -> Node:
         limits = node.leaf.limits
-        box = self.problem.box(self.sketch, limits)
+        box = self.problem.box(self.aggregate, limits)
         if (box[0] > box[1]).any():
             return replace(node, lower=np.inf)
         allowed = self._allowed(box, columns[0])
@@ -167,15 +167,15 @@ class Pricing:
 
     def _prices(self, mix: Mix) -> Prices:
         """The solver's multipliers, corrected so that the checker takes them."""
-        problem = self.problem.decomposed if mix.feasible else self.problem.without_loss
+        problem = self.problem.block_problem if mix.feasible else self.problem.without_loss
         duals = corrected(problem, mix.found, self.best.settings.last_moment)
         return Prices(duals, mix.copy_prices, self.levels, mix.feasible)
 
     def _near(self, x: Array, responses: Array) -> list[Array]:
         """New columns. Steps along the shared unknowns tie the copies' prices to their slopes."""
         points = [responses, x, (x + responses) / 2]
-        reach = np.abs(responses - x) @ self.sketch.importance
-        for step in np.diag(reach)[self.sketch.coordinates :][~self.master.is_free, :, None]:
+        reach = np.abs(responses - x) @ self.aggregate.importance
+        for step in np.diag(reach)[self.aggregate.coordinates :][~self.master.is_free, :, None]:
             points += [x + step, x - step]
         return points
 
@@ -184,29 +184,29 @@ class Pricing:
         aim = self.best.aim(mix.loss) / 2
         if limits and self.best.exists:
             return max(aim, _ROUGH * abs(self.best.loss - mix.loss))
-        return max(aim, _FIRST_GAP * abs(mix.loss)) if len(self.problem.whole_shared) else aim
+        return max(aim, _FIRST_GAP * abs(mix.loss)) if len(self.problem.is_integer_shared) else aim
 
     def _cheapest(self, mix: Mix) -> Array:
         """Each stand-in's cheapest column, at the prices of `mix`."""
         cost = self.master.cost(mix)
         columns = self.master.columns
-        paid = [cost.of(self.sketch.values(x), slice(None)) for x in columns]
+        paid = [cost.of(self.aggregate.values(x), slice(None)) for x in columns]
         return np.asarray(np.take_along_axis(columns, np.argmin(paid, axis=0)[None, None], 0)[0])
 
     def _effort(self, slack: float) -> Effort:
-        boxes = _BOXES + _BOXES_PER_LEVEL * self.sketch.count
-        return Effort(slack * self.sketch.importance, boxes, self.best.is_late)
+        boxes = _BOXES + _BOXES_PER_LEVEL * self.aggregate.count
+        return Effort(slack * self.aggregate.importance, boxes, self.best.is_late)
 
     def _allowed(self, box: tuple[Array, Array], near: Array) -> Least:
-        """For each stand-in, some point that keeps its rules."""
+        """For each stand-in, some point that keeps its local constraints."""
         free = Cost(Formula())
         x = self._inside(near, box)
-        if np.isfinite(paid := cost_at(self.sketch, free, x, slice(None))).all():
+        if np.isfinite(paid := cost_at(self.aggregate, free, x, slice(None))).all():
             return Least(paid, paid, x)
-        return least_costs(self.sketch, free, box, x, self._effort(1.0))
+        return least_costs(self.aggregate, free, box, x, self._effort(1.0))
 
     def _inside(self, x: Array, box: tuple[Array, Array]) -> Array:
-        return np.asarray(np.clip(np.where(self.sketch.whole[:, None], x.round(), x), *box))
+        return np.asarray(np.clip(np.where(self.aggregate.is_integer[:, None], x.round(), x), *box))
 
 
 def _halfway(one: Prices, other: Prices) -> Prices:

@@ -9,7 +9,7 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.agreement import agrees
 from geocache_cvx.expressions.evaluation import Values
 from geocache_cvx.expressions.graph import Evaluated
-from geocache_cvx.nonconvex.posing import Posed
+from geocache_cvx.nonconvex.reformulation import Reformulation
 from geocache_cvx.proofs.certificate import Certificate
 from geocache_cvx.proofs.verdict import Bound
 from geocache_cvx.separable.branching import final_effort
@@ -22,41 +22,43 @@ _CLOSING = 0.5  # of that gap: a pass that leaves more is followed by another
 
 
 class TreeProblem(NamedTuple):
-    """A question that is not convex, as it is `posed`. Once time `is_over`, a bound gets weaker."""
+    """A `reformulation` that is not convex. Once time `is_over`, its bound gets weaker."""
 
-    posed: Posed
+    reformulation: Reformulation
     is_over: Callable[[], bool] = bool
 
     def bound(self, answer: Evaluated, certificate: Certificate, tolerance: float) -> Bound:
         """The `answer` need not be feasible. The bound is inf if no point is."""
-        posed = self.posed
+        reformulation = self.reformulation
         for ceiling in np.ravel(certificate.multipliers)[:1]:
-            posed.limit(float(np.fmin(ceiling, np.inf)))
-        if (leaves := unpacked(certificate.leaves, posed.problem)) is None:
+            reformulation.limit(float(np.fmin(ceiling, np.inf)))
+        if (leaves := unpacked(certificate.leaves, reformulation.nonconvex)) is None:
             return Bound()
         return self.bound_of_leaves(answer, leaves, tolerance)
 
     @np.errstate(all="ignore")
     def bound_of_leaves(self, answer: Evaluated, leaves: Sequence[Leaf], tolerance: float) -> Bound:
-        posed = self.posed
-        fitted = Values(answer.given) if posed.question.specials else answer
-        if posed.obstacle or not agrees(posed.decomposition, fitted):
+        reformulation = self.reformulation
+        fitted = Values(answer.given) if reformulation.problem.specials else answer
+        if reformulation.obstacle or not agrees(reformulation.decomposition, fitted):
             return Bound()
-        point = posed.decomposition.point(fitted)
-        size = abs(answer.loss - posed.question.constant)
+        point = reformulation.decomposition.point(fitted)
+        size = abs(answer.loss - reformulation.problem.constant)
         size = size if np.isfinite(size) else 1.0
         enough = np.inf if answer.broken() else answer.loss
 
         def bound(leaf: Leaf) -> float:
             """From rough to fine, since most leaves are far above the answer."""
-            sketch = posed.problem.relaxed(leaf.prices.levels)
-            shared = np.repeat(np.nan_to_num(point.shared)[:, None], sketch.count, axis=1)
-            start: Array = np.vstack([np.asarray(point.x)[:, sketch.members], shared])
-            lower = posed.problem.shown(leaf)
+            aggregate = reformulation.nonconvex.relaxed(leaf.prices.levels)
+            shared = np.repeat(np.nan_to_num(point.shared)[:, None], aggregate.count, axis=1)
+            start: Array = np.vstack([np.asarray(point.x)[:, aggregate.members], shared])
+            lower = reformulation.nonconvex.shown(leaf)
             gap = _ROUGH * size
             for _ in range(_PASSES):
-                effort = final_effort(sketch, _FINER * tolerance * size, gap)
-                found = posed.problem.bound(leaf, start, effort._replace(is_over=self.is_over))
+                effort = final_effort(aggregate, _FINER * tolerance * size, gap)
+                found = reformulation.nonconvex.bound(
+                    leaf, start, effort._replace(is_over=self.is_over)
+                )
                 lower = max(lower, found.lower)
                 if found.lower >= enough or found.least is None:
                     break
@@ -72,16 +74,16 @@ class TreeProblem(NamedTuple):
         return Bound(lower, self._priced_breach(answer, leaf) if np.isfinite(lower) else 0.0)
 
     def _priced_breach(self, answer: Evaluated, leaf: Leaf) -> float:
-        """At the prices of the `leaf`. A file's own rules have none, and so excuse nothing."""
-        separable = self.posed.problem.decomposed.separable
-        unpriced = np.broadcast_to(0.0, (len(separable.rules), separable.files))
+        """What breaking constraints gains, at the prices of the `leaf`. Local ones have none."""
+        separable = self.reformulation.nonconvex.block_problem.separable
+        unpriced = np.broadcast_to(0.0, (len(separable.local_constraints), separable.files))
         gain = 0.0
-        for condition in self.posed.question.every_condition:
+        for condition in self.reformulation.problem.every_condition:
             if (
                 condition.can_be_relaxed
                 and (excess := np.maximum(condition.excess(answer), 0)).any()
             ):
-                price = self.posed.decomposition.price(
+                price = self.reformulation.decomposition.price(
                     condition.written, leaf.prices.duals, unpriced
                 )
                 gain += float(np.sum(np.abs(price) * excess))

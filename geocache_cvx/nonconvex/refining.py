@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from geocache_cvx.common.values import Array
-from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
+from geocache_cvx.nonconvex.incumbent import Incumbent
 from geocache_cvx.nonconvex.pricing import Node, Pricing
 from geocache_cvx.separable.branching import final_effort
 from geocache_cvx.separable.tree import Leaf
@@ -13,7 +13,7 @@ from geocache_cvx.separable.tree import Leaf
 _ESTIMATE = 0.1  # of the boxes for a bound, for an estimate
 
 
-def gap_of(best: NonconvexIncumbent, node: Node) -> float:
+def gap_of(best: Incumbent, node: Node) -> float:
     """How far the `best` answer is from the mix of `node`, which no finer bound can close."""
     return best.loss - node.relaxed.mix.loss if node.relaxed and best.exists else 0.0
 
@@ -21,8 +21,8 @@ def gap_of(best: NonconvexIncumbent, node: Node) -> float:
 def refined(pricing: Pricing, node: Node, gap: float) -> Node:
     """`node` with its bound proven again, as finely as is of use beside that `gap`."""
     best = pricing.best
-    fine = pricing.problem.relaxed(best.posed.detail.fine)
-    can_gain = fine.count > pricing.sketch.count or node.is_cut_short
+    fine = pricing.problem.relaxed(best.reformulation.detail.fine)
+    can_gain = fine.count > pricing.aggregate.count or node.is_cut_short
     if node.responses is None or not can_gain or best.is_beaten_by(node.lower):
         return node
     effort = final_effort(fine, best.aim(node.lower), gap)
@@ -42,8 +42,8 @@ def likely_gain(pricing: Pricing, node: Node) -> float:
         (node.leaf, node.responses),
         _on_fine_levels(pricing, node.leaf, node.responses),
     ):
-        sketch = pricing.problem.relaxed(leaf.prices.levels)
-        effort = final_effort(sketch, pricing.best.aim(node.lower), 0)
+        aggregate = pricing.problem.relaxed(leaf.prices.levels)
+        effort = final_effort(aggregate, pricing.best.aim(node.lower), 0)
         effort = effort._replace(boxes=_ESTIMATE * effort.boxes, is_over=pricing.best.is_late)
         least = pricing.problem.bound(leaf, start, effort).least
         paid.append(np.nan if least is None else float(least.upper.sum()))
@@ -52,7 +52,7 @@ def likely_gain(pricing: Pricing, node: Node) -> float:
 
 def _on_fine_levels(pricing: Pricing, leaf: Leaf, responses: Array) -> tuple[Leaf, Array]:
     ranking = pricing.problem.ranking
-    count = pricing.best.posed.detail.fine
+    count = pricing.best.reformulation.detail.fine
     coarse = ranking.levels(pricing.levels)
     fine = ranking.levels(count)
     above, share = ranking.between(coarse)

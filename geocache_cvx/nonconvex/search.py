@@ -16,15 +16,15 @@ import numpy as np
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine import thresholds
 from geocache_cvx.engine.candidates import simple_policies
-from geocache_cvx.engine.rewritings import best_auxiliaries
+from geocache_cvx.engine.reformulation import best_auxiliaries
 from geocache_cvx.expressions.conditions import no_price
 from geocache_cvx.expressions.decomposition import Unfaithful
 from geocache_cvx.nonconvex.descent import Descent
-from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
+from geocache_cvx.nonconvex.incumbent import Incumbent
 from geocache_cvx.nonconvex.polishing import can_polish, polished
-from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.nonconvex.pricing import Node, Pricing
 from geocache_cvx.nonconvex.refining import gap_of, likely_gain, refined
+from geocache_cvx.nonconvex.reformulation import Reformulation
 from geocache_cvx.nonconvex.splitting import nearest_above, split
 from geocache_cvx.nonconvex.starts import Rounding, Runs, Start, windows
 from geocache_cvx.separable.tree import EVERY_FILE
@@ -54,7 +54,7 @@ _QUICK_LEVELS = 150  # runs of files in a quick descent
 _SAME_START = 4  # digits in which two starts must agree to lead to the same optimum
 
 
-class NonconvexSearch:
+class Search:
     """One solve of a problem that is not convex.
 
     Afterwards `best` has the answer, and the `nodes` seem to show that no loss is below `lower`.
@@ -66,22 +66,22 @@ class NonconvexSearch:
 
     def __init__(
         self,
-        posed: Posed,
+        reformulation: Reformulation,
         popularity: Array,
         settings: SolverSettings,
         *,
         thorough: bool = True,
-        quick_descent: Callable[[NonconvexIncumbent, Runs], float] | None = None,
+        quick_descent: Callable[[Incumbent, Runs], float] | None = None,
     ) -> None:
-        self.posed = posed
+        self.reformulation = reformulation
         self.settings = settings
-        self.best = NonconvexIncumbent(posed, settings)
+        self.best = Incumbent(reformulation, settings)
         self.nodes: list[Node] = []
         self._popularity = popularity
         self._is_thorough = thorough
         self._quick_descent = quick_descent
-        levels = _QUICK_LEVELS if quick_descent else posed.detail.fine
-        self._levels = posed.problem.ranking.levels(levels)
+        levels = _QUICK_LEVELS if quick_descent else reformulation.detail.fine
+        self._levels = reformulation.nonconvex.ranking.levels(levels)
         self._reached: dict[bytes, float] = {}  # the loss, by the start
         self._chord_error: float | None = None
 
@@ -89,58 +89,61 @@ class NonconvexSearch:
     def lower(self) -> float:
         return min((node.lower for node in self.nodes), default=-np.inf)
 
-    def run(self) -> "NonconvexSearch":
+    def run(self) -> "Search":
         with np.errstate(all="ignore"):
-            self.posed.require_defined()
+            self.reformulation.require_defined()
             self._from_simple_policies()
             if self._quick_descent:
                 self._from_many_starts()
             else:
                 self._from_first_starts()
-            if not self.posed.is_limited and not self.posed.decomposition.tracer.ties:
+            if (
+                not self.reformulation.is_limited
+                and not self.reformulation.decomposition.tracer.ties
+            ):
                 self._limit_by_an_answer()
-            if self.posed.obstacle is None:
-                self._with_prices(Pricing(self.best, self.posed.detail.coarse))
+            if self.reformulation.obstacle is None:
+                self._with_prices(Pricing(self.best, self.reformulation.detail.coarse))
             self._from_other_starts()
             if self._quick_descent and not self._is_within(_TINY_GAP, self.lower):
                 self._from_exchanges()
                 self._polish()
         return self
 
-    def locally(self, starts: int) -> NonconvexIncumbent:
+    def locally(self, starts: int) -> Incumbent:
         """Only descend, from so many `starts`."""
         with np.errstate(all="ignore"):
-            for start in islice(windows(self.posed, self._levels, _EVENNESS), starts):
+            for start in islice(windows(self.reformulation, self._levels, _EVENNESS), starts):
                 self._descend(start, _FAR)
         return self.best
 
     def _from_simple_policies(self) -> None:
-        question = self.posed.question
-        if question.auxiliaries and question.placement.size > thresholds.QUICK_ENTRIES:
+        problem = self.reformulation.problem
+        if problem.auxiliaries and problem.placement.size > thresholds.QUICK_ENTRIES:
             return
-        for b in simple_policies(question, self._popularity):
+        for b in simple_policies(problem, self._popularity):
             with suppress(Unfaithful):  # the terms' own variables need a search too
-                if (own := best_auxiliaries(question, b, self.settings.afresh())) is not None:
+                if (own := best_auxiliaries(problem, b, self.settings.afresh())) is not None:
                     self.best.offer(b, own, no_price)
 
     def _from_first_starts(self) -> None:
-        if not can_polish(self.posed):
+        if not can_polish(self.reformulation):
             self.locally(1)
             return
-        for start in islice(windows(self.posed, self._levels, _EVENNESS), _POLISHED_STARTS):
+        for start in islice(windows(self.reformulation, self._levels, _EVENNESS), _POLISHED_STARTS):
             if not self.best.is_over():
-                polished(self.best, start.runs(self.posed.problem.ranking, self._levels))
+                polished(self.best, start.runs(self.reformulation.nonconvex.ranking, self._levels))
 
     def _limit_by_an_answer(self) -> None:
         """A variable without limits often has some wherever the loss is as low as an answer's."""
         if self.locally(1).exists:
-            self.posed.limit(self.best.loss + _NARROW_GAP * self.best.size)
-            self.posed.require_defined()
+            self.reformulation.limit(self.best.loss + _NARROW_GAP * self.best.size)
+            self.reformulation.require_defined()
 
     def _polish(self) -> None:
         """A quick descent moves one tier at a time. Moving all at once may still gain."""
         if self.best.exists and not self.settings.expired:
-            ranking = self.posed.problem.ranking
+            ranking = self.reformulation.nonconvex.ranking
             start = Start(self._levels, self.best.answer.b[:, ranking.order[self._levels]])
             Descent(self.best, start.runs(ranking, self._levels)).run(_FAR, self.lower)
 
@@ -148,9 +151,9 @@ class NonconvexSearch:
         root = pricing.root()
         log.info("prices prove a loss of at least %.9g", root.lower)
         if root.lower == -np.inf and not self.settings.expired:
-            self.posed.require_finite()
+            self.reformulation.require_finite()
 
-        has_shared = len(self.posed.problem.whole_shared) > 0
+        has_shared = len(self.reformulation.nonconvex.is_integer_shared) > 0
         gap = gap_of(self.best, root) if self._quick_descent else 0  # first answers say little
         self.nodes = unsplit = [root if has_shared else refined(pricing, root, gap)]
         if not has_shared and np.isfinite(root.lower):
@@ -188,7 +191,10 @@ class NonconvexSearch:
         """Split the leaf with the lowest bound, for as long as that pays."""
         best = self.best
         nodes = [root]
-        allowed = {True: _SHARED_SPLITS, False: self.posed.detail.splits * self._is_thorough}
+        allowed = {
+            True: _SHARED_SPLITS,
+            False: self.reformulation.detail.splits * self._is_thorough,
+        }
         done = Counter[bool]()  # splits, by whether they are of a shared unknown
         while not self.settings.expired:
             node = min(nodes, key=lambda each: each.lower)
@@ -229,7 +235,7 @@ class NonconvexSearch:
             return
         if rounding.jumps.any():
             reached(rounding.scattered() if rounding.jumps.sum() > 2 else rounding.at_means())
-        if not (self.posed.detail.splits or self._quick_descent):
+        if not (self.reformulation.detail.splits or self._quick_descent):
             return
         for shift in (1, -1):
             before = nearest
@@ -242,14 +248,16 @@ class NonconvexSearch:
     def _descend_from_responses(self, node: Node) -> None:
         if node.responses is not None:
             start = Start(
-                self.posed.problem.ranking.levels(node.leaf.prices.levels), node.responses
+                self.reformulation.nonconvex.ranking.levels(node.leaf.prices.levels), node.responses
             )
             for files in _SLIDES:
                 if not self.best.is_beaten_by(self.lower):
                     self._descend(start.slid(files), _NEAR)
 
     def _from_other_starts(self) -> None:
-        for start in islice(windows(self.posed, self._levels, _EVENNESS), self.posed.detail.starts):
+        for start in islice(
+            windows(self.reformulation, self._levels, _EVENNESS), self.reformulation.detail.starts
+        ):
             is_enough = self.best.exists and (self.settings.expired or not self._is_thorough)
             if is_enough or self.lower == np.inf or self._is_within(_SMALL_GAP, self.lower):
                 return
@@ -257,14 +265,15 @@ class NonconvexSearch:
 
     def _from_many_starts(self) -> None:
         count = max(
-            _QUICK_STARTS * len(self.posed.question.capacities), _QUICK_RUNS // len(self._levels)
+            _QUICK_STARTS * len(self.reformulation.problem.capacities),
+            _QUICK_RUNS // len(self._levels),
         )
         count = min(count, _MOST_QUICK_STARTS)
-        for start in islice(windows(self.posed, self._levels, 0), count):
+        for start in islice(windows(self.reformulation, self._levels, 0), count):
             self._descend(start, _FAR)
 
     def _from_exchanges(self) -> None:
-        ranking = self.posed.problem.ranking
+        ranking = self.reformulation.nonconvex.ranking
         random = np.random.default_rng(0)
         failures = 0
         while failures < _EXCHANGES and not self.settings.expired:
@@ -278,7 +287,7 @@ class NonconvexSearch:
         key = start.firsts.tobytes() + start.x.round(_SAME_START).tobytes()
         is_new = key not in self._reached or self._quick_descent  # which may vary by itself
         if is_new and not self.best.is_over():
-            runs = start.runs(self.posed.problem.ranking, self._levels)
+            runs = start.runs(self.reformulation.nonconvex.ranking, self._levels)
             if self._quick_descent:
                 self._reached[key] = self._quick_descent(self.best, runs)
             else:

@@ -8,7 +8,7 @@ from geocache_cvx.separable.tree import EVERY_FILE, Branch
 
 _WORTH_A_SPLIT = 0.2  # of the leaf's gap, which one file must cause
 _NEAR_THE_END = 0.3  # of a range: no split is nearer to one of its ends
-_NOISE = 1e-6  # of a side: a solver leaves so much of a spread, or of a fraction
+_NOISE = 1e-6  # of a variable: a solver leaves so much of a spread, or of a fraction
 _NARROW = 0.05  # of its range: such a shared unknown is left alone while files cause the gap
 _FOR_WIDTH = 0.01  # a shared unknown's width counts so much beside the spread of its copies
 
@@ -18,42 +18,44 @@ def split(pricing: Pricing, node: Node, *, of_files: bool) -> Branch | None:
     if (relaxed := node.relaxed) is None:
         return None
     problem = pricing.problem
-    sketch = pricing.sketch
+    aggregate = pricing.aggregate
     best = pricing.best
-    first_shared = sketch.coordinates
-    low, high = problem.box(sketch, node.leaf.limits)
-    spans = np.maximum(sketch.high - sketch.low, np.finfo(float).tiny)[:, None]
+    first_shared = aggregate.coordinates
+    low, high = problem.box(aggregate, node.leaf.limits)
+    spans = np.maximum(aggregate.high - aggregate.low, np.finfo(float).tiny)[:, None]
     distances = np.abs(relaxed.columns - relaxed.x) / spans
     spreads = np.einsum("ku,ksu->su", relaxed.mix.shares, distances)
 
-    def limit(file: int, side: int, stand_in: int) -> Branch:
-        ends = low[side, stand_in], high[side, stand_in]
-        mean = relaxed.x[side, stand_in]
-        if problem.whole[side]:
-            return Branch(file, side, float(min(np.floor(mean), ends[1] - 1)) + 0.5, True)
+    def limit(file: int, variable: int, stand_in: int) -> Branch:
+        ends = low[variable, stand_in], high[variable, stand_in]
+        mean = relaxed.x[variable, stand_in]
+        if problem.is_integer[variable]:
+            return Branch(file, variable, float(min(np.floor(mean), ends[1] - 1)) + 0.5, True)
         margin = _NEAR_THE_END * (ends[1] - ends[0])
-        return Branch(file, side, float(np.clip(mean, ends[0] + margin, ends[1] - margin)), True)
+        return Branch(
+            file, variable, float(np.clip(mean, ends[0] + margin, ends[1] - margin)), True
+        )
 
     shared = relaxed.x[first_shared:, 0]
-    fractions = np.abs(shared - shared.round()) * problem.whole_shared
+    fractions = np.abs(shared - shared.round()) * problem.is_integer_shared
     if fractions.max(initial=0) > _NOISE:
         return limit(EVERY_FILE, first_shared + int(fractions.argmax()), 0)
 
     widest = spreads[:first_shared].max(axis=0)
-    can_split = problem.is_alone[sketch.members] & (widest > _NOISE)
+    can_split = problem.is_alone[aggregate.members] & (widest > _NOISE)
     blame: Array = np.where(can_split, np.fmin(pricing.mismatches(relaxed), best.size), 0)
     gap = min(best.loss - node.lower, best.size)
     if of_files and blame.max() > max(_WORTH_A_SPLIT * gap, best.aim(relaxed.mix.loss) / 2):
         stand_in = int((blame * (1 + widest)).argmax())
         spread = spreads[:first_shared, stand_in]
-        is_fractional = sketch.whole[:first_shared] & (spread > _NOISE)
-        side = int((spread + is_fractional).argmax())
-        return limit(int(sketch.members[stand_in]), side, stand_in)
+        is_fractional = aggregate.is_integer[:first_shared] & (spread > _NOISE)
+        variable = int((spread + is_fractional).argmax())
+        return limit(int(aggregate.members[stand_in]), variable, stand_in)
 
     widths = ((high - low) / spans)[first_shared:, 0]
     if widths.max(initial=0) <= (_NARROW if blame.sum() > gap else _NOISE):
         return None
-    scores = spreads[first_shared:] @ sketch.importance + _FOR_WIDTH * widths
+    scores = spreads[first_shared:] @ aggregate.importance + _FOR_WIDTH * widths
     return limit(EVERY_FILE, first_shared + int(scores.argmax()), 0)
 
 
@@ -61,9 +63,9 @@ def nearest_above(pricing: Pricing, node: Node) -> Branch | None:
     """The limit that rounds a whole shared unknown up by the least. None if all are whole."""
     if node.relaxed is None:
         return None
-    first_shared = pricing.sketch.coordinates
+    first_shared = pricing.aggregate.coordinates
     shared = node.relaxed.x[first_shared:, 0]
-    is_fractional = pricing.problem.whole_shared & (np.abs(shared - shared.round()) > _NOISE)
+    is_fractional = pricing.problem.is_integer_shared & (np.abs(shared - shared.round()) > _NOISE)
     if not is_fractional.any():
         return None
     index = int(np.argmax(shared % 1 * is_fractional))

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from geocache_cvx.common.values import Array, Integers
-from geocache_cvx.expressions.question import SHARE_WITHOUT_CAPACITY
+from geocache_cvx.expressions.problem import SHARE_WITHOUT_CAPACITY
 from geocache_cvx.network.deployment import top_row
-from geocache_cvx.nonconvex.posing import Posed
 from geocache_cvx.nonconvex.pricing import Pricing, Relaxed
+from geocache_cvx.nonconvex.reformulation import Reformulation
 from geocache_cvx.separable.levels import Ranking
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples spread evenly, with no random number
@@ -72,10 +72,10 @@ class Rounding:
 
     def __init__(self, pricing: Pricing, relaxed: Relaxed) -> None:
         self._ranking = ranking = pricing.problem.ranking
-        self._coordinates = own = pricing.sketch.coordinates
+        self._coordinates = own = pricing.aggregate.coordinates
         self._mean = relaxed.x
-        self._shared = relaxed.mix.inputs[pricing.sketch.separable.totals :]
-        allowed = pricing.best.aim(relaxed.mix.loss) * pricing.sketch.importance
+        self._shared = relaxed.mix.inputs[pricing.aggregate.separable.totals :]
+        allowed = pricing.best.aim(relaxed.mix.loss) * pricing.aggregate.importance
         self.jumps = pricing.mismatches(relaxed) > allowed
 
         fullest = np.argsort(-relaxed.columns[:, :own].sum(axis=1), axis=0, kind="stable")
@@ -130,15 +130,15 @@ class Rounding:
         return Start(firsts[is_used], x[:, is_used])
 
 
-def windows(posed: Posed, firsts: Integers, evenness: float) -> Iterator[Start]:
+def windows(reformulation: Reformulation, firsts: Integers, evenness: float) -> Iterator[Start]:
     """Endless starts on the runs of files from `firsts`. That share of each is spread evenly."""
-    question = posed.question
-    ranking = posed.problem.ranking
-    files = posed.problem.files
+    problem = reformulation.problem
+    ranking = reformulation.nonconvex.ranking
+    files = reformulation.nonconvex.files
     file_sizes = np.add.reduceat(ranking.size, firsts)
     value_per_size = np.abs(ranking.ratio[firsts])
     likely = SHARE_WITHOUT_CAPACITY * file_sizes.sum()
-    capacities = np.where(np.isfinite(question.capacities), question.capacities, likely)
+    capacities = np.where(np.isfinite(problem.capacities), problem.capacities, likely)
     capacities = np.minimum(capacities, file_sizes.sum())
     even = np.repeat(capacities[:, None] / file_sizes.sum(), len(file_sizes), axis=1)
     random = np.random.default_rng(0)
@@ -148,8 +148,8 @@ def windows(posed: Posed, firsts: Integers, evenness: float) -> Iterator[Start]:
         """With the other unknowns where they are at a sample point."""
         if len(files.low) == tiers:
             return Start(firsts, np.minimum(b, files.high[:, None]))
-        decomposition = posed.decomposition
-        point = decomposition.point(question.units.sample(level, decomposition.rewriting.scales))
+        decomposition = reformulation.decomposition
+        point = decomposition.point(problem.units.sample(level, decomposition.form_options.scales))
         others = np.asarray(point.x)[tiers:, ranking.order[firsts]]
         shared = np.repeat(np.nan_to_num(point.shared)[:, None], len(file_sizes), axis=1)
         x = np.clip(np.vstack([b, others, shared]), files.low[:, None], files.high[:, None])

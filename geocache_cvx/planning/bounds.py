@@ -12,10 +12,10 @@ from geocache_cvx.models.paper import Joint, OneTier, PaperProblem
 from geocache_cvx.models.scope import Scope
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import Deployment, slots, top_row
-from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
-from geocache_cvx.nonconvex.posing import Posed
+from geocache_cvx.nonconvex.incumbent import Incumbent
 from geocache_cvx.nonconvex.recheck import TreeProblem
-from geocache_cvx.nonconvex.search import SEARCH_TIME, NonconvexSearch
+from geocache_cvx.nonconvex.reformulation import Reformulation
+from geocache_cvx.nonconvex.search import SEARCH_TIME, Search
 from geocache_cvx.nonconvex.starts import Runs
 from geocache_cvx.proofs.certificate import Certificate
 from geocache_cvx.proofs.prices import Placed
@@ -59,35 +59,41 @@ class Branched:
     is_over: Callable[[], bool] = bool
 
     @cached_property
-    def _posed(self) -> Posed:
+    def _reformulation(self) -> Reformulation:
         scope = Scope(self.deployment, None, np.zeros(self.deployment.shape), is_searched=True)
-        return Posed.of(Variant(scope, None, {}, grouping=True).question)
+        return Reformulation.of(Variant(scope, None, {}, grouping=True).problem)
 
     @property
     def _capacity_rows(self) -> list[int]:
-        return list(map(self._posed.decomposition.first_row, self._posed.question.constraints))
+        return list(
+            map(
+                self._reformulation.decomposition.first_row, self._reformulation.problem.constraints
+            )
+        )
 
     def bound(self, answer: Placed, certificate: Certificate, tolerance: float) -> Bound:
         if (prices := answer.prices_in(certificate)) is None:
             return Bound()
-        posed = self._posed
-        duals = np.zeros(len(posed.problem.decomposed.coupling.sides))
+        reformulation = self._reformulation
+        duals = np.zeros(len(reformulation.nonconvex.block_problem.coupling.rhs))
         duals[self._capacity_rows] = prices
-        levels = posed.detail.fine
-        no_copies = np.zeros((0, posed.problem.relaxed(levels).count))
+        levels = reformulation.detail.fine
+        no_copies = np.zeros((0, reformulation.nonconvex.relaxed(levels).count))
         leaves = [Leaf((), Prices(duals, no_copies, levels))]
-        values = posed.question.values(answer.b, {})
-        lower, _ = TreeProblem(posed, self.is_over).bound_of_leaves(values, leaves, tolerance)
+        values = reformulation.problem.values(answer.b, {})
+        lower, _ = TreeProblem(reformulation, self.is_over).bound_of_leaves(
+            values, leaves, tolerance
+        )
         return answer.under(max(lower, free_bound(self.deployment)), prices)
 
     def searched(
-        self, settings: SolverSettings, descent: Callable[[NonconvexIncumbent, Runs], float]
+        self, settings: SolverSettings, descent: Callable[[Incumbent, Runs], float]
     ) -> tuple[Array, Array]:
         """The best placement that `descent` reaches, and the tiers' prices."""
         settings = settings.with_any_solver().within(SEARCH_TIME)
         popularity = self.deployment.library.popularity
-        search = NonconvexSearch(
-            self._posed, popularity, settings, thorough=False, quick_descent=descent
+        search = Search(
+            self._reformulation, popularity, settings, thorough=False, quick_descent=descent
         )
         (root,) = search.run().nodes
         return search.best.answer.b, np.maximum(root.leaf.prices.duals[self._capacity_rows], 0)

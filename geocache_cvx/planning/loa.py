@@ -22,7 +22,7 @@ from geocache_cvx.network.deployment import (
     top_row,
 )
 from geocache_cvx.network.feasibility import refilled, require_fit
-from geocache_cvx.nonconvex.incumbent import NonconvexIncumbent
+from geocache_cvx.nonconvex.incumbent import Incumbent
 from geocache_cvx.nonconvex.starts import Runs
 from geocache_cvx.oracles import water_filling
 from geocache_cvx.oracles.one_tier import price_range
@@ -122,7 +122,7 @@ def from_many_starts(problem: Branched, settings: SolverSettings) -> tuple[Array
     capacities = slots(deployment)
     orders = np.random.default_rng(0)
 
-    def descent(best: NonconvexIncumbent, runs: Runs) -> float:
+    def descent(best: Incumbent, runs: Runs) -> float:
         copies = np.bincount(runs.label).astype(float)
         popularity = np.bincount(runs.label, deployment.library.popularity) / copies
         b = runs.x.copy()

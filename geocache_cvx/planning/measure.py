@@ -10,9 +10,9 @@ import numpy as np
 from geocache_cvx.common.errors import InputWarning
 from geocache_cvx.common.text import figure
 from geocache_cvx.common.values import Array
-from geocache_cvx.engine.rewritings import best_auxiliaries
+from geocache_cvx.engine.reformulation import best_auxiliaries
 from geocache_cvx.expressions.decomposition import Unfaithful
-from geocache_cvx.expressions.question import Auxiliaries
+from geocache_cvx.expressions.problem import Auxiliaries
 from geocache_cvx.models.description import Description
 from geocache_cvx.models.variables import OwnHit
 from geocache_cvx.models.variant import Variant
@@ -45,12 +45,12 @@ class Score(NamedTuple):
 class Measure:
     """The judge of placements for one question."""
 
-    def __init__(self, question: Description) -> None:
-        self.question = question
+    def __init__(self, description: Description) -> None:
+        self.description = description
 
     @cached_property
     def variant(self) -> Variant | None:
-        return variant_of(self.question, grouping=False) if self.question.is_variant else None
+        return variant_of(self.description, grouping=False) if self.description.is_variant else None
 
     @property
     def own_hit(self) -> OwnHit | None:
@@ -59,12 +59,12 @@ class Measure:
 
     def score(self, b: Array) -> Score:
         if (variant := self.variant) is None:
-            return Score(miss_probability(self.question.deployment, b))
+            return Score(miss_probability(self.description.deployment, b))
         return score_of(variant, b)
 
     def of_own(self, b: Array) -> Score:
         """`score`, for a user's placement, which may pass any limit."""
-        limits = breaches(self.question.deployment, b)
+        limits = breaches(self.description.deployment, b)
         passed = tuple(name for name, breach in limits.items() if breach > ROUNDING)
         score = self.score(np.clip(b, 0, 1))
         strays = passed[:1] if limits[IN_RANGE] > ROUNDING else ()
@@ -78,8 +78,8 @@ class Measure:
 
     def chosen(self, placement: Any) -> tuple[Array, Score]:
         """The given `placement`, or else the best. One that breaks a constraint is warned of."""
-        deployment = self.question.deployment
-        b = as_placement(deployment, solve(self.question) if placement is None else placement)
+        deployment = self.description.deployment
+        b = as_placement(deployment, solve(self.description) if placement is None else placement)
         require_fit(deployment, b)
         if (score := self.score(b)).broken:
             warnings.warn(f"the placement breaks {' and '.join(score.broken)}", InputWarning, 3)
@@ -88,12 +88,12 @@ class Measure:
 
 def score_of(variant: Variant, placement: Array) -> Score:
     """With the terms' own variables at their best for that `placement`."""
-    question = variant.question
+    problem = variant.problem
     b = placement[variant.scope.rows]
     if (auxiliaries := auxiliaries_at(variant, b)) is None:
-        unknown = {each.id: np.full(each.shape, np.nan) for each in question.auxiliaries}
+        unknown = {each.id: np.full(each.shape, np.nan) for each in problem.auxiliaries}
         return Score(1 - variant.hit_at(b, unknown), None, (_OWN_CONSTRAINTS,))
-    values = question.values(b, auxiliaries)
+    values = problem.values(b, auxiliaries)
     loss = values.loss
     objective = variant.sense * loss if np.isfinite(loss) else None
     broken = tuple(values.broken(ROUNDING))
@@ -114,7 +114,7 @@ def auxiliaries_at(variant: Variant, b: Array) -> Auxiliaries | None:
     """The best values of the terms' own variables for the rows `b`, if any are allowed."""
     settings = SolverSettings(None, TOLERANCE, None)
     try:
-        return best_auxiliaries(variant.question, b, settings)
+        return best_auxiliaries(variant.problem, b, settings)
     except Unfaithful:  # even with the placement fixed, it is not convex
         return None if variant.is_convex else searched_auxiliaries(variant, b, settings)
 

@@ -60,10 +60,10 @@ def chosen_policies(policies: Iterable[str], own: Mapping[str, Any], tiers: int)
 
 
 class Policies:
-    """The placement of each policy for `question`. `options` are for each solve on its own."""
+    """The placement of each policy for `description`. `options` are for each solve on its own."""
 
-    def __init__(self, question: Description, **options: Any) -> None:
-        self.question = question
+    def __init__(self, description: Description, **options: Any) -> None:
+        self.description = description
         self.options = options
         self._optimum: list[Solution] = []
         SolverSettings(**options)
@@ -89,12 +89,12 @@ class Policies:
         return placement, None
 
     def _best(self) -> Solution:
-        self._optimum = self._optimum or [solve(self.question, **self.options)]
+        self._optimum = self._optimum or [solve(self.description, **self.options)]
         return self._optimum[0]
 
     def _sized(self) -> Deployment:
         """The deployment, in which a tier without a capacity gets the one that OPT chose."""
-        deployment = self.question.deployment
+        deployment = self.description.deployment
         if all(tier.capacity is not None for tier in deployment.tiers):
             return deployment
         return deployment.with_capacities(

@@ -13,12 +13,12 @@ from geocache_cvx.engine.outcome import Candidate
 from geocache_cvx.expressions.conditions import Condition
 from geocache_cvx.expressions.decomposition import Unfaithful
 from geocache_cvx.expressions.graph import Evaluated
-from geocache_cvx.expressions.question import Auxiliaries, Question
+from geocache_cvx.expressions.problem import Auxiliaries, Problem
 from geocache_cvx.models.term_errors import shown
 from geocache_cvx.models.variant import Variant
-from geocache_cvx.nonconvex.posing import FormulaError, Posed
 from geocache_cvx.nonconvex.recheck import TreeProblem
-from geocache_cvx.nonconvex.search import SEARCH_TIME, NonconvexSearch
+from geocache_cvx.nonconvex.reformulation import FormulaError, Reformulation
+from geocache_cvx.nonconvex.search import SEARCH_TIME, Search
 from geocache_cvx.proofs.certificate import BY_FORMULA, Certificate
 from geocache_cvx.proofs.check import Verdict
 from geocache_cvx.proofs.verdict import checked, notes_on
@@ -42,16 +42,16 @@ class Searched:
         self.variant = variant
         self.settings = settings
         with _explained(variant):
-            posed = Posed.of(variant.question)
-            search = NonconvexSearch(posed, variant.scope.popularity, settings.within(SEARCH_TIME))
+            reformulation = Reformulation.of(variant.problem)
+            search = Search(reformulation, variant.scope.popularity, settings.within(SEARCH_TIME))
             self.search = search.run()
-        ceiling = posed.problem.ceiling
+        ceiling = reformulation.nonconvex.ceiling
         self.certificate = Certificate(
             form=BY_FORMULA,
             multipliers=np.array([ceiling] if ceiling < np.inf else []),
             leaves=tuple(packed([node.leaf for node in search.nodes])),
         )
-        self._problem = TreeProblem(posed, settings.is_past_grace)
+        self._problem = TreeProblem(reformulation, settings.is_past_grace)
         if not search.best.exists:
             _raise_failure(variant, search, self._problem, self.certificate)
 
@@ -96,17 +96,17 @@ def searched_auxiliaries(
     variant: Variant, b: Array, settings: SolverSettings
 ) -> Auxiliaries | None:
     """The best values found for the auxiliary variables at the placement `b`, if any."""
-    asked = variant.question
+    asked = variant.problem
     theirs = {each.id for each in asked.auxiliaries}
     conditions = {
         place: [each for each in listed if theirs & {x.id for x in each.written.variables()}]
         for place, listed in asked.conditions.items()
     }
     conditions["the placement"] = [Condition(asked.placement == b)]
-    question = replace(asked, conditions=conditions, capacities=np.full(len(b), np.inf))
+    problem = replace(asked, conditions=conditions, capacities=np.full(len(b), np.inf))
     with _explained(variant):
-        posed = Posed.of(question)
-        best = NonconvexSearch(posed, variant.scope.popularity, settings, thorough=False).run().best
+        reformulation = Reformulation.of(problem)
+        best = Search(reformulation, variant.scope.popularity, settings, thorough=False).run().best
     return best.answer.auxiliaries if best.exists else None
 
 
@@ -121,11 +121,11 @@ def _explained(variant: Variant) -> Iterator[None]:
 
 
 def _raise_failure(
-    variant: Variant, search: NonconvexSearch, problem: TreeProblem, certificate: Certificate
+    variant: Variant, search: Search, problem: TreeProblem, certificate: Certificate
 ) -> None:
     settings = search.settings
-    units = variant.question.units
-    anywhere = Evaluated(variant.question.graph, units.sample(1, units.guesses[0]).given)
+    units = variant.problem.units
+    anywhere = Evaluated(variant.problem.graph, units.sample(1, units.guesses[0]).given)
     if (
         search.lower < np.inf
         or problem.bound(anywhere, certificate, settings.tolerance).lower < np.inf
@@ -136,9 +136,9 @@ def _raise_failure(
             f"the problem could not be shown convex. {advice}"
         )
 
-    def least_slack(softened: Question) -> LeastSlack | None:
+    def least_slack(softened: Problem) -> LeastSlack | None:
         try:
-            softly = NonconvexSearch(Posed.of(softened), variant.scope.popularity, settings)
+            softly = Search(Reformulation.of(softened), variant.scope.popularity, settings)
             best = softly.locally(_STARTS_FOR_A_SLACK)
         except (InputError, SolverFailure):
             return None
@@ -146,14 +146,14 @@ def _raise_failure(
             LeastSlack(best.answer.b, best.answer.auxiliaries, best.price) if best.exists else None
         )
 
-    conflicts = Conflicts(variant.question, variant.capacity_places, least_slack, is_proven=True)
+    conflicts = Conflicts(variant.problem, variant.capacity_places, least_slack, is_proven=True)
     conflicts.raise_any(_FOUND_LOCALLY)
     raise InfeasibleError("no placement meets these constraints together")
 
 
-def _notes(variant: Variant, search: NonconvexSearch, verdict: Verdict) -> Iterator[str]:
+def _notes(variant: Variant, search: Search, verdict: Verdict) -> Iterator[str]:
     yield from notes_on(verdict)
-    if obstacle := search.posed.obstacle:
+    if obstacle := search.reformulation.obstacle:
         reason = obstacle.template.format(shown(obstacle.culprit, variant.m))
         yield f"This is the best of several local searches. There is no bound, because {reason}."
     elif not verdict.proven:

@@ -95,16 +95,16 @@ def solve(
     >>> geo.solve(geo.example("paper"), constraints=[lambda m: m.hit[99] >= 0.5]).proven
     True
     """
-    question = as_description(subject, objective, constraints)
-    deployment = question.deployment
+    description = as_description(subject, objective, constraints)
+    deployment = description.deployment
     settings = SolverSettings(solver, tolerance, time_limit)
     analytic = one_of("method", method, METHODS) == "analytic"
     if analytic and solver is not None:
         raise InputError('method "analytic" uses no solver; leave out one or the other')
-    if question.is_variant:
+    if description.is_variant:
         if analytic:
             raise InputError('a variant has no closed form here; use method "conic"')
-        return solved_variant(variant_of(question, grouping), settings)
+        return solved_variant(variant_of(description, grouping), settings)
     if deployment.law.dose is not None:
         return (
             _exact(deployment, settings)
@@ -116,9 +116,9 @@ def solve(
     return replace(best, measures=_on_poisson(deployment)) if deployment.law.layout else best
 
 
-def variant_of(question: Description, grouping: bool) -> Variant:
-    scope = Scope.of(question.deployment)
-    return Variant(scope, question.objective, question.constraints, grouping)
+def variant_of(description: Description, grouping: bool) -> Variant:
+    scope = Scope.of(description.deployment)
+    return Variant(scope, description.objective, description.constraints, grouping)
 
 
 def solved_variant(variant: Variant, settings: SolverSettings) -> Solution:

@@ -17,7 +17,7 @@ class Bound(NamedTuple):
     priced_breach: float = 0.0
 
 
-class Problem(Protocol):
+class Bounded(Protocol):
     """Anything whose certificates can be checked."""
 
     def bound(self, answer: Any, certificate: Certificate, tolerance: float) -> Bound:
@@ -25,7 +25,7 @@ class Problem(Protocol):
 
 
 def checked(
-    problem: Problem, answer: Any, certificate: Certificate | None, tolerance: float
+    problem: Bounded, answer: Any, certificate: Certificate | None, tolerance: float
 ) -> Verdict:
     """The verdict on an `answer`, which tells its loss and what it breaks, like `check.Answer`."""
     bound = Bound() if certificate is None else problem.bound(answer, certificate, tolerance)

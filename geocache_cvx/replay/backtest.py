@@ -11,7 +11,7 @@ from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.progress import progress_bar
 from geocache_cvx.models.description import Description, Subject, as_description
-from geocache_cvx.models.own_policies import Rule
+from geocache_cvx.models.own_policies import Policy
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.network.deployment import Deployment, Tier
 from geocache_cvx.network.measured import Measured
@@ -40,7 +40,7 @@ def backtest(
     objective: Term | None = None,
     constraints: Constraints | None = None,
     policies: Iterable[str] | None = None,
-    placements: Mapping[str, Rule] | None = None,
+    placements: Mapping[str, Policy] | None = None,
     caches: Mapping[str, Callable[[float], ReactiveCache]] | None = None,
     periods: int | None = None,
     period: float | str | None = None,
@@ -91,7 +91,7 @@ def backtest(
     -------
     Backtest
     """
-    question = as_description(subject, objective, constraints)
+    description = as_description(subject, objective, constraints)
     log = log_for(subject, log)
     cut = Periods.of(log, periods, period)
     unscored = math.floor(checks.number("warm_up", warm_up, most=1) * len(cut.parts) * SPARE)
@@ -101,12 +101,12 @@ def backtest(
 
     for_sites, for_users = np.random.default_rng(planner.seed).spawn(2)
     notes = []
-    if question.deployment.law.layout is None:
-        drawn = with_sites(question.deployment, for_sites)
-        question = Description(drawn, question.objective, question.constraints)
+    if description.deployment.law.layout is None:
+        drawn = with_sites(description.deployment, for_sites)
+        description = Description(drawn, description.objective, description.constraints)
         notes.append("The network has no real sites, so one scene of its Poisson tiers was drawn.")
-    catalogue = Catalogue.of(question, log)
-    scene = scene_of(question.deployment, log, for_users)
+    catalogue = Catalogue.of(description, log)
+    scene = scene_of(description.deployment, log, for_users)
     sizing = None
     if budget is not None or target is not None:
         if not unscored:
@@ -121,7 +121,7 @@ def backtest(
             seed=seed,
             progress=progress,
         )
-        catalogue = catalogue._replace(question=_sized(catalogue.question, sizing))
+        catalogue = catalogue._replace(description=_sized(catalogue.description, sizing))
     stage = _stage(catalogue, scene)._replace(is_sized=sizing is not None)
     players = players_of(stage, catalogue, planner, policies, placements, caches)
 
@@ -152,20 +152,20 @@ def log_for(subject: Subject, log: Requests | None) -> Requests:
     return within_the_area(description.deployment, log)
 
 
-def _sized(question: Description, sizing: Plan) -> Description:
+def _sized(description: Description, sizing: Plan) -> Description:
     """With what each station stores in that plan as its capacity."""
-    deployment = question.deployment
+    deployment = description.deployment
     layout = deployment.law.layout
     assert layout is not None
     stored = np.split(sizing.stations().stored.to_numpy(float), layout.firsts[1:-1])
     law = Measured(replace(layout, capacities=tuple(stored)))
     tiers = [Tier(name, None) for name in deployment.tier_names]
-    return replace(question, deployment=Deployment(deployment.library, tiers, coverage=law))
+    return replace(description, deployment=Deployment(deployment.library, tiers, coverage=law))
 
 
 def _stage(catalogue: Catalogue, scene: Scene) -> Stage:
     sizes = catalogue.room_taken
-    capacities = capacities_of(catalogue.question.deployment)
+    capacities = capacities_of(catalogue.description.deployment)
     if cause := why_nothing_fits(sizes, capacities):
         raise InputError(cause)
     return Stage(catalogue.files, sizes, scene, capacities * SPARE)

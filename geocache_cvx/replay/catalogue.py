@@ -18,32 +18,32 @@ from geocache_cvx.terms.unseen import with_unseen_files
 class Catalogue(NamedTuple):
     """`files` are the requests' positions in `names`. The first few are `named` by terms."""
 
-    question: Description
+    description: Description
     names: tuple[str, ...]
     files: Any
     sizes: Array | None
     named: int
 
     @classmethod
-    def of(cls, question: Description, log: Requests) -> "Catalogue":
-        question = with_unseen_files(question, known=log.names)
-        library = question.deployment.library
-        constraints = dict(question.constraints)
+    def of(cls, description: Description, log: Requests) -> "Catalogue":
+        description = with_unseen_files(description, known=log.names)
+        library = description.deployment.library
+        constraints = dict(description.constraints)
         first: dict[str, None] = {}
         for label, given in constraints.items():
             term: Any = getattr(given, "term", given)
             if (
                 hasattr(term, "positions") and term.files is not None
             ):  # positions change, names do not
-                own = library.names_of(term.positions(question.deployment))
+                own = library.names_of(term.positions(description.deployment))
                 constraints[label] = replace(term, files=own)
                 first |= dict.fromkeys(own)
         position = {name: at for at, name in enumerate(first | dict.fromkeys(log.names))}
         moved = np.array([position[name] for name in log.names], np.int32)
         names = tuple(position)
-        question = Description(question.deployment, question.objective, constraints)
+        description = Description(description.deployment, description.objective, constraints)
         sizes = _sizes(library, log, names, moved)
-        return cls(question, names, moved[log.files] if first else log.files, sizes, len(first))
+        return cls(description, names, moved[log.files] if first else log.files, sizes, len(first))
 
     @property
     def room_taken(self) -> Array:
@@ -55,7 +55,9 @@ class Catalogue(NamedTuple):
         known = len(counts)
         sizes = None if self.sizes is None else self.sizes[:known]
         library = Library(counts, names=self.names[:known], sizes=sizes)
-        return replace(self.question, deployment=self.question.deployment.with_library(library))
+        return replace(
+            self.description, deployment=self.description.deployment.with_library(library)
+        )
 
 
 def _sizes(library: Library, log: Requests, names: tuple[str, ...], moved: Any) -> Array | None:

@@ -59,7 +59,7 @@ def players_of(
     chosen = {}
     for name in (str(each).strip() for each in listed if each not in own):
         if "/" in name:
-            (mix,) = checked_policies([name], len(catalogue.question.deployment.tiers))
+            (mix,) = checked_policies([name], len(catalogue.description.deployment.tiers))
             chosen[mix] = {"refit": Drawer(mix, planner.seed)}
         else:
             name = one_of("policy", spelt.get(name.upper(), name), kinds)

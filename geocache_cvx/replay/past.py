@@ -19,11 +19,13 @@ class Past:
         self._catalogue = catalogue
         self._cut = cut
         self._seen = 0  # periods
-        question = catalogue.question
-        self.regions = regions = Task.of(Description(question.deployment), command).regions
-        in_reach = regions.covers @ (capacities_of(question.deployment) * SPARE)
+        description = catalogue.description
+        self.regions = regions = Task.of(Description(description.deployment), command).regions
+        in_reach = regions.covers @ (capacities_of(description.deployment) * SPARE)
         room = float(regions.weights @ in_reach / regions.weights.sum())
-        by_byte = getattr(question.objective, "term", question.objective) == terms.Miss(by="byte")
+        by_byte = getattr(description.objective, "term", description.objective) == terms.Miss(
+            by="byte"
+        )
         self._forecast = Forecast(catalogue.room_taken, room, catalogue.named, by_byte=by_byte)
 
     def advance(self) -> None:
@@ -35,8 +37,8 @@ class Past:
     def outlook(self) -> Outlook:
         requests = self._cut.parts[self._seen - 1].stop
         half_life = self._forecast.half_life * requests / self._seen
-        question = self._catalogue.asked(self._forecast.counts)
-        return Outlook(question, self.regions, requests, half_life)
+        description = self._catalogue.asked(self._forecast.counts)
+        return Outlook(description, self.regions, requests, half_life)
 
     @property
     def half_life(self) -> str | None:

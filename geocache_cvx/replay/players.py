@@ -87,7 +87,7 @@ class Player:
         """Before a period, with what is known by then."""
         if self._refit is None:
             return
-        popularity = outlook.question.deployment.library.popularity
+        popularity = outlook.description.deployment.library.popularity
         held = self._lists
         if held is not None:
             held.resize(held.shape[0], len(popularity))

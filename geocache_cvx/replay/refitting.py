@@ -9,7 +9,7 @@ import numpy as np
 from geocache_cvx.common import checks
 from geocache_cvx.common.values import Array
 from geocache_cvx.models.description import Description
-from geocache_cvx.models.own_policies import Rule, placed_by
+from geocache_cvx.models.own_policies import Policy, placed_by
 from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.network.feasibility import require_fit
 from geocache_cvx.planning.policies import Policies
@@ -33,18 +33,19 @@ _TOP_CANDIDATES = 2  # times the largest capacity
 
 
 class Outlook(NamedTuple):
-    """The `question` has the forecast as its library. That has `seen` so many requests, and its
-    `half_life` is in requests too.
+    """A `description` with the forecast as its library.
+
+    The forecast has `seen` so many requests, and its `half_life` is in requests too.
     """
 
-    question: Description
+    description: Description
     regions: Regions
     seen: int
     half_life: float
 
     def task(self, *, has_terms: bool) -> Task:
-        question = self.question if has_terms else Description(self.question.deployment)
-        task = Task.of(question, "PLAN", regions=self.regions)
+        description = self.description if has_terms else Description(self.description.deployment)
+        task = Task.of(description, "PLAN", regions=self.regions)
         task.require_room_for_pins()
         return task
 
@@ -111,12 +112,12 @@ class Drawer:
     passes the station's own capacity loses its files of least worth.
     """
 
-    policy: str | Rule
+    policy: str | Policy
     seed: int
 
     def __call__(self, outlook: Outlook, held: Any) -> Any:
         task = outlook.task(has_terms=False)
-        placement = self._placement(outlook.question, _with_usual_capacities(task))
+        placement = self._placement(outlook.description, _with_usual_capacities(task))
         files = task.ranked[placement[:, task.ranked].any(axis=0)]
         column_of = np.zeros(len(task.sizes), np.int64)
         column_of[files] = np.arange(len(files))
@@ -128,16 +129,16 @@ class Drawer:
                 wanted[station, column_of[drawn]] = True
         return cut_to_fit(task, files, wanted)
 
-    def _placement(self, question: Description, deployment: Deployment) -> Array:
-        question = Description(deployment, question.objective, question.constraints)
+    def _placement(self, description: Description, deployment: Deployment) -> Array:
+        description = Description(deployment, description.objective, description.constraints)
         if not isinstance(self.policy, str):
             placement = placed_by(self.policy, deployment)
             require_fit(deployment, placement)
             return placement.clip(0, 1)
-        if self.policy == "OPT" and not question.is_variant:
-            return solve(question, method="analytic", time_limit=_SOLVE_SECONDS).placement
+        if self.policy == "OPT" and not description.is_variant:
+            return solve(description, method="analytic", time_limit=_SOLVE_SECONDS).placement
         maker = Policies(
-            question, solver=None, tolerance=_SOLVE_TOLERANCE, time_limit=_SOLVE_SECONDS
+            description, solver=None, tolerance=_SOLVE_TOLERANCE, time_limit=_SOLVE_SECONDS
         )
         return maker.placed(self.policy)[0]
 

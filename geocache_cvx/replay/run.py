@@ -93,5 +93,5 @@ class Run:
         files, counts = np.unique(self._stage.files[part], return_counts=True)
         sizes = self._catalogue.sizes
         library = Library(counts, sizes=None if sizes is None else sizes[files])
-        known = Description(self._catalogue.question.deployment.with_library(library))
+        known = Description(self._catalogue.description.deployment.with_library(library))
         return relaxed(Task.of(known, "backtest", regions=regions), math.inf)[0]

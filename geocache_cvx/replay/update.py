@@ -86,7 +86,7 @@ def update(
     >>> geo.update(town, geo.Requests(["news", "film", "news"], times=[0, 60, 120])).added["lte"]
     {'hill': ('news',)}
     """
-    question = as_description(subject, objective, constraints)
+    description = as_description(subject, objective, constraints)
     planner = Planner.of(seed, changes, fetch_cost)
     before = checked_previous(previous, None, None)
     span = Span.of("period", period)
@@ -99,7 +99,7 @@ def update(
 
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # of those stray times
         cut = Periods.of(log, None, period)
-    past = Past(Catalogue.of(question, log), cut, "update")
+    past = Past(Catalogue.of(description, log), cut, "update")
     for _ in cut.parts:
         past.advance()
     outlook = past.outlook()
@@ -112,7 +112,7 @@ def update(
         held = as_matrix(before, task.labels, task.deployment.library)
     plan = reported(task, planner.found(outlook, held), before or {}, held, Clock(None))
     notes = [f"{doubt[0].upper()}{doubt[1:]}." for doubt in doubts]
-    notes += _notes(question, facts, span)
+    notes += _notes(description, facts, span)
     return replace(plan, log=facts, notes=tuple(notes))
 
 
@@ -147,11 +147,11 @@ def _beside_last_night(now: Mapping[str, Any], before: Mapping[str, Any] | None)
         yield f"the log is far shorter than at the last update: {counts}"
 
 
-def _notes(question: Description, facts: Mapping[str, Any], span: Span) -> Iterator[str]:
+def _notes(description: Description, facts: Mapping[str, Any], span: Span) -> Iterator[str]:
     if facts["last"] is not None and are_dates(facts["last"]):
         age = time.time() - facts["last"]
         if age > _OLD * max(span.length * span.is_time, _DAY):
             yield f"The log's last request is {age / _DAY:,.0f} days old."
-    tiers = question.deployment.tiers
+    tiers = description.deployment.tiers
     if any(isinstance(tier.coverage, Stations) and not tier.coverage.sites.names for tier in tiers):
         yield "Sites without ids are numbered by their row, so keep the order of their list."

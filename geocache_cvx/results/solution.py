@@ -18,7 +18,7 @@ from geocache_cvx.network.library import numbered
 from geocache_cvx.proofs.certificate import PRICES, Certificate
 from geocache_cvx.proofs.check import Verdict
 from geocache_cvx.proofs.prices import Placed
-from geocache_cvx.proofs.verdict import Problem, checked, notes_on
+from geocache_cvx.proofs.verdict import Bounded, checked, notes_on
 from geocache_cvx.results import packing
 from geocache_cvx.results.records import Answer, Attempt, ConstraintReport, Step
 from geocache_cvx.results.summary import summary
@@ -273,7 +273,7 @@ def described(
 
 
 def proven(
-    problem: Problem,
+    problem: Bounded,
     deployment: Deployment,
     placement: Array,
     prices: Array,

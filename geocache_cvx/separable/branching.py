@@ -1,8 +1,8 @@
 """The least that each file can pay, by branch and bound over its box. All files go at once.
 
 A box is closed when its floor is near the cheapest point seen. Whatever is cut away is either
-against the file's rules, or no cheaper than that point. So the least of the floors and of that
-point's cost is a bound, however poor the point, and wherever the work is stopped.
+against the file's local constraints, or no cheaper than that point. So the least of the floors and
+of that point's cost is a bound, however poor the point, and wherever the work is stopped.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,24 +11,24 @@ from typing import NamedTuple
 import numpy as np
 
 from geocache_cvx.common.values import Array, Integers, Mask
+from geocache_cvx.separable.aggregated import AggregatedProblem, Boxes, Cost
 from geocache_cvx.separable.enclosures import Enclosure
 from geocache_cvx.separable.formulas import Applied, Coordinate, Node
 from geocache_cvx.separable.functions import JointMiss
 from geocache_cvx.separable.joint_miss import MissInBoxes
 from geocache_cvx.separable.rounding import ROUNDING, whole_numbers_within
-from geocache_cvx.separable.sketch import Boxes, Cost, Sketch
 
 _BATCH = 4_096  # stand-ins at a time, so that their boxes stay in the processor's cache
 _FEW_BOXES = 1_500  # fewer than these cost no less, so they are cut into more pieces
-_MOST_PIECES = 6  # across one side; after that another side is more to blame
+_MOST_PIECES = 6  # across one variable; after that another variable is more to blame
 _ROUNDS_AHEAD = 8  # what is left of a budget must last for about so many rounds
 _BOXES = 1_500_000  # for a final bound, and
 _BOXES_PER_LEVEL = 100  # beside those
 _SEARCH_SHARE = 0.2  # of the aim, which the search for responses may lose
 _SHARE_OF_GAP = 0.02  # or of a gap that is there anyway
-_NARROWEST = 1e-12  # of a side's size: it is not cut any finer
+_NARROWEST = 1e-12  # of a variable's size: it is not cut any finer
 _LEAST_WEIGHT = 1e-150  # on a miss, which is divided by
-_FLAT = 1e-9  # of its parts: such a slope leaves a side free to meet a rule
+_FLAT = 1e-9  # of its parts: such a slope leaves a variable free to meet a local constraint
 
 
 class Effort(NamedTuple):
@@ -39,10 +39,10 @@ class Effort(NamedTuple):
     is_over: Callable[[], bool] = bool
 
 
-def final_effort(sketch: Sketch, aim: float, gap: float) -> Effort:
+def final_effort(aggregate: AggregatedProblem, aim: float, gap: float) -> Effort:
     """For a bound that should be within `aim` of the answer, or failing that near `gap`."""
     slack = max(_SEARCH_SHARE * aim, _SHARE_OF_GAP * gap)
-    return Effort(slack * sketch.importance, _BOXES + _BOXES_PER_LEVEL * sketch.count)
+    return Effort(slack * aggregate.importance, _BOXES + _BOXES_PER_LEVEL * aggregate.count)
 
 
 class Least(NamedTuple):
@@ -54,34 +54,34 @@ class Least(NamedTuple):
 
 
 def least_costs(
-    sketch: Sketch, cost: Cost, box: tuple[Array, Array], start: Array, effort: Effort
+    aggregate: AggregatedProblem, cost: Cost, box: tuple[Array, Array], start: Array, effort: Effort
 ) -> Least:
-    """Over the `box`, whose corners are sides x stand-ins, as is the point to `start` from."""
+    """Over the `box`, whose corners are variables x stand-ins, as is the point to `start` from."""
     with np.errstate(all="ignore"):
         x = np.clip(start, *box)
-        upper = cost_at(sketch, cost, x, slice(None))
-        found = Least(np.full(sketch.count, np.inf), upper, x)
-        for first in range(0, sketch.count, _BATCH):
-            owner = np.arange(first, min(first + _BATCH, sketch.count))
-            share = effort._replace(boxes=effort.boxes * len(owner) / sketch.count)
+        upper = cost_at(aggregate, cost, x, slice(None))
+        found = Least(np.full(aggregate.count, np.inf), upper, x)
+        for first in range(0, aggregate.count, _BATCH):
+            owner = np.arange(first, min(first + _BATCH, aggregate.count))
+            share = effort._replace(boxes=effort.boxes * len(owner) / aggregate.count)
             _search(
-                sketch, cost, _OpenBoxes(owner, box[0][:, owner], box[1][:, owner]), share, found
+                aggregate, cost, _OpenBoxes(owner, box[0][:, owner], box[1][:, owner]), share, found
             )
     return found._replace(lower=np.minimum(found.lower, found.upper))
 
 
-def cost_at(sketch: Sketch, cost: Cost, x: Array, owner: Integers | slice) -> Array:
+def cost_at(aggregate: AggregatedProblem, cost: Cost, x: Array, owner: Integers | slice) -> Array:
     """What the points `x` cost, or infinity where one is not allowed."""
-    values = sketch.values(x, owner)
+    values = aggregate.values(x, owner)
     paid = cost.of(values, owner)
-    is_allowed = sketch.allows(values) & ~(x[sketch.whole] % 1).any(axis=0)
+    is_allowed = aggregate.allows(values) & ~(x[aggregate.is_integer] % 1).any(axis=0)
     return np.where(is_allowed & np.isfinite(paid), paid, np.inf)
 
 
 class _OpenBoxes(NamedTuple):
     """The boxes that are still open.
 
-    `low` and `high` are sides x boxes. Each box belongs to a stand-in in `owner`.
+    `low` and `high` are variables x boxes. Each box belongs to a stand-in in `owner`.
     """
 
     owner: Integers
@@ -90,7 +90,7 @@ class _OpenBoxes(NamedTuple):
 
 
 class _Assessed(NamedTuple):
-    """What is left of some `boxes`, with a `floor` under each, and each side's `blame` for that."""
+    """The `boxes` that are left, a `floor` under each, and each variable's `blame` for its gap."""
 
     boxes: _OpenBoxes
     floor: Array
@@ -98,17 +98,21 @@ class _Assessed(NamedTuple):
     may_narrow: Mask  # if it is assessed again
 
 
-def _search(sketch: Sketch, cost: Cost, root: _OpenBoxes, effort: Effort, found: Least) -> None:
+def _search(
+    aggregate: AggregatedProblem, cost: Cost, root: _OpenBoxes, effort: Effort, found: Least
+) -> None:
     """Bring `found` up to date for the stand-ins of the `root` boxes."""
-    if (priced_miss := _PricedMiss.of(sketch, cost, root)) is None:
-        root = _with_direction(sketch, root)
-    whole = np.append(sketch.whole, np.zeros(len(root.low) - len(sketch.whole), bool))
+    if (priced_miss := _PricedMiss.of(aggregate, cost, root)) is None:
+        root = _with_direction(aggregate, root)
+    is_integer = np.append(
+        aggregate.is_integer, np.zeros(len(root.low) - len(aggregate.is_integer), bool)
+    )
     budget = effort.boxes
     boxes = root
     while len(boxes.owner):
         budget -= len(boxes.owner)
         if priced_miss is None:
-            assessed = _by_enclosures(sketch, cost, boxes, whole, found)
+            assessed = _by_enclosures(aggregate, cost, boxes, is_integer, found)
         else:
             assessed = priced_miss.assessed(boxes, found)
         (owner, low, high), floor, blame, may_narrow = assessed
@@ -117,28 +121,28 @@ def _search(sketch: Sketch, cost: Cost, root: _OpenBoxes, effort: Effort, found:
         is_cut = _most_urgent(shortfall, 0 if effort.is_over() else budget / _ROUNDS_AHEAD)
         np.minimum.at(found.lower, owner[~is_cut], floor[~is_cut])
         cut = _OpenBoxes(owner[is_cut], low[:, is_cut], high[:, is_cut])
-        boxes = _pieces(cut, _side_to_cut(cut, blame[:, is_cut], whole), whole)
+        boxes = _pieces(cut, _variable_to_cut(cut, blame[:, is_cut], is_integer), is_integer)
 
 
 def _by_enclosures(
-    sketch: Sketch, cost: Cost, boxes: _OpenBoxes, whole: Mask, found: Least
+    aggregate: AggregatedProblem, cost: Cost, boxes: _OpenBoxes, is_integer: Mask, found: Least
 ) -> _Assessed:
-    formulas = Boxes(sketch, *boxes)
+    formulas = Boxes(aggregate, *boxes)
     paid = formulas.of_cost(cost)
     excesses = formulas.excesses()
-    plane, multipliers = _with_rules(paid, excesses)
+    plane, multipliers = _with_local_constraints(paid, excesses)
     floor = np.fmax(paid.low, plane.under - np.abs(plane.slopes).sum(axis=0))
     floor = np.fmax(floor, -np.inf)
     _try_points(formulas, cost, _lowest_corner(plane, paid, excesses, multipliers), found)
 
     upper = found.upper[boxes.owner]
     limits = [(plane, upper), *((excess, np.zeros(1)) for excess in excesses)]
-    low, high = _narrowed(boxes.low, boxes.high, limits, whole)
+    low, high = _narrowed(boxes.low, boxes.high, limits, is_integer)
     is_left = (low <= high).all(axis=0) & (floor < upper)
     for excess in excesses:
         is_left &= ~(excess.low > 0)
     blame = _blame(plane, excesses, upper - floor) * (high - low) / (boxes.high - boxes.low)
-    may_narrow = _has_wide_side(boxes.low, boxes.high)
+    may_narrow = _has_wide_range(boxes.low, boxes.high)
     left = _OpenBoxes(boxes.owner[is_left], low[:, is_left], high[:, is_left])
     return _Assessed(left, floor[is_left], blame[:, is_left], may_narrow[is_left])
 
@@ -155,11 +159,11 @@ class _PricedMiss(NamedTuple):
     ends: Array
 
     @classmethod
-    def of(cls, sketch: Sketch, cost: Cost, root: _OpenBoxes) -> "_PricedMiss | None":
-        tiers: list[Node] = [Coordinate(side) for side in range(len(sketch.low))]
+    def of(cls, aggregate: AggregatedProblem, cost: Cost, root: _OpenBoxes) -> "_PricedMiss | None":
+        tiers: list[Node] = [Coordinate(variable) for variable in range(len(aggregate.low))]
         terms = {node: own for node, own in cost.formula.terms.items() if np.any(own)}
         curved = [node for node in terms if node not in tiers]
-        if sketch.separable.rules or len(curved) != 1 or np.any(cost.formula.offset):
+        if aggregate.separable.local_constraints or len(curved) != 1 or np.any(cost.formula.offset):
             return None
         (miss,) = curved
         if not (isinstance(miss, Applied) and isinstance(miss.function, JointMiss)):
@@ -167,17 +171,17 @@ class _PricedMiss(NamedTuple):
         if [list(arg.terms) for arg in miss.args] != [[tier] for tier in tiers]:
             return None
         weights, *storage_costs = (
-            terms.get(node, 0.0) + np.zeros(sketch.count) for node in curved + tiers
+            terms.get(node, 0.0) + np.zeros(aggregate.count) for node in curved + tiers
         )
         if np.min([weights, *storage_costs]) < 0:
             return None
-        ends = np.zeros((2, len(tiers), sketch.count))
+        ends = np.zeros((2, len(tiers), aggregate.count))
         ends[:, :, root.owner] = root.low, root.high
         weights = np.maximum(weights, _LEAST_WEIGHT)
         return cls(miss.function, weights, np.array(storage_costs) / weights, ends)
 
     def assessed(self, boxes: _OpenBoxes, found: Least) -> _Assessed:
-        """Where the cost only rises or falls along a side, its least is at an end of the root."""
+        """A cost that is monotone in a variable is least at one end of the root box."""
         owner, low, high = boxes
         trend = MissInBoxes(self.law, low, high).one_way(self.prices[:, owner])
         least, most = self.ends[:, :, owner]
@@ -194,12 +198,12 @@ class _PricedMiss(NamedTuple):
         paid = weights * (miss.at_centre[0] + (prices * miss.centre).sum(axis=0))
         _keep_cheapest(owner, miss.centre, paid, found)
         floor = weights * miss.floor(prices) - _LEAST_WEIGHT
-        may_narrow = _has_wide_side(low, high)
+        may_narrow = _has_wide_range(low, high)
         return _Assessed(_OpenBoxes(owner, low, high), floor, miss.blame(), may_narrow)
 
 
-def _with_direction(sketch: Sketch, boxes: _OpenBoxes) -> _OpenBoxes:
-    if (direction := sketch.direction) is None:
+def _with_direction(aggregate: AggregatedProblem, boxes: _OpenBoxes) -> _OpenBoxes:
+    if (direction := aggregate.direction) is None:
         return boxes
     owner, low, high = boxes
     ends = direction[:, None] * np.array([low[: len(direction)], high[: len(direction)]])
@@ -208,11 +212,14 @@ def _with_direction(sketch: Sketch, boxes: _OpenBoxes) -> _OpenBoxes:
     return _OpenBoxes(owner, np.vstack([low, least - margin]), np.vstack([high, most + margin]))
 
 
-def _with_rules(paid: Enclosure, excesses: Sequence[Enclosure]) -> tuple[Enclosure, list[Array]]:
-    """A plane below the cost wherever the rules hold: its own, plus a multiple of each rule's.
+def _with_local_constraints(
+    paid: Enclosure, excesses: Sequence[Enclosure]
+) -> tuple[Enclosure, list[Array]]:
+    """The cost's lower plane, plus a multiple of each local constraint's.
 
-    The best multiple is one that levels the plane along some side. One that gains next to nothing
-    is left out, since it would only stand in the way of the next rule's.
+    It lies below the cost wherever they hold. The best multiple levels the plane along some
+    variable. One that gains next to nothing is left out, since it would hinder the next
+    constraint's.
     """
     multipliers = []
     for excess in excesses:
@@ -235,7 +242,7 @@ def _with_rules(paid: Enclosure, excesses: Sequence[Enclosure]) -> tuple[Enclosu
 
 
 def _narrowed(
-    low: Array, high: Array, limits: Sequence[tuple[Enclosure, Array]], whole: Mask
+    low: Array, high: Array, limits: Sequence[tuple[Enclosure, Array]], is_integer: Mask
 ) -> tuple[Array, Array]:
     """The boxes, less the parts where a lower plane is above its limit."""
     middle = (low + high) / 2
@@ -248,25 +255,25 @@ def _narrowed(
         reach = (slack_left / steepness - 1) * half + margin
         high = np.where(plane.slopes > 0, np.fmin(high, middle + reach), high)
         low = np.where(plane.slopes < 0, np.fmax(low, middle - reach), low)
-    return _in_whole_numbers(low, high, whole)
+    return _in_integers(low, high, is_integer)
 
 
-def _in_whole_numbers(low: Array, high: Array, whole: Mask) -> tuple[Array, Array]:
-    if not whole.any():
+def _in_integers(low: Array, high: Array, is_integer: Mask) -> tuple[Array, Array]:
+    if not is_integer.any():
         return low, high
     first, last = whole_numbers_within(low, high)
-    return np.where(whole[:, None], first, low), np.where(whole[:, None], last, high)
+    return np.where(is_integer[:, None], first, low), np.where(is_integer[:, None], last, high)
 
 
-def _pieces(boxes: _OpenBoxes, side: Integers, whole: Mask) -> _OpenBoxes:
-    """Each box, cut across its `side`."""
+def _pieces(boxes: _OpenBoxes, variable: Integers, is_integer: Mask) -> _OpenBoxes:
+    """Each box, cut across its `variable`."""
     owner, low, high = boxes
     count = int(np.clip(_FEW_BOXES // max(len(owner), 1), 2, _MOST_PIECES))
-    is_cut = np.arange(len(low))[:, None] == side
+    is_cut = np.arange(len(low))[:, None] == variable
     cuts = [low, *(low + (high - low) * (piece / count) for piece in range(1, count)), high]
     lows = np.hstack([np.where(is_cut, cut, low) for cut in cuts[:-1]])
     highs = np.hstack([np.where(is_cut, cut, high) for cut in cuts[1:]])
-    lows, highs = _in_whole_numbers(lows, highs, whole)
+    lows, highs = _in_integers(lows, highs, is_integer)
     is_kept = (lows <= highs).all(axis=0)
     return _OpenBoxes(np.tile(owner, count)[is_kept], lows[:, is_kept], highs[:, is_kept])
 
@@ -277,7 +284,10 @@ def _pieces(boxes: _OpenBoxes, side: Integers, whole: Mask) -> _OpenBoxes:
 def _lowest_corner(
     plane: Enclosure, paid: Enclosure, excesses: Sequence[Enclosure], multipliers: Sequence[Array]
 ) -> Array:
-    """Where the `plane` is lowest, from -1 to 1 along each side. Level sides meet the rules."""
+    """Where the `plane` is lowest, from -1 to 1 along each variable.
+
+    A variable without a slope is used to meet the local constraints.
+    """
     is_level = np.abs(plane.slopes) <= _FLAT * np.abs(paid.slopes)
     corner = np.where(is_level, 0, -np.sign(plane.slopes))
     for excess, multiplier in zip(excesses, multipliers, strict=True):
@@ -291,14 +301,14 @@ def _lowest_corner(
 
 def _try_points(boxes: Boxes, cost: Cost, corner: Array, found: Least) -> None:
     """Try each box's centre and its `corner`."""
-    sketch = boxes.sketch
-    sides = slice(len(sketch.low))
-    low, high = boxes.low[sides], boxes.high[sides]
-    shares = (1 + corner[sides]) / 2
+    aggregate = boxes.aggregate
+    variables = slice(len(aggregate.low))
+    low, high = boxes.low[variables], boxes.high[variables]
+    shares = (1 + corner[variables]) / 2
     x = np.hstack([(low + high) / 2, low * (1 - shares) + high * shares])
-    x[sketch.whole] = np.round(x[sketch.whole])
+    x[aggregate.is_integer] = np.round(x[aggregate.is_integer])
     owner = np.tile(boxes.owner, 2)
-    _keep_cheapest(owner, x, cost_at(sketch, cost, x, owner), found)
+    _keep_cheapest(owner, x, cost_at(aggregate, cost, x, owner), found)
 
 
 def _keep_cheapest(owner: Integers, x: Array, paid: Array, found: Least) -> None:
@@ -309,7 +319,7 @@ def _keep_cheapest(owner: Integers, x: Array, paid: Array, found: Least) -> None
 
 
 def _blame(plane: Enclosure, excesses: Sequence[Enclosure], doubt: Array) -> Array:
-    """Each side's share in the `doubt` about the cost, and in that about the rules."""
+    """Each variable's share in the `doubt` about the cost and about the local constraints."""
     blame = np.nan_to_num(plane.blame / np.fmin(doubt, plane.high - plane.low), posinf=1)
     for excess in excesses:
         share = np.nan_to_num(excess.blame / (excess.high - excess.low))
@@ -322,17 +332,17 @@ def _is_wide(low: Array, high: Array) -> Mask:
     return np.asarray(high - low > _NARROWEST * np.maximum(size, _NARROWEST))
 
 
-def _has_wide_side(low: Array, high: Array) -> Mask:
+def _has_wide_range(low: Array, high: Array) -> Mask:
     return np.asarray(_is_wide(low, high).any(axis=0))
 
 
-def _side_to_cut(boxes: _OpenBoxes, blame: Array, whole: Mask) -> Integers:
-    """Whole numbers first, then the side most to blame, and then the widest."""
+def _variable_to_cut(boxes: _OpenBoxes, blame: Array, is_integer: Mask) -> Integers:
+    """Whole numbers first, then the variable most to blame, and then the widest."""
     _, low, high = boxes
     is_wide = _is_wide(low, high)
     blame = np.nan_to_num(blame) * is_wide
     score = np.where(blame.any(axis=0), blame, high - low)
-    return np.asarray(np.where(is_wide & whole[:, None], np.inf, score).argmax(axis=0))
+    return np.asarray(np.where(is_wide & is_integer[:, None], np.inf, score).argmax(axis=0))
 
 
 def _most_urgent(shortfall: Array, affordable: float) -> Mask:

@@ -1,9 +1,9 @@
 """The part of a problem that ties the files together, in conic form.
 
-It minimises costs . u + offset, where sides - matrix @ u lies in some cones. For any y in their
+It minimises costs . u + offset, where rhs - matrix @ u lies in some cones. For any y in their
 dual cones, the objective is at least
 
-    offset - sides . y + (costs + matrix' y) . u.
+    offset - rhs . y + (costs + matrix' y) . u.
 
 The last factor is the *reduced costs*.
 """
@@ -32,12 +32,12 @@ class Cones(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ConicForm:
-    """A problem: minimise costs . u + offset, where sides - matrix @ u lies in the `cones`."""
+    """A problem: minimise costs . u + offset, where rhs - matrix @ u lies in the `cones`."""
 
     costs: Array
     offset: float
     matrix: sparse.csr_array
-    sides: Array
+    rhs: Array
     cones: list[Cones]
 
     def reduced_costs(self, duals: Array) -> Array:
@@ -49,7 +49,7 @@ class ConicForm:
 
     def in_dual_cones(self, duals: Array) -> Array:
         """Duals that lie in their cones. Those that already do are unchanged."""
-        inside = np.zeros(len(self.sides))
+        inside = np.zeros(len(self.rhs))
         for cones in self.cones:
             inside[cones.rows] = _in_dual_cone(cones, duals[cones.rows])
         return inside

@@ -10,8 +10,8 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.proofs.check import EPSILON, VANISHING
+from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.conic import LARGEST
-from geocache_cvx.separable.problem import Decomposed
 from geocache_cvx.separable.rounding import DATA_ROUNDING, ROUNDING
 
 _REACH = 64  # an auxiliary unknown is scaled to lie within this of 0, and is charged so far out
@@ -23,7 +23,7 @@ def vanishes(total: Any, magnitude: Any) -> Any:
     return np.abs(total) <= VANISHING * magnitude
 
 
-def prices_of(problem: Decomposed, duals: Array) -> Array:
+def prices_of(problem: BlockProblem, duals: Array) -> Array:
     """The reduced costs, with those that vanish at exactly 0."""
     reduced = problem.coupling.reduced_costs(duals)
     return np.where(vanishes(reduced, problem.coupling.magnitudes(duals)), 0.0, reduced)
@@ -37,14 +37,14 @@ class Priced(NamedTuple):
     magnitudes: Array
 
 
-def priced(problem: Decomposed, duals: Array) -> Priced | None:
+def priced(problem: BlockProblem, duals: Array) -> Priced | None:
     """None if the multipliers prove nothing.
 
     They are moved into their dual cones. Nothing limits an auxiliary unknown, so its reduced cost
     must then vanish, and what is left of it is charged.
     """
     form = problem.coupling
-    if duals.shape != form.sides.shape or not np.all(np.abs(duals) <= LARGEST):
+    if duals.shape != form.rhs.shape or not np.all(np.abs(duals) <= LARGEST):
         return None
     duals = form.in_dual_cones(duals)
     prices = form.reduced_costs(duals)
@@ -57,6 +57,6 @@ def priced(problem: Decomposed, duals: Array) -> Priced | None:
 
     residual = np.sum(np.abs(prices) + EPSILON * magnitudes, where=is_forgiven)
     allowance = _REACH * residual + _CONSTANT_ROUNDING * abs(form.offset)
-    allowance += (ROUNDING + DATA_ROUNDING) * (np.abs(form.sides) @ np.abs(duals))
-    constant = float(-form.sides @ duals - allowance)
+    allowance += (ROUNDING + DATA_ROUNDING) * (np.abs(form.rhs) @ np.abs(duals))
+    constant = float(-form.rhs @ duals - allowance)
     return Priced(constant, np.where(is_forgiven, 0.0, prices), magnitudes)

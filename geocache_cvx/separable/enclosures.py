@@ -1,8 +1,9 @@
 """What a formula can be over a box: a range, and two parallel planes that it lies between.
 
 The planes are within a multiple of the squared width of each other, so a branch and bound closes
-quickly. A convex or concave function needs no rule of its own: its tangents give both. Every result
-is widened by an allowance for rounding. All arrays have an entry for each of many boxes.
+quickly. A convex or concave function needs no local constraint of its own: its tangents give both.
+Every result is widened by an allowance for rounding. All arrays have an entry for each of many
+boxes.
 """
 
 from collections.abc import Sequence
@@ -33,8 +34,8 @@ class Enclosure(NamedTuple):
 
     `low` <= f <= `high`, and `under` + slopes . e <= f <= `over` + slopes . e.
 
-    e runs from -1 to 1 along each side of the box. `blame` shares the distance between the planes
-    among the sides, and only steers the branching.
+    e runs from -1 to 1 along each variable of the box. `blame` shares the distance between the
+    planes among the variables, and only steers the branching.
     """
 
     low: Array
@@ -45,12 +46,14 @@ class Enclosure(NamedTuple):
     blame: Array
 
     @classmethod
-    def of_side(cls, side: int, low: Array, high: Array) -> "Enclosure":
-        """The unknown that runs along one `side` of the boxes from `low` to `high`."""
+    def of_variable(cls, variable: int, low: Array, high: Array) -> "Enclosure":
+        """The unknown that runs along one `variable` of the boxes from `low` to `high`."""
         slopes = np.zeros(low.shape)
-        slopes[side] = (high[side] - low[side]) / 2
-        middle = (low[side] + high[side]) / 2
-        return _tidied(cls(low[side], high[side], middle, middle, slopes, np.zeros(low.shape)))
+        slopes[variable] = (high[variable] - low[variable]) / 2
+        middle = (low[variable] + high[variable]) / 2
+        return _tidied(
+            cls(low[variable], high[variable], middle, middle, slopes, np.zeros(low.shape))
+        )
 
     def widened(self, margin: Array) -> "Enclosure":
         low, under = self.low - margin, self.under - margin
@@ -63,7 +66,7 @@ class Enclosure(NamedTuple):
 def weighted_sum(
     parts: Sequence[tuple[Any, Enclosure]], offset: Any, shape: tuple[int, ...]
 ) -> Enclosure:
-    """offset + the sum of factor * enclosure over `parts`, on sides x boxes of that `shape`."""
+    """offset + the sum of factor * enclosure over `parts`, on variables x boxes of that `shape`."""
     ends = np.zeros((4, shape[1])) + offset
     sizes = np.abs(ends)
     slopes = np.zeros(shape)

@@ -65,12 +65,12 @@ class MissInBoxes:
         return np.asarray((miss + (gains * self.centre + bends).sum(axis=0)) * (1 + ROUNDING))
 
     def blame(self) -> Array:
-        """How much each side adds to the doubt, roughly."""
+        """How much each variable adds to the doubt, roughly."""
         gains = self.at_centre[1]
         return np.asarray((gains - self.at_high[1] + gains * self.width) * self.width)
 
     def one_way(self, prices: Array) -> Array:
-        """1 along a side where miss + prices . b only rises, -1 where it only falls, or else 0."""
+        """For each variable: 1 if miss + prices . b only rises, -1 if it only falls, or else 0."""
         rises = prices > self.at_low[1] * (1 + _CLEARLY)
         falls = prices < self.at_high[1] * (1 - _CLEARLY)
         return np.asarray(rises * 1.0 - falls)

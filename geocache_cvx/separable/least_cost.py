@@ -30,7 +30,11 @@ def least_cost(separable: Separable, prices: Array, shared_prices: Array, given:
     x, shared, multipliers = (
         np.ravel(given.get(f"files/{name}", ())) for name in ("x", "shared", "multipliers")
     )
-    counts = len(separable.low) * files, len(separable.shared_low), len(separable.rules) * files
+    counts = (
+        len(separable.low) * files,
+        len(separable.shared_low),
+        len(separable.local_constraints) * files,
+    )
     if (len(x), len(shared), len(multipliers)) != counts:
         return -np.inf
 
@@ -57,15 +61,19 @@ def least_cost(separable: Separable, prices: Array, shared_prices: Array, given:
         evidence |= {f"plane/{nodes[node]}/{at}": hint for at, hint in enumerate(hints)}
 
     zero = builder.node(np.zeros(()))
-    rules: list[Constraint] = []
-    for rule, row in zip(separable.rules, multipliers.reshape(-1, files), strict=True):
-        evidence[f"multiplier/{len(rules)}"] = row if rule.files is None else row * rule.files
-        rules.append(Constraint("a rule", builder.node(operand(rule.excess)), zero, rule.equality))
+    local_constraints: list[Constraint] = []
+    for local, row in zip(separable.local_constraints, multipliers.reshape(-1, files), strict=True):
+        evidence[f"multiplier/{len(local_constraints)}"] = (
+            row if local.files is None else row * local.files
+        )
+        local_constraints.append(
+            Constraint("a rule", builder.node(operand(local.excess)), zero, local.equality)
+        )
 
     paid = [builder.apply("sum", operand(separable.cost(prices)), axes=(0,), to=())]
     paid += [builder.scaled(price, nodes[Shared(at)]) for at, price in enumerate(shared_prices)]
     return lower_bound(
-        Graph(builder.nodes, builder.node(builder.apply("add", *paid)), rules), evidence
+        Graph(builder.nodes, builder.node(builder.apply("add", *paid)), local_constraints), evidence
     )
 
 

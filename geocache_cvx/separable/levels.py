@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers, Mask
+from geocache_cvx.separable.aggregated import AggregatedProblem
 from geocache_cvx.separable.separable import DenseSum, Separable, SparseSum
-from geocache_cvx.separable.sketch import Sketch
 
 _DROPPED_BITS = 4  # two ratios count as equal if they differ only in these, which is rounding
 _SAMPLE = 2_000  # files that tell which weights are the value; no bound depends on that
@@ -97,8 +97,8 @@ class Ranking(NamedTuple):
         masses[1:] += np.bincount(above, below)[:-1]
         return np.asarray(masses, float)
 
-    def relaxed(self, files: Sketch, levels: Integers) -> Sketch:
-        """A sketch on `levels` whose least cost, at any prices, is no more than that of `files`."""
+    def relaxed(self, files: AggregatedProblem, levels: Integers) -> AggregatedProblem:
+        """A relaxation of `files` on `levels`: at any prices, its least cost is no higher."""
         members = self.order[levels]
         copies = self.masses(levels) / self.size[levels]
         position = np.zeros(len(self.order), np.int64)
@@ -115,7 +115,11 @@ class Ranking(NamedTuple):
 def _keys(separable: Separable, weights: list[Array], value: Array, size: Array) -> Iterator[Array]:
     """Arrays in which the files of one kind agree."""
     yield from separable.inner_data()
-    yield from (rule.files.astype(float) for rule in separable.rules if rule.files is not None)
+    yield from (
+        local.files.astype(float)
+        for local in separable.local_constraints
+        if local.files is not None
+    )
     for each in weights:
         is_by_value = _variety(each, value) < _variety(each, size) and not each[value == 0].any()
         base = value if is_by_value else size

@@ -10,36 +10,39 @@ import numpy as np
 from scipy import sparse
 
 from geocache_cvx.common.values import Array
+from geocache_cvx.separable.aggregated import AggregatedProblem, Boxes
+from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.conic import ConicForm
 from geocache_cvx.separable.formulas import Coordinate, Formula, at
-from geocache_cvx.separable.problem import Decomposed
 from geocache_cvx.separable.rounding import DATA_ROUNDING, ROUNDING, widened
 from geocache_cvx.separable.separable import DenseSum, Separable
-from geocache_cvx.separable.sketch import Boxes, Sketch
 
 _ROUNDS = 3  # in which limits pass from the files to the totals, and back
 _PASSES = 6  # over the coupling's rows, in each round
 
 
 def limited(
-    problem: Decomposed, sketch: Sketch, spans: Mapping[int, Sequence[Formula]], ceiling: float
-) -> Sketch:
-    """`sketch` with narrower sides. They still hold an optimum, if its loss is under the `ceiling`.
+    problem: BlockProblem,
+    aggregate: AggregatedProblem,
+    spans: Mapping[int, Sequence[Formula]],
+    ceiling: float,
+) -> AggregatedProblem:
+    """`aggregate` with narrower ranges, which keep every optimum under the `ceiling`.
 
     `spans` has each shared unknown that stands for a maximum or a mean, with what it is that of.
     """
-    own = sketch.coordinates
-    low, high = sketch.low.copy(), sketch.high.copy()
+    own = aggregate.coordinates
+    low, high = aggregate.low.copy(), aggregate.high.copy()
     with np.errstate(all="ignore"):
         for _ in range(_ROUNDS):
-            box = replace(sketch, low=low, high=high).box()
-            boxes = Boxes(sketch, np.arange(sketch.count), *box)
+            box = replace(aggregate, low=low, high=high).box()
+            boxes = Boxes(aggregate, np.arange(aggregate.count), *box)
             ends = np.repeat([[-np.inf], [np.inf]], len(problem.coupling.costs), axis=1)
             ends[:, problem.totals] = reachable = _totals(boxes)
             ends[:, problem.shared] = low[own:], high[own:]
             _by_rows(problem.coupling, ceiling, ends)
             low[own:], high[own:] = ends[:, problem.shared]
-            _by_rules(boxes, low, high)
+            _by_local_constraints(boxes, low, high)
             _by_totals(problem.separable, reachable, ends[:, problem.totals], low, high)
             for index, formulas in spans.items():
                 entries = [boxes.of(formula) for formula in formulas]
@@ -48,16 +51,18 @@ def limited(
                 low[own + index] = max(low[own + index], min(least, 0))
                 high[own + index] = min(high[own + index], most)
     outer_low, outer_high = widened(low, high)
-    return sketch.within(np.maximum(outer_low, sketch.low), np.minimum(outer_high, sketch.high))
+    return aggregate.within(
+        np.maximum(outer_low, aggregate.low), np.minimum(outer_high, aggregate.high)
+    )
 
 
 def _totals(boxes: Boxes) -> Array:
     """The least and the most that each total can be. One without any sum can be anything."""
-    sketch = boxes.sketch
-    every = np.arange(sketch.count)
-    ends, sizes = np.zeros((2, 2, sketch.separable.totals))
-    has_sum = np.zeros(sketch.separable.totals, bool)
-    for each in sketch.sums:
+    aggregate = boxes.aggregate
+    every = np.arange(aggregate.count)
+    ends, sizes = np.zeros((2, 2, aggregate.separable.totals))
+    has_sum = np.zeros(aggregate.separable.totals, bool)
+    for each in aggregate.sums:
         units = every if isinstance(each, DenseSum) else each.files
         node = boxes.of_node(each.node)
         terms = each.weights * np.array([node.low, node.high])[:, units]
@@ -78,32 +83,32 @@ def _by_rows(form: ConicForm, ceiling: float, ends: Array) -> None:
     parts = [sign * form.matrix[rows] for sign, rows in linear]
     matrix = sparse.vstack([*parts, sparse.csr_array(form.costs[None])], format="coo")
     most = ceiling - form.offset + ROUNDING * abs(form.offset)
-    sides = np.concatenate([*(sign * form.sides[rows] for sign, rows in linear), [most]])
+    rhs = np.concatenate([*(sign * form.rhs[rows] for sign, rows in linear), [most]])
     row = matrix.row
     column = matrix.col
     factor = matrix.data
     rises = factor > 0
 
     def by_row(terms: Array) -> Array:
-        return np.asarray(np.bincount(row, terms, len(sides))[row])
+        return np.asarray(np.bincount(row, terms, len(rhs))[row])
 
     for _ in range(_PASSES):
         least = factor * np.where(rises, ends[0, column], ends[1, column])
         is_open = ~np.isfinite(least)
         least[is_open] = 0
-        slack = sides[row] - (by_row(least) - least)
-        slack += DATA_ROUNDING * np.abs(sides[row]) + ROUNDING * by_row(np.abs(least))
+        slack = rhs[row] - (by_row(least) - least)
+        slack += DATA_ROUNDING * np.abs(rhs[row]) + ROUNDING * by_row(np.abs(least))
         limit = np.where(by_row(is_open.astype(float)) > is_open, np.inf, slack) / factor
         np.minimum.at(ends[1], column[rises], limit[rises])
         np.maximum.at(ends[0], column[~rises], limit[~rises])
 
 
-def _by_rules(boxes: Boxes, low: Array, high: Array) -> None:
-    """Give coordinates the limits, in place, that they lack but that a rule sets for every file."""
-    for rule in boxes.sketch.separable.rules:
-        if rule.files is not None:
+def _by_local_constraints(boxes: Boxes, low: Array, high: Array) -> None:
+    """Give open coordinates the limits that a constraint on every file implies, in place."""
+    for local in boxes.aggregate.separable.local_constraints:
+        if local.files is not None:
             continue
-        for excess in (rule.excess, -rule.excess) if rule.equality else (rule.excess,):
+        for excess in (local.excess, -local.excess) if local.equality else (local.excess,):
             for node, factor in excess.terms.items():
                 if not isinstance(node, Coordinate):
                     continue
@@ -123,13 +128,13 @@ def _by_totals(
     for each in separable.sums:
         if not (isinstance(each, DenseSum) and isinstance(each.node, Coordinate)):
             continue
-        side = each.node.index
+        variable = each.node.index
         for sign, end in ((1, 0), (-1, 1)):  # the total may not rise too far, or fall too far
             limit, least = allowed[1 - end, each.row], reachable[end, each.row]
             slack = sign * (limit - least) + ROUNDING * (abs(limit) + abs(least))
             rises = np.min(sign * each.weights)
             falls = np.min(-sign * each.weights)
-            if rises > 0 and np.isinf(high[side]) and np.isfinite(slack):
-                high[side] = low[side] + slack / rises
-            if falls > 0 and np.isinf(low[side]) and np.isfinite(slack):
-                low[side] = high[side] - slack / falls
+            if rises > 0 and np.isinf(high[variable]) and np.isfinite(slack):
+                high[variable] = low[variable] + slack / rises
+            if falls > 0 and np.isinf(low[variable]) and np.isfinite(slack):
+                low[variable] = high[variable] - slack / falls

@@ -11,7 +11,7 @@ from geocache_cvx.separable.functions import WITHOUT_CONES
 
 
 class Responses(NamedTuple):
-    """Every file's coordinates `x`, the `shared` unknowns, and each rule's `multipliers` by file.
+    """Each file's coordinates `x` and local `multipliers`, and the `shared` unknowns.
 
     A function with a kink has `planes`: its slope along each argument, by file. For one that is
     known by its tangents they are cuts x (a share and then a point) x files. `heights` has the

@@ -1,8 +1,8 @@
 """The part of a problem that splits by file.
 
-Every file has its own few unknowns, inside a box and under the same `rules`. Files meet only in
-*totals*, which are weighted sums over files of some formula, and in a few shared unknowns. Given a
-price for each total, every file can therefore be placed on its own.
+Every file has its own few unknowns, inside a box and under the same `local_constraints`. Files meet
+only in *totals*, which are weighted sums over files of some formula, and in a few shared unknowns.
+Given a price for each total, every file can therefore be placed on its own.
 """
 
 from collections.abc import Iterator, Sequence
@@ -65,7 +65,7 @@ class SparseSum(NamedTuple):
         return sparse.coo_array((terms, (self.row, label[self.files])), shape)
 
 
-class Rule(NamedTuple):
+class LocalConstraint(NamedTuple):
     """A constraint on each file by itself.
 
     `excess` <= 0, or == 0 for an `equality`, at each of `files` (a mask) or at all of them.
@@ -76,7 +76,7 @@ class Rule(NamedTuple):
     equality: bool = False
 
     def is_broken(self, point: Evaluation, allowance: Data) -> NDArray[np.bool_]:
-        """At each file of `point`, whether the rule applies and fails by more than that."""
+        """At each file of `point`, whether the constraint applies and fails by more than that."""
         excess = point.of(self.excess)
         is_beyond = (np.abs(excess) if self.equality else excess) > allowance
         return is_beyond if self.files is None else is_beyond & self.files[point.files]
@@ -84,7 +84,7 @@ class Rule(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Separable:
-    """The files' own unknowns, rules and sums.
+    """The files' own unknowns, local constraints and sums.
 
     `low` and `high` bound each coordinate, and `shared_low` each shared unknown.
     """
@@ -95,19 +95,19 @@ class Separable:
     shared_low: Array
     totals: int
     sums: Sequence[DenseSum | SparseSum]
-    rules: Sequence[Rule]
+    local_constraints: Sequence[LocalConstraint]
     is_convex: bool = True
 
     @cached_property
     def applied(self) -> list[Applied]:
         """Every function applied, the innermost first."""
-        in_rules = [node for rule in self.rules for node in rule.excess.terms]
-        return list(applied_in([*(each.node for each in self.sums), *in_rules]))
+        in_constraints = [node for local in self.local_constraints for node in local.excess.terms]
+        return list(applied_in([*(each.node for each in self.sums), *in_constraints]))
 
     @cached_property
     def formulas(self) -> list[Formula]:
         args = [arg for node in self.applied for arg in node.args]
-        return [*args, *(rule.excess for rule in self.rules)]
+        return [*args, *(local.excess for local in self.local_constraints)]
 
     @cached_property
     def sees_shared(self) -> Mask:

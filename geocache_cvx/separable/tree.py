@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from geocache_cvx.common.values import Array, Mask
+from geocache_cvx.separable.aggregated import AggregatedProblem
+from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.branching import Effort, Least, least_costs
 from geocache_cvx.separable.duality import priced
 from geocache_cvx.separable.levels import Ranking
-from geocache_cvx.separable.problem import Decomposed
 from geocache_cvx.separable.rounding import ROUNDING, whole_numbers_within
-from geocache_cvx.separable.sketch import Sketch
 
 EVERY_FILE = -1  # in place of a file, for a limit on a shared unknown
 _DEEPEST = 300  # limits on one leaf
@@ -28,10 +28,10 @@ _MOST_LEVELS = 2**31  # more would not be an index
 
 
 class Branch(NamedTuple):
-    """A branch of the tree: that `side` of a `file`'s box is at most `value`, or at least that."""
+    """A branch of the tree: a `file`'s `variable` is at most `value`, or at least that."""
 
     file: int
-    side: int
+    variable: int
     value: float
     is_upper: bool
 
@@ -71,43 +71,44 @@ class Bound(NamedTuple):
 class NonconvexProblem:
     """A problem that need not be convex, in the form that a bound is proven on.
 
-    It is `decomposed`, with all `files` as a sketch. Some shared unknowns are `whole_shared`.
-    The sketch's sides leave out only what has a loss over the `ceiling`.
+    It is `block_problem`, with all `files` as an aggregated problem. Some shared unknowns are
+    `is_integer_shared`. The aggregated problem's variables leave out only what has a loss over the
+    `ceiling`.
     """
 
-    decomposed: Decomposed
-    files: Sketch
+    block_problem: BlockProblem
+    files: AggregatedProblem
     ranking: Ranking
-    whole_shared: Mask
+    is_integer_shared: Mask
     ceiling: float = np.inf
 
     @cached_property
-    def whole(self) -> Mask:
-        """Which sides take whole values. A file's copy of a shared unknown need not."""
-        return np.append(self.files.whole[: self.files.coordinates], self.whole_shared)
+    def is_integer(self) -> Mask:
+        """Which variables take whole values. A file's copy of a shared unknown need not."""
+        return np.append(self.files.is_integer[: self.files.coordinates], self.is_integer_shared)
 
     @cached_property
-    def without_loss(self) -> Decomposed:
-        form = self.decomposed.coupling
-        return replace(self.decomposed, coupling=replace(form, costs=0 * form.costs, offset=0.0))
+    def without_loss(self) -> BlockProblem:
+        form = self.block_problem.coupling
+        return replace(self.block_problem, coupling=replace(form, costs=0 * form.costs, offset=0.0))
 
-    def relaxed(self, levels: int) -> Sketch:
+    def relaxed(self, levels: int) -> AggregatedProblem:
         if levels not in self._relaxed:
             self._relaxed[levels] = self.ranking.relaxed(self.files, self.ranking.levels(levels))
         return self._relaxed[levels]
 
-    def box(self, sketch: Sketch, limits: Sequence[Branch]) -> tuple[Array, Array]:
+    def box(self, aggregate: AggregatedProblem, limits: Sequence[Branch]) -> tuple[Array, Array]:
         """The corners of each stand-in's box. Only a file that is alone can have limits."""
-        low, high = sketch.box()
-        whole = self.whole
-        for file, side, value, is_upper in limits:
-            is_shared = side >= sketch.coordinates
-            at = slice(None) if is_shared else (sketch.members == file) & self.is_alone[file]
+        low, high = aggregate.box()
+        is_integer = self.is_integer
+        for file, variable, value, is_upper in limits:
+            is_shared = variable >= aggregate.coordinates
+            at = slice(None) if is_shared else (aggregate.members == file) & self.is_alone[file]
             if is_upper:
-                high[side, at] = np.minimum(high[side, at], value)
+                high[variable, at] = np.minimum(high[variable, at], value)
             else:
-                low[side, at] = np.maximum(low[side, at], value)
-        low[whole], high[whole] = whole_numbers_within(low[whole], high[whole])
+                low[variable, at] = np.maximum(low[variable, at], value)
+        low[is_integer], high[is_integer] = whole_numbers_within(low[is_integer], high[is_integer])
         return low, high
 
     def bound(self, leaf: Leaf, start: Array, effort: Effort) -> Bound:
@@ -123,21 +124,21 @@ class NonconvexProblem:
 
     def _bound(self, leaf: Leaf, start: Array, effort: Effort) -> Bound:
         prices = leaf.prices
-        problem = self.decomposed if prices.count_the_loss else self.without_loss
-        sketch = self.relaxed(prices.levels)
-        low, high = self.box(sketch, leaf.limits)
+        problem = self.block_problem if prices.count_the_loss else self.without_loss
+        aggregate = self.relaxed(prices.levels)
+        low, high = self.box(aggregate, leaf.limits)
         if (low > high).any():
             return Bound(np.inf)
         coupling = priced(problem, prices.duals)
-        fits = prices.copies.shape == (len(problem.shared), sketch.count)
+        fits = prices.copies.shape == (len(problem.shared), aggregate.count)
         if coupling is None or not fits or not np.isfinite([low, high]).all():
             return Bound(-np.inf)
 
-        cost = sketch.cost(coupling.prices[problem.totals], prices.copies)
-        least = least_costs(sketch, cost, (low, high), start, effort)
-        if np.isposinf(least.lower).any():  # a file cannot keep its rules
+        cost = aggregate.cost(coupling.prices[problem.totals], prices.copies)
+        least = least_costs(aggregate, cost, (low, high), start, effort)
+        if np.isposinf(least.lower).any():  # a file cannot keep its local constraints
             return Bound(np.inf)
-        ends = np.array([low[sketch.coordinates :, 0], high[sketch.coordinates :, 0]])
+        ends = np.array([low[aggregate.coordinates :, 0], high[aggregate.coordinates :, 0]])
         slopes = coupling.prices[problem.shared] - prices.copies.sum(axis=1)
         slope_sizes = coupling.magnitudes[problem.shared] + np.abs(prices.copies).sum(axis=1)
         parts = np.concatenate([least.lower, (slopes * ends).min(axis=0)])
@@ -148,7 +149,7 @@ class NonconvexProblem:
         return Bound(-np.inf if np.isnan(lower) else float(lower), least)
 
     @cached_property
-    def _relaxed(self) -> dict[int, Sketch]:
+    def _relaxed(self) -> dict[int, AggregatedProblem]:
         return {}
 
     @cached_property
@@ -162,15 +163,14 @@ class NonconvexProblem:
         return is_alone
 
 
-def leave_nothing_out(paths: Sequence[tuple[Branch, ...]], depth: int = 0) -> bool:
+def covers_root(paths: Sequence[tuple[Branch, ...]], depth: int = 0) -> bool:
     """Whether every point keeps all the limits of at least one path."""
     if not paths or any(len(path) == depth for path in paths):
         return bool(paths)
     cut = paths[0][depth]
     halves = (cut._replace(is_upper=is_upper) for is_upper in (True, False))
     return all(
-        leave_nothing_out([path for path in paths if path[depth] == half], depth + 1)
-        for half in halves
+        covers_root([path for path in paths if path[depth] == half], depth + 1) for half in halves
     )
 
 
@@ -187,20 +187,24 @@ def unpacked(arrays: Sequence[Array], problem: NonconvexProblem) -> list[Leaf] |
     if len(arrays) % 3 or not all(each.ndim == 1 and np.isfinite(each).all() for each in arrays):
         return None
     leaves = []
-    shared = len(problem.whole_shared)
+    shared = len(problem.is_integer_shared)
     for head, duals, copies in zip(arrays[::3], arrays[1::3], arrays[2::3], strict=True):
         is_whole = len(head) % _PER_LIMIT == 2 and len(head) <= _PER_LIMIT * _DEEPEST
         if not (is_whole and 0 < head[0] < _MOST_LEVELS):
             return None
         rows = head[2:].reshape(-1, _PER_LIMIT)
-        limits = [Branch(int(file), int(side), value, bool(up)) for file, side, value, up in rows]
-        sides = len(problem.files.low)
+        limits = [
+            Branch(int(file), int(variable), value, bool(up)) for file, variable, value, up in rows
+        ]
+        variables = len(problem.files.low)
         files = problem.files.count
-        if not all(0 <= each.side < sides and EVERY_FILE <= each.file < files for each in limits):
+        if not all(
+            0 <= each.variable < variables and EVERY_FILE <= each.file < files for each in limits
+        ):
             return None
         count = problem.relaxed(int(head[0])).count
         if copies.size != shared * count:
             return None
         prices = Prices(duals, copies.reshape(shared, count), int(head[0]), bool(head[1]))
         leaves.append(Leaf(tuple(limits), prices))
-    return leaves if leave_nothing_out([leaf.limits for leaf in leaves]) else None
+    return leaves if covers_root([leaf.limits for leaf in leaves]) else None

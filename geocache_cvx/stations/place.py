@@ -155,7 +155,7 @@ def place(
     """
     rng = np.random.default_rng(checks.whole("seed", seed))
     measure = Measure(as_description(subject, objective, constraints))
-    deployment = measure.question.deployment
+    deployment = measure.description.deployment
     own_hit = measure.own_hit
     if not (getattr(placement, "whole_files", True) and (own_hit is None or own_hit.whole_files)):
         name = placement.hit_measure if own_hit is None else own_hit.name

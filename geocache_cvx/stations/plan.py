@@ -254,8 +254,8 @@ class Plan(Report):
 
     @cached_property
     def _ceilings(self) -> Task:
-        question = Description(self.deployment)
-        task = Task.of(question, "plan", is_sizing=True, regions=self._regions)
+        description = Description(self.deployment)
+        task = Task.of(description, "plan", is_sizing=True, regions=self._regions)
         return replace(task, by_byte=self.by == "byte")
 
     @cached_property

@@ -103,9 +103,9 @@ def plan(
                 "you can then plan again"
             )
 
-    question = with_unseen_files(as_description(subject, objective, constraints))
-    library = question.deployment.library
-    task = Task.of(question, "plan", is_sizing=budget is not None or target is not None)
+    description = with_unseen_files(as_description(subject, objective, constraints))
+    library = description.deployment.library
+    task = Task.of(description, "plan", is_sizing=budget is not None or target is not None)
     if budget is not None:
         task = task.within(amounts.storage("budget", budget, library.sizes))
     task.require_room_for_pins()

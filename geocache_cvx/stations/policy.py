@@ -55,26 +55,28 @@ def check_sizing(deployment: Deployment, fields: Sequence[str]) -> None:
         )
 
 
-def evenly_sized(question: Description, budget: Any, lists: Callable[[], Planned]) -> Description:
+def evenly_sized(
+    description: Description, budget: Any, lists: Callable[[], Planned]
+) -> Description:
     """With equal shares of the `budget` as capacities; or without one, of what the `lists` take."""
-    deployment = question.deployment
+    deployment = description.deployment
     if budget is None:
         budget = lists().score.measures["storage"]
     task = Task.of(Description(deployment), "a budget", is_sizing=True)
     task = task.within(amounts.storage("budget", budget, deployment.library.sizes))
     stations = np.bincount(task.tier_of, task.has_users)
     capacities = np.bincount(task.tier_of, task.even_room) / np.maximum(stations, 1)
-    return replace(question, deployment=deployment.with_capacities(capacities.tolist()))
+    return replace(description, deployment=deployment.with_capacities(capacities.tolist()))
 
 
-def planned(question: Description, time_limit: float | None, **sizing: Any) -> Planned:
-    best = plan(question, time_limit=time_limit, progress=False, **sizing)
+def planned(description: Description, time_limit: float | None, **sizing: Any) -> Planned:
+    best = plan(description, time_limit=time_limit, progress=False, **sizing)
     shares = []
     for tier, own in best.lists.items():
         stored = as_matrix({tier: own}, [(tier, name) for name in own], best.deployment.library)
         shares.append(stored.sum(axis=0) / len(own))
     bound = 1 - best.bound
-    objective = bound + best.gap if question.is_variant else None
+    objective = bound + best.gap if description.is_variant else None
     measures = {"byte hit ratio": best.bound - best.gap} if best.by == "byte" else {}
     if sizing:
         measures["storage"] = best.storage

@@ -40,22 +40,22 @@ class Task:
     @classmethod
     def of(
         cls,
-        question: Description,
+        description: Description,
         command: str,
         *,
         is_sizing: bool = False,
         regions: Regions | None = None,
     ) -> "Task":
         """While `is_sizing` the caches, a tier needs no capacity. `regions` may be at hand."""
-        deployment = question.deployment
+        deployment = description.deployment
         if (layout := deployment.law.layout) is None:
             raise InputError(
                 f'{command} needs real sites (model = "sites"); where only a density is known, '
                 "use place, which draws each station's files at random"
             )
         room = _usable(capacities_of(deployment, is_sizing=is_sizing), deployment.library)
-        by_byte = _counts_bytes(question, command)
-        rules = _rules(question, command)
+        by_byte = _counts_bytes(description, command)
+        rules = _rules(description, command)
         return cls(deployment, layout, regions or Regions.of(layout), room, rules, by_byte)
 
     def within(self, budget: float) -> "Task":
@@ -198,8 +198,8 @@ def _usable(capacities: Array, library: Library) -> Array:
     return np.asarray(np.minimum(capacities, library.sizes.sum()))
 
 
-def _counts_bytes(question: Description, command: str) -> bool:
-    objective = getattr(question.objective, "term", question.objective)
+def _counts_bytes(description: Description, command: str) -> bool:
+    objective = getattr(description.objective, "term", description.objective)
     if objective is None:
         return False
     if not isinstance(objective, terms.Miss):
@@ -209,7 +209,7 @@ def _counts_bytes(question: Description, command: str) -> bool:
             f"{name!r}{_advice(objective)}"
         )
     by_byte = one_of("by", objective.by, ["request", "byte"]) == "byte"
-    return by_byte and question.deployment.library.sizes is not None
+    return by_byte and description.deployment.library.sizes is not None
 
 
 def _advice(term: object) -> str:
@@ -220,10 +220,10 @@ def _advice(term: object) -> str:
     return ""
 
 
-def _rules(question: Description, command: str) -> Any:
-    deployment = question.deployment
-    rules = np.zeros(question.deployment.shape, np.int8)
-    for name, given in question.constraints.items():
+def _rules(description: Description, command: str) -> Any:
+    deployment = description.deployment
+    rules = np.zeros(description.deployment.shape, np.int8)
+    for name, given in description.constraints.items():
         if not isinstance(term := getattr(given, "term", given), terms.Pinned | terms.Barred):
             raise InputError(
                 f"{command} cannot heed constraint {name!r}; it takes only pinned and barred files"

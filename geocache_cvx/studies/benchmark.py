@@ -20,7 +20,7 @@ from geocache_cvx.common.errors import InputError, PathLike, located, one_of
 from geocache_cvx.common.progress import progress_bar
 from geocache_cvx.common.text import printable
 from geocache_cvx.models.description import Description, Subject, as_description
-from geocache_cvx.models.own_policies import Rule, by_name
+from geocache_cvx.models.own_policies import Policy, by_name
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.network.deployment import slots
 from geocache_cvx.solvers.backends import backend_named, installed
@@ -39,7 +39,7 @@ def benchmark(
     *,
     objective: Term | None = None,
     constraints: Constraints | None = None,
-    algorithms: Mapping[str, Rule] | None = None,
+    algorithms: Mapping[str, Policy] | None = None,
     suite: str = "quick",
     models: Iterable[str] = MODELS,
     formulations: Iterable[str] = FORMULATIONS,
@@ -116,8 +116,8 @@ def benchmark(
     runs = []
     for instance in chosen if aims else ():
         with located(instance.name):
-            question = as_description(instance.subject, objective, constraints)
-            whole, judge = _whole_problem(question, min(aims))
+            description = as_description(instance.subject, objective, constraints)
+            whole, judge = _whole_problem(description, min(aims))
             its_forms = [
                 each for each in forms if isinstance(judge, Problem) or judge.can_run(each)
             ]
@@ -161,13 +161,13 @@ def chosen_instances(instances: Any, suite: str) -> list[Instance]:
 
 
 def _whole_problem(
-    question: Description, tolerance: float
+    description: Description, tolerance: float
 ) -> tuple[Problem | VariantProblem, Problem | VariantJudge]:
-    """The `question` itself, with its judge."""
-    if question.is_variant:
-        return VariantProblem(question), VariantJudge(question, tolerance)
-    slots(question.deployment)
-    return (problem := Problem(question.deployment, "joint")), problem
+    """The `description` itself, with its judge."""
+    if description.is_variant:
+        return VariantProblem(description), VariantJudge(description, tolerance)
+    slots(description.deployment)
+    return (problem := Problem(description.deployment, "joint")), problem
 
 
 def _problems(

@@ -20,7 +20,7 @@ def cbf_text(form: ConicForm, sense: int, comments: Sequence[str]) -> str:
     squares = [each.rows.ravel() for each in form.cones if each.kind == "psd"]
     used = np.flatnonzero(form.costs)
     scalar = sparse.coo_array(matrix[rows])
-    sides = form.sides[rows]
+    rhs = form.rhs[rows]
     weights = [f"2\n{a!r}\n{1 - a!r}" for a in exponents]
 
     blocks = ["VER\n3"]
@@ -32,9 +32,9 @@ def cbf_text(form: ConicForm, sense: int, comments: Sequence[str]) -> str:
     blocks += _block("OBJACOORD", _lines(used, sense * form.costs[used]))
     blocks += [f"OBJBCOORD\n{sense * form.offset!r}"] * bool(form.offset)
     blocks += _block("ACOORD", _lines(scalar.row, scalar.col, scalar.data))
-    blocks += _block("BCOORD", _lines(np.flatnonzero(sides), sides[sides != 0]))
+    blocks += _block("BCOORD", _lines(np.flatnonzero(rhs), rhs[rhs != 0]))
     blocks += _block("HCOORD", _in_squares(squares, matrix, has_variable=True))
-    constants = sparse.csr_array(form.sides[:, None])
+    constants = sparse.csr_array(form.rhs[:, None])
     blocks += _block("DCOORD", _in_squares(squares, constants, has_variable=False))
     return "".join(f"# {line}\n" for line in comments) + "\n" + "\n\n".join(blocks) + "\n"
 

@@ -12,7 +12,7 @@ import cvxpy as cp
 from geocache_cvx.common import limits
 from geocache_cvx.common.disk import check_writable, replacing
 from geocache_cvx.common.errors import InputError, NotConvexError, PathLike, explained, one_of
-from geocache_cvx.engine.surrogate import Surrogate
+from geocache_cvx.engine.aggregated import AggregatedProblem
 from geocache_cvx.expressions.compiling import compiled
 from geocache_cvx.models.description import Description, Subject, as_description
 from geocache_cvx.models.exposed import as_written
@@ -67,18 +67,18 @@ def export(
     if formulation == "plain":
         limits.MODEL.check(math.prod(description.deployment.shape), _SMALLER)
     variant = _convex(description)
-    question = variant.question
+    problem = variant.problem
     if formulation == "plain":
-        limits.MODEL.check(_entries([question.loss, *question.constraints]), _SMALLER)
-        problem = as_written(question, is_exact=True)
+        limits.MODEL.check(_entries([problem.loss, *problem.constraints]), _SMALLER)
+        model = as_written(problem, is_exact=True)
     else:
-        problem = _as_posed(variant, grouping=formulation == "grouped")
-    form, columns, _ = compiled(problem.objective.expr, problem.constraints, [])
+        model = _as_posed(variant, grouping=formulation == "grouped")
+    form, columns, _ = compiled(model.objective.expr, model.constraints, [])
 
-    tiers, files = question.placement.shape
+    tiers, files = problem.placement.shape
     comments = [f"geocache_cvx: caching of {files} files in {tiers} tiers, {formulation}"]
     if formulation == "plain":
-        first = columns[question.placement.id]
+        first = columns[problem.placement.id]
         comments.append(f"Tier l stores file j with the probability x[{first} + l + {tiers} j].")
     content = cbf_text(form, variant.sense, comments).encode("ascii")
     with replacing(path) as scratch:
@@ -102,11 +102,11 @@ def export_suite(
     refusals = []
     for number, instance in enumerate(instances, start=1):
         words = "-".join(re.findall(r"[a-z0-9]+", instance.name.lower())[-_MOST_WORDS:])
-        question = as_description(instance.subject, objective, constraints)
+        description = as_description(instance.subject, objective, constraints)
         for formulation in wanted:
             path = Path(folder, f"{number:02}-{words}-{formulation}.cbf")
             try:
-                export(question, path, formulation=formulation)
+                export(description, path, formulation=formulation)
             except (InputError, NotConvexError) as error:
                 refusals.append(f"{instance.name}, {formulation}: {error}")
             else:
@@ -114,10 +114,10 @@ def export_suite(
     return written, refusals
 
 
-def _convex(question: Description) -> Variant:
-    deployment = question.deployment
-    variant = variant_of(question, grouping=True)
-    if not (variant.is_convex or question.is_variant) and is_convex(deployment):
+def _convex(description: Description) -> Variant:
+    deployment = description.deployment
+    variant = variant_of(description, grouping=True)
+    if not (variant.is_convex or description.is_variant) and is_convex(deployment):
         (tier,) = open_tiers(deployment) or [0]
         others = top_files(deployment)
         others[tier] = 0
@@ -143,13 +143,13 @@ def _entries(parts: list[Any]) -> int:
 
 
 def _as_posed(variant: Variant, *, grouping: bool) -> cp.Problem:
-    question = variant.question
-    decomposition = question.decomposition()
-    problem = decomposition.compiled(question.advice)
-    if decomposition.tracer.envelopes or problem.separable.lacks_cones:
+    problem = variant.problem
+    decomposition = problem.decomposition()
+    block_problem = decomposition.compiled(problem.advice)
+    if decomposition.tracer.envelopes or block_problem.separable.lacks_cones:
         raise InputError("a function that is known by its tangents has no conic form")
-    first = Surrogate.first(
-        problem, question.file_sizes, question.capacities, grouping=grouping, exact=True
+    first = AggregatedProblem.first(
+        block_problem, problem.file_sizes, problem.capacities, grouping=grouping, exact=True
     )
-    model = first.model(question.advice).coupled
+    model = first.model(problem.advice).coupled
     return cp.Problem(cp.Minimize(model.loss), model.constraints)

@@ -21,7 +21,7 @@ from geocache_cvx.models.term_errors import FromFile
 from geocache_cvx.studies.grid import plain_value
 
 
-def fingerprints(question: Any, data_files: Iterable[Path]) -> list[str]:
+def fingerprints(description: Any, data_files: Iterable[Path]) -> list[str]:
     """The digest to save, and then one of pickled functions, which older files may hold."""
     contents = []
     for path in data_files:
@@ -30,7 +30,7 @@ def fingerprints(question: Any, data_files: Iterable[Path]) -> list[str]:
     digests = []
     for seen in (set[int](), None):
         digest = hashlib.sha256()
-        for piece in (*_pieces(question, seen), *contents):
+        for piece in (*_pieces(description, seen), *contents):
             digest.update(piece)
         digests.append(digest.hexdigest())
     return digests

@@ -12,15 +12,15 @@ from geocache_cvx.checking.optimality import Finding, finding
 from geocache_cvx.common import checks
 from geocache_cvx.common.errors import InfeasibleError, InputError, InputWarning, located
 from geocache_cvx.models.description import Description, Subject
-from geocache_cvx.models.own_policies import Rule, placed_by
+from geocache_cvx.models.own_policies import Policy, placed_by
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.solvers.settings import SolverSettings
+from geocache_cvx.studies.at_points import Descriptions
 from geocache_cvx.studies.grid import Point, cell
-from geocache_cvx.studies.questions import Questions
 
 
 def check_formula(
-    rule: Rule,
+    rule: Policy,
     subject: Subject | Callable[..., Subject],
     vary: Mapping[str, Iterable[Any]] | None = None,
     *,
@@ -67,14 +67,14 @@ def check_formula(
     if not callable(rule):
         raise InputError("rule must be a function from a deployment to a placement")
     tolerance = checks.number("tolerance", checks.positive("tolerance", tolerance), most=1)
-    questions, points = Questions.of(subject, vary, objective, constraints, RESULTS)
+    descriptions, points = Descriptions.of(subject, vary, objective, constraints, RESULTS)
     rows = []
     worst: tuple[tuple[bool, float], Any] = (False, -1.0), None
     for point in points:
         with located(_named(point) or "the network"), warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)  # given once, when it was loaded
-            question = questions.at(point)
-        found = _judged(rule, question, tolerance, SolverSettings(solver, 1e-6, time_limit))
+            description = descriptions.at(point)
+        found = _judged(rule, description, tolerance, SolverSettings(solver, 1e-6, time_limit))
         if isinstance(found, str):
             rows.append({**point, "ok": False, "condition": found, "judged": True})
             continue
@@ -87,10 +87,10 @@ def check_formula(
             "judged": found.is_judged,
         }
         if found.condition and found.is_judged:
-            row |= {"file": file, "tier": question.deployment.tier_names[tier]}
+            row |= {"file": file, "tier": description.deployment.tier_names[tier]}
         rows.append({**point, **row, "condition": found.condition})
         if (rank := (bool(found.condition), residual)) > worst[0]:
-            worst = rank, (_named(point), question.deployment, found)
+            worst = rank, (_named(point), description.deployment, found)
     table = pd.DataFrame(rows, columns=[*points[0], *RESULTS])
     kinds: dict[str, Any] = {"ok": bool, "shortfall": float, "file": "Int64", "residual": float}
     table["tier"] = [row.get("tier", "") for row in rows]
@@ -98,16 +98,16 @@ def check_formula(
 
 
 def _judged(
-    rule: Rule, question: Description, tolerance: float, settings: SolverSettings
+    rule: Policy, description: Description, tolerance: float, settings: SolverSettings
 ) -> Finding | str:
     """The finding, or why there is none."""
     try:
         with np.errstate(all="ignore"):
-            b = placed_by(rule, question.deployment)
+            b = placed_by(rule, description.deployment)
     except InputError as error:
         return str(error)
     try:
-        return finding(question, b, tolerance, settings)
+        return finding(description, b, tolerance, settings)
     except InfeasibleError:
         return "no placement meets the constraints here"
 

@@ -64,15 +64,15 @@ def _of_paper(description: Description, solver: str | None, **options: Any) -> O
 def _of_variant(description: Description, **options: Any) -> Optimum:
     settings = SolverSettings(**options)
     variant = variant_of(description, grouping=True)
-    question = variant.question
-    can_be_finer = variant.is_convex and not question.specials
+    problem = variant.problem
+    can_be_finer = variant.is_convex and not problem.specials
     tolerance = settings.tolerance * (_FINER if can_be_finer else 1)
     best = solved_variant(variant, settings.to_within(tolerance))
     is_proven = best.proven
     if can_be_finer and not is_proven:
         is_proven = of_variant(variant, best, settings.tolerance).verdict.proven
 
-    point = [best.placement[variant.scope.rows], *(each.value for each in question.auxiliaries)]
+    point = [best.placement[variant.scope.rows], *(each.value for each in problem.auxiliaries)]
     evidence = (best.certificate and best.certificate.evidence) or {}
     saddle = _Saddle(_graph(variant), point, {**_multipliers(variant), **evidence})
     sense = -1 if description.objective is None else variant.sense
@@ -82,22 +82,22 @@ def _of_variant(description: Description, **options: Any) -> Optimum:
 
     assert best.objective is not None
     value = 1 - best.objective if description.objective is None else best.objective
-    doubt = settings.tolerance * abs(variant.sense * best.objective - question.constant)
+    doubt = settings.tolerance * abs(variant.sense * best.objective - problem.constant)
     if best.objective_gap is not None and is_proven:
         doubt = best.objective_gap
-    parts = [question.loss, *question.constraints]
+    parts = [problem.loss, *problem.constraints]
     parameters = {each.id: each for part in parts for each in part.parameters()}
     return Optimum(value, doubt, is_proven, lagrangian, list(parameters.values()))
 
 
 def _graph(variant: Variant) -> Graph:
-    return variant.question.graph_as_given.graph
+    return variant.problem.graph_as_given.graph
 
 
 def _multipliers(variant: Variant) -> dict[str, Array]:
     """As evidence, from the dual values that a solve has left."""
-    numbers = variant.question.graph_as_given.numbers
-    pairs = zip(variant.as_written, variant.question.every_condition, strict=True)
+    numbers = variant.problem.graph_as_given.numbers
+    pairs = zip(variant.as_written, variant.problem.every_condition, strict=True)
     return {
         f"multiplier/{numbers[condition.written.id]}": np.asarray(kept.dual_value / condition.rate)
         for kept, condition in pairs

@@ -20,7 +20,7 @@ from geocache_cvx.models.term_errors import Constraints, FromFile, Term
 from geocache_cvx.models.variables import Variables
 from geocache_cvx.network.laws.base import Described
 from geocache_cvx.studies import grid
-from geocache_cvx.studies.questions import Questions
+from geocache_cvx.studies.at_points import Descriptions
 from geocache_cvx.terms.base import Sum
 
 _MOST_ENTRIES = 32  # of a list or a parameter that get a row each
@@ -49,13 +49,13 @@ class Numbers:
         self._is_complete = at is None or callable(subject)
         given = _defaults(subject) | dict(at or {})
         vary = {name: [value] for name, value in given.items()} or None
-        self._questions, _ = Questions.of(subject, vary, objective, constraints, ())
+        self._descriptions, _ = Descriptions.of(subject, vary, objective, constraints, ())
         self._given = given if callable(subject) else {}
-        self.description = self._questions.at(given)
+        self.description = self._descriptions.at(given)
         self.values = {name: float(value) for name, value in given.items() if _is_number(value)}
         if not callable(subject):
             source = grid.source_of(self.description)
-            self._questions = replace(self._questions, source=source)
+            self._descriptions = replace(self._descriptions, source=source)
             if at is None:
                 self.values = _of_document(source, self.description)
         self._entries: dict[str, tuple[cp.Parameter, Any]] = {}  # by field
@@ -110,14 +110,14 @@ class Numbers:
         return settings
 
     def _at(self, point: grid.Point) -> Description:
-        source = self._questions.source
+        source = self._descriptions.source
         if not isinstance(source, Source):
-            return self._questions.at(self._given | point)
+            return self._descriptions.at(self._given | point)
         document = grid.varied(source.document, point)
         if document["library"] is source.document["library"]:  # it need not be built again
             document["library"] = self.description.deployment.library
         source = replace(source, document=_as_distributions(document))
-        return replace(self._questions, source=source).at({})
+        return replace(self._descriptions, source=source).at({})
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from geocache_cvx.common.errors import GeocacheError, InputError, InputWarning
 from geocache_cvx.models.description import Subject
 from geocache_cvx.models.term_errors import Constraints, Term
 from geocache_cvx.proofs.check import LAST_DIGITS, uneven
+from geocache_cvx.studies.at_points import forget_files
 from geocache_cvx.studies.columns import reason_of
 from geocache_cvx.studies.lagrangian import Optimum, optimum_of
 from geocache_cvx.studies.numbers import Numbers
-from geocache_cvx.studies.questions import forget_files
 
 # Steps, as shares of a field's value, or of its unit where that is 0.
 _FINE = 2e-7  # in the Lagrangian

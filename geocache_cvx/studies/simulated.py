@@ -35,8 +35,8 @@ class Simulator:
     def digest(self) -> str:
         return fingerprints(self, ())[0]
 
-    def results(self, question: Description, placement: Any) -> dict[str, Any]:
-        run = simulate(question, placement, metrics=self.metrics, **asdict(self.draws))
+    def results(self, description: Description, placement: Any) -> dict[str, Any]:
+        run = simulate(description, placement, metrics=self.metrics, **asdict(self.draws))
         estimates = dict(run.metrics)
         if run.uses_hit or not self.metrics:
             estimates[_HIT] = Estimate(run.hit_probability, run.interval)

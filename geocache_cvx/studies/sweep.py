@@ -41,8 +41,8 @@ from geocache_cvx.stations.policy import (
     warn_if_unlike,
 )
 from geocache_cvx.studies import columns, grid, workers
+from geocache_cvx.studies.at_points import Descriptions, forget_files
 from geocache_cvx.studies.fingerprints import fingerprints
-from geocache_cvx.studies.questions import Questions, forget_files
 from geocache_cvx.studies.simulated import Simulator
 from geocache_cvx.studies.sweep_file import FIRST_RESULTS, Row, SweepFile, claimed, frame, row_of
 
@@ -119,11 +119,11 @@ def sweep(
         "tolerance": SolverSettings(solver, tolerance, time_limit).tolerance,
     }
     options["time_limit"] = time_limit
-    questions, points = Questions.of(
+    descriptions, points = Descriptions.of(
         subject, vary or {}, objective, constraints, FIRST_RESULTS, apart=SIZING
     )
-    if questions.apart and not callable(subject):
-        check_sizing(as_description(subject).deployment, questions.apart)
+    if descriptions.apart and not callable(subject):
+        check_sizing(as_description(subject).deployment, descriptions.apart)
     own = by_name("placements", placements)
     listed = [policies] if isinstance(policies, str) else list(policies)
     if callable(subject):  # how many tiers there are is only known at each point
@@ -140,7 +140,7 @@ def sweep(
     draws = Draws.of(requests, seed, stations, progress=False)
     simulator = None if metrics is None else Simulator.of(metrics, draws)
 
-    job = Job(questions, own, options, simulator)
+    job = Job(descriptions, own, options, simulator)
 
     def run(tasks: list[Task]) -> workers.Finished:
         if scheduler:
@@ -153,7 +153,7 @@ def sweep(
         rules = {name: fingerprints(rule, ())[0] for name, rule in own.items()}
         settings = {**options, "simulation": simulator and simulator.digest}
         with claimed(out):
-            file = SweepFile(out, list(points[0]), _digests(questions), settings, rules)
+            file = SweepFile(out, list(points[0]), _digests(descriptions), settings, rules)
             rows = _completed(points, names, run, file, progress)
     rows.attrs["notes"] = notes_on_lru(names)
     for note in rows.attrs["notes"] if progress else ():
@@ -201,17 +201,17 @@ def _completed(
     return frame(fields, ordered)
 
 
-def _digests(questions: Questions) -> list[str]:
-    if isinstance(source := questions.source, Source):
+def _digests(descriptions: Descriptions) -> list[str]:
+    if isinstance(source := descriptions.source, Source):
         return fingerprints(source.document, source.data_files)
-    return fingerprints([source, questions.terms], ())
+    return fingerprints([source, descriptions.terms], ())
 
 
 @dataclass(frozen=True)
 class Job:
     """What a worker does with a point. `own` has the user's rules; `options` are for a solve."""
 
-    questions: Questions
+    descriptions: Descriptions
     own: dict[str, Any]
     options: dict[str, Any]
     simulator: Simulator | None
@@ -221,13 +221,13 @@ class Job:
         with _ONE_AT_A_TIME, warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)  # given once, when it was loaded
             try:
-                question = self.questions.at(point)
-                sizing = {name: point[name] for name in self.questions.apart}
-                lists = cache(partial(planned, question, self.options["time_limit"], **sizing))
+                description = self.descriptions.at(point)
+                sizing = {name: point[name] for name in self.descriptions.apart}
+                lists = cache(partial(planned, description, self.options["time_limit"], **sizing))
                 if sizing:
-                    question = evenly_sized(question, sizing.get("budget"), lists)
-                maker = Policies(question, **self.options)
-                measure = Measure(question)
+                    description = evenly_sized(description, sizing.get("budget"), lists)
+                maker = Policies(description, **self.options)
+                measure = Measure(description)
             except Exception as error:
                 return [_failed(point, policy, error) for policy in policies]
             rows = []
@@ -241,7 +241,7 @@ class Job:
     def _results(
         self, maker: Policies, measure: Measure, plan: Callable[[], Planned], policy: str
     ) -> dict[str, Any]:
-        deployment = measure.question.deployment
+        deployment = measure.description.deployment
         started = time.perf_counter()
         results: dict[str, Any]
         if policy == PLAN:
@@ -263,7 +263,7 @@ class Job:
             best = None
         results = {"policy": policy, "seconds": time.perf_counter() - started}
 
-        if best is not None and (policy == "OPT" or not measure.question.is_variant):
+        if best is not None and (policy == "OPT" or not measure.description.is_variant):
             return self._simulated(measure, b) | results | columns.of_solution(deployment, best)
         score = measure.of_own(b)
         results |= {"status": "infeasible" if score.broken else "feasible", "proven": False}
@@ -273,7 +273,7 @@ class Job:
         return self._simulated(measure, b) | results
 
     def _simulated(self, measure: Measure, placement: Any) -> dict[str, Any]:
-        return self.simulator.results(measure.question, placement) if self.simulator else {}
+        return self.simulator.results(measure.description, placement) if self.simulator else {}
 
 
 def _failed(point: grid.Point, policy: str, cause: Exception | str) -> Row:

@@ -250,9 +250,9 @@ class _Curve:
         self.is_convex &= variant.is_convex
         self.cuts.append(Cut(weights, -math.inf if best.bound is None else best.bound))
 
-        question = variant.question
-        auxiliaries = {each.id: each.value for each in question.auxiliaries}
-        values = question.values(best.placement[variant.scope.rows], auxiliaries)
+        problem = variant.problem
+        auxiliaries = {each.id: each.value for each in problem.auxiliaries}
+        values = problem.values(best.placement[variant.scope.rows], auxiliaries)
         found = [
             values.of(loss).item()
             if all(each.id in values.given for each in loss.variables())

@@ -12,7 +12,7 @@ import numpy as np
 from geocache_cvx import oracles
 from geocache_cvx.common.values import ALMOST_ZERO, Array
 from geocache_cvx.models.models import JointModel, ReducedModel, TierModel
-from geocache_cvx.models.own_policies import Rule, placed_by
+from geocache_cvx.models.own_policies import Policy, placed_by
 from geocache_cvx.network.deployment import Deployment, slots, top_row
 from geocache_cvx.oracles.one_tier import best_row
 from geocache_cvx.planning.solve import solve
@@ -89,7 +89,7 @@ class Trial:
     formulation: str
     solver: str
     tolerance: float
-    rule: Rule | None = None
+    rule: Policy | None = None
 
     def __call__(self) -> TrialAnswer:
         """Solve time is the time inside the solver or the `rule`; build time is all the rest."""
@@ -123,7 +123,7 @@ class Trial:
         grouping = self.formulation == "grouped"
         model: Any
         if isinstance(problem, VariantProblem):
-            model = partial(solve, problem.question, grouping=grouping)
+            model = partial(solve, problem.description, grouping=grouping)
         elif problem.model == "tier":
             last = len(problem.fixed) - 1
             model = TierModel(problem.deployment, last, problem.fixed, grouping=grouping).solve

@@ -27,7 +27,7 @@ from geocache_cvx.results.solution import Solution
 from geocache_cvx.results.summary import summary
 from geocache_cvx.solvers.settings import SolverSettings
 from geocache_cvx.studies import columns, grid
-from geocache_cvx.studies.questions import Questions, forget_files
+from geocache_cvx.studies.at_points import Descriptions, forget_files
 from geocache_cvx.studies.sweep_file import FIRST_RESULTS, Row, frame, row_of
 
 _MOST_FIELDS = 8
@@ -129,12 +129,12 @@ def tune(
         )
     ends = {field: _ends(field, given) for field, given in vary.items()}
     lows = {field: [low] for field, (low, _) in ends.items()}
-    questions, _ = Questions.of(subject, lows, objective, constraints, FIRST_RESULTS)
+    descriptions, _ = Descriptions.of(subject, lows, objective, constraints, FIRST_RESULTS)
     options: dict[str, Any] = {"solver": solver, "tolerance": tolerance, "time_limit": time_limit}
     SolverSettings(**options)
     max_solves = checks.whole("max_solves", max_solves, least=1)
     with progress_bar("tune", None, progress) as advance:
-        search = _Search(questions, ends, options, max_solves, advance)
+        search = _Search(descriptions, ends, options, max_solves, advance)
         search.run()
     forget_files()
     return search.result()
@@ -149,13 +149,13 @@ class _Search:
 
     def __init__(
         self,
-        questions: Questions,
+        descriptions: Descriptions,
         ends: dict[str, tuple[float, float]],
         options: dict[str, Any],
         max_solves: int,
         advance: Callable[[], None],
     ) -> None:
-        self.questions = questions
+        self.descriptions = descriptions
         self.ends = ends
         self.options = options
         self.max_solves = max_solves
@@ -223,7 +223,7 @@ class _Search:
     def _tried(self, point: grid.Point) -> float:
         started = time.perf_counter()
         try:
-            description = self.questions.at(point)
+            description = self.descriptions.at(point)
             if description.is_variant:
                 variant = variant_of(description, grouping=True)
                 best = solved_variant(variant, SolverSettings(**self.options))
@@ -269,7 +269,7 @@ class _Search:
 
     def _is_taken(self, point: grid.Point) -> bool:
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
-            description = self.questions.at(point)
+            description = self.descriptions.at(point)
             if description.is_variant:
                 variant_of(description, grouping=True)
             return True

@@ -42,35 +42,35 @@ class Errors(NamedTuple):
 
 @dataclass(frozen=True)
 class VariantProblem:
-    question: Description
+    description: Description
     model = "variant"
 
     @property
     def deployment(self) -> Deployment:
-        return self.question.deployment
+        return self.description.deployment
 
     def plain(self) -> tuple[cp.Problem, cp.Variable]:
         """The terms as they were written, with a variable for every file."""
-        variant = variant_of(self.question, grouping=False)
-        return as_written(variant.question, is_exact=True), variant.question.placement
+        variant = variant_of(self.description, grouping=False)
+        return as_written(variant.problem, is_exact=True), variant.problem.placement
 
 
 class VariantJudge:
     """`tolerance` is the tightest that any run will be held to."""
 
-    def __init__(self, question: Description, tolerance: float) -> None:
-        self.question = question
+    def __init__(self, description: Description, tolerance: float) -> None:
+        self.description = description
         self.tolerance = tolerance
 
     def can_run(self, formulation: str) -> bool:
         """cvxpy takes no spline, and only our own search takes what is not convex."""
         if not self.variant.is_convex:
             return formulation == "grouped"
-        return formulation != "plain" or not self.variant.question.specials
+        return formulation != "plain" or not self.variant.problem.specials
 
     @cached_property
     def variant(self) -> Variant:
-        return variant_of(self.question, grouping=True)
+        return variant_of(self.description, grouping=True)
 
     @cached_property
     def _reference(self) -> tuple[float, float, float]:
@@ -80,8 +80,8 @@ class VariantJudge:
         if self.variant.is_convex:
             _, best = self.variant.searched(settings)
             assert best.answer is not None
-            values = self.variant.question.as_given(best.answer.values)
-            verdict = checked(self.variant.question, values, best.certificate, tolerance)
+            values = self.variant.problem.as_given(best.answer.values)
+            verdict = checked(self.variant.problem, values, best.certificate, tolerance)
         else:
             searched = Searched(self.variant, settings.to_within(self.tolerance / _FINER_SEARCH))
             values = searched.answer.values
@@ -94,9 +94,9 @@ class VariantJudge:
         inside = np.clip(b[rows], 0, 1)
         if (own := auxiliaries_at(self.variant, inside)) is None:
             return Errors(np.inf, np.inf, np.inf)
-        values = self.variant.question.values(inside, own)
+        values = self.variant.problem.values(inside, own)
         breaches = (each for each in 10.0 ** np.arange(-9, 1) if not values.broken(each))
-        breach = max(violation(self.question.deployment, b), next(breaches, np.inf))
+        breach = max(violation(self.description.deployment, b), next(breaches, np.inf))
         if not np.isfinite(values.loss):
             return Errors(breach, np.inf, np.inf)
         return Errors.of(breach, values.loss, *self._reference)

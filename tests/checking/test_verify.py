@@ -8,7 +8,7 @@ from hypothesis import given, settings
 
 import geocache_cvx as geo
 from geocache_cvx import oracles, terms
-from geocache_cvx.expressions import question
+from geocache_cvx.expressions.problem import Problem
 from geocache_cvx.models import paper
 from geocache_cvx.oracles import water_filling
 from tests.cases import OUT_OF_REACH, PAPER, SOLVERS, awkward_poisson, deployment, helped, zipf
@@ -80,7 +80,7 @@ def boastful(*arguments, proven=paper.proven, **details):
         (HELPED, water_filling, "level", wrong_level),
         (PAPER, oracles, "exact", wrong_exact),
         (PAPER, paper, "proven", boastful),
-        (PAPER, question.Question, "repair", overfilled),
+        (PAPER, Problem, "repair", overfilled),
     ],
 )
 def test_a_broken_model_or_oracle_is_caught(city, owner, name, broken, monkeypatch):

@@ -13,7 +13,7 @@ from benchmarks import by_hand
 from benchmarks.literature import FURTHER
 from geocache_cvx.engine import engine, thresholds
 from geocache_cvx.engine.newton.method import by_newton
-from geocache_cvx.engine.rewritings import Rewritten
+from geocache_cvx.engine.reformulation import Reformulation
 from geocache_cvx.planning.solve import variant_of
 from geocache_cvx.studies import literature
 from tests.cases import deployment, zipf
@@ -109,7 +109,7 @@ def test_a_deviation_splits_by_file():
 
 
 def test_a_time_limit_stops_cvxpys_compiler(monkeypatch):
-    monkeypatch.setattr(Rewritten, "of", lambda *_: time.sleep(1000))
+    monkeypatch.setattr(Reformulation, "of", lambda *_: time.sleep(1000))
     city = literature.network(600)
     best = geo.solve(city, objective=lambda m: cp.Minimize(cp.tv(m.intensity)), time_limit=0.5)
     assert not best.attempts or best.attempts[-1].status == "abandoned"
@@ -191,8 +191,8 @@ def test_constraints_on_sets_of_files_share_rules_and_keep_their_own_levels_and_
     ]
     question = variant_of(
         geo.Description(CITY, None, dict(zip("abcd", floors, strict=True))), True
-    ).question
-    assert len(question.decomposition().compiled().separable.rules) == 2
+    ).problem
+    assert len(question.decomposition().compiled().separable.local_constraints) == 2
 
     typed = by_hand.problem(CITY, None, floors)
     best = geo.solve(CITY, constraints=floors)

@@ -9,7 +9,7 @@ import pytest
 
 import geocache_cvx as geo
 from benchmarks import by_hand
-from geocache_cvx.engine import outcome, rewritings, schedule
+from geocache_cvx.engine import outcome, reformulation, schedule
 from geocache_cvx.engine.newton import iteration, master
 from geocache_cvx.expressions import decomposition, elementwise, links, reductions, tracer
 from geocache_cvx.expressions.separable_builder import SeparableBuilder as Builder
@@ -98,19 +98,19 @@ FAULTS = {
     "a rule is dropped": (floored, (Builder, "require", lambda *_, **__: [])),
     "a rule is too strict": (
         floored,
-        given(Builder, "_rule_that_takes", lambda s, f, *more: (s, f + 0.05, *more)),
+        given(Builder, "_constraint_that_takes", lambda s, f, *more: (s, f + 0.05, *more)),
     ),
     "a rule cannot be met": (
         floored,
-        given(Builder, "_rule_that_takes", lambda s, f, *more: (s, f + 0.6, *more)),
+        given(Builder, "_constraint_that_takes", lambda s, f, *more: (s, f + 0.6, *more)),
     ),
     "a rule has the wrong sign": (
         floored,
-        given(Builder, "_rule_that_takes", lambda s, f, *more: (s, -f, *more)),
+        given(Builder, "_constraint_that_takes", lambda s, f, *more: (s, -f, *more)),
     ),
     "a rule is an equality": (
         floored,
-        given(Builder, "_rule_that_takes", lambda s, f, files, _: (s, f, files, True)),
+        given(Builder, "_constraint_that_takes", lambda s, f, files, _: (s, f, files, True)),
     ),
     "weights are reversed": (
         floored,
@@ -142,8 +142,8 @@ FAULTS = {
             lambda s, x, user=None: (s, x if user is None else 0 * x, user),
         ),
     ),
-    "the sides are too tight": (kinked, coupling_with("sides", lambda sides: 0.9 * sides)),
-    "the sides cannot be met": (queued, coupling_with("sides", lambda sides: sides - 50)),
+    "the sides are too tight": (kinked, coupling_with("rhs", lambda sides: 0.9 * sides)),
+    "the sides cannot be met": (queued, coupling_with("rhs", lambda sides: sides - 50)),
     "the costs have the wrong sign": (capped, coupling_with("costs", lambda costs: -costs)),
     "the costs are uneven": (kinked, coupling_with("costs", lambda costs: costs * np.abs(costs))),
     "the multipliers are doubled": (floored, findings_with("multipliers", 2)),
@@ -165,7 +165,7 @@ FAULTS = {
     "the search believes any bound": (
         floored,
         given(
-            rewritings.Rewritten,
+            reformulation.Reformulation,
             "offered",
             lambda s, o, x, u: (s, replace(o, lower=np.inf), 0.99 * x, u),
         ),

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 import geocache_cvx as geo
-from geocache_cvx.nonconvex.posing import Posed
+from geocache_cvx.nonconvex.reformulation import Reformulation
 from geocache_cvx.planning.solve import variant_of
+from geocache_cvx.separable.aggregated import Boxes
 from geocache_cvx.separable.branching import Effort, least_costs
 from geocache_cvx.separable.formulas import Formula
-from geocache_cvx.separable.sketch import Boxes
-from geocache_cvx.separable.tree import Branch, leave_nothing_out
+from geocache_cvx.separable.tree import Branch, covers_root
 from tests.cases import deployment, jointly, random_table
 
 FORMULAS = {
@@ -36,7 +36,7 @@ ONE_FILE = deployment([1], [1, 1], [1, 1])
 
 def posed(city, objective):
     question = geo.Description(city, geo.nonconvex(objective))
-    return Posed.of(variant_of(question, grouping=True).question)
+    return Reformulation.of(variant_of(question, grouping=True).problem)
 
 
 def summed(name):
@@ -49,14 +49,16 @@ def by_cvxpy(name, points):
         return FORMULAS[name](cp.Constant(points[0]), cp.Constant(points[1])).value
 
 
-def first_total(problem, sketch):
-    prices = np.eye(sketch.separable.totals)[0]
-    return sketch.cost(prices, np.zeros((0, sketch.count))), problem.decomposed.coupling.offset
+def first_total(problem, aggregate):
+    prices = np.eye(aggregate.separable.totals)[0]
+    return aggregate.cost(
+        prices, np.zeros((0, aggregate.count))
+    ), problem.block_problem.coupling.offset
 
 
 @pytest.mark.parametrize("name", FORMULAS)
 def test_no_point_of_a_box_is_outside_its_enclosure(name):
-    problem = posed(ONE_FILE, summed(name)).problem
+    problem = posed(ONE_FILE, summed(name)).nonconvex
     cost, offset = first_total(problem, problem.files)
     random = np.random.default_rng(0)
     widths = 10.0 ** random.uniform(-4, 0, (2, 3000))
@@ -76,7 +78,7 @@ def test_no_point_of_a_box_is_outside_its_enclosure(name):
 @pytest.mark.parametrize("boxes", [0, 50, 1e6])
 @pytest.mark.parametrize("name", sorted(FORMULAS.keys() - {"log"}))
 def test_no_point_costs_less_than_the_least_however_early_the_search_stops(name, boxes):
-    problem = posed(ONE_FILE, summed(name)).problem
+    problem = posed(ONE_FILE, summed(name)).nonconvex
     cost, offset = first_total(problem, problem.files)
     box = problem.files.box()
     least = least_costs(problem.files, cost, box, box[1], Effort(np.array([1e-7]), boxes))
@@ -92,13 +94,15 @@ def test_the_same_holds_for_a_law_that_is_not_convex(tiers, sign):
     random = np.random.default_rng(tiers)
     city = jointly(np.ones(20), random_table(random, tiers, rows=9, most=6), [1] * tiers)
     slopes = random.lognormal(-1, 1, (tiers, 20))
-    sketch = posed(
+    aggregate = posed(
         city,
         lambda m: cp.Minimize(sign * cp.sum(m.miss + cp.sum(cp.multiply(slopes, m.placement), 0))),
-    ).problem.files
-    prices = np.eye(sketch.separable.totals)[0] * sign
-    cost = sketch.cost(prices, np.zeros((0, 20)))
-    least = least_costs(sketch, cost, sketch.box(), sketch.box()[0], Effort(np.full(20, 1e-5), 1e6))
+    ).nonconvex.files
+    prices = np.eye(aggregate.separable.totals)[0] * sign
+    cost = aggregate.cost(prices, np.zeros((0, 20)))
+    least = least_costs(
+        aggregate, cost, aggregate.box(), aggregate.box()[0], Effort(np.full(20, 1e-5), 1e6)
+    )
     points = np.hstack([np.clip(random.uniform(-0.5, 1.2, (tiers, 50_000)), 0, 1), least.x])
     counts, chances = city.law.table
     misses = chances @ np.prod((1 - points)[None] ** counts[:, :, None], axis=1)
@@ -124,17 +128,17 @@ def test_a_few_levels_never_pay_more_than_all_files(kind):
         loss = m.popularity @ cp.multiply(1 + 4 * b, cp.exp(-4 * b))
         return cp.Minimize(loss + extra.get(kind, np.zeros(files)) @ cp.sqrt(b))
 
-    problem = posed(city, objective).problem
+    problem = posed(city, objective).nonconvex
     few = problem.relaxed(8)
     assert few.count < 150 or kind == "a third weight"
     prices = random.uniform(0.5, 1, few.separable.totals)
     prices[-1] /= 500
     grid = np.linspace(0, 1, 2001)
 
-    def paid(sketch):
-        cost = sketch.cost(prices, np.zeros((0, sketch.count)))
-        points = (np.full((1, sketch.count), b) for b in grid)
-        return np.min([cost.of(sketch.values(x), slice(None)) for x in points], axis=0).sum()
+    def paid(aggregate):
+        cost = aggregate.cost(prices, np.zeros((0, aggregate.count)))
+        points = (np.full((1, aggregate.count), b) for b in grid)
+        return np.min([cost.of(aggregate.values(x), slice(None)) for x in points], axis=0).sum()
 
     assert paid(problem.files) - 0.01 < paid(few) <= paid(problem.files) + 1e-12
 
@@ -143,17 +147,17 @@ def test_a_formula_without_any_cost_only_asks_for_its_rules():
     def objective(m):
         return [cp.Minimize(m.total_miss), cp.multiply(m.placement[0], m.placement[1]) >= 0.9]
 
-    sketch = posed(ONE_FILE, objective).problem.files
-    cost, effort = sketch.cost_of(Formula()), Effort(np.ones(1), 1e4)
-    low, high = sketch.box()
-    assert least_costs(sketch, cost, (low, high), low, effort).x.prod() >= 0.9 - 1e-10
-    assert least_costs(sketch, cost, (low, 0.94 * high), low, effort).lower[0] == np.inf
+    aggregate = posed(ONE_FILE, objective).nonconvex.files
+    cost, effort = aggregate.cost_of(Formula()), Effort(np.ones(1), 1e4)
+    low, high = aggregate.box()
+    assert least_costs(aggregate, cost, (low, high), low, effort).x.prod() >= 0.9 - 1e-10
+    assert least_costs(aggregate, cost, (low, 0.94 * high), low, effort).lower[0] == np.inf
 
 
 def test_a_tree_must_cover_everything():
     below, above = Branch(3, 0, 0.5, True), Branch(3, 0, 0.5, False)
     left, right = Branch(4, 1, 0.2, True), Branch(4, 1, 0.2, False)
-    assert leave_nothing_out([()]) and leave_nothing_out([(above,), (below, left), (below, right)])
-    assert not leave_nothing_out([])
-    assert not leave_nothing_out([(above,), (below, left)])
-    assert not leave_nothing_out([(below,), (above._replace(value=0.6),)])
+    assert covers_root([()]) and covers_root([(above,), (below, left), (below, right)])
+    assert not covers_root([])
+    assert not covers_root([(above,), (below, left)])
+    assert not covers_root([(below,), (above._replace(value=0.6),)])

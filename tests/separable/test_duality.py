@@ -9,12 +9,12 @@ from scipy import sparse
 
 from geocache_cvx.network.curves import Polynomial
 from geocache_cvx.separable import functions
+from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.conic import Cones, ConicForm
 from geocache_cvx.separable.duality import priced
 from geocache_cvx.separable.formulas import Applied, Coordinate, Formula, Shared
 from geocache_cvx.separable.least_cost import least_cost
-from geocache_cvx.separable.problem import Decomposed
-from geocache_cvx.separable.separable import DenseSum, Rule, Separable
+from geocache_cvx.separable.separable import DenseSum, LocalConstraint, Separable
 
 X, Z = Coordinate(0), Shared(0)
 MISS = Applied(functions.Exp(), (Formula({X: -1.0}),))
@@ -42,7 +42,7 @@ def problem(
     matrix = sparse.csr_array(np.reshape(rows, (len(sides), len(costs))).astype(float))
     form = ConicForm(np.array(costs, float), offset, matrix, np.array(sides, float), cones)
     inputs = np.arange(len(sums)), len(sums) + np.arange(len(shared))
-    return Decomposed(separable, form, *inputs, np.zeros(len(costs)))
+    return BlockProblem(separable, form, *inputs, np.zeros(len(costs)))
 
 
 def cut(x, shared=(), multipliers=()):
@@ -123,11 +123,13 @@ def test_a_curve_is_only_trusted_inside_the_box():
 
 def test_a_rule_counts_with_its_sign_and_only_at_its_files():
     at_least = Formula({X: -1.0}, 0.5)
-    first_only = problem([X], [1], files=2, rules=[Rule(at_least, np.array([True, False]))])
+    first_only = problem(
+        [X], [1], files=2, rules=[LocalConstraint(at_least, np.array([True, False]))]
+    )
     assert bound(first_only, [], cut([0.5, 0.5], multipliers=[1, 1])) == pytest.approx(0.5)
-    at_most = problem([X], [1], rules=[Rule(-at_least, None)])
+    at_most = problem([X], [1], rules=[LocalConstraint(-at_least, None)])
     assert bound(at_most, [], cut(0.5, multipliers=[-1])) <= 0
-    exactly = problem([X], [1], rules=[Rule(-at_least, None, equality=True)])
+    exactly = problem([X], [1], rules=[LocalConstraint(-at_least, None, equality=True)])
     assert bound(exactly, [], cut(0.5, multipliers=[-1])) == pytest.approx(0.5)
 
 
@@ -138,7 +140,7 @@ def test_a_coordinate_without_limits_may_keep_no_slope():
 
 
 def test_a_shared_unknown_is_priced_over_all_files():
-    below = Rule(Formula({MISS: 1.0, Z: -1.0}), None)
+    below = LocalConstraint(Formula({MISS: 1.0, Z: -1.0}), None)
     worst = problem([X], [0, 1], files=2, rules=[below], shared=[-np.inf])
     at = {"x": [1.0, 1.0], "shared": [1 / np.e]}
     assert bound(worst, [], cut(**at, multipliers=[0.5, 0.5])) == pytest.approx(1 / np.e)
@@ -160,7 +162,7 @@ def test_nor_does_adding_a_large_constant():
 
 
 def test_nor_do_slopes_that_cancel():
-    rules = [Rule(Formula({X: factor}), None, equality=True) for factor in (1e17, -1e17)]
+    rules = [LocalConstraint(Formula({X: factor}), None, equality=True) for factor in (1e17, -1e17)]
     posed = problem([X], [-1], box=(-1, 1), rules=rules)  # the plane is 1e17 x - 1e17 x - x
     assert bound(posed, [], cut(0.0, multipliers=[1, 1])) <= -1
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import geocache_cvx as geo
-from geocache_cvx.nonconvex.posing import Posed
+from geocache_cvx.nonconvex.reformulation import Reformulation
 from geocache_cvx.planning.solve import variant_of
 from geocache_cvx.separable.rounding import DATA_ROUNDING
 from tests.cases import deployment, zipf
@@ -31,9 +31,9 @@ def test_a_variable_gets_the_limits_that_a_constraint_implies(sign, limit, sides
     def objective(m):
         return [cp.Maximize(m.popularity @ cp.multiply(y, m.hit)), limit(y, m)]
 
-    posed = Posed.of(variant_of(geo.Description(CITY, objective), grouping=True).question)
-    (scale,) = posed.decomposition.rewriting.scales
-    low, high = scale * posed.problem.files.low[1], scale * posed.problem.files.high[1]
+    posed = Reformulation.of(variant_of(geo.Description(CITY, objective), grouping=True).problem)
+    (scale,) = posed.decomposition.form_options.scales
+    low, high = scale * posed.nonconvex.files.low[1], scale * posed.nonconvex.files.high[1]
     assert low <= sides[0] and high >= sides[1]
     assert (low, high) == pytest.approx(sides, rel=3 * DATA_ROUNDING)  # widened twice
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import geocache_cvx as geo
-from geocache_cvx.expressions.question import Question
+from geocache_cvx.expressions import problem as variants
 from geocache_cvx.proofs.verdict import Bound
 from geocache_cvx.studies.suites import SUITES, instances_of
 from geocache_cvx.studies.trials import FORMULATIONS, Problem, Trial
@@ -99,7 +99,7 @@ def test_an_optimum_that_is_not_proven_confirms_no_answer(monkeypatch):
 
     city = geo.example("paper").deployment
     best = geo.solve(city, objective=fair).placement
-    monkeypatch.setattr(Question, "bound", lambda *_: Bound())
+    monkeypatch.setattr(variants.Problem, "bound", lambda *_: Bound())
     judge = VariantJudge(geo.Description(city, fair), 1e-6)
     right, wrong = judge.judged(best), judge.judged(0.9 * best)
     assert right.least < 1e-6 and right.most == np.inf

@@ -39,7 +39,8 @@ class Model(NamedTuple):
     cross dz - schur dp. The files' cost has that `slope` and that `bend` in dz.
 
     The rest is their part in the error: the sum of all s y, and what their gradients and their
-    rules' residuals are worth. `fall` is what the checker would take off for the gradients.
+    local constraints' residuals are worth. `fall` is what the checker would take off for the
+    gradients.
     """
 
     totals: Array
@@ -91,7 +92,7 @@ class Block:
         self.duals = weights / self.slacks
         self.equality_duals = np.zeros((len(lifted.equalities), lifted.count))
         limits = lifted.inequalities[: lifted.limits]
-        limited = [index for rule in limits for index in self.point.slopes(rule)]
+        limited = [index for local in limits for index in self.point.slopes(local)]
         self.is_open = np.bincount(limited, minlength=len(self.x)) < 2
         self._step: Step
 
@@ -111,9 +112,11 @@ class Block:
     def lagrangian(self, prices: Array) -> tuple[Vector, Matrix]:
         """The gradient and the Hessian of what the files pay, without the coordinates' limits."""
         lifted = self.lifted
-        rules = zip(self.duals[lifted.limits :], lifted.inequalities[lifted.limits :], strict=True)
+        local_constraints = zip(
+            self.duals[lifted.limits :], lifted.inequalities[lifted.limits :], strict=True
+        )
         equalities = zip(self.equality_duals, lifted.equalities, strict=True)
-        parts = [*self.totals.cost(prices), *rules, *equalities]
+        parts = [*self.totals.cost(prices), *local_constraints, *equalities]
         return self.point.second_order(parts, lifted.applied)
 
     def model(self, prices: Array, barrier: float) -> Model:
@@ -122,17 +125,17 @@ class Block:
         point = self.point
         own = len(self.x)
         self._residuals = self.slacks.copy()
-        for row, rule in zip(self._residuals, lifted.inequalities, strict=True):
-            row += point.of(rule)
-        self._slopes = [point.slopes(rule) for rule in lifted.inequalities]
+        for row, local in zip(self._residuals, lifted.inequalities, strict=True):
+            row += point.of(local)
+        self._slopes = [point.slopes(local) for local in lifted.inequalities]
         gradient, matrix = self.lagrangian(prices)
         fall = self._fall(gradient)
         limits = zip(self.duals[: lifted.limits], self._slopes, strict=False)
         self._gradient = combined([(1.0, gradient), *limits])
 
         residual = np.vdot(self.duals[lifted.limits :], np.abs(self._residuals[lifted.limits :]))
-        for dual, rule in zip(self.equality_duals, lifted.equalities, strict=True):
-            residual += np.sum(np.abs(dual * point.of(rule)))
+        for dual, local in zip(self.equality_duals, lifted.equalities, strict=True):
+            residual += np.sum(np.abs(dual * point.of(local)))
         fall += residual + np.vdot(self.duals[lifted.limits :], self.slacks[lifted.limits :])
         for index in range(own):
             sizes = np.abs(self.x[index])
@@ -178,7 +181,7 @@ class Block:
             self._pushes += (barrier * self.weights - second_order) / self.slacks
         point = self.point
         pairs = zip(self.stiffnesses, self.lifted.equalities, strict=True)
-        pulls = [(stiffness * point.of(rule), point.slopes(rule)) for stiffness, rule in pairs]
+        pulls = [(stiffness * point.of(local), point.slopes(local)) for stiffness, local in pairs]
         pushes = zip(self._pushes, self._slopes, strict=True)
         self._reduced = self._elimination.forward(
             combined([(1.0, self._gradient), *pushes, *pulls])
@@ -211,7 +214,7 @@ class Block:
         return self._step
 
     def pulls(self, step: Step, index: int) -> Array:
-        """How hard each file's rules pull at the shared unknown `index`, around a `step`."""
+        """Each file's share in the slope along the shared unknown `index`, around a `step`."""
         pull = np.zeros(self.lifted.count)
         for dual, change, slopes in zip(self.duals, step.duals, self._slopes, strict=True):
             if (slope := slopes.get(len(self.x) + index)) is not None:
@@ -228,8 +231,8 @@ class Block:
         point = self.point
         primal = np.minimum(step.primal, length)
         equalities = zip(self.equality_duals, self.stiffnesses, self.lifted.equalities, strict=True)
-        for dual, stiffness, rule in equalities:
-            dual += primal * stiffness * (point.of(rule) + dot(point.slopes(rule), step.x))
+        for dual, stiffness, local in equalities:
+            dual += primal * stiffness * (point.of(local) + dot(point.slopes(local), step.x))
         self.x = self.x.copy()
         for index, row in enumerate(self.x):
             row += primal * step.x[index]
@@ -250,16 +253,16 @@ class Block:
     def _stiffen(self, matrix: Matrix, barrier: float) -> list[Array]:
         """Add a steep parabola for each equality to `matrix`. Returns how steep."""
         stiffnesses = []
-        for rule in self.lifted.equalities:
-            slopes = self.point.slopes(rule)
+        for local in self.lifted.equalities:
+            slopes = self.point.slopes(local)
             own = {index: slope for index, slope in slopes.items() if index < len(self.x)}
             give = sum(np.square(slope) / matrix[at, at] for at, slope in own.items())
             reach = sum(np.square(slope * self._units[at]) for at, slope in own.items())
             least = barrier * self.weights / (reach + ALMOST_ZERO)
             stiffness = thresholds.STIFFNESS * np.maximum(1 / (give + ALMOST_ZERO), least)
             stiffnesses.append(np.where(reach > 0, stiffness, 0))
-        for stiffness, rule in zip(stiffnesses, self.lifted.equalities, strict=True):
-            add_outer(matrix, stiffness, self.point.slopes(rule))
+        for stiffness, local in zip(stiffnesses, self.lifted.equalities, strict=True):
+            add_outer(matrix, stiffness, self.point.slopes(local))
         return stiffnesses
 
     def on_shared(self, vector: Vector) -> Array:
@@ -309,12 +312,12 @@ class Block:
                 yield rise * (is_used / thresholds.STEEPEST_RISE)
 
     def _first_slack(self, row: int) -> Array:
-        rule = self.lifted.inequalities[row]
-        excess = np.broadcast_to(self.point.of(rule), self.lifted.count)
+        local = self.lifted.inequalities[row]
+        excess = np.broadcast_to(self.point.of(local), self.lifted.count)
         if row < self.lifted.limits:
             return -excess
         unknowns = dict(enumerate(np.abs([*self.x.mean(axis=1), *self.point.shared]) + 0.0))
-        steepness = {index: np.abs(slope) for index, slope in self.point.slopes(rule).items()}
+        steepness = {index: np.abs(slope) for index, slope in self.point.slopes(local).items()}
         usual = np.abs(excess).mean() + np.mean(dot(steepness, unknowns))
         return np.asarray(np.maximum(np.abs(excess), thresholds.FIRST_SLACK * usual or 1.0))
 
@@ -343,11 +346,13 @@ class Block:
         The height is then put just above the function, and the other cuts keep their shares.
         """
         lifted = self.lifted
-        rules = slice(height.rules.start, height.rules.stop)
+        local_constraints = slice(height.local_constraints.start, height.local_constraints.stop)
         args = np.array([np.broadcast_to(self.point.of(arg), lifted.count) for arg in height.args])
         value, slopes = height.function.tangent(list(args), slice(None))
-        cuts = self.x[height.row] + [self.point.of(rule) for rule in lifted.inequalities[rules]]
-        price = self.duals[rules].sum(axis=0)
+        cuts = self.x[height.row] + [
+            self.point.of(local) for local in lifted.inequalities[local_constraints]
+        ]
+        price = self.duals[local_constraints].sum(axis=0)
         margin = barrier * self.weights / price
         is_renewed = value - cuts.max(axis=0) > _NEW_CUT * margin
         is_replaced = is_renewed & (np.arange(len(cuts))[:, None] == cuts.argmin(axis=0))
@@ -356,7 +361,9 @@ class Block:
         level = np.maximum(self.x[height.row], value + margin)
         slacks = level - np.where(is_replaced, value, cuts)
         self.x[height.row] = np.where(is_renewed, level, self.x[height.row])
-        self.slacks[rules] = np.where(is_renewed, slacks, self.slacks[rules])
-        duals = np.where(is_replaced, _NEW_SHARE * price, self.duals[rules])
-        self.duals[rules] = price * as_shares(duals, 0)
+        self.slacks[local_constraints] = np.where(
+            is_renewed, slacks, self.slacks[local_constraints]
+        )
+        duals = np.where(is_replaced, _NEW_SHARE * price, self.duals[local_constraints])
+        self.duals[local_constraints] = price * as_shares(duals, 0)
         self.go_to(self.point.shared)

@@ -16,7 +16,7 @@ from geocache_cvx.engine.newton.block import Block, Model, Step
 from geocache_cvx.engine.newton.lifting import Lifted
 from geocache_cvx.engine.newton.master import Master, Tied, root_of
 from geocache_cvx.engine.newton.totals import Totals
-from geocache_cvx.separable.problem import Decomposed
+from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.separable import DenseSum, Separable, SparseSum
 from geocache_cvx.solvers.settings import SolverSettings
 
@@ -69,7 +69,7 @@ class Newton:
 
     def __init__(
         self,
-        problem: Decomposed,
+        problem: BlockProblem,
         start: Start,
         settings: SolverSettings,
         standins: Standins | None = None,

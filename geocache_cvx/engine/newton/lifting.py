@@ -32,15 +32,15 @@ _SPARE_CUTS = 3  # beside one on either side of each argument
 
 
 class Height(NamedTuple):
-    """The coordinate in that `row`, which some `rules` keep above a `function` of `args`.
+    """An epigraph variable, in that `row`, which stays above a `function` of `args`.
 
-    For a function that is known by its tangents, `points` has where each rule's was taken.
+    Its `local_constraints` keep it there. If those are cuts, `points` has where each was taken.
     """
 
     row: int
     function: Function
     args: tuple[Formula, ...]
-    rules: range
+    local_constraints: range
     points: Array | None = None
 
 
@@ -48,7 +48,7 @@ class Lifted:
     """The formulas of a `separable` part, for some of its `files`, from the start `x` and `shared`.
 
     `inequalities` are at most 0, and `equalities` are 0. The first inequalities are the `limits` of
-    the coordinates. Where a rule does not apply, it reads -1 <= 0 or 0 = 0.
+    the coordinates. Where a local constraint does not apply, it reads -1 <= 0 or 0 = 0.
     """
 
     def __init__(self, separable: Separable, files: Files, x: Array, shared: Array) -> None:
@@ -58,7 +58,9 @@ class Lifted:
         self.heights: dict[Applied, Height] = {}
         self.inequalities: list[Formula] = []
         self.equalities: list[Formula] = []
-        self.places: list[int] = []  # of each of the separable's rules, in one of those two lists
+        self.places: list[
+            int
+        ] = []  # of each of the separable's local constraints, in one of those two lists
         self._files = files
         self._shared = shared
         self._nodes: dict[Node, Node] = {}
@@ -72,15 +74,18 @@ class Lifted:
                 limits = (above_low, below_high)
                 self.inequalities += [each for each in limits if np.isfinite(each.offset)]
         self.limits = len(self.inequalities)
-        for rule in separable.rules:
-            excess = self.formula(rule.excess)
-            listed = self.equalities if rule.equality else self.inequalities
+        for local in separable.local_constraints:
+            excess = self.formula(local.excess)
+            listed = self.equalities if local.equality else self.inequalities
             self.places.append(len(listed))
-            applies = True if rule.files is None else rule.files[files]
-            listed.append(_only_where(excess, applies, 0.0 if rule.equality else -1.0))
+            applies = True if local.files is None else local.files[files]
+            listed.append(_only_where(excess, applies, 0.0 if local.equality else -1.0))
         self.summed = {each.node: self._node(each.node) for each in separable.sums}
-        rules = (*self.inequalities, *self.equalities)
-        self._roots = [*self.summed.values(), *(node for rule in rules for node in rule.terms)]
+        local_constraints = (*self.inequalities, *self.equalities)
+        self._roots = [
+            *self.summed.values(),
+            *(node for local in local_constraints for node in local.terms),
+        ]
         self.applied = list(applied_in(self._roots))
 
     def formula(self, formula: Formula) -> Formula:
@@ -90,31 +95,33 @@ class Lifted:
         return Formula(terms, at(formula.offset, self._files))
 
     def take_cuts(self, height: Height, points: Array) -> None:
-        """Make the rules of `height` the tangents at `points`: rules x arguments x files."""
+        """Make the cuts of `height` the tangents at `points`: cuts x arguments x files."""
         assert height.points is not None
         height.points[:] = points
-        for rule, point in zip(height.rules, points, strict=True):
+        for local, point in zip(height.local_constraints, points, strict=True):
             value, slopes = height.function.tangent(list(point), slice(None))
-            self.inequalities[rule] = self._cut(
+            self.inequalities[local] = self._cut(
                 height, value - np.sum(slopes * point, axis=0), slopes
             )
 
     def replace_cuts(self, height: Height, where: Mask, point: Array, tangent: Tangent) -> None:
-        """With the `tangent` at `point`, at those rules x files."""
+        """With the `tangent` at `point`, at those cuts x files."""
         assert height.points is not None
         value, slopes = tangent
         new = self._cut(height, value - np.sum(slopes * point, axis=0), slopes)
-        for rule, points, files in zip(height.rules, height.points, where, strict=True):
-            old = self.inequalities[rule]
+        for local, points, files in zip(
+            height.local_constraints, height.points, where, strict=True
+        ):
+            old = self.inequalities[local]
             terms = {node: np.where(files, own, old.terms[node]) for node, own in new.terms.items()}
-            self.inequalities[rule] = Formula(terms, np.where(files, new.offset, old.offset))
+            self.inequalities[local] = Formula(terms, np.where(files, new.offset, old.offset))
             points[:, files] = point[:, files]
 
     def _cut(self, height: Height, intercept: Array, slopes: Sequence[Array]) -> Formula:
-        rule = Formula({Coordinate(height.row): -1.0}, intercept)
+        local = Formula({Coordinate(height.row): -1.0}, intercept)
         for arg, slope in zip(height.args, slopes, strict=True):
-            rule += arg * slope
-        return rule
+            local += arg * slope
+        return local
 
     def _node(self, node: Node) -> Node:
         if isinstance(node, Applied) and node not in self._nodes:
@@ -159,7 +166,7 @@ class Lifted:
 
 def plane_of(height: Height, point: Evaluation, multipliers: Array) -> Array:
     """As `Responses.planes` has it, from the `multipliers` of all inequalities."""
-    weights = multipliers[height.rules] + ALMOST_ZERO
+    weights = multipliers[height.local_constraints] + ALMOST_ZERO
     if height.points is not None:
         return np.concatenate([weights[:, None], height.points], axis=1)
     if isinstance(height.function, Norm):

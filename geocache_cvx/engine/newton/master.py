@@ -13,7 +13,7 @@ from geocache_cvx.engine import thresholds
 from geocache_cvx.engine.coupling import Multipliers, cone_of_each_row
 from geocache_cvx.engine.newton.block import Model
 from geocache_cvx.engine.quadratic import QuadraticSolver
-from geocache_cvx.separable.problem import Decomposed
+from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.solvers.settings import SolverSettings
 
 _RIDGES = 1e-14, 1e-12, 1e-9, 1e-6  # on a unit diagonal, in turn, where totals depend on each other
@@ -32,7 +32,9 @@ class Tied(NamedTuple):
 class Master:
     """The master problems of one `problem`. `status` is the solver's word on the latest."""
 
-    def __init__(self, problem: Decomposed, shared_sizes: Array, settings: SolverSettings) -> None:
+    def __init__(
+        self, problem: BlockProblem, shared_sizes: Array, settings: SolverSettings
+    ) -> None:
         form = problem.coupling
         self.problem = problem
         self.solver = QuadraticSolver(form.cones, settings, thresholds.MASTER_ACCURACY)
@@ -73,14 +75,14 @@ class Master:
         largest_step = np.abs(shared) + _LEAST_SHARED_STEP * self._shared_sizes
         units[own:moving] = np.minimum(units[own:moving], largest_step)
         matrix = (form.matrix @ lift) * units
-        sides = form.sides - self._matrix @ base
-        row_sizes = np.zeros(len(sides))
-        largest = np.maximum(np.abs(matrix).max(axis=1), _LEAST_ROW * np.abs(sides))
+        rhs = form.rhs - self._matrix @ base
+        row_sizes = np.zeros(len(rhs))
+        largest = np.maximum(np.abs(matrix).max(axis=1), _LEAST_ROW * np.abs(rhs))
         np.maximum.at(row_sizes, self._cone_of, largest)
         row_sizes = np.where(row_sizes > 0, row_sizes, 1)[self._cone_of]
 
         square *= np.outer(units[:moving], units[:moving]) / size
-        scaled = square, linear * units / size, matrix / row_sizes[:, None], sides / row_sizes
+        scaled = square, linear * units / size, matrix / row_sizes[:, None], rhs / row_sizes
         if (answer := self.solver.solve(*scaled)) is None:
             return None
         step = answer[0] * units

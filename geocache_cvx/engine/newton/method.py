@@ -13,10 +13,10 @@ from geocache_cvx.engine.newton.iteration import Newton, Snapshot, Standins, Sta
 from geocache_cvx.engine.newton.running import Run
 from geocache_cvx.engine.newton.settling import responses_of
 from geocache_cvx.engine.outcome import Outcome
-from geocache_cvx.engine.rewritings import Rewritten
+from geocache_cvx.engine.reformulation import Reformulation
 from geocache_cvx.engine.search import Search
+from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.conic import Cones, ConicForm
-from geocache_cvx.separable.problem import Decomposed
 from geocache_cvx.separable.responses import Responses
 from geocache_cvx.separable.separable import DenseSum
 from geocache_cvx.solvers.settings import SolverSettings
@@ -35,42 +35,45 @@ def by_newton(search: Search, outcome: Outcome, form: int = 0) -> Outcome:
         return outcome
     if decomposition.tracer.envelopes or not search.settings.backends[0].has_cones:
         return outcome
-    rewritten = search.rewritten(form)
-    if rewritten is None or len(rewritten.problem.coupling.costs) > 2 * thresholds.LARGEST_COUPLING:
+    reformulation = search.reformulation(form)
+    if (
+        reformulation is None
+        or len(reformulation.block_problem.coupling.costs) > 2 * thresholds.LARGEST_COUPLING
+    ):
         return outcome
 
     warm = None
-    if search.grouping and (groups := _groups_that_pay(rewritten)) is not None:
-        outcome, warm = _on_groups(rewritten, groups, search.settings, outcome)
+    if search.grouping and (groups := _groups_that_pay(reformulation)) is not None:
+        outcome, warm = _on_groups(reformulation, groups, search.settings, outcome)
         if outcome.is_finished or search.settings.expired:
             return outcome
-    newton = Newton(rewritten.problem, _start(rewritten), search.settings)
+    newton = Newton(reformulation.block_problem, _start(reformulation), search.settings)
     if warm is not None:
         newton.resume(*warm)
 
     def hand_in(outcome: Outcome) -> Outcome:
-        return _handed_in(rewritten, newton, None, search.settings, outcome)
+        return _handed_in(reformulation, newton, None, search.settings, outcome)
 
     return Run(newton, search.settings).until_proven(outcome, hand_in)
 
 
 def at_fixed_prices(
-    rewritten: Rewritten, prices: Array, shared_prices: Array, settings: SolverSettings
+    reformulation: Reformulation, prices: Array, shared_prices: Array, settings: SolverSettings
 ) -> Responses:
     """Every file's best response to another method's prices."""
-    separable = rewritten.problem.separable
+    separable = reformulation.block_problem.separable
     sums = [DenseSum(node, 0, cost) for node, cost in separable.cost(prices).terms.items()]
     is_limited = np.isfinite(separable.shared_low)
     limits = -np.eye(1 + len(shared_prices))[1:][is_limited]
     matrix = sparse.csr_array(np.vstack([limits, np.zeros(1 + len(shared_prices))]))
-    sides = np.append(-separable.shared_low[is_limited], 1)
-    cones = [Cones("nonneg", np.arange(len(sides))[None])]
-    coupling = ConicForm(np.append(1, shared_prices), 0.0, matrix, sides, cones)
+    rhs = np.append(-separable.shared_low[is_limited], 1)
+    cones = [Cones("nonneg", np.arange(len(rhs))[None])]
+    coupling = ConicForm(np.append(1, shared_prices), 0.0, matrix, rhs, cones)
     inputs = np.arange(1 + len(shared_prices))
     paying = replace(separable, totals=1, sums=sums)
-    problem = Decomposed(paying, coupling, inputs[:1], inputs[1:], np.zeros(len(inputs)))
+    problem = BlockProblem(paying, coupling, inputs[:1], inputs[1:], np.zeros(len(inputs)))
 
-    start = _start(rewritten)
+    start = _start(reformulation)
     newton = Newton(problem, start, settings.with_any_solver())
     run = Run(newton, settings)
     aim = _RESPONSE_ERROR * start.size
@@ -80,7 +83,7 @@ def at_fixed_prices(
 
 
 def _handed_in(
-    rewritten: Rewritten,
+    reformulation: Reformulation,
     newton: Newton,
     label: Integers | None,
     settings: SolverSettings,
@@ -99,27 +102,27 @@ def _handed_in(
         )
         return Responses(spread(x), shared, spread(multipliers), planes, heights)
 
-    outcome, _ = rewritten.proved(outcome, newton.found, respond, settings)
+    outcome, _ = reformulation.proved(outcome, newton.found, respond, settings)
     x = spread(newton.x)
     unknowns = newton.found.unknowns
-    outcome = rewritten.offered(outcome, without_specks(rewritten, x, _SPECK), unknowns)
+    outcome = reformulation.offered(outcome, without_specks(reformulation, x, _SPECK), unknowns)
     if not outcome.is_finished:
-        outcome = rewritten.offered(outcome, x, unknowns)
-    return outcome.recorded(rewritten.form)
+        outcome = reformulation.offered(outcome, x, unknowns)
+    return outcome.recorded(reformulation.form)
 
 
 def _on_groups(
-    rewritten: Rewritten, groups: Groups, settings: SolverSettings, outcome: Outcome
+    reformulation: Reformulation, groups: Groups, settings: SolverSettings, outcome: Outcome
 ) -> tuple[Outcome, tuple[list[Snapshot], Integers] | None]:
     """Groups settle a problem if they are exact, or by each file's response to their prices.
 
     Otherwise they leave a point from which the search on all files can go on.
     """
-    separable = rewritten.problem.separable
+    separable = reformulation.block_problem.separable
     standins = Standins.of(separable, groups.label, groups.members(list(separable.inner_data())))
-    start = _start(rewritten, standins.members)
-    newton = Newton(rewritten.problem, start, settings, standins)
-    doses = rewritten.doses if differ_only_in_a_weight(separable) else None
+    start = _start(reformulation, standins.members)
+    newton = Newton(reformulation.block_problem, start, settings, standins)
+    doses = reformulation.doses if differ_only_in_a_weight(separable) else None
     snapshots: list[Snapshot] = []
     is_warm = False
 
@@ -127,23 +130,25 @@ def _on_groups(
         nonlocal is_warm
         if not is_warm:
             snapshots.append(newton.snapshot())
-            size = min(abs(newton.loss - rewritten.problem.coupling.offset), start.size)
+            size = min(abs(newton.loss - reformulation.block_problem.coupling.offset), start.size)
             is_warm = newton.error < thresholds.WARM_ERROR * size
         return is_warm and not (groups.exact or doses)
 
     def hand_in(outcome: Outcome) -> Outcome:
         if groups.exact or doses is None:
-            return _handed_in(rewritten, newton, groups.label, settings, outcome)
+            return _handed_in(reformulation, newton, groups.label, settings, outcome)
         assert newton.found is not None
         x = newton.x
-        outcome, responses = rewritten.proved(
+        outcome, responses = reformulation.proved(
             outcome,
             newton.found,
             lambda prices, _: doses.respond(prices, x, groups.label),
             settings,
         )
-        moved = from_responses(rewritten.question, groups, x, responses.x, doses.reach)
-        return rewritten.offered(outcome, moved, newton.found.unknowns).recorded(rewritten.form)
+        moved = from_responses(reformulation.problem, groups, x, responses.x, doses.reach)
+        return reformulation.offered(outcome, moved, newton.found.unknowns).recorded(
+            reformulation.form
+        )
 
     run = Run(newton, settings, "groups")
     if groups.exact:
@@ -153,25 +158,25 @@ def _on_groups(
     return outcome, (snapshots, groups.label) if is_warm else None
 
 
-def _groups_that_pay(rewritten: Rewritten) -> Groups | None:
-    separable = rewritten.problem.separable
+def _groups_that_pay(reformulation: Reformulation) -> Groups | None:
+    separable = reformulation.block_problem.separable
     most = min(thresholds.NEWTON_GROUPS, separable.files // _FILES_PER_GROUP)
     if separable.files <= thresholds.FEW_FILES:
         return None
     if (groups := Groups.of_equals(separable, most)) is not None:
         return groups
-    groups, _ = first_groups(rewritten.problem, *rewritten.room(), most)
+    groups, _ = first_groups(reformulation.block_problem, *reformulation.room(), most)
     return groups if _FILES_PER_GROUP * groups.count <= separable.files else None
 
 
-def _start(rewritten: Rewritten, members: Integers | None = None) -> Start:
+def _start(reformulation: Reformulation, members: Integers | None = None) -> Start:
     """Nearly an even spread, with the terms' variables at their usual sizes."""
-    question = rewritten.question
-    decomposition = rewritten.decomposition
-    sample = question.units.sample(1, decomposition.rewriting.scales)
-    sample.given[question.placement.id][:] = _FIRST_SHARE * question.units.shares[:, None]
+    problem = reformulation.problem
+    decomposition = reformulation.decomposition
+    sample = problem.units.sample(1, decomposition.form_options.scales)
+    sample.given[problem.placement.id][:] = _FIRST_SHARE * problem.units.shares[:, None]
     point = decomposition.point(sample)
-    size = abs(float(sample.of(question.loss).item()) - question.constant)
+    size = abs(float(sample.of(problem.loss).item()) - problem.constant)
     x = np.asarray(point.x)
     shared = np.nan_to_num(point.shared, nan=1, posinf=1, neginf=-1)
     return Start(

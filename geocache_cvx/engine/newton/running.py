@@ -6,11 +6,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import cvxpy as cp
-import numpy as np
 
 from geocache_cvx.engine import thresholds
 from geocache_cvx.engine.newton.iteration import Newton
 from geocache_cvx.engine.outcome import Outcome, Scale
+from geocache_cvx.engine.stalls import Stalls
 from geocache_cvx.results.records import Attempt
 from geocache_cvx.solvers.settings import SolverSettings
 
@@ -30,23 +30,19 @@ class Run:
         self.settings = settings
         self._strategy = strategy
         self._started = time.perf_counter()
-        self._stalls = 0  # steps in a row that have failed to halve the error
-        self._least = np.inf
+        self._stalls = Stalls()
 
     def step(self, aim: float) -> bool:
         """Take one towards an error of `aim`, unless further ones are of no use."""
         newton = self.newton
         is_stuck = (
-            self._stalls > thresholds.STALLED_STEPS or newton.steps >= thresholds.NEWTON_STEPS
+            self._stalls.count > thresholds.STALLED_STEPS or newton.steps >= thresholds.NEWTON_STEPS
         )
         is_over = newton.steps and (is_stuck or self._has_diverged or self.settings.expired)
         if is_over or not newton.step(aim):
             return False
         log.debug("step %d: loss %.9g, error %.1e", newton.steps, newton.loss, newton.error)
-        self._stalls += 1
-        if newton.error < self._least / 2:
-            self._stalls = 0
-            self._least = newton.error
+        self._stalls.record(newton.error)
         return True
 
     def until_proven(
@@ -96,7 +92,7 @@ class Run:
 
     @property
     def _has_diverged(self) -> bool:
-        return not self.newton.error < _DIVERGED * self._least
+        return not self.newton.error < _DIVERGED * self._stalls.error
 
     def _next_goal(self, outcome: Outcome) -> float:
         """An aim far below what a proof needs may be out of reach, so the proof comes first.
@@ -104,7 +100,7 @@ class Run:
         So may a very fine proof, and then an answer comes first.
         """
         aim = outcome.aim(self.newton.loss)
-        size = abs(self.newton.loss - outcome.question.constant)
+        size = abs(self.newton.loss - outcome.problem.constant)
         if outcome.answer is None and outcome.tolerance < thresholds.FIRST_ANSWER:
             return max(aim, thresholds.FIRST_ANSWER * size)
         needed = outcome.tolerance * size

@@ -32,8 +32,10 @@ def responses_of(newton: Newton, prices: Array, shared_prices: Array) -> Respons
             shared = _settled(blocks, prices, shared_prices, shared, newton.barrier)
 
     def multipliers(block: Block) -> Array:
-        rows = zip(separable.rules, block.lifted.places, strict=True)
-        listed = [(block.equality_duals if rule.equality else block.duals)[at] for rule, at in rows]
+        rows = zip(separable.local_constraints, block.lifted.places, strict=True)
+        listed = [
+            (block.equality_duals if local.equality else block.duals)[at] for local, at in rows
+        ]
         return np.reshape(listed, (-1, block.lifted.count))
 
     planes = {}
@@ -81,12 +83,12 @@ class _System:
         matrix = {pair: entry for pair, entry in hessian.items() if is_free[list(pair)].all()}
         self.is_curved = np.array([(index, index) in matrix for index in range(len(is_free))])
         lifted = block.lifted
-        self._slopes = [free(block.point.slopes(rule)) for rule in lifted.inequalities]
+        self._slopes = [free(block.point.slopes(local)) for local in lifted.inequalities]
         self._ratios = block.duals / block.slacks
         for ratio, slopes in zip(self._ratios, self._slopes, strict=True):
             add_outer(matrix, ratio, slopes)
         # An equality's multiplier is free, so it gives way far more easily than any other.
-        self._equalities = [free(block.point.slopes(rule)) for rule in lifted.equalities]
+        self._equalities = [free(block.point.slopes(local)) for local in lifted.equalities]
         self._stiffnesses = block.stiffnesses
         for stiffness, slopes in zip(self._stiffnesses, self._equalities, strict=True):
             add_outer(matrix, stiffness, slopes)

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.errors import InputError
-from geocache_cvx.expressions.internals import attributes, is_whole
+from geocache_cvx.expressions.internals import attributes, is_integer_variable
 from geocache_cvx.models.typesetting.formulas import Formula, number, words
 from geocache_cvx.models.typesetting.indices import Index, Loops, abridged, spread
 from geocache_cvx.models.typesetting.symbols import VARIABLES, Symbols
@@ -28,25 +28,23 @@ def typeset(variant: Variant) -> str:
 class _Statement:
     def __init__(self, variant: Variant) -> None:
         self.variant = variant
-        self.problem = problem = variant.question.graph
+        self.translated = translated = variant.problem.graph
         library = variant.scope.deployment.library
         known = {"a": (library.popularity, "the popularity")}
         if library.sizes is not None:
             known["s"] = library.sizes, "the size"
         self.loops = Loops(len(library))
         self.symbols = Symbols(self.loops, known)
-        nodes = problem.translation.nodes()
-        specials = {
-            nodes[id(each)]: each for each in variant.question.specials if id(each) in nodes
-        }
-        self.writer = Writer(problem.graph, self.symbols, self.loops, specials)
+        nodes = translated.translation.nodes()
+        specials = {nodes[id(each)]: each for each in variant.problem.specials if id(each) in nodes}
+        self.writer = Writer(translated.graph, self.symbols, self.loops, specials)
         self._name_variables()
         self._miss = nodes.get(id(vars(variant.m).get("miss")))
         if self._miss is not None:
             self.writer.names[self._miss] = "m"
 
     def text(self) -> str:
-        loss = self.writer.entry(self.problem.graph.loss, ())
+        loss = self.writer.entry(self.translated.graph.loss, ())
         is_least = self.variant.sense > 0
         sections = {
             "minimise" if is_least else "maximise": [str(loss if is_least else -loss)],
@@ -61,10 +59,10 @@ class _Statement:
         return "\\begin{align*}\n" + " \\\\\n".join(lines) + "\n\\end{align*}"
 
     def _name_variables(self) -> None:
-        question = self.variant.question
-        self.writer.names[self.problem.variables[question.placement.id]] = "b"
-        for each in sorted(question.auxiliaries, key=_is_unnamed):
-            at = self.problem.variables[each.id]
+        problem = self.variant.problem
+        self.writer.names[self.translated.variables[problem.placement.id]] = "b"
+        for each in sorted(problem.auxiliaries, key=_is_unnamed):
+            at = self.translated.variables[each.id]
             self.writer.names[at] = (
                 self.symbols.fresh(at, VARIABLES)
                 if _is_unnamed(each)
@@ -72,14 +70,14 @@ class _Statement:
             )
 
     def _constraints(self) -> Iterator[str]:
-        graph = self.problem.graph
+        graph = self.translated.graph
         names = self.variant.short_names
-        for place, listed in self.variant.question.conditions.items():
-            numbers = [self.problem.numbers.get(each.written.id) for each in listed]
+        for place, listed in self.variant.problem.conditions.items():
+            numbers = [self.translated.numbers.get(each.written.id) for each in listed]
             rows = []
             for position in abridged([each for each in numbers if each is not None]):
                 rows += [r"\vdots"] if position is None else self._rows(graph.constraints[position])
-            for _, cone, sides in (each for each in self.problem.cones if each[0] == place):
+            for _, cone, sides in (each for each in self.translated.cones if each[0] == place):
                 inside = ", ".join(str(self.writer.whole(side)) for side in sides)
                 rows.append(rf"\left({inside}\right) \in {words(type(cone).__name__)}")
             if rows and place in names:
@@ -87,7 +85,7 @@ class _Statement:
             yield from rows
 
     def _rows(self, constraint: Constraint) -> list[str]:
-        graph = self.problem.graph
+        graph = self.translated.graph
         sides = constraint.left, constraint.right
 
         def row(index: Index) -> str:
@@ -99,16 +97,18 @@ class _Statement:
         return self._for_all(np.broadcast_shapes(*(graph.nodes[at].shape for at in sides)), row)
 
     def _limits(self) -> Iterator[str]:
-        question = self.variant.question
-        tiers = "l," * (question.placement.shape[0] > 1)
+        problem = self.variant.problem
+        tiers = "l," * (problem.placement.shape[0] > 1)
         yield rf"0 \le b_{{{tiers}j}} \le 1"
-        for variable in question.auxiliaries:
+        for variable in problem.auxiliaries:
             yield from self._limits_of(variable)
 
     def _limits_of(self, variable: cp.Variable) -> list[str]:
-        at = self.problem.variables[variable.id]
-        data = self.problem.graph.variables[at]
-        kinds = ["integer"] * is_whole(variable) + sorted(attributes(variable).keys() - _LIMITS)
+        at = self.translated.variables[variable.id]
+        data = self.translated.graph.variables[at]
+        kinds = ["integer"] * is_integer_variable(variable) + sorted(
+            attributes(variable).keys() - _LIMITS
+        )
 
         def row(index: Index) -> str:
             low, high = (

@@ -1,4 +1,4 @@
-"""From a question that is not convex to the problem that is searched, and that proofs are about."""
+"""A problem that is not convex, in the form that is searched and that its bounds are about."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -12,8 +12,9 @@ from geocache_cvx.common.values import ALMOST_ZERO, Array, Mask
 from geocache_cvx.expressions.agreement import agrees_at_samples
 from geocache_cvx.expressions.by_formula import FormulaDecomposition, per_file_variables
 from geocache_cvx.expressions.decomposition import Unfaithful, unfaithful_on_error
-from geocache_cvx.expressions.internals import NEGATIVE_BASE, is_whole
-from geocache_cvx.expressions.question import Question
+from geocache_cvx.expressions.internals import NEGATIVE_BASE, is_integer_variable
+from geocache_cvx.expressions.problem import Problem
+from geocache_cvx.separable.aggregated import AggregatedProblem
 from geocache_cvx.separable.branching import Effort, least_costs
 from geocache_cvx.separable.enclosures import MOST_ARGUMENTS
 from geocache_cvx.separable.formulas import Applied, Formula, applied_in
@@ -22,7 +23,6 @@ from geocache_cvx.separable.levels import Ranking
 from geocache_cvx.separable.ranges import limited
 from geocache_cvx.separable.rounding import widened
 from geocache_cvx.separable.separable import DenseSum
-from geocache_cvx.separable.sketch import Sketch
 from geocache_cvx.separable.tree import NonconvexProblem
 
 _FEW_LEVELS = 10  # ranges do not depend on the weights
@@ -46,7 +46,8 @@ class Detail(NamedTuple):
     starts: int
 
 
-# By the number of sides that are not whole. Each makes a response several times as costly to prove.
+# By the number of variables that are not whole. Each makes a response several times as costly to
+# prove.
 _DETAILS = (
     Detail(head=100, coarse=150, fine=4_000, splits=12, starts=6),
     Detail(head=100, coarse=150, fine=2_000, splits=12, starts=6),
@@ -72,62 +73,64 @@ class FormulaError(InputError):
         self.culprit = culprit
 
 
-class Posed:
-    """A `question` as a `problem` that proofs are about, by way of a checked `decomposition`."""
+class Reformulation:
+    """A `problem` as a `nonconvex` that proofs are about, by way of a checked `decomposition`."""
 
-    def __init__(self, question: Question, long: Sequence[cp.Variable]) -> None:
-        self.question = question
-        listed = question.conditions
-        unpriced = {each.written.id for place in question.unreported for each in listed[place]}
+    def __init__(self, problem: Problem, long: Sequence[cp.Variable]) -> None:
+        self.problem = problem
+        listed = problem.conditions
+        unpriced = {each.written.id for place in problem.unreported for each in listed[place]}
         with unfaithful_on_error():
             self.decomposition = decomposition = FormulaDecomposition(
-                question.loss, question.constraints, question.units, long, unpriced
+                problem.loss, problem.constraints, problem.units, long, unpriced
             )
-            decomposed = decomposition.compiled(question.advice)
+            block_problem = decomposition.compiled(problem.advice)
             if not agrees_at_samples(decomposition):
                 raise Unfaithful("its rewriting has other values than cvxpy gives it")
 
-        separable = decomposed.separable
-        whole, whole_shared = decomposition.whole_sides()
+        separable = block_problem.separable
+        is_integer, is_integer_shared = decomposition.integer_variables()
         low = np.append(separable.low, separable.shared_low)
-        high = np.append(separable.high, np.full(len(whole_shared), np.inf))
-        tiers = len(question.capacities)
-        _, fitting = widened(0, question.capacities / question.file_sizes.min())
+        high = np.append(separable.high, np.full(len(is_integer_shared), np.inf))
+        tiers = len(problem.capacities)
+        _, fitting = widened(0, problem.capacities / problem.file_sizes.min())
         high[:tiers] = np.minimum(high[:tiers], fitting)
-        whole = np.append(whole, np.zeros(len(whole_shared), bool))
-        files = Sketch(separable, np.arange(separable.files), separable.sums, low, high, whole)
-        self.detail = _DETAILS[min(int((~whole).sum()), len(_DETAILS)) - 1]
-        ranking = Ranking.of(separable, question.file_sizes, self.detail.head)
+        is_integer = np.append(is_integer, np.zeros(len(is_integer_shared), bool))
+        files = AggregatedProblem(
+            separable, np.arange(separable.files), separable.sums, low, high, is_integer
+        )
+        self.detail = _DETAILS[min(int((~is_integer).sum()), len(_DETAILS)) - 1]
+        ranking = Ranking.of(separable, problem.file_sizes, self.detail.head)
         self._kinds = ranking.relaxed(files, ranking.levels(_FEW_LEVELS))
-        self.problem = NonconvexProblem(decomposed, files, ranking, whole_shared)
+        self.nonconvex = NonconvexProblem(block_problem, files, ranking, is_integer_shared)
         self.limit(np.inf)
 
     def limit(self, ceiling: float) -> None:
         """Narrow the unknowns' ranges to where the loss can be under that `ceiling`."""
         if self.is_enclosable:
-            ceiling = min(ceiling, self.problem.ceiling)
+            ceiling = min(ceiling, self.nonconvex.ceiling)
             spans = self.decomposition.spans()
-            self._kinds = kinds = limited(self.problem.decomposed, self._kinds, spans, ceiling)
-            files = self.problem.files.within(kinds.low, kinds.high)
-            self.problem = replace(self.problem, files=files, ceiling=ceiling)
+            self._kinds = kinds = limited(self.nonconvex.block_problem, self._kinds, spans, ceiling)
+            files = self.nonconvex.files.within(kinds.low, kinds.high)
+            self.nonconvex = replace(self.nonconvex, files=files, ceiling=ceiling)
 
     @classmethod
-    def of(cls, question: Question) -> "Posed":
+    def of(cls, problem: Problem) -> "Reformulation":
         """With every variable that can be a coordinate as one, unless that leaves no bound."""
-        long = per_file_variables(question.units)
-        posed = cls(question, long)
-        needed = list(filter(is_whole, long))
+        long = per_file_variables(problem.units)
+        reformulation = cls(problem, long)
+        needed = list(filter(is_integer_variable, long))
         if (
-            posed.obstacle
+            reformulation.obstacle
             and len(needed) < len(long)
-            and len(question.file_sizes) <= _MOST_TIED_FILES
+            and len(problem.file_sizes) <= _MOST_TIED_FILES
         ):
             try:
-                other = cls(question, needed)
+                other = cls(problem, needed)
             except InputError:
-                return posed
-            return posed if other.obstacle else other
-        return posed
+                return reformulation
+            return reformulation if other.obstacle else other
+        return reformulation
 
     @property
     def obstacle(self) -> Obstacle | None:
@@ -140,7 +143,7 @@ class Posed:
             return Obstacle("{} has too many arguments to be fitted", written)
         if not self.is_enclosable:
             return Obstacle(f"a function has over {MOST_ARGUMENTS} arguments for one file")
-        if not (self.is_limited or self.question.auxiliaries):
+        if not (self.is_limited or self.problem.auxiliaries):
             return Obstacle("no limits were found for a sum over files inside a formula")
         if not self.is_limited:
             return Obstacle("a variable of the terms has no limits; give it bounds=[low, high]")
@@ -189,39 +192,39 @@ class Posed:
 
     def _ranges(self, kinds: type | tuple[type, ...]) -> Iterator[tuple[Applied, Array, Array]]:
         """For functions of those `kinds`: the range of the argument, at each file that uses it."""
-        sketch = self._kinds
+        aggregate = self._kinds
         if not (self.is_limited and self.is_enclosable):
             return
-        for node in sketch.separable.applied:
+        for node in aggregate.separable.applied:
             if isinstance(node.function, kinds) and not isinstance(node.function, Maximum):
-                used = _users(sketch, node)
+                used = _users(aggregate, node)
                 lowest, highest = (
-                    sign * _least(sketch, node.args[0] * sign) for sign in (1.0, -1.0)
+                    sign * _least(aggregate, node.args[0] * sign) for sign in (1.0, -1.0)
                 )
                 margin = _NEAR_ZERO * (highest - lowest) * isinstance(node.function, PowerOf)
                 yield node, (lowest + margin)[used], highest[used]
 
 
-def _least(sketch: Sketch, formula: Formula) -> Array:
+def _least(aggregate: AggregatedProblem, formula: Formula) -> Array:
     """At most the least of `formula`, for each stand-in. The search ends once its sign is known."""
-    cost = sketch.cost_of(formula)
-    box = sketch.box()
-    rough = least_costs(sketch, cost, box, box[0], Effort(np.full(sketch.count, np.inf), 0))
+    cost = aggregate.cost_of(formula)
+    box = aggregate.box()
+    rough = least_costs(aggregate, cost, box, box[0], Effort(np.full(aggregate.count, np.inf), 0))
     if (rough.lower > 0).all():
         return rough.lower
     slack = np.where(np.isfinite(rough.upper), np.abs(rough.upper), 1) * _NEAR_ZERO + ALMOST_ZERO
     slack[rough.upper < 0] = np.inf
-    effort = Effort(slack, _BOXES * (sketch.count + _SPARE_FILES))
-    return least_costs(sketch, cost, box, rough.x, effort).lower
+    effort = Effort(slack, _BOXES * (aggregate.count + _SPARE_FILES))
+    return least_costs(aggregate, cost, box, rough.x, effort).lower
 
 
-def _users(sketch: Sketch, node: Applied) -> Mask:
-    """The stand-ins whose totals or rules have `node` in them."""
-    used = np.zeros(sketch.count, bool)
-    for each in sketch.sums:
+def _users(aggregate: AggregatedProblem, node: Applied) -> Mask:
+    """The stand-ins whose totals or local constraints have `node` in them."""
+    used = np.zeros(aggregate.count, bool)
+    for each in aggregate.sums:
         if node in applied_in([each.node]):
             used[slice(None) if isinstance(each, DenseSum) else each.files] |= each.weights != 0
-    for rule in sketch.separable.rules:
-        if node in applied_in(rule.excess.terms):
-            used |= True if rule.files is None else rule.files[sketch.members]
+    for local in aggregate.separable.local_constraints:
+        if node in applied_in(local.excess.terms):
+            used |= True if local.files is None else local.files[aggregate.members]
     return used

@@ -1,4 +1,4 @@
-"""Move each file the short way to where its own rules hold."""
+"""Move each file the short way to where its own local constraints hold."""
 
 import numpy as np
 
@@ -6,18 +6,18 @@ from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers
 from geocache_cvx.separable.formulas import Coordinate, Evaluation, at
 from geocache_cvx.separable.separable import Separable
 
-_MOST_STEPS = 30  # rules that still pull against each other by then will go on
+_MOST_STEPS = 30  # local constraints that still pull against each other by then will go on
 _LEAST_STEP = 1e-12  # of a unit: a file that moves less has settled
-_ROUNDING = 1e-13  # of a rule's constant
+_ROUNDING = 1e-13  # of a local constraint's constant
 
 
 def projected(
     problem: Separable, x: Array, shared: Array, units: Array, members: Integers | None = None
 ) -> Array:
-    """A copy of `x` after Newton steps on each broken rule, with coordinates measured in `units`.
+    """A copy of `x` after Newton steps on each local constraint that it breaks.
 
-    Its columns belong to the files `members`, by default to all. Rules that pull against each
-    other may be left broken.
+    Coordinates are measured in `units`. The columns belong to the files `members`, by default to
+    all. Constraints that conflict may be left broken.
     """
     low = problem.low[:, None]
     high = problem.high[:, None]
@@ -26,21 +26,21 @@ def projected(
     every = slice(None) if members is None else members
     point = Evaluation(x, shared, every)
     broken = np.zeros(x.shape[1], bool)
-    for rule in problem.rules:
-        broken |= rule.is_broken(point, _ROUNDING * np.abs(at(rule.excess.offset, every)))
+    for local in problem.local_constraints:
+        broken |= local.is_broken(point, _ROUNDING * np.abs(at(local.excess.offset, every)))
     columns = np.flatnonzero(broken)
     for _ in range(_MOST_STEPS):
         if not len(columns):
             break
         files = columns if members is None else members[columns]
         moved = np.zeros(len(columns), bool)
-        for rule in problem.rules:
+        for local in problem.local_constraints:
             here = x[:, columns]
             point = Evaluation(here, shared, files)
-            excess = point.of(rule.excess)
-            slopes = point.gradient(rule.excess)
-            excess = excess if rule.equality else np.maximum(excess, 0)
-            excess = excess if rule.files is None else excess * rule.files[files]
+            excess = point.of(local.excess)
+            slopes = point.gradient(local.excess)
+            excess = excess if local.equality else np.maximum(excess, 0)
+            excess = excess if local.files is None else excess * local.files[files]
             rows = [slopes.get(Coordinate(index), 0.0) + 0 * here[0] for index in range(len(x))]
             slope = np.array(rows) * units
             slope *= np.where(slope * excess > 0, here > low, here < high)

@@ -1,7 +1,7 @@
 """A problem that need not be convex, on a few stand-ins for its files.
 
 A file's unknowns are its coordinates, and then a copy of each shared unknown. Together they are
-the *sides* of its box.
+the *variables* of its box.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -27,9 +27,9 @@ from geocache_cvx.separable.formulas import (
 )
 from geocache_cvx.separable.functions import Product
 from geocache_cvx.separable.rounding import DATA_ROUNDING
-from geocache_cvx.separable.separable import DenseSum, Rule, Separable, SparseSum
+from geocache_cvx.separable.separable import DenseSum, LocalConstraint, Separable, SparseSum
 
-RULE_ROUNDING = 1e-11  # of the size of its parts: by so much a point may break a rule
+RULE_ROUNDING = 1e-11  # of the size of its parts: by so much a point may break a local constraint
 _LEAST_IMPORTANCE = 1e-3  # so that a stand-in without weight is not searched for ever
 _PROPORTIONAL = 1e-15  # two rows of factors that differ by rounding alone
 
@@ -49,12 +49,12 @@ class Cost(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sketch:
+class AggregatedProblem:
     """A library in which a few stand-ins take the place of all files.
 
     Stand-in i has the data of file `members[i]`, and its own weights in `sums`.
 
-    The sides run from `low` to `high`, and some take only `whole` numbers.
+    The variables run from `low` to `high`, and `is_integer` marks the integer ones.
     """
 
     separable: Separable
@@ -62,7 +62,7 @@ class Sketch:
     sums: Sequence[DenseSum | SparseSum]
     low: Array
     high: Array
-    whole: Mask
+    is_integer: Mask
 
     @property
     def count(self) -> int:
@@ -70,15 +70,15 @@ class Sketch:
 
     @property
     def coordinates(self) -> int:
-        """The number of sides that are a file's own."""
+        """The number of variables that are a file's own."""
         return len(self.separable.low)
 
     def box(self) -> tuple[Array, Array]:
-        """Both corners, as sides x stand-ins."""
+        """Both corners, as variables x stand-ins."""
         low, high = (np.repeat(end[:, None], self.count, 1) for end in (self.low, self.high))
         return low, high
 
-    def within(self, low: Array, high: Array) -> "Sketch":
+    def within(self, low: Array, high: Array) -> "AggregatedProblem":
         return replace(self, low=low, high=high)
 
     def cost_of(self, formula: Formula) -> Cost:
@@ -101,15 +101,15 @@ class Sketch:
         return self.allows(self.values(x))
 
     def allows(self, values: Evaluation) -> Mask:
-        """Whether each point keeps its file's rules, and is in the domain of every function."""
+        """Whether each point keeps its local constraints, and is in every function's domain."""
         allowed: Mask = np.ones(np.size(values.x[0]), np.bool_)
-        for rule in self.separable.rules:
-            excess = values.of(rule.excess)
-            size = np.abs(at(rule.excess.offset, values.files))
-            for node, factor in rule.excess.terms.items():
+        for local in self.separable.local_constraints:
+            excess = values.of(local.excess)
+            size = np.abs(at(local.excess.offset, values.files))
+            for node, factor in local.excess.terms.items():
                 size = size + np.abs(at(factor, values.files)) * (1 + np.abs(values.of_node(node)))
-            holds = (np.abs(excess) if rule.equality else excess) <= RULE_ROUNDING * size
-            allowed &= holds if rule.files is None else holds | ~rule.files[values.files]
+            holds = (np.abs(excess) if local.equality else excess) <= RULE_ROUNDING * size
+            allowed &= holds if local.files is None else holds | ~local.files[values.files]
         for node in self.separable.applied:
             if (least := node.function.least_argument) > -np.inf:
                 first, *others = values.arguments(node)
@@ -132,7 +132,7 @@ class Sketch:
     def direction(self) -> Array | None:
         """The one weighted sum of several coordinates through which they enter curved functions.
 
-        Poisson tiers have such a sum. As a further side of the box, it saves covering a whole
+        Poisson tiers have such a sum. As a further variable of the box, it saves covering a whole
         valley of equally good points with small boxes.
         """
         parts = [part for part in map(_linear_part, self._curved_arguments()) if part]
@@ -168,13 +168,15 @@ class Boxes:
     Those run from `low` to `high`, and each belongs to a stand-in in `owner`.
     """
 
-    def __init__(self, sketch: Sketch, owner: Integers, low: Array, high: Array) -> None:
-        self.sketch = sketch
+    def __init__(
+        self, aggregate: AggregatedProblem, owner: Integers, low: Array, high: Array
+    ) -> None:
+        self.aggregate = aggregate
         self.owner = owner
-        self.files = sketch.members[owner]
+        self.files = aggregate.members[owner]
         self.low = low
         self.high = high
-        self._direction = sketch.direction if len(low) > len(sketch.low) else None
+        self._direction = aggregate.direction if len(low) > len(aggregate.low) else None
         self._known: dict[Node, Enclosure] = {}
 
     def of_cost(self, cost: Cost) -> Enclosure:
@@ -186,21 +188,21 @@ class Boxes:
     def excesses(self) -> list[Enclosure]:
         """What must not be above 0. An equality is there twice, once negated."""
         listed = []
-        for rule in self.sketch.separable.rules:
-            excess = self._where_it_applies(rule)
-            listed += [excess, excess.negated()] if rule.equality else [excess]
+        for local in self.aggregate.separable.local_constraints:
+            excess = self._where_it_applies(local)
+            listed += [excess, excess.negated()] if local.equality else [excess]
         if self._direction is not None:
             weights = enumerate([*self._direction, *np.zeros(self._shared), -1.0])
-            parts = [(weight, self._side(side)) for side, weight in weights if weight]
+            parts = [(weight, self._variable(variable)) for variable, weight in weights if weight]
             excess = enclosures.weighted_sum(parts, 0.0, self.low.shape)
             listed += [excess, excess.negated()]
         return listed
 
     def of_node(self, node: Node) -> Enclosure:
         if isinstance(node, Coordinate):
-            return self._side(node.index)
+            return self._variable(node.index)
         if isinstance(node, Shared):
-            return self._side(self.sketch.coordinates + node.index)
+            return self._variable(self.aggregate.coordinates + node.index)
         if node not in self._known:
             args = [self._argument(node, arg) for arg in node.args]
             self._known[node] = enclosures.applied(node.function, args, self.files)
@@ -208,11 +210,11 @@ class Boxes:
 
     @property
     def _shared(self) -> int:
-        return len(self.sketch.low) - self.sketch.coordinates
+        return len(self.aggregate.low) - self.aggregate.coordinates
 
-    def _side(self, side: int) -> Enclosure:
-        if (key := Coordinate(side)) not in self._known:
-            self._known[key] = Enclosure.of_side(side, self.low, self.high)
+    def _variable(self, variable: int) -> Enclosure:
+        if (key := Coordinate(variable)) not in self._known:
+            self._known[key] = Enclosure.of_variable(variable, self.low, self.high)
         return self._known[key]
 
     def _argument(self, node: Applied, arg: Formula) -> Enclosure:
@@ -221,18 +223,18 @@ class Boxes:
             return self.of(arg)
         index, factor = next(iter(linear.items()))
         terms = dict(arg.terms)
-        for side in linear:
-            del terms[Coordinate(side)]
+        for variable in linear:
+            del terms[Coordinate(variable)]
         along = Formula({Coordinate(len(self.low) - 1): factor / self._direction[index]})
         return self.of(Formula(terms, arg.offset) + along)
 
-    def _where_it_applies(self, rule: Rule) -> Enclosure:
-        excess = self.of(rule.excess).widened(
-            DATA_ROUNDING * np.abs(at(rule.excess.offset, self.files))
+    def _where_it_applies(self, local: LocalConstraint) -> Enclosure:
+        excess = self.of(local.excess).widened(
+            DATA_ROUNDING * np.abs(at(local.excess.offset, self.files))
         )
-        if rule.files is None:
+        if local.files is None:
             return excess
-        return Enclosure(*(np.where(rule.files[self.files], part, 0.0) for part in excess))
+        return Enclosure(*(np.where(local.files[self.files], part, 0.0) for part in excess))
 
     def _sum(self, formula: Formula, index: Integers) -> Enclosure:
         parts = [(at(factor, index), self.of_node(node)) for node, factor in formula.terms.items()]

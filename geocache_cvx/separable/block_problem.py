@@ -10,7 +10,7 @@ from geocache_cvx.separable.separable import Separable
 
 
 @dataclass(frozen=True, eq=False)
-class Decomposed:
+class BlockProblem:
     """A problem as its `separable` part and the conic `coupling` between the files.
 
     `totals` and `shared` are the positions of those among the coupling's unknowns. Any other

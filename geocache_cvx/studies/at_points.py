@@ -19,7 +19,7 @@ _MOST_FILES = 16
 
 
 @dataclass(frozen=True)
-class Questions:
+class Descriptions:
     """A `source` with `terms` to add. `run` tells a worker when the files it has read are stale.
 
     Fields that stand `apart` are the study's own, and no part of the description.
@@ -39,7 +39,7 @@ class Questions:
         constraints: Constraints | None,
         results: Collection[str],
         apart: Collection[str] = (),
-    ) -> tuple["Questions", list[grid.Point]]:
+    ) -> tuple["Descriptions", list[grid.Point]]:
         """With the points of `vary`, or one without fields. No field may be among the `results`."""
         run = secrets.token_hex(8)
         if not callable(subject):
@@ -48,9 +48,11 @@ class Questions:
                 return cls(description, (None, {}), run), [{}]
             source = grid.source_of(description)
             points = grid.points_of(vary)
-            questions = cls(source, (None, {}), run, tuple(name for name in vary if name in apart))
-            questions._document(source, points[0])
-            return questions, points
+            descriptions = cls(
+                source, (None, {}), run, tuple(name for name in vary if name in apart)
+            )
+            descriptions._document(source, points[0])
+            return descriptions, points
         points = [{}] if vary is None else grid.points_of(vary)
         try:
             inspect.signature(subject).bind(**points[0])

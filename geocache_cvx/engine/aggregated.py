@@ -9,17 +9,17 @@ from geocache_cvx.engine import thresholds
 from geocache_cvx.engine.grouped import GroupedModel, Guess
 from geocache_cvx.engine.groups import Groups, even_shares, first_groups, gains
 from geocache_cvx.engine.guessing import completed, likely_placement
+from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.formulas import Coordinate, Data, Evaluation, Formula, Node
-from geocache_cvx.separable.problem import Decomposed
 
 _MOST_SHRINKING = 1e-3  # of a unit in one round, so that an unknown at 0 can grow again
 
 
 @dataclass(frozen=True, eq=False)
-class Surrogate:
+class AggregatedProblem:
     """A `problem` on `groups`, scaled around a `guess`."""
 
-    problem: Decomposed
+    problem: BlockProblem
     groups: Groups
     guess: Guess
     file_sizes: Array
@@ -27,13 +27,13 @@ class Surrogate:
     @classmethod
     def first(
         cls,
-        problem: Decomposed,
+        problem: BlockProblem,
         file_sizes: Array,
         capacities: Array,
         *,
         grouping: bool,
         exact: bool = False,
-    ) -> "Surrogate":
+    ) -> "AggregatedProblem":
         """Files that are alike together; if `exact`, only those that are equal."""
         separable = problem.separable
         even = even_shares(file_sizes, capacities)
@@ -53,7 +53,7 @@ class Surrogate:
     def model(self, advice: str, *, squares: bool = False) -> GroupedModel:
         return GroupedModel(self.problem, self.groups, self.guess, advice, squares=squares)
 
-    def around(self, x: Array, shared: Array) -> "Surrogate":
+    def around(self, x: Array, shared: Array) -> "AggregatedProblem":
         """Scaled around the groups' coordinates `x`."""
         separable = self.problem.separable
         old = self.guess
@@ -63,7 +63,7 @@ class Surrogate:
         shared_units = np.maximum(np.abs(shared), _MOST_SHRINKING * old.shared_units)
         return replace(self, guess=Guess(x, shared, np.where(has_box, 1, units), shared_units))
 
-    def split(self, duals: Array, responses: Array, reach: Array) -> "Surrogate":
+    def split(self, duals: Array, responses: Array, reach: Array) -> "AggregatedProblem":
         """With those groups split whose `responses` to the `duals` are far cheaper than the guess.
 
         `reach` weighs a file's coordinates into its dose.
@@ -86,7 +86,7 @@ class Surrogate:
         return replace(self, groups=groups, guess=self.guess._replace(x=self.guess.x[:, parents]))
 
 
-def _first_guess(problem: Decomposed, placement: Array, groups: Groups) -> Guess:
+def _first_guess(problem: BlockProblem, placement: Array, groups: Groups) -> Guess:
     guess = completed(problem.separable, placement, groups.members([]))
     if not problem.sizes.any():
         return guess

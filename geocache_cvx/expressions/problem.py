@@ -11,11 +11,11 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.conditions import Condition, no_price
-from geocache_cvx.expressions.conic_proof import conic_bound, rewriting_of
+from geocache_cvx.expressions.conic_proof import conic_bound, form_options_of
 from geocache_cvx.expressions.decomposition import (
     BY_FILE,
     Decomposition,
-    Rewriting,
+    FormOptions,
     Unfaithful,
     unfaithful_on_error,
 )
@@ -36,8 +36,8 @@ SHARE_WITHOUT_CAPACITY = 0.1  # a guess, for a tier that the terms are to size
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
-    """A problem: minimise `loss` over `placement`, rows x files in [0, 1], and any other variables.
+class Problem:
+    """Minimise `loss` over `placement`, rows x files in [0, 1], and any other variables.
 
     `conditions` are listed by the place that they come from. Among them is that each row stores at
     most its entry of `capacities`, where a file takes its entry of `file_sizes`. A gap of `enough`
@@ -129,15 +129,15 @@ class Question:
         return lower_bound(*self.for_checker(evidence), counts_loss=False) > 0
 
     def decomposition(
-        self, rewriting: Rewriting | None = None, fixed: Array | None = None
+        self, form_options: FormOptions | None = None, fixed: Array | None = None
     ) -> Decomposition:
         """By default by file, and with the likeliest scales."""
-        rewriting = rewriting or Rewriting(BY_FILE, self.units.guesses[0])
-        if rewriting.form != BY_FILE or fixed is not None:
-            return Decomposition(self.loss, self.constraints, self.units, rewriting, fixed)
+        form_options = form_options or FormOptions(BY_FILE, self.units.guesses[0])
+        if form_options.form != BY_FILE or fixed is not None:
+            return Decomposition(self.loss, self.constraints, self.units, form_options, fixed)
         naming = {each.id for each, _ in self._namings.values()}
         others = [each for each in self.constraints if each.id not in naming]
-        return Decomposition(self.loss, others, self.units, rewriting, None, self.names)
+        return Decomposition(self.loss, others, self.units, form_options, None, self.names)
 
     @property
     def names(self) -> dict[int, cp.Expression]:
@@ -200,7 +200,7 @@ class Question:
         return Evaluated(self.graph_as_given, values.given) if self.specials else values
 
     def bound(self, answer: Evaluated, certificate: Certificate, tolerance: float) -> Bound:
-        """What a `certificate` shows, if the question is convex."""
+        """What a `certificate` shows, if the problem is convex."""
         if certificate.form.startswith(CONIC):
             lower = self._conic_bound(answer, certificate)
         elif self.specials and certificate.form == DIRECT:
@@ -233,18 +233,18 @@ class Question:
         """What the loss gains by the little that an `answer` breaks the constraints."""
         try:
             gain = answer.answer.priced_breach(certificate.evidence or {})
-        except ValueError:  # the multipliers are not this question's
+        except ValueError:  # the multipliers are not this problem's
             return np.inf
         # A cone has no one price.
         return gain + len(self.graph.cones[:1]) * BREACH * abs(answer.loss - self.constant)
 
     def _conic_bound(self, answer: Evaluated, certificate: Certificate) -> float:
-        rewriting = rewriting_of(certificate, self.units)
-        if rewriting is None or not self.graph.beyond_the_table or self.specials:
+        form_options = form_options_of(certificate, self.units)
+        if form_options is None or not self.graph.beyond_the_table or self.specials:
             return -np.inf
         try:
             with unfaithful_on_error():
-                return conic_bound(self.decomposition(rewriting), certificate, answer)
+                return conic_bound(self.decomposition(form_options), certificate, answer)
         except Unfaithful:
             return -np.inf
 
