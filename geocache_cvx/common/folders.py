@@ -55,14 +55,19 @@ def _each_once(files: list[str]) -> list[str]:
     return list(distinct.values())
 
 
-def _inside(folder: str) -> Iterator[str]:
+def _inside(folder: str, above: tuple[str, ...] = ()) -> Iterator[str]:
     """As text: for thousands of small files, making paths takes longer than reading them."""
+    real = os.path.realpath(folder)
+    if any(Path(each).is_relative_to(real) for each in above):  # a link back up
+        return
     with os.scandir(folder) as entries:
         for entry in entries:
             if _ABOUT_THE_DATA.fullmatch(entry.name):
                 continue
-            if entry.is_dir(follow_symlinks=False):
-                yield from _inside(entry.path)
+            if entry.is_symlink() and not Path(entry.path).exists():
+                warnings.warn(f"{entry.path} is a link to nothing; passed over", InputWarning, 2)
+            elif entry.is_dir():
+                yield from _inside(entry.path, (*above, real))
             elif entry.is_file():
                 yield entry.path
 

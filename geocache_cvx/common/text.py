@@ -1,5 +1,6 @@
 """Users' text, made safe for terminals and spreadsheets, and laid out in columns."""
 
+import json
 import re
 
 # Spreadsheets run a cell that starts with one of these. Apostrophes that already stand in front
@@ -49,6 +50,12 @@ def from_cell(cell: str) -> str:
     if as_cell(text) == cell:
         return text
     return cell[1:] if _FORMULA.match(cell) else cell
+
+
+def as_toml(value: str, *, is_key: bool = False) -> str:
+    """For a hint that is to be pasted into a description."""
+    is_bare = is_key and value.isascii() and value.isidentifier()
+    return value if is_bare else json.dumps(value, ensure_ascii=False)
 
 
 def figure(value: float | None, style: str = ".6g") -> str:

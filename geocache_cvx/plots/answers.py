@@ -151,7 +151,7 @@ def comparison(
     """
     ax = axes(ax)
     scores = comparison.policies
-    words = Words(labels)
+    words = Words(labels, scores)
     label = comparison.hit_measure or "hit probability"
     objectives = {name: value for name, value in comparison.objectives.items() if value is not None}
     is_miss = all(abs(1 - scores[name] - value) < _ALIKE for name, value in objectives.items())

@@ -1,7 +1,7 @@
 """Fields, columns and policies as a reader of a paper would want them named."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from geocache_cvx.common.errors import InputError
 
@@ -42,12 +42,14 @@ _NAMES = {
 
 
 class Words:
-    """`labels` are the user's own, and come first."""
+    """`labels` are the user's own, and come first. `policies` are those in the picture."""
 
-    def __init__(self, labels: Mapping[str, str] | None) -> None:
+    def __init__(self, labels: Mapping[str, str] | None, policies: Iterable[str] = ()) -> None:
         if labels is not None and not isinstance(labels, Mapping):
             raise InputError('labels must map names to their texts, such as {"OPT": "Optimal"}')
         self._labels = {str(name): str(text) for name, text in (labels or {}).items()}
+        if "PLAN" in set(policies):  # planned lists may beat the optimum of random placements
+            self._labels.setdefault("OPT", "best random placement (OPT)")
 
     def own(self, name: str) -> str:
         """For a tier, or anything else that the user has named."""

@@ -29,7 +29,7 @@ _MOST_AREA = 250
 _LEAST_SPAN = 0.01  # of the colours: Matplotlib would widen a single value to either side
 _LONGEST_NAME = 24  # letters
 _NAMED = 5  # of the most critical stations
-_LEAST_AREA = 0.5
+_LEAST_AREA = 0.15  # of the usual one
 
 
 def coverage(subject: Subject, *, ax: Axes | None = None) -> Axes:
@@ -130,7 +130,7 @@ def _draw_stations(ax: Axes, plan: Plan, positions: Array, size: str | None) -> 
         column, words = _FIGURES[one_of("size", size, _FIGURES)]
         figures = table[column].to_numpy().clip(0)
         largest = min(usual * figures.max() / (figures.mean() or 1), _MOST_AREA)
-        areas = np.maximum(largest * figures / (figures.max() or 1), _LEAST_AREA)
+        areas = np.maximum(largest * figures / (figures.max() or 1), _LEAST_AREA * usual)
 
     sized = []  # the looks of the tiers whose markers differ in size
     has_cache = table.stored.to_numpy() > 0

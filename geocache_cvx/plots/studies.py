@@ -56,7 +56,7 @@ def sweep(
     ax = axes(ax)
     numeric = is_numeric_dtype(rows[x])
     lines = rows.groupby(rest, sort=False) if rest else [((rows["policy"].iloc[0],), rows)]
-    words = Words(labels)
+    words = Words(labels, rows["policy"])
     texts = {}
     for (values, line), style in zip(lines, styles(), strict=False):
         line = line.sort_values(varied) if is_numeric_dtype(rows[varied]) else line

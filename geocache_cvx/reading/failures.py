@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import pyarrow.compute as pc
 
+from geocache_cvx.common.text import as_toml
 from geocache_cvx.reading.table import Batch, DataTable
 from geocache_cvx.reading.words import key
 
@@ -30,8 +31,7 @@ def noting_failures(table: DataTable, columns: Sequence[int]) -> Iterator[Batch]
                 example = example or code
         yield Batch(batch.columns[:-1], batch.lines)
     if failed > max(1, _WORTH_A_WORD * table.rows_read):
-        name = table.names[status]
-        column = name if name.isidentifier() else f'"{name}"'
+        column = as_toml(table.names[status], is_key=True)
         table.warn(
             f"{failed:,} of {table.rows_read:,} rows have an error status such as {example}, and "
             f"count as requests; where = {{ {column} = [200, 206, 304] }} leaves "

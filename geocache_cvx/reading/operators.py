@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 
 from geocache_cvx.common.errors import InputWarning, PathLike
+from geocache_cvx.common.text import as_toml
 from geocache_cvx.reading.words import key
 
 _NAMES = {"net", "mnc", "plmn", "mccmnc", "mno", "network", "networkname", "isp", "telco"}
@@ -34,9 +35,10 @@ def warn_of_operators(
 
 def _warn(path: PathLike, column: str, found: list[str]) -> None:
     some = ", ".join(f"{name!r:.40}" for name in found[:_SHOWN]) + ", ..." * (len(found) > _SHOWN)
+    choice = f"{as_toml(column, is_key=True)} = {as_toml(found[0])}"
     warnings.warn(
         f"{path}: column {column!r} names {len(found):,} operators ({some}), and all their sites "
-        f"count as one network. To choose, set where = {{ {column} = {found[0]!r} }}",
+        f"count as one network. To choose, set where = {{ {choice} }}",
         InputWarning,
         stacklevel=6,
     )

@@ -12,7 +12,7 @@ from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.network.requests import moment
 from geocache_cvx.reading.cells import Numbers
 from geocache_cvx.reading.table import Column, DataTable, Texts, as_text
-from geocache_cvx.reading.words import key, words
+from geocache_cvx.reading.words import key, word_set, words
 
 TIME_NAMES = (
     {"timestamp", "datetime", "timelocal", "timeiso8601", "ts", "epoch", "unixtime"},
@@ -45,6 +45,14 @@ _DOUBTS = {
 }
 _SPREADSHEET_DAYS = (25_569, 73_051)  # the years 1970 to 2100
 _SPREADSHEET_DIGITS = 3  # of a second, so that midnight does not fall on the day before
+_UNITS = (  # each has its length in seconds, and the words for it in a column's name
+    ("nanoseconds", 1e-9, word_set("ns nsec nanos nanoseconds")),
+    ("microseconds", 1e-6, word_set("us µs usec micros microseconds")),
+    ("milliseconds", 1e-3, word_set("ms msec millis milliseconds")),
+    ("minutes", 60, word_set("min mins minute minutes")),
+    ("hours", 3600, word_set("h hr hrs hour hours")),
+    ("days", _DAY, word_set("day days jd mjd")),
+)
 _FIRST_SECOND = 1e8
 _LAST_SECOND = 1e11  # a larger number since 1970 is in thousandths, or finer
 _PLAUSIBLE = (7.9e8, 2.2e9)  # the years 1995 to 2039, for a unit that is guessed
@@ -119,9 +127,7 @@ class Times:
         is_number = len(columns) == 1 and table.is_numeric(columns[0]) and not is_compact
         is_number &= not _mostly(table, columns[0], _DATE.match)
         self._numbers = Numbers(table, columns[0], least=-np.inf, small=True) if is_number else None
-        self._is_date = any(
-            "date" in word or "time" in word for word in words(table.names[columns[0]])
-        )
+        self._words = words(table.names[columns[0]])
         self._example = ""
         self._said: set[str] = set()
 
@@ -188,10 +194,17 @@ class Times:
 
     def _in_seconds(self, numbers: Array) -> Array:
         first, last = _SPREADSHEET_DAYS
-        if self._is_date and first < numbers.min() and numbers.max() < last and (numbers % 1).any():
+        is_date = any("date" in word or "time" in word for word in self._words)
+        if is_date and first < numbers.min() and numbers.max() < last and (numbers % 1).any():
             self._table.warn(f"took {self._label} for a spreadsheet's days since 1900")
             return np.round((numbers - first) * _DAY, _SPREADSHEET_DIGITS)
-        if _is_plausible(seconds := _since_1970(numbers)) or np.median(numbers) < _PLAUSIBLE[1]:
+        if _is_plausible(seconds := _since_1970(numbers)):
+            return seconds
+        for unit, length, spellings in _UNITS:
+            if not spellings.isdisjoint(self._words):
+                self._table.warn(f"took {self._label} for {unit}, by its name")
+                return numbers * length
+        if np.median(numbers) < _PLAUSIBLE[1]:
             return seconds
         fitting = {
             name: others

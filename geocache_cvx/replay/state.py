@@ -36,6 +36,12 @@ class State:
         self._folder = folder
         self._current = folder / _CURRENT
         self.paths = [folder / name for name in _NAMES]
+        lists = self.paths[0]
+        if lists.is_symlink() and not (lists.exists() or self._current.exists()):
+            raise InputError(
+                f"{lists} is a link into {self._current}, which is missing; copy a state folder "
+                "whole, or its files with cp -L"
+            )
 
     @classmethod
     @contextmanager

@@ -26,7 +26,7 @@ from geocache_cvx.studies.suites import Instance
 from geocache_cvx.studies.trials import FORMULATIONS
 
 _MOST_WORDS = 6  # of an instance's name, in that of its file
-_SMALLER = 'leave out the rarest files, or try the formulation "grouped"'
+_SMALLER = 'leave out the rarest files; if most are equally popular, try "grouped"'
 _ENTRIES_PER_CONE = 3
 
 

@@ -70,6 +70,17 @@ def test_a_link_counts_once_and_a_copy_is_doubted(tmp_path):
         geo.read_requests(logs)
 
 
+def test_linked_folders_count_and_dead_links_are_doubted(tmp_path):
+    logs, whole = parts(tmp_path, "csv")
+    (tmp_path / "archive").mkdir()
+    (logs / "3.log").rename(tmp_path / "archive/3.log")
+    (logs / "older").symlink_to(tmp_path / "archive")
+    (logs / "up").symlink_to("..")
+    (logs / "gone.log").symlink_to("unmounted/gone.log")
+    with pytest.warns(geo.InputWarning, match="gone.log is a link to nothing"):
+        assert len(geo.read_requests(logs)) == len(geo.read_requests(whole))
+
+
 @pytest.mark.parametrize("name", ["-lists.csv", "lists.csv"])
 def test_a_plan_among_the_logs_is_no_log(tmp_path, name):
     logs, whole = parts(tmp_path, "csv")

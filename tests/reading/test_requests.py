@@ -158,3 +158,14 @@ def test_a_half_life(tmp_path):
         'tier = [{ name = "a", capacity = 1, coverage = { mean = 1 } }]'
     )
     assert geo.load(description).deployment.library == library
+
+
+@pytest.mark.parametrize(
+    ("column", "start", "seconds"),
+    [("timestamp_ms", 0, 1e-3), ("epochMinutes", 29_000_000, 60), ("day", 1, 86_400)],
+)
+def test_a_unit_in_the_name_of_the_times(tmp_path, column, start, seconds):
+    path = written(tmp_path, f"{column},item", [f"{start + step},f{step}" for step in range(4)])
+    with pytest.warns(geo.InputWarning, match="by its name"):
+        log = geo.read_requests(path, time=column)
+    np.testing.assert_allclose(np.diff(log.times), seconds)

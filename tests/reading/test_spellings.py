@@ -2,6 +2,7 @@
 
 import json
 import struct
+import tomllib
 import zipfile
 
 import numpy as np
@@ -85,9 +86,10 @@ def test_a_column_without_any_time_gets_advice_that_helps(write):
 @pytest.mark.parametrize("column", ["Company Name", "Betreiber", "licence_holder"])
 def test_operators_under_other_names(write, column):
     path = write(f"id,network,{column},lat,lon\n1,4G,A,50.1,8.1\n2,4G,B,50.2,8.2\n")
-    with pytest.warns(geo.InputWarning, match="2 operators"):
+    with pytest.warns(geo.InputWarning, match="2 operators") as caught:
         geo.read_points(path)
-    assert len(geo.read_points(path, where={column: "B"})) == 1
+    hint = tomllib.loads(str(caught[0].message).split("To choose, set ")[1])
+    assert len(geo.read_points(path, **hint)) == 1
 
 
 def point(x):

@@ -207,6 +207,13 @@ def test_the_state_folder(night):
     assert "stale" in night(5)[2]
 
 
+def test_a_copy_without_the_hidden_folder_is_refused(night):
+    night(2)
+    shutil.copytree("state", "copy", symlinks=True, ignore=shutil.ignore_patterns(".*"))
+    status, _, err = night(3, "copy")
+    assert status == 2 and "cp -L" in err
+
+
 def test_a_second_run_is_refused(night):
     night(2)
     before = contents()
