@@ -54,9 +54,11 @@ def returned(owner, name, change):
 
 def tighter(self, excess, *, equality, honest=Builder.require):
     entries = honest(self, excess, equality=equality)
-    rule = self._rules[-1]
+    rule = self._local_constraints[-1]
     if len(rule.excess.terms) == 1:
-        self._rules[-1] = rule._replace(excess=Formula(rule.excess.terms, 0.9 * rule.excess.offset))
+        self._local_constraints[-1] = rule._replace(
+            excess=Formula(rule.excess.terms, 0.9 * rule.excess.offset)
+        )
     return entries
 
 
@@ -95,20 +97,20 @@ FAULTS = {
             lambda s, a, b, low, high, *more: (s, a, b, low, high / 4, *more),
         ),
     ),
-    "a rule is dropped": (floored, (Builder, "require", lambda *_, **__: [])),
-    "a rule is too strict": (
+    "a local constraint is dropped": (floored, (Builder, "require", lambda *_, **__: [])),
+    "a local constraint is too strict": (
         floored,
         given(Builder, "_constraint_that_takes", lambda s, f, *more: (s, f + 0.05, *more)),
     ),
-    "a rule cannot be met": (
+    "a local constraint cannot be met": (
         floored,
         given(Builder, "_constraint_that_takes", lambda s, f, *more: (s, f + 0.6, *more)),
     ),
-    "a rule has the wrong sign": (
+    "a local constraint has the wrong sign": (
         floored,
         given(Builder, "_constraint_that_takes", lambda s, f, *more: (s, -f, *more)),
     ),
-    "a rule is an equality": (
+    "a local constraint is an equality": (
         floored,
         given(Builder, "_constraint_that_takes", lambda s, f, files, _: (s, f, files, True)),
     ),
@@ -142,8 +144,8 @@ FAULTS = {
             lambda s, x, user=None: (s, x if user is None else 0 * x, user),
         ),
     ),
-    "the sides are too tight": (kinked, coupling_with("rhs", lambda sides: 0.9 * sides)),
-    "the sides cannot be met": (queued, coupling_with("rhs", lambda sides: sides - 50)),
+    "the right-hand sides are too tight": (kinked, coupling_with("rhs", lambda rhs: 0.9 * rhs)),
+    "the right-hand sides cannot be met": (queued, coupling_with("rhs", lambda rhs: rhs - 50)),
     "the costs have the wrong sign": (capped, coupling_with("costs", lambda costs: -costs)),
     "the costs are uneven": (kinked, coupling_with("costs", lambda costs: costs * np.abs(costs))),
     "the multipliers are doubled": (floored, findings_with("multipliers", 2)),
