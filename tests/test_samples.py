@@ -11,6 +11,7 @@ import pytest
 import geocache_cvx as geo
 from geocache_cvx.proofs import check
 from geocache_cvx.solvers.settings import SolverSettings
+from tests.cases import command
 from tests.studies import test_export
 
 V1 = Path(__file__).parent / "samples" / "v1"
@@ -184,3 +185,24 @@ def test_an_exported_model_has_the_optimum_of_its_description():
     optimum, *_ = test_export.optimum(test_export.read((TABLES / "model.cbf").read_text()))
     exact = geo.oracles.exact(geo.load(TABLES / "city.json").deployment)
     assert optimum == pytest.approx(exact.miss_probability, rel=1e-6)
+
+
+def test_a_simulated_sweep_resumes(tmp_path):
+    out = shutil.copytree(V1.parent / "simulated", tmp_path / "copy") / "sweep.csv"
+    before = out.read_text().splitlines()
+    how = {"metrics": {}, "requests": 2000, "jobs": 1, "progress": False}
+    rows = geo.sweep(geo.example("paper"), {"library.zipf": [0.8, 1.0]}, out=out, **how)
+    assert out.read_text().splitlines()[:2] == before
+    assert rows["simulated.hit_probability"].tolist() == pytest.approx(
+        rows.hit_probability.tolist(), abs=0.05
+    )
+
+
+def test_the_nightly_job_goes_on_from_a_state_folder(tmp_path, monkeypatch, capsys):
+    state = shutil.copytree(V1.parent / "state", tmp_path / "state")
+    before = geo.read_lists(state / "lists.csv")
+    town = V1.parent / "backtest" / "town.toml"
+    words = "update", "--state", state, "--changes", 0
+    status, _, err = command(monkeypatch, capsys, *words, subject=[town])
+    assert status == 0 and "stale" in err
+    assert geo.read_lists(state / "lists.csv") == before and any(before["lte"].values())
