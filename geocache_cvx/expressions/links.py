@@ -88,7 +88,8 @@ class LinkedAtom:
         near: list[Any] = [
             constant if link is None else link.unit * primal(link.twin) for link, constant in pairs
         ]
-        exact = _TANGENT_POINTS[self._step.operation](slopes, near, **self._step.data)
+        tangent_point = _TANGENT_POINTS.get(self._step.operation)
+        exact = near if tangent_point is None else tangent_point(slopes, near, **self._step.data)
         is_found = np.isfinite(self._table_atom.slopes(1.0, *exact)[0])  # type: ignore[misc]
         hints: list[Array | None] = []
         for link, point, fallback in zip(self._links, exact, near, strict=True):
@@ -172,6 +173,7 @@ def _of_power(slopes: Sequence[Any], _: Any, p: float, is_even: bool = False) ->
 
 
 # For each smooth atom, where it has some given slopes. It is told a point nearby, and its data.
+# Any other atom gets its tangent at that point.
 _TANGENT_POINTS: dict[str, Callable[..., list[Array]]] = {
     "concave_norm": lambda s, _, p, axes: [s[0] ** (1 / (p - 1))],
     "entr": lambda s, _: [np.exp(-1 - s[0])],

@@ -895,6 +895,7 @@ def parsed(problem: Mapping[str, Any], arrays: Mapping[str, Any]) -> Proof:
     entries = 0
     for operation, listed, args, shape in problem["nodes"]:
         require(all(0 <= arg < len(nodes) for arg in args), "a node uses a later one")
+        require(operation in ATOMS, f"{operation!r:.40} is unknown; a newer check.py may have it")
         data = {name: datum(value, arrays) for name, value in listed.items()}
         node = Node(operation, data, tuple(args), tuple(shape), ATOMS[operation](**data))
         entries += entries_of(node, [nodes[arg] for arg in args])

@@ -10,10 +10,11 @@ Status = Literal["optimal", "converged", "feasible"]
 
 @dataclass(frozen=True)
 class Attempt:
-    """One call of a conic solver.
+    """One turn of a method, such as one call of a conic solver.
 
-    `status` is the solver's own word. `repair` is how far its answer had to move to be feasible,
-    and `relative_gap` is what was proven afterwards, on the full library. `strategy` is as in
+    `status` is its own word. It worked on so many `groups` of files, with the loss times `scale`,
+    and aimed for that `accuracy`. `repair` is how far its answer had to move to be feasible, and
+    `relative_gap` is what was proven afterwards, on the full library. `strategy` is as in
     `Solution`.
     """
 

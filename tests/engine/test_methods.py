@@ -14,6 +14,7 @@ from benchmarks.literature import FURTHER
 from geocache_cvx.engine import engine, thresholds
 from geocache_cvx.engine.newton.method import by_newton
 from geocache_cvx.engine.reformulation import Reformulation
+from geocache_cvx.expressions import links
 from geocache_cvx.planning.solve import variant_of
 from geocache_cvx.studies import literature
 from tests.cases import deployment, zipf
@@ -34,6 +35,15 @@ def assert_right(city, objective, **options):
     assert best.proven and best.objective == pytest.approx(optimum, rel=2e-6)
     assert geo.check_proof(city, best, objective=objective).proven
     return best
+
+
+def test_an_atom_needs_no_tangent_point_to_be_solved(monkeypatch):
+    def queue(m):
+        return cp.Minimize(cp.logistic(5 * m.total_miss - 1) + 0.01 * m.storage[0])
+
+    known = assert_right(CITY, queue)
+    monkeypatch.delitem(links._TANGENT_POINTS, "logistic")
+    assert geo.solve(CITY, objective=queue).objective == pytest.approx(known.objective, rel=1e-5)
 
 
 def tried(objective, **options):

@@ -195,6 +195,12 @@ def test_too_much_work_is_refused_before_any_is_done(nodes, reason, monkeypatch)
         check.load(file)
 
 
+def test_an_atom_of_a_later_release_is_named(monkeypatch):
+    monkeypatch.delitem(check.ATOMS, "log")
+    with pytest.raises(ValueError, match="'log' is unknown; a newer check"):
+        check.load(Path(__file__).parents[1] / "samples/evidence/proof.npz")
+
+
 def test_nor_is_deep_text_a_pickle_or_a_huge_array_opened():
     deep = np.frombuffer(b"[" * 200_000, np.uint8)
     lying = io.BytesIO()
