@@ -162,9 +162,8 @@ def _handed_in(
     def respond(prices: Array, shared_prices: Array) -> Responses:
         if doses is None:
             return at_fixed_prices(reformulation, prices, shared_prices, search.settings)
-        if not (
-            separable.applied or separable.local_constraints
-        ):  # then any point gives the same plane
+        is_linear = not (separable.applied or separable.local_constraints)
+        if is_linear:  # then any point gives the same plane
             return Responses(x.take(groups.label, 1), np.zeros(0), np.zeros((0, separable.files)))
         return doses.respond(prices, x, groups.label)
 

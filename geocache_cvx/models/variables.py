@@ -16,9 +16,8 @@ from geocache_cvx.models.scope import Scope
 from geocache_cvx.network.deployment import Deployment
 from geocache_cvx.separable.functions import Tangents
 
-Audience = tuple[
-    float, Array, Deployment
-]  # a share of the requests, their popularity, their coverage
+# A share of the requests, their popularity, and their coverage.
+Audience = tuple[float, Array, Deployment]
 
 
 class OwnHit(NamedTuple):

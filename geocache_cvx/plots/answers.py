@@ -199,9 +199,8 @@ def convergence(solution: Solution, *, ax: Axes | None = None) -> Axes:
     by_tier = solution.history[-1].tier is not None
     ax = axes(ax)
     rounds = np.arange(len(values)) / (len(solution.prices) if by_tier else 1)
-    shown = slice(
-        int(abs(values[0]) < 1e-12), None
-    )  # empty caches would squeeze the rest into a strip
+    # Empty caches would squeeze the rest into a strip.
+    shown = slice(int(abs(values[0]) < 1e-12), None)
     style = next(styles())
     style["markevery"] = len(values) // 30 + 1
     ax.plot(rounds[shown], values[shown], label="best so far", **style)

@@ -32,9 +32,8 @@ class Catalogue(NamedTuple):
         first: dict[str, None] = {}
         for label, given in constraints.items():
             term: Any = getattr(given, "term", given)
-            if (
-                hasattr(term, "positions") and term.files is not None
-            ):  # positions change, names do not
+            # Positions change, and names do not.
+            if hasattr(term, "positions") and term.files is not None:
                 own = library.names_of(term.positions(description.deployment))
                 constraints[label] = replace(term, files=own)
                 first |= dict.fromkeys(own)

@@ -4,9 +4,8 @@ import numpy as np
 
 from geocache_cvx.common.values import Array, Integers
 
-HALF_LIVES = np.array(
-    [np.inf, *2.0 ** np.arange(4, -5, -1)]
-)  # in periods; a tie goes to the longest
+# In periods. A tie goes to the longest.
+HALF_LIVES = np.array([np.inf, *2.0 ** np.arange(4, -5, -1)])
 
 
 class Forecast:

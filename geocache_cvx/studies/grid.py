@@ -167,9 +167,8 @@ def _(part: Library) -> Any:
 
 @_table.register
 def _(part: Described) -> Any:
-    if isinstance(
-        part, laws.Poisson | laws.Pmf | laws.Lattice
-    ):  # saved digests have no word for these
+    # Saved digests have no word for these laws.
+    if isinstance(part, laws.Poisson | laws.Pmf | laws.Lattice):
         return part.described()
     return {"model" if type(part) in laws.JOINT else "law": part.word, **part.described()}
 

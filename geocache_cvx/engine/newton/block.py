@@ -346,13 +346,11 @@ class Block:
         The height is then put just above the function, and the other cuts keep their shares.
         """
         lifted = self.lifted
-        local_constraints = slice(height.local_constraints.start, height.local_constraints.stop)
+        rows = slice(height.local_constraints.start, height.local_constraints.stop)
         args = np.array([np.broadcast_to(self.point.of(arg), lifted.count) for arg in height.args])
         value, slopes = height.function.tangent(list(args), slice(None))
-        cuts = self.x[height.row] + [
-            self.point.of(local) for local in lifted.inequalities[local_constraints]
-        ]
-        price = self.duals[local_constraints].sum(axis=0)
+        cuts = self.x[height.row] + [self.point.of(local) for local in lifted.inequalities[rows]]
+        price = self.duals[rows].sum(axis=0)
         margin = barrier * self.weights / price
         is_renewed = value - cuts.max(axis=0) > _NEW_CUT * margin
         is_replaced = is_renewed & (np.arange(len(cuts))[:, None] == cuts.argmin(axis=0))
@@ -361,9 +359,7 @@ class Block:
         level = np.maximum(self.x[height.row], value + margin)
         slacks = level - np.where(is_replaced, value, cuts)
         self.x[height.row] = np.where(is_renewed, level, self.x[height.row])
-        self.slacks[local_constraints] = np.where(
-            is_renewed, slacks, self.slacks[local_constraints]
-        )
-        duals = np.where(is_replaced, _NEW_SHARE * price, self.duals[local_constraints])
-        self.duals[local_constraints] = price * as_shares(duals, 0)
+        self.slacks[rows] = np.where(is_renewed, slacks, self.slacks[rows])
+        duals = np.where(is_replaced, _NEW_SHARE * price, self.duals[rows])
+        self.duals[rows] = price * as_shares(duals, 0)
         self.go_to(self.point.shared)
