@@ -19,6 +19,7 @@ from geocache_cvx.expressions.evaluation import largest
 from geocache_cvx.expressions.graph import Evaluated
 from geocache_cvx.expressions.problem import Auxiliaries, Problem
 from geocache_cvx.expressions.units import allowed
+from geocache_cvx.models.assumptions import assumptions
 from geocache_cvx.models.description import Subject, as_description
 from geocache_cvx.models.paper import OneTier, PaperProblem
 from geocache_cvx.models.scope import Scope
@@ -70,7 +71,7 @@ class ProofCheck(Report):
     broken : tuple of str
         The constraints that the placement breaks.
     notes : tuple of str
-        What stood in the way of a bound.
+        What stood in the way of a bound, or what the bound assumes.
     """
 
     feasible: bool
@@ -269,7 +270,9 @@ def of_variant(variant: Variant, solution: Solution, tolerance: float) -> Checke
     ]
     if passed:  # perhaps in a row that the variant does not decide
         verdict = verdict._replace(gap=np.inf, proven=False)
-    if not (np.isfinite(verdict.lower) or verdict.overshoot):
+    if np.isfinite(verdict.lower):
+        notes += assumptions(problem)
+    elif not verdict.overshoot:
         notes += without_bound
     return Checked(
         answer.loss, [*passed, *others], verdict, notes, _proof(variant, answer, certificate)

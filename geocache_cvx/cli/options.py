@@ -32,7 +32,7 @@ Tolerance = Annotated[float, Option(help="The relative gap that counts as optima
 TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="For each solve.")]
 Policies = Annotated[
     list[str] | None,
-    Option("--policy", help="OPT, LOA, H1, H2, H3, UC, MPC, LRU, PLAN, or a mix: OPT/H1."),
+    Option("--policy", help="OPT, PAPER, LOA, H1, H2, H3, UC, MPC, LRU, PLAN, or a mix: OPT/H1."),
 ]
 Placement = Annotated[
     Path | None, Option(help="A placement table or a saved solution, instead of the best.")

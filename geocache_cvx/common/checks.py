@@ -30,8 +30,9 @@ def positive(what: str, value: Any) -> float:
     return result
 
 
-def whole(what: str, value: Any, *, least: int = 0) -> int:
-    if not number(what, value, least=least).is_integer():
+def whole(what: str, value: Any, *, least: int = 0, most: float = math.inf) -> int:
+    is_fraction = isinstance(value, float) and math.isfinite(value) and not value.is_integer()
+    if is_fraction or not number(what, value, least=least, most=most).is_integer():
         raise InputError(f"{what} must be a whole number, not {value}")
     return int(value)
 

@@ -11,13 +11,13 @@ from geocache_cvx.expressions.special import Special
 _AT_THE_END = 1e-6  # of the shortest range
 
 
-def assumptions(problem: Problem, values: Values) -> tuple[str, ...]:
-    """For an answer with those `values`."""
+def assumptions(problem: Problem, values: Values | None = None) -> tuple[str, ...]:
+    """Those of any bound, and those of an answer with these `values`."""
     notes = (note for special in problem.specials for note in _notes(special, values))
     return tuple(dict.fromkeys(notes))
 
 
-def _notes(special: Special, values: Values) -> Iterator[str]:
+def _notes(special: Special, values: Values | None) -> Iterator[str]:
     given, fit = special.stand_in.given, special.stand_in.fit
     ranges = " x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in given.ranges)
     bend = "convex" if given.sign > 0 else "concave"
@@ -34,5 +34,5 @@ def _notes(special: Special, values: Values) -> Iterator[str]:
             f"{fit.error:.0e} of that."
         )
     near = _AT_THE_END * min(high - low for low, high in given.ranges)
-    if any(np.min(values.of(margin)) <= near for margin in special.margins):
+    if values and any(np.min(values.of(margin)) <= near for margin in special.margins):
         yield f"The answer is at an end of the range of {given.name}, which counts as a constraint."

@@ -1,6 +1,8 @@
 """Any NumPy function, as something that terms can be written with."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import cvxpy as cp
@@ -13,9 +15,11 @@ from geocache_cvx.expressions.special import StandIn
 from geocache_cvx.separable.sampling import Given
 
 Range = tuple[float, float]
+Watcher = Callable[[list[cp.Parameter]], None]
 
 _MOST_FITS = 32  # that are kept, each for one choice of the numbers among the arguments
 _SHORTEST = 1e-9  # of its ends: a range that is shorter cannot hold a grid
+_WATCHER: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
 
 def function(
@@ -117,10 +121,22 @@ class OwnFunction:
         return (low, high) if _is_range(low, high) else self.on[position]
 
 
+@contextmanager
+def watching_parameters(watcher: Watcher) -> Iterator[None]:
+    """Parameters among a function's data leave no trace in the model. This sees them beforehand."""
+    token = _WATCHER.set(watcher)
+    try:
+        yield
+    finally:
+        _WATCHER.reset(token)
+
+
 def _numbers(arg: Any) -> Array:
-    if isinstance(arg, cp.Expression):
-        return Values({}).of(arg)
-    return np.asarray(arg, float)
+    if not isinstance(arg, cp.Expression):
+        return np.asarray(arg, float)
+    if watcher := _WATCHER.get():
+        watcher(arg.parameters())
+    return Values({}).of(arg)
 
 
 def _is_range(low: float, high: float) -> bool:

@@ -66,6 +66,8 @@ def sweep(
         label = plain_text(", ".join(shown))
         pairs = zip(rest or ["policy"], shown, strict=True)
         texts[label] = ", ".join(words.of_policy(v) if name == "policy" else v for name, v in pairs)
+        if "status" in line and (line["status"] == "infeasible").all():
+            texts[label] += " (infeasible)"
         named = words.of_policy if x == "policy" else words.own
         along = line[x] if numeric else [plain_text(named(str(value))) for value in line[x]]
         if analysis:

@@ -17,7 +17,7 @@ from geocache_cvx.common.errors import PathLike, one_of
 from geocache_cvx.common.text import printable
 
 COLOURS = ("#0b3c6f", "#e08214", "#1b9e77", "#b2182b", "#8073ac", "#333333", "#66a9d6")
-_DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)), (0, (1, 3)))
+_DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)))
 _MOST_LINES_INSIDE = 6  # with more, the legend stands beside the axes
 _PROBABILITY = re.compile("(target )?(hit|miss) probability|probability of being stored")
 _SLIVER = 0.02  # of an axis

@@ -967,7 +967,10 @@ def described(graph: Graph) -> Iterator[str]:
 def main(arguments: Sequence[str]) -> int:
     """Print the problem in a proof file, and the verdict. The status is 0 only if it is proven."""
     try:
-        require(len(arguments) == 1, "usage: python check.py PROOF.npz")
+        require(
+            len(arguments) == 1 and arguments[0] not in ("-h", "--help"),
+            "usage: python check.py PROOF.npz",
+        )
         proof = load(arguments[0])
     except (OSError, ValueError) as error:
         print(f"error: {error}", file=sys.stderr)

@@ -14,6 +14,7 @@ from geocache_cvx.checking.proof import of_variant
 from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.atoms import BY_TANGENTS
 from geocache_cvx.models.description import Description
+from geocache_cvx.models.function import watching_parameters
 from geocache_cvx.models.variant import Variant
 from geocache_cvx.network.deployment import miss_probability, slots
 from geocache_cvx.planning.solve import solve, solved_variant, variant_of
@@ -63,8 +64,10 @@ def _of_paper(description: Description, solver: str | None, **options: Any) -> O
 
 def _of_variant(description: Description, **options: Any) -> Optimum:
     settings = SolverSettings(**options)
-    variant = variant_of(description, grouping=True)
-    problem = variant.problem
+    as_data: list[cp.Parameter] = []
+    with watching_parameters(as_data.extend):
+        variant = variant_of(description, grouping=True)
+        problem = variant.problem
     can_be_finer = variant.is_convex and not problem.specials
     tolerance = settings.tolerance * (_FINER if can_be_finer else 1)
     best = solved_variant(variant, settings.to_within(tolerance))
@@ -87,6 +90,7 @@ def _of_variant(description: Description, **options: Any) -> Optimum:
         doubt = best.objective_gap
     parts = [problem.loss, *problem.constraints]
     parameters = {each.id: each for part in parts for each in part.parameters()}
+    parameters |= {each.id: each for each in as_data}
     return Optimum(value, doubt, is_proven, lagrangian, list(parameters.values()))
 
 

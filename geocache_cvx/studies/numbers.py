@@ -16,6 +16,7 @@ from geocache_cvx.common.values import Array
 from geocache_cvx.descriptions.schema import READING
 from geocache_cvx.expressions.internals import assign
 from geocache_cvx.models.description import Description, Source, Subject
+from geocache_cvx.models.function import watching_parameters
 from geocache_cvx.models.term_errors import Constraints, FromFile, Term
 from geocache_cvx.models.variables import Variables
 from geocache_cvx.network.laws.base import Described
@@ -128,7 +129,8 @@ class _Setting:
     settings: Mapping[str, Array]
 
     def __call__(self, m: Variables) -> Any:
-        returned = self.term(m)
+        with watching_parameters(lambda parameters: _set(parameters, self.settings)):
+            returned = self.term(m)
         for part in _flat(returned):
             _set(part.parameters(), self.settings)
         return returned

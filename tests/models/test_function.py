@@ -72,10 +72,11 @@ def test_a_concave_function_needs_no_mark(city, gain):
         return cp.Maximize(gain(m.placement))
 
     best = geo.solve(city, objective=objective)
-    assert best.proven and geo.check_proof(city, best, objective=objective).proven
+    checked = geo.check_proof(city, best, objective=objective)
+    assert best.proven and checked.proven
     assert best.objective == pytest.approx(most_by_scipy(city, gain), rel=2e-6)
     assert best.objective == pytest.approx(gain(best.placement), rel=1e-12)
-    assert any("assumes" in note for note in best.notes)
+    assert "assumes" in " ".join(best.notes) and "assumes" in " ".join(checked.notes)
 
 
 def test_a_function_with_a_flat_tail_is_proven_on_many_files():

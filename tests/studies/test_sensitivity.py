@@ -122,6 +122,21 @@ def test_a_named_parameter_is_a_field_and_keeps_its_value():
     assert price.value == 0.03
 
 
+@pytest.mark.parametrize("is_made_anew", [False, True])
+def test_a_parameter_among_the_data_of_a_function(is_made_anew):
+    city = deployment(LIBRARY, [3], [5])
+    missed = geo.function(lambda d, w: np.exp(-w * d), on=[(0, 3), (0.5, 1)])
+    kept = cp.Parameter(name="w", value=0.7)
+
+    def objective(m):
+        w = cp.Parameter(name="w", value=0.7) if is_made_anew else kept
+        return cp.Minimize(m.popularity @ missed(m.intensity, w))
+
+    expected = central(lambda w: 1 - exact(deployment(LIBRARY, [3 * w], [5])), {"w": 0.7}, "w")
+    slope = geo.sensitivity(city, objective=objective).derivative["w"]
+    assert slope == pytest.approx(expected, rel=1e-3)
+
+
 def test_a_kink_has_two_slopes():
     def question(room):  # with one station in reach, the optimum stores the top files
         return deployment([5, 3, 2], [geo.Pmf([0, 1])], [room])

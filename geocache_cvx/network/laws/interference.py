@@ -65,7 +65,7 @@ class Interference(Described, Coupling):
         checks.number("threshold_db", self.threshold_db, least=-30, most=40)
         if checks.number("path_loss", self.path_loss, least=-math.inf, most=10) <= 2:
             raise InputError("path_loss must be above 2, or the interference is infinite")
-        checks.number("attempts", checks.whole("attempts", self.attempts, least=1), most=100)
+        checks.whole("attempts", self.attempts, least=1, most=100)
 
     def law(self, given: dict[str, Any]) -> Coverage:
         for name, tier in given.items():
