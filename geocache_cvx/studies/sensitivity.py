@@ -69,8 +69,8 @@ def sensitivity(
         The network; or a function that takes the fields as keywords and returns one.
     at : mapping of str to number, optional
         The fields to study, named as for `sweep`, and their values. By default, every number of
-        the description, or every argument of the function that has a number as its default. Named
-        `cp.Parameter`s count too, unless this picks a description's fields.
+        the description, or every argument of the function that has a number as its default. Every
+        named `cp.Parameter` counts too, unless this picks a description's fields.
     objective, constraints : optional
         A variant's terms, as for `solve`.
     solver, tolerance, time_limit : optional
