@@ -1,5 +1,6 @@
 import signal
 
+import cvxpy as cp
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
@@ -17,6 +18,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    if cp.__version__.startswith("1.8."):  # it finds a sum's shape by adding up np.empty
+        config.addinivalue_line("filterwarnings", "ignore:.* encountered in reduce:RuntimeWarning")
 
 
 @pytest.fixture(params=SOLVERS)

@@ -113,8 +113,10 @@ def assign(leaf: cp.Variable | cp.Parameter, value: Array | float) -> None:
 
 def assign_dual(constraint: cp.Constraint, value: Array | float | None) -> None:
     """Set a constraint's `dual_value`."""
+    if value is not None and not constraint.ndim:
+        value = np.float64(np.squeeze(value))
     for variable in constraint.dual_variables:
-        variable.save_value(value if value is None or constraint.ndim else np.float64(value))
+        variable.save_value(value)
 
 
 def attributes(variable: cp.Variable) -> dict[str, Any]:
