@@ -12,6 +12,8 @@ import geocache_cvx as geo
 
 Term = Callable[[Any], Any]
 
+LARGE = 1_000  # entries of a variable
+
 
 def variables(city: geo.Deployment) -> SimpleNamespace:
     """What `geo.Variables` offers, for Poisson tiers or for one tier with a pmf."""
@@ -42,9 +44,11 @@ def problem(
 
 def solved(problem: cp.Problem, **options: Any) -> float | None:
     """The value, if Clarabel calls it optimal."""
+    # The default compiler of cvxpy 1.10 needs gigabytes at 10,000 files, which would flatter us.
+    is_large = max(each.size for each in problem.variables()) >= LARGE
     try:
         with warnings.catch_warnings(action="ignore"):
-            problem.solve("CLARABEL", **options)
+            problem.solve("CLARABEL", canon_backend="SCIPY" if is_large else None, **options)
     except cp.SolverError:
         return None
     return float(problem.value) if problem.status == cp.OPTIMAL else None

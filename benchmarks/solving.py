@@ -1,16 +1,14 @@
 """`solve` and `sweep` against what users would do without them."""
 
-import warnings
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
 
-import cvxpy as cp
 import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.stats import binom
 
 import geocache_cvx as geo
+from benchmarks import by_hand
 from benchmarks.measuring import Result, faster, peak_megabytes, timed, within
 from geocache_cvx.studies import plain
 from geocache_cvx.studies.suites import PAPER
@@ -36,12 +34,6 @@ def solved(weights: np.ndarray) -> geo.Solution:
     return geo.solve(paper_tiers(weights))
 
 
-def _plain(problem: cp.Problem) -> None:
-    # The time to a crash is still time spent.
-    with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
-        problem.solve("CLARABEL")
-
-
 def _formula(counts: np.ndarray) -> float:
     files, t = len(counts), np.array([law.mean for law in PAPER])
     log_a = np.log(counts[np.argsort(-counts)] / counts.sum())
@@ -52,7 +44,7 @@ def _formula(counts: np.ndarray) -> float:
 def poisson() -> Iterator[Result]:
     for files, repeats, judge, target in ((100, 51, within, 2), (100_000, 1, faster, 100)):
         weights = zipf(files)
-        theirs, _ = timed(lambda w=weights: _plain(plain.joint(paper_tiers(w))[0]), repeats)
+        theirs, _ = timed(lambda w=weights: by_hand.solved(plain.joint(paper_tiers(w))[0]), repeats)
         ours, best = timed(partial(solved, weights), max(repeats, 5))
         case, ok = f"2 Poisson tiers, {files:,} files", best.status == "optimal"
         yield judge(case, "plain cvxpy", theirs, ours, target, ok)
@@ -75,7 +67,7 @@ def millions() -> Iterator[Result]:
 def other_laws() -> Iterator[Result]:
     law = geo.Pmf(binom.pmf(range(61), 60, 0.5))
     city = geo.Deployment(geo.Library.zipf(0.8, files=1000), [geo.Tier("only", 10, law)])
-    theirs, _ = timed(lambda: _plain(plain.last_tier(city, np.zeros(city.shape))[0]), 1)
+    theirs, _ = timed(lambda: by_hand.solved(plain.last_tier(city, np.zeros(city.shape))[0]), 1)
     ours, best = timed(partial(geo.solve, city))
     case, ok = "pmf of degree 60, 1,000 files", best.status == "optimal"
     yield faster(case, "a sum of `cp.power`", theirs, ours, 10, ok)

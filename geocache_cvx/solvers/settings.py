@@ -24,8 +24,11 @@ _QUICK = 10_000  # a model with fewer coefficients is not worth a thread
 _GRACE, _GRACE_SHARE = 0.2, 0.02  # seconds, and of the limit: for a solver to end its iteration
 _ACCURACY_SHARE = 1e-3  # of the tolerance, since a solver's residuals add up over files
 _COARSEST, _FINEST = 1e-5, 1e-13  # accuracies that still give useful prices, and can be reached
-_COMPILER = "COO"  # cvxpy's quickest here. Its default in 1.10 cannot broadcast to a vector
 _AT_ONCE = 1e-9  # seconds; to SCS, 0 means no limit
+
+# cvxpy's quickest here. Its default in 1.10 cannot broadcast to a vector, and its memory grows with
+# the square of the files.
+COMPILER = "COO"
 
 
 class SolverSettings:
@@ -184,5 +187,5 @@ def _compiled(problem: cp.Problem, backend: Backend, options: dict[str, Any]) ->
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # advice on cones and speed, not meant for our users
         return problem.get_problem_data(
-            backend.name.upper(), ignore_dpp=True, canon_backend=_COMPILER, solver_opts=options
+            backend.name.upper(), ignore_dpp=True, canon_backend=COMPILER, solver_opts=options
         )

@@ -11,6 +11,7 @@ from geocache_cvx.common.errors import InfeasibleError, InputError, SolverFailur
 from geocache_cvx.models.description import Subject, as_description
 from geocache_cvx.models.term_errors import Constraints
 from geocache_cvx.network.lists import ByStation, as_lists
+from geocache_cvx.solvers.settings import COMPILER
 from geocache_cvx.stations.task import BARRED, PINNED, Task
 
 _EXACT = 1e-9  # a relative gap
@@ -84,10 +85,9 @@ class StationModel:
             cp.Maximize(scale * self.hit), [*self.problem.constraints, *constraints]
         )
         options = {"mip_rel_gap": _EXACT} if problem.is_mixed_integer() else {"method": "highs-ipm"}
+        limit = {"time_limit": time_limit} if time_limit else {}
         try:
-            problem.solve(
-                cp.SCIPY, scipy_options=options | ({"time_limit": time_limit} if time_limit else {})
-            )
+            problem.solve(cp.SCIPY, canon_backend=COMPILER, scipy_options=options | limit)
         except cp.SolverError as error:
             raise SolverFailure(f"HiGHS gave no optimum: {error}") from None
         if problem.status == cp.INFEASIBLE:

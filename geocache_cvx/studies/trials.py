@@ -16,6 +16,7 @@ from geocache_cvx.models.own_policies import Policy, placed_by
 from geocache_cvx.network.deployment import Deployment, slots, top_row
 from geocache_cvx.oracles.one_tier import best_row
 from geocache_cvx.planning.solve import solve
+from geocache_cvx.solvers.settings import COMPILER
 from geocache_cvx.studies import plain
 from geocache_cvx.studies.variant_trials import Errors, VariantProblem
 
@@ -108,7 +109,9 @@ class Trial:
         problem, decided = self.problem.plain()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            data, chain, inverse = problem.get_problem_data(self.solver.upper(), solver_opts={})
+            data, chain, inverse = problem.get_problem_data(
+                self.solver.upper(), canon_backend=COMPILER, solver_opts={}
+            )
             started = time.perf_counter()
             raw = chain.solve_via_data(problem, data)
             solving = time.perf_counter() - started
