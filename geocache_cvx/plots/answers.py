@@ -18,6 +18,7 @@ from geocache_cvx.plots.style import COLOURS, axes, finished, plain_text, styles
 from geocache_cvx.results.solution import Solution
 
 _MOST_POINTS = 1_000
+_NO_HITS = 1e-12  # a hit probability that is 0 but for rounding
 _ALIKE = 1e-9  # an objective this near the miss probability is that
 _FEW_FILES = 30  # each get a marker, on a linear axis
 
@@ -199,8 +200,8 @@ def convergence(solution: Solution, *, ax: Axes | None = None) -> Axes:
     by_tier = solution.history[-1].tier is not None
     ax = axes(ax)
     rounds = np.arange(len(values)) / (len(solution.prices) if by_tier else 1)
-    # Empty caches would squeeze the rest into a strip.
-    shown = slice(int(abs(values[0]) < 1e-12), None)
+    starts_empty = abs(values[0]) < _NO_HITS  # that point would squeeze the rest into a strip
+    shown = slice(int(starts_empty), None)
     style = next(styles())
     style["markevery"] = len(values) // 30 + 1
     ax.plot(rounds[shown], values[shown], label="best so far", **style)

@@ -967,10 +967,8 @@ def described(graph: Graph) -> Iterator[str]:
 def main(arguments: Sequence[str]) -> int:
     """Print the problem in a proof file, and the verdict. The status is 0 only if it is proven."""
     try:
-        require(
-            len(arguments) == 1 and arguments[0] not in ("-h", "--help"),
-            "usage: python check.py PROOF.npz",
-        )
+        names_a_file = len(arguments) == 1 and arguments[0] not in ("-h", "--help")
+        require(names_a_file, "usage: python check.py PROOF.npz")
         proof = load(arguments[0])
     except (OSError, ValueError) as error:
         print(f"error: {error}", file=sys.stderr)
