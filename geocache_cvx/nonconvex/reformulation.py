@@ -154,14 +154,15 @@ class Reformulation:
         return bool(np.isfinite([self._kinds.low, self._kinds.high]).all())
 
     def require_defined(self) -> None:
-        """Refuse a formula that can divide by zero, or that cvxpy would misread."""
+        """Refuse a formula that may divide by zero, or that cvxpy would misread."""
         for node, lowest, highest in self._ranges((Reciprocal, PowerOf)):
             written = self.decomposition.tracer.written.get(node)
             function = node.function
             if isinstance(function, Reciprocal) and ((lowest <= 0) & (highest >= 0)).any():
                 raise FormulaError(
-                    "{} can divide by zero. Keep the divisor away from 0, by a constraint on each "
-                    "file, by a variable's bounds, or as cp.maximum(divisor, 1e-6)",
+                    "{} can divide by zero, for all that its variables' limits show. Keep the "
+                    "divisor away from 0, by a constraint on each file, by a variable's bounds, or "
+                    "as cp.maximum(divisor, 1e-6)",
                     written,
                 )
             is_odd = isinstance(function, PowerOf) and function.exponent > 1 and not function.even

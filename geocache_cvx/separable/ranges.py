@@ -12,13 +12,16 @@ from scipy import sparse
 from geocache_cvx.common.values import Array
 from geocache_cvx.separable.aggregated import AggregatedProblem, Boxes
 from geocache_cvx.separable.block_problem import BlockProblem
+from geocache_cvx.separable.branching import Effort, least_costs
 from geocache_cvx.separable.conic import ConicForm
-from geocache_cvx.separable.formulas import Coordinate, Formula, at
+from geocache_cvx.separable.formulas import Applied, Coordinate, Formula, at
 from geocache_cvx.separable.rounding import DATA_ROUNDING, ROUNDING, widened
 from geocache_cvx.separable.separable import DenseSum, Separable
 
 _ROUNDS = 3  # in which limits pass from the files to the totals, and back
 _PASSES = 6  # over the coupling's rows, in each round
+_SLACK = 1e-4  # of a total's range, which the search for either of its ends may lose
+_BOXES = 50  # for each stand-in, in that search
 
 
 def limited(
@@ -34,12 +37,16 @@ def limited(
     own = aggregate.coordinates
     low, high = aggregate.low.copy(), aggregate.high.copy()
     with np.errstate(all="ignore"):
-        for _ in range(_ROUNDS):
+        for rounds_left in reversed(range(_ROUNDS)):
             box = replace(aggregate, low=low, high=high).box()
             boxes = Boxes(aggregate, np.arange(aggregate.count), *box)
             ends = np.repeat([[-np.inf], [np.inf]], len(problem.coupling.costs), axis=1)
             ends[:, problem.totals] = reachable = _totals(boxes)
             ends[:, problem.shared] = low[own:], high[own:]
+            if not rounds_left and np.isfinite(box).all():
+                for total in _behind_shared(problem):
+                    found = _searched(aggregate, box, total, reachable[:, total])
+                    ends[:, problem.totals[total]] = found
             _by_rows(problem.coupling, ceiling, ends)
             low[own:], high[own:] = ends[:, problem.shared]
             _by_local_constraints(boxes, low, high)
@@ -74,6 +81,38 @@ def _totals(boxes: Boxes) -> Array:
             np.add.at(sizes[end], rows, np.abs(part))
     outwards = np.array([[-1], [1]])
     return np.asarray(np.where(has_sum, ends + outwards * ROUNDING * sizes, outwards * np.inf))
+
+
+def _behind_shared(problem: BlockProblem) -> list[int]:
+    """The totals of curved formulas that an equality ties to a shared unknown."""
+    form = problem.coupling
+    rows = [row for cones in form.cones if cones.kind == "zero" for row in cones.rows[0]]
+    equalities = abs(form.matrix[np.array(rows, int)])
+    has_shared = equalities[:, problem.shared].sum(axis=1)
+    is_tied = has_shared @ equalities[:, problem.totals] > 0
+    sums = (each for each in problem.separable.sums if isinstance(each, DenseSum))
+    curved = {each.row for each in sums if isinstance(each.node, Applied)}
+    return sorted(total for total in curved if is_tied[total])
+
+
+def _searched(
+    aggregate: AggregatedProblem, box: tuple[Array, Array], total: int, ends: Array
+) -> tuple[float, float]:
+    """The `ends` of a `total`, by branch and bound. One enclosure misses that its parts cancel."""
+    low, high = ends
+    if not np.isfinite(high - low):
+        return low, high
+    slack = _SLACK * (high - low) * aggregate.importance
+    effort = Effort(slack, _BOXES * aggregate.count)
+
+    def least(sign: int) -> float:
+        prices = np.zeros(aggregate.separable.totals)
+        prices[total] = sign
+        cost = aggregate.cost(prices, np.zeros((0, aggregate.count)))
+        parts = least_costs(aggregate, cost, box, box[0], effort).lower
+        return float(parts.sum() - ROUNDING * np.abs(parts).sum())
+
+    return float(np.fmax(low, least(1))), float(np.fmin(high, -least(-1)))
 
 
 def _by_rows(form: ConicForm, ceiling: float, ends: Array) -> None:

@@ -293,6 +293,27 @@ def test_a_formula_that_cannot_be_bounded_is_refused(formula, message):
         solved(SMALL, lambda m: cp.Minimize(formula(m)))
 
 
+@pytest.mark.parametrize(
+    "part",
+    [
+        lambda f, b: f.abs(f.log(1 + 4 * b) - 0.6),
+        lambda f, b: b - f.square(b),
+        lambda f, b: f.exp(3 * b) - 1 - 3 * b,
+    ],
+)
+def test_a_total_whose_parts_cancel_may_be_a_divisor(part):
+    city = deployment(zipf(0.8, 2), [3], [0.9])
+    a = city.library.popularity
+
+    def ratio(f, b):
+        return f.exp(-3 * b) @ a / (0.05 + part(f, b) @ a)
+
+    best = solved(city, lambda m: cp.Minimize(ratio(cp, m.placement[0])), tolerance=1e-2)
+    grid = np.array(list(itertools.product(np.linspace(0, 0.9, 181), repeat=2)))
+    least = ratio(np, grid[grid.sum(axis=1) <= 0.9 + 1e-12]).min()
+    assert best.bound <= least and best.objective == pytest.approx(least, rel=1e-2)
+
+
 def test_a_divisor_that_a_rule_keeps_from_zero_is_taken():
     floor = [lambda m: m.placement[0] >= 0.05]
     marked = solved(
