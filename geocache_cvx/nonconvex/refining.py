@@ -55,11 +55,7 @@ def _on_fine_levels(pricing: Pricing, leaf: Leaf, responses: Array) -> tuple[Lea
     count = pricing.best.reformulation.detail.fine
     coarse = ranking.levels(pricing.levels)
     fine = ranking.levels(count)
-    above, share = ranking.between(coarse)
-    above = above[fine]
-    share = share[fine]
-    below = np.minimum(above + 1, len(coarse) - 1)
-    per_size = leaf.prices.copies / ranking.masses(coarse)
-    copies = (1 - share) * per_size[:, above] + share * per_size[:, below]
-    prices = leaf.prices._replace(copies=copies * ranking.masses(fine), levels=count)
-    return leaf._replace(prices=prices), responses[:, above]
+    chords = ranking.chords(coarse).take(fine)
+    per_size = chords.interpolated(leaf.prices.copies / ranking.masses(coarse))
+    prices = leaf.prices._replace(copies=per_size * ranking.masses(fine), levels=count)
+    return leaf._replace(prices=prices), responses[:, chords.first]

@@ -14,6 +14,7 @@ import numpy as np
 
 from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers, Mask
 from geocache_cvx.separable.aggregated import AggregatedProblem
+from geocache_cvx.separable.chords import Chords
 from geocache_cvx.separable.separable import DenseSum, Separable, SparseSum
 
 _DROPPED_BITS = 4  # two ratios count as equal if they differ only in these, which is rounding
@@ -81,21 +82,14 @@ class Ranking(NamedTuple):
         is_level[1:] |= np.diff(marks, prepend=0) > 0
         return np.asarray(firsts[is_level])
 
-    def between(self, levels: Integers) -> tuple[Integers, Array]:
-        """For each file, the one of `levels` at or above it, and how far it is to the next."""
+    def chords(self, levels: Integers) -> Chords:
+        """Each file, in the order, between the one of `levels` at or above it and the next."""
         above = np.repeat(np.arange(len(levels)), np.diff(levels, append=len(self.order)))
-        heights = self.ratio[levels]
-        drop = heights[above] - self.ratio
-        spans = np.append(-np.diff(heights), 1)[above]
-        return above, np.divide(drop, spans, out=np.zeros(len(drop)), where=drop > 0)
+        return Chords.of(self.ratio[levels], self.ratio, above)
 
     def masses(self, levels: Integers) -> Array:
         """The size of the files that each of `levels` stands in for."""
-        above, share = self.between(levels)
-        below = self.size * share
-        masses = np.bincount(above, self.size - below)
-        masses[1:] += np.bincount(above, below)[:-1]
-        return np.asarray(masses, float)
+        return self.chords(levels).masses(self.size)
 
     def relaxed(self, files: AggregatedProblem, levels: Integers) -> AggregatedProblem:
         """A relaxation of `files` on `levels`: at any prices, its least cost is no higher."""

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from geocache_cvx.common.values import Integers
-from geocache_cvx.stations.relaxation import Columns, Iterate, Pdhg, chords, kinds_of
+from geocache_cvx.separable.chords import Chords
+from geocache_cvx.stations.relaxation import Columns, Iterate, Pdhg, kinds_of
 from geocache_cvx.stations.task import BARRED, Task
 
 _EFFORT = 6e6  # regions x groups of files
@@ -72,7 +73,8 @@ def dived(
     for kind in np.unique(kinds[len(mix) :]):
         own = kinds[: len(mix)] == kind
         wanted = kinds[len(mix) :] == kind
-        mix[np.ix_(own, wanted)] = chords(levels.worth[own], columns.worth[wanted]).toarray()
+        chords = Chords.on_rising(levels.worth[own], columns.worth[wanted])
+        mix[np.ix_(own, wanted)] = chords.interpolated(np.eye(chords.levels))
     state = state._replace(stored=state.stored @ mix, unserved=state.unserved @ mix)
     method = Pdhg(task, columns, pace=_CROWDED_PACE if _is_crowded(task) else _PACE)
     fixed = method.low > 0

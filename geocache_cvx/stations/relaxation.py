@@ -12,11 +12,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from geocache_cvx.common.values import Array, Integers, distinct_rows
 from geocache_cvx.proofs.check import judge
 from geocache_cvx.proofs.verdict import notes_on
+from geocache_cvx.separable.chords import Chords
 from geocache_cvx.stations.task import BARRED, PINNED, Task
 
 LEVELS = 36  # for each kind of file; the chords between them then cost the bound little
@@ -61,16 +61,6 @@ def kinds_of(rules: Any) -> Integers:
     return distinct_rows(rules)[1] if rules.any() else np.zeros(rules.shape[1], np.int64)
 
 
-def chords(levels: Array, worth: Array) -> Any:
-    """Each worth as a mix of the two rising `levels` around it: levels x worths."""
-    position = np.interp(worth, levels, np.arange(len(levels)))
-    below = position.astype(int)
-    every = np.arange(len(worth))
-    where = np.append(below, np.minimum(below + 1, len(levels) - 1)), np.append(every, every)
-    shares = np.append(1 - (position - below), position - below)
-    return sparse.csr_array((shares, where), (len(levels), len(worth)))
-
-
 def levels_of(task: Task, count: int = LEVELS) -> Columns:
     """For each kind of file, levels evenly spaced in the logarithm of the room before them."""
     parts = []
@@ -88,7 +78,7 @@ def levels_of(task: Task, count: int = LEVELS) -> Columns:
         after_last = np.searchsorted(ends[:-1], last, "right")
         if len(levels := np.unique(worth)) > len(wanted):
             levels = np.unique(worth[[0, *chosen, after_last, -1]])
-        mass = chords(levels, worth) @ task.sizes[files]
+        mass = Chords.on_rising(levels, worth).masses(task.sizes[files])
         parts.append((levels, mass, np.repeat(task.rules[:, files[:1]], len(levels), axis=1)))
     return Columns(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
 
