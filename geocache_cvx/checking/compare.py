@@ -78,8 +78,9 @@ class Comparison(Report):
             table["objective"] = [figure(value) for value in self.objectives.values()]
         else:
             table["behind the best"] = [_shown(best - hit) for hit in self.policies.values()]
-        alignment = "<" + ">" * (len(table) - 1) + "<" * bool(self.broken)
+        alignment = "<" + ">" * (len(table) - 1)
         if self.broken:
+            alignment += "<"
             table["breaks"] = [", ".join(self.broken.get(name, ())) for name in self.policies]
         ranking = Table([tuple(table), *zip(*table.values(), strict=True)], alignment)
         notes = [f"A hit is the {printable(self.hit_measure)}."] if self.hit_measure else []
@@ -144,7 +145,8 @@ def compare(
             warn_if_unlike(description.deployment)
     for name, given in own.items():
         placed[name], scores[name] = _own(measure, name, given)
-    if "OPT" in scores and not description.is_variant:  # another may reach it too, and round better
+    if "OPT" in scores and not description.is_variant:
+        # A policy that beats OPT within the tolerance is an optimum too, so OPT becomes that one.
         leader = min(["OPT", *at_random], key=lambda name: scores[name].miss_probability)
         if scores[leader].miss_probability >= (1 - tolerance) * scores["OPT"].miss_probability:
             scores["OPT"] = scores[leader]

@@ -32,12 +32,13 @@ class CrossCheck:
     def joint(
         self, exact: oracles.JointOptimum, printed: oracles.Relaxation | None
     ) -> Iterator[Check]:
-        """Problem 2; and where Theorem 1 is `printed` for these tiers, Problem 3 and Theorem 2."""
+        """Problem 2. If Theorem 1 applies, `printed` is its answer, and Problem 3 follows."""
         deployment = self.deployment
         best = exact.miss_probability
         every = list(range(len(deployment.tiers)))
         yield self._oracle("exact solution", exact.placement, best, np.asarray(exact.prices), every)
-        yield from () if printed is None else [self._split(printed, best)]
+        if printed is not None:
+            yield self._split(printed, best)
 
         def placed(answer: Any) -> dict[str, float]:
             return self._residuals(answer.placement, np.asarray(answer.prices), every)

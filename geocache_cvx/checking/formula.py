@@ -63,10 +63,10 @@ class FormulaCheck(Report):
         fields = [name for name in self.rows.columns if name not in RESULTS]
         table = [(*fields, "shortfall", "why")]
         for row in failed.head(_SHOWN).to_dict("records"):
-            shortfall = None if row["shortfall"] != row["shortfall"] else row["shortfall"]
+            shortfall = None if np.isnan(row["shortfall"]) else row["shortfall"]
             values = (str(row[name]) for name in fields)
             table.append((*values, figure(shortfall, ".1e"), row["condition"]))
-        more = [f"... and {len(failed) - _SHOWN:,} more"] * (len(failed) > _SHOWN)
+        more = [f"... and {len(failed) - _SHOWN:,} more"] if len(failed) > _SHOWN else []
         refuted = int(np.sum(failed.get("judged", np.ones(len(failed)))))  # old pickles lack it
         verdicts = [f"The rule is NOT optimal at {refuted:,} of {points}."] if refuted else []
         if refuted < len(failed):

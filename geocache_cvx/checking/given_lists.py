@@ -22,6 +22,6 @@ def verified_lists(
     bound = bound if broken else checked_limit(hit, bound)
     shortfall = None if broken else bound - hit
     judged = Judgement(not broken, hit, None, shortfall, violation, tuple(broken), bound)
-    counted = ", with hits counted by byte" * task.by_byte
+    counted = ", with hits counted by byte" if task.by_byte else ""
     note = f"For this popularity, no lists can pass {bound:.6f}{counted}."
     return Verification((), (note,), placement=judged)

@@ -43,7 +43,8 @@ def measured(name: str, metric: Metric, scene: Scene) -> Array:
             f"metric {name!r} must return a real number for each of the scene's {len(scene.file):,}"
             f" requests. It returned shape {values.shape} of {values.dtype}"
         )
-    for request in np.flatnonzero(~np.isfinite(values))[:1]:
+    if not np.isfinite(values).all():
+        request = np.argmin(np.isfinite(values))
         (file,) = scene.deployment.library.names_of(scene.file[request, None])
         causes = scene._doubts()
         if not scene.holds[request].any():

@@ -38,7 +38,6 @@ from geocache_cvx.planning.measure import auxiliaries_at
 from geocache_cvx.planning.searched import Searched
 from geocache_cvx.planning.solve import solve, variant_of
 from geocache_cvx.proofs.certificate import DIRECT
-from geocache_cvx.proofs.check import Node
 from geocache_cvx.proofs.verdict import checked
 from geocache_cvx.solvers.settings import SolverSettings
 
@@ -46,8 +45,8 @@ OFF_BY = 1e-4  # by so much, a probability may be off unless the user says other
 _EXACT_PRICES = 1e-7  # the relative error of a price from a closed form, with room for rounding
 _SOLVED_PRICES = 3e-5  # and of one from a solver
 _REFERENCE_TOLERANCE = 1e-10  # prices are only as good as the root of it
-_FINE_SECONDS = 0.5  # to reach that, beside
-_FINE_TIMES = 10  # so many times what the usual tolerance took
+_FINE_SECONDS = 0.5  # which a solve to that tolerance gets in any case
+_FINE_TIMES = 10  # and it gets so many times what the usual tolerance took, on top
 _SHORTFALL = 1e-6  # of the objective's size: no optimum is further behind the best
 _NO_REGRET = 1e-10  # of that size: a placement this near the best shows no slope that counts
 _SEARCH_STEPS = 36  # each halves the range of a move
@@ -55,7 +54,7 @@ _NO_VERDICT = "no verdict: the best placement that was found is not proven to be
 
 
 class Finding(NamedTuple):
-    """What a placement breaks, as a `condition` in words. That is empty if it is optimal.
+    """The `condition` that a placement breaks, in words. It is empty if the placement is optimal.
 
     `residuals` is tiers x files, and above 0 where too much is stored. `shortfall` is how far the
     objective is behind that of the `optimum`, or NaN if the placement is not feasible.
@@ -142,23 +141,23 @@ def finding(
 
 def _judge(
     description: Description, settings: SolverSettings
-) -> "_Paper | _ConvexConditions | _LocalConditions":
+) -> "_PaperConditions | _ConvexConditions | _LocalConditions":
     if not description.is_variant:
-        return _Paper(description, settings)
+        return _PaperConditions(description, settings)
     variant = variant_of(description, grouping=True)
     kind = _ConvexConditions if variant.is_convex else _LocalConditions
     return kind(description, variant, settings)
 
 
 def _differences(description: Description, b: Array, optimum: Array) -> Array:
-    """Between two placements. With Poisson tiers only that of their intensities counts."""
+    """`b` less the `optimum`. With Poisson tiers, only the part that changes an intensity."""
     if (means := description.deployment.law.poisson_means) is None or not means.any():
         return b - optimum
     return np.asarray(np.outer(means, means @ (b - optimum)) / (means @ means))
 
 
-class _Paper:
-    """A placement meets the conditions just when each tier is at its best beside the others."""
+class _PaperConditions:
+    """The paper's conditions, which hold just when each tier is at its best given the others."""
 
     unit = 1.0
 
@@ -209,10 +208,10 @@ class _VariantConditions:
         residuals = placement.copy()  # a tier without room should store nothing
         residuals[rows] = 0
         prices = np.zeros(len(placement))
-        if (own := auxiliaries_at(self.variant, placement[rows])) is None:
+        if (auxiliaries := auxiliaries_at(self.variant, placement[rows])) is None:
             broken = ["the constraints on the terms' variables"]
             return _Judged(np.inf, residuals, prices, broken, [])
-        values = self.problem.values(placement[rows], own)
+        values = self.problem.values(placement[rows], auxiliaries)
         loss = values.loss if np.isfinite(values.loss) else np.inf
         broken = [place for place in values.broken(ROUNDING) if place in self.places]
         return self._at_prices(_Judged(loss, residuals, prices, broken, []), values, placement)
@@ -241,7 +240,7 @@ class _LocalConditions(_VariantConditions):
         self._take(self._searched.answer.values)
 
     def _take(self, values: Evaluated) -> None:
-        """As the optimum, if it is better than the one so far."""
+        """Take a feasible point as the optimum, if it is better than the one so far."""
         if values.loss < self.least_loss and not values.broken():
             verdict = self._searched.verdict(values)
             self.is_proven = verdict.proven
@@ -313,26 +312,23 @@ class _ConvexConditions(_VariantConditions):
         """From -1 to 1: the share of each entry's slope that the prices' error cannot explain."""
         assert self.certificate is not None and self.certificate.evidence is not None
         translated = self.problem.graph
-        nodes = translated.graph.nodes
         evidence = {
             f"point/{node}": values.given[key] for key, node in translated.variables.items()
         }
         for name, part in self.certificate.evidence.items():
             kind, number, *_ = name.split("/")
-            if kind == "multiplier" or (
-                kind == "plane" and self._has_kink(nodes[int(number)], int(number))
-            ):
+            if kind == "multiplier" or (kind == "plane" and self._has_kink(int(number))):
                 evidence[name] = part
         slope, size = translated.slopes(evidence)[self.problem.placement.id]
         beyond = np.maximum(1 - _SOLVED_PRICES * size / (np.abs(slope) + ALMOST_ZERO), 0)
         return np.asarray(np.nan_to_num(np.sign(slope) * beyond))
 
-    def _has_kink(self, node: Node, index: int) -> bool:
-        """Whether an atom may have one at the optimum, so that its plane there must be kept."""
+    def _has_kink(self, index: int) -> bool:
+        """Whether a node may have a kink at the optimum, so that its plane there must be kept."""
+        node = self.problem.graph.graph.nodes[index]
         if node.operation == "norm" and 1 < node.data["p"] < np.inf:
-            return bool(
-                np.any(self.best.answer.values[index] <= OFF_BY * self.best.answer.change(index))
-            )
+            at_best = self.best.answer
+            return bool(np.any(at_best.values[index] <= OFF_BY * at_best.change(index)))
         return node.atom.admissible is not None or node.atom.plane is not None
 
 

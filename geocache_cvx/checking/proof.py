@@ -1,4 +1,4 @@
-"""Check a saved solution and its certificate against a question, without a solver."""
+"""Check a saved solution and its certificate against a problem, without a solver."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -44,7 +44,8 @@ _EARLIER_FORMS = ("by file", "in blocks", "tied", "whole", "as written")
 _SEARCHED_AGAIN = "The certificate is from an earlier release, so its evidence was searched again."
 _FINER = 0.3  # of the tolerance, for that search: the saved answer may have used up the rest
 _NOT_CONVEX = "the problem could not be shown convex, so its bound rests on a branch and bound"
-_UNKNOWN_OWN = "constraints perhaps: the values of the terms' unnamed variables were not saved"
+_NOT_SAVED = "constraints perhaps: the values of the terms' unnamed variables were not saved"
+_NOTHING_PROVEN = "there is no bound"
 _NO_CERTIFICATE = "The solution has no certificate. Solve the question again to get one."
 _NO_BOUND = (
     "The certificate gives no bound for this question. Are these the terms that were solved?"
@@ -187,7 +188,7 @@ def check_proof(
 
 
 def check_proof_file(path: PathLike, tolerance: float) -> ProofCheck:
-    """The same, for a file that `ProofCheck.save` wrote."""
+    """`check_proof`, for a file that `ProofCheck.save` wrote."""
     with explained("read", path):
         try:
             proof = check.load(path)
@@ -200,19 +201,19 @@ def check_proof_file(path: PathLike, tolerance: float) -> ProofCheck:
 class Checked(NamedTuple):
     """A placement's `loss`, what it breaks, and the verdict.
 
-    `proof` is all of that as a file can hold it, or else why none can.
+    `proof` is what a proof file would hold, or else the reason why there can be none.
     """
 
     loss: float
     broken: list[str]
     verdict: Verdict
     notes: tuple[str, ...] = ()
-    proof: Proof | str = "there is no bound"
+    proof: Proof | str = _NOTHING_PROVEN
 
 
 def _reported(found: Checked, sense: int) -> ProofCheck:
     verdict = found.verdict
-    proof = found.proof if np.isfinite(verdict.lower) else Checked._field_defaults["proof"]
+    proof = found.proof if np.isfinite(verdict.lower) else _NOTHING_PROVEN
     return ProofCheck(
         feasible=not found.broken,
         objective=sense * found.loss if np.isfinite(found.loss) else None,
@@ -252,8 +253,8 @@ def of_variant(variant: Variant, solution: Solution, tolerance: float) -> Checke
     passed = [name for name, breach in breaches(deployment, placement).items() if breach > BREACH]
     certificate = solution.certificate
     without_bound = (_NO_BOUND if certificate else _NO_CERTIFICATE,)
-    if (auxiliaries := _own_values(problem, solution)) is None:
-        missing = "the limits on the terms' own variables" if certificate else _UNKNOWN_OWN
+    if (auxiliaries := _saved_auxiliaries(problem, solution)) is None:
+        missing = "the limits on the terms' own variables" if certificate else _NOT_SAVED
         return Checked(
             np.inf, [*passed, missing], check.judge(np.inf, -np.inf, tolerance), without_bound
         )
@@ -313,8 +314,8 @@ def _proof(variant: Variant, answer: Evaluated, certificate: Certificate | None)
     return Proof(replace(graph, sense=variant.sense), answer.answer.point, evidence)
 
 
-def _own_values(problem: Problem, solution: Solution) -> Auxiliaries | None:
-    """The values that the solution gives the terms' variables, if it has allowed ones for all."""
+def _saved_auxiliaries(problem: Problem, solution: Solution) -> Auxiliaries | None:
+    """The solution's values for the terms' variables. None if one is missing or not allowed."""
     listed = solution.certificate.variables if solution.certificate else ()
     uses = Counter(variable.name() for variable in problem.auxiliaries)
     auxiliaries = {}

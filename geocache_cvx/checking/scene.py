@@ -103,7 +103,7 @@ class Scene:
         )
 
     def _doubts(self) -> list[str]:
-        """What is lacking in those parts that a metric has looked at."""
+        """Warnings about the arrays that a metric has read. `vars` has only those."""
         deployment = self.deployment
         layout = deployment.law.layout
         doubts = []

@@ -122,7 +122,7 @@ def simulate(
 
 @dataclass(frozen=True)
 class Draws:
-    """So many `requests` from a `seed`, with so many `stations` of each tier for a metric."""
+    """The settings of a simulation, which are the arguments of `simulate` with these names."""
 
     requests: int
     seed: int
@@ -138,7 +138,7 @@ class Draws:
         return cls(requests, checks.whole("seed", seed), stations, progress)
 
     def tallied(self, traffic: Traffic, users: Integers, count: Callable[..., Array]) -> Tally:
-        """Of what `count` gives for a law, some files and a generator."""
+        """Tally `count`, which gives a value for each request from a law, files and a generator."""
         rng = np.random.default_rng(self.seed)
         tally = Tally(users)
         for scene, seen, files in self._asked("hits", traffic, users, traffic.links_per_user, rng):
@@ -216,7 +216,9 @@ def _of_placement(
     if own_hit and own_hit.audiences:
         audiences = list(own_hit.audiences)
         if own_hit.worst:
-            audiences = [(1.0, *max(audiences, key=lambda each: each[1] @ each[2].law.miss(b))[1:])]
+            misses = [popularity @ seen.law.miss(b) for _, popularity, seen in audiences]
+            _, popularity, seen = audiences[np.argmax(misses)]
+            audiences = [(1.0, popularity, seen)]
         return _Model(
             Traffic(audiences, caches), score.hit_probability, 0.0, score, name, True, formulas
         )

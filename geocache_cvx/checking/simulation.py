@@ -76,7 +76,7 @@ class Simulation(Report):
         rows += variant_lines(self.objective, self.broken, self.hit_measure)
         if self.unseen:
             rows.append(("unseen items", f"{self.unseen:.2%} of the log, counted as misses"))
-        tables = [facts(rows), *[self._of_the_metrics()] * bool(self.metrics)]
+        tables = [facts(rows), self._of_the_metrics()] if self.metrics else [facts(rows)]
         return [*tables, *map(printable, self.notes)]
 
     def _of_the_hit(self) -> list[tuple[str, str]]:

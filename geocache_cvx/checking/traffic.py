@@ -48,7 +48,7 @@ class DrawnCaches:
 
 
 class ListedCaches(NamedTuple):
-    """Real stations x files, `stored` as a sparse matrix. Each tier starts at its row `firsts`."""
+    """Real stations' lists. `stored` is stations x files, with tiers from the rows `firsts`."""
 
     stored: Any
     firsts: Integers
@@ -78,7 +78,7 @@ class Traffic(NamedTuple):
     def asked(
         self, users: Integers, rng: np.random.Generator
     ) -> Iterator[tuple[int, Deployment, Integers]]:
-        """Each scene of so many `users`, with the network that an audience sees and its files."""
+        """For each audience and scene: the scene's number, the network, and the files wanted."""
         shares = [share for share, *_ in self.audiences]
         split = rng.multinomial(users, shares) if len(shares) > 1 else users[:, None]
         for (_, popularity, seen), counts in zip(self.audiences, split.T, strict=True):
@@ -115,7 +115,7 @@ class Traffic(NamedTuple):
 
 
 def users_by_scene(requests: int, links_per_user: float, most_links: int) -> Integers:
-    """The `most_links` of a scene, between a user and a station, bound the memory."""
+    """The users in each scene. One has at most `most_links` to stations, to bound the memory."""
     limits.LINKS.check(requests * links_per_user, "ask for fewer requests")
     per_scene = min(requests / SCENES, most_links / (1 + links_per_user))
     scenes = min(requests, math.ceil(requests / per_scene))

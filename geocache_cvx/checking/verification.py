@@ -64,8 +64,9 @@ class Judgement:
             whose = "It" if self.objective is None else f"Its objective, {self.objective:.6g},"
             goal = "the best" if self.bound is None else "the bound"
             behind = f"{whose} is {self.shortfall:.3g} short of {goal}."
-        hit = f", with hit probability {self.hit_probability:.6f}"
-        return f"{subject} is feasible{hit * (not math.isnan(self.hit_probability))}. {behind}"
+        if math.isnan(self.hit_probability):
+            return f"{subject} is feasible. {behind}"
+        return f"{subject} is feasible, with hit probability {self.hit_probability:.6f}. {behind}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,8 +97,7 @@ class Verification(Report):
     def ok(self) -> bool:
         """Nothing disagrees, some solver confirms each model, and a given placement is feasible."""
         confirmed = {check.model for check in self.checks if check.outcome == "agrees"}
-        sound = all(check.ok and check.model in confirmed for check in self.checks)
-        return sound and (self.placement is None or self.placement.feasible)
+        return not self._is_refuted and all(check.model in confirmed for check in self.checks)
 
     def __bool__(self) -> bool:
         return self.ok
@@ -132,10 +132,17 @@ class Verification(Report):
             rows.append(
                 (check.model, check.solver or "-", check.reference, *figures, check.outcome)
             )
-        notes = [*self.findings, *([str(self.placement)] if self.placement else [])]
-        is_open = all(check.ok for check in self.checks) and (
-            not self.placement or self.placement.feasible
-        )
-        verdict = "Verified." if self.ok else _NO_VERDICT if is_open else "NOT verified."
+        notes = [*self.findings, str(self.placement)] if self.placement else self.findings
         table = [Table(rows, "<<<>>>><")] if self.checks else []
-        return [*table, "\n".join([*map(printable, notes), verdict])]
+        return [*table, "\n".join([*map(printable, notes), self._verdict])]
+
+    @property
+    def _is_refuted(self) -> bool:
+        is_infeasible = self.placement is not None and not self.placement.feasible
+        return is_infeasible or not all(check.ok for check in self.checks)
+
+    @property
+    def _verdict(self) -> str:
+        if self._is_refuted:
+            return "NOT verified."
+        return "Verified." if self.ok else _NO_VERDICT

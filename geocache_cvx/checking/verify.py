@@ -85,7 +85,9 @@ def verify(
     tolerance = SolverSettings(None, tolerance, time_limit).tolerance
     if (lists := lists_in(placement)) is not None:
         return verified_lists(description, lists, time_limit)
-    listed = installed() if solvers is None else [solvers] if isinstance(solvers, str) else solvers
+    if isinstance(solvers, str):
+        solvers = [solvers]
+    listed = installed() if solvers is None else solvers
     if not (names := [backend_named(name).name for name in listed]):
         raise InputError("solvers is empty")
     given = None if placement is None else as_placement(deployment, placement, clip=False)
@@ -97,7 +99,7 @@ def verify(
         checks, yardstick = _across_solvers(description, cross)
         left = yardstick.best - yardstick.lower
         if not left <= tolerance * yardstick.size:
-            cause = "The problem is not convex. " * yardstick.is_searched
+            cause = "The problem is not convex. " if yardstick.is_searched else ""
             distance = f"is {left:.1e} from the bound" if np.isfinite(left) else "has no bound"
             facts["findings"] = (
                 f"{cause}The best answer found {distance}, so it is not proven to be optimal.",
@@ -195,12 +197,12 @@ def _across_solvers(
     return checks, yardstick
 
 
-def _claims_too_much(answer: Solution, finding: Checked, variant: Variant) -> bool:
+def _claims_too_much(answer: Solution, checked: Checked, variant: Variant) -> bool:
     """Whether a solution reports another objective than it has, or a proof that does not check."""
     reported = variant.sense * (answer.objective or 0.0)
-    is_misreported = not judge(finding.loss, reported, ROUNDING).proven
+    is_misreported = not judge(checked.loss, reported, ROUNDING).proven
     # Under a time limit, a branch and bound may have been cut short at another place.
-    return is_misreported or (answer.proven and variant.is_convex and not finding.verdict.proven)
+    return is_misreported or (answer.proven and variant.is_convex and not checked.verdict.proven)
 
 
 class _Yardstick(NamedTuple):
@@ -240,11 +242,9 @@ class _Yardstick(NamedTuple):
         problem = self.variant.problem
         rows = np.clip(b[self.variant.scope.rows], 0, 1)
         auxiliaries = auxiliaries_at(self.variant, rows)
-        gain = (
-            0.0
-            if auxiliaries is None
-            else problem.priced_breach(problem.values(rows, auxiliaries), self.certificate)
-        )
+        if auxiliaries is None:
+            return tolerance * self.size
+        gain = problem.priced_breach(problem.values(rows, auxiliaries), self.certificate)
         return gain + tolerance * self.size
 
 

@@ -137,15 +137,19 @@ class Outcome:
         return replace(self, attempts=(*self.attempts, attempt))
 
     def with_answer(self, b: Array, auxiliaries: Auxiliaries, attempt: Attempt | None) -> "Outcome":
+        """`with_candidate`, for a point that need not be feasible. `b` is repaired in place."""
+        answer = Candidate.of(self.problem, b, auxiliaries, attempt)
+        return self if answer is None else self.with_candidate(answer)
+
+    def with_candidate(self, answer: Candidate) -> "Outcome":
         """Only a clear gain counts, so that of equal answers the first and cleanest stays."""
-        if (answer := Candidate.of(self.problem, b, auxiliaries, attempt)) is None:
-            return self
         new = replace(self, answer=answer)
         clearly = thresholds.CLEAR_GAIN * self.aim(new.loss)
         return new if self.answer is None or new._merit() < self._merit() - clearly else self
 
     def with_bound(self, certificate: Certificate | None, lower: float) -> "Outcome":
         """The higher bound counts. Without any, the latest prices still serve."""
+        lower = float(np.fmax(lower, -np.inf))  # NaN would lose every comparison, and so stay
         if lower > self.lower or np.isinf(self.lower):
             return replace(self, certificate=certificate, lower=lower)
         return self

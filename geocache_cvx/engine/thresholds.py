@@ -16,9 +16,7 @@ FEW_TIED_FILES = 200  # up to which ties between files do not fill a solver's ma
 SMALL_COUPLING = 100  # unknowns, with which the Newton method goes first;
 COUPLING_PER_ENTRY = 10  # as it does if their square is at most so many placements
 LARGEST_COUPLING = 2_000  # unknowns, in the master problem of the Newton method
-MOST_MONOLITHIC = (
-    20_000  # entries of a placement, up to which every form of the full model gets a turn
-)
+MOST_MONOLITHIC = 20_000  # entries of a placement, up to which every full form gets a turn
 FORMS_FOR_OTHER_SOLVERS = 2  # the later forms are long shots, which only the first solver gets
 STOPPABLE_ENTRIES = 1_000  # of a placement: under a time limit, more get a process of their own
 ENTRIES_PER_SECOND = 50_000  # of a placement: a full model is set up no more slowly than this

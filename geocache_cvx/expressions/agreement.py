@@ -28,7 +28,7 @@ def agrees_at_samples(decomposition: Decomposition) -> bool:
 
 
 def agrees(decomposition: Decomposition, values: Values) -> bool:
-    """Whether the loss and the constraints have their `values` when rewritten, where finite."""
+    """Whether the rewritten loss and constraints equal the user's `values`, where finite."""
     nearby = cache(lambda: list(decomposition.units.nudged(values, _AGREEMENT)))
     with np.errstate(all="ignore"):
         for written, rewritten in _rewritten_values(decomposition, values):
@@ -64,7 +64,7 @@ def _rewritten_values(
 
 
 def _parts_size(written: cp.Expression, values: Values) -> Array:
-    """The size of what is added up, which may cancel."""
+    """The size of the largest summand, which sets the rounding error if the summands cancel."""
     if written.size == 1:
         return largest(*(factor * values.of(part) for factor, part in summands(written)))
     parts = [arg for arg in arguments(written) if arg.shape == written.shape]

@@ -40,17 +40,11 @@ class _Convex(OwnAtom):
     def is_atom_convex(self) -> bool:
         return True
 
-    def is_atom_concave(self) -> bool:
-        return False
-
     def is_incr(self, index: int) -> bool:
         return False
 
     def is_decr(self, index: int) -> bool:
         return False
-
-    def _grad(self, values: Any) -> list[None]:
-        return [None]
 
     def name(self) -> str:
         return f"{type(self).__name__}({self.args[0].name()})"
@@ -83,9 +77,9 @@ def shape_of(curve: Curve, reach: Array, b: cp.Expression) -> cp.Expression:
 class ByTangents(_Convex):
     """A user's function of each column of `x`, known by its values and gradients.
 
-    `samples` are values that `x` can take. The function is refused if it is not convex on them.
-    Without any, it is taken on trust, and to treat all columns alike. It has the sign of its
-    values there.
+    `samples` are values that `x` can take. The function is refused if it is not convex on them, and
+    counts as nonnegative if it is so there. It `is_uniform` if it treats all columns alike. Without
+    samples, all three are assumed.
     """
 
     def __init__(self, x: cp.Expression, tangents: Tangents, samples: list[Array]) -> None:
@@ -139,7 +133,7 @@ class ByTangents(_Convex):
         return builder.apply_atom(BY_TANGENTS, atom, args, self.shape)
 
     def function(self, columns: Integers | None) -> Function:
-        """For a formula. Unless it `is_uniform`, `columns` says which of them each file is."""
+        """As a formula's function. `columns` has each file's column, unless it `is_uniform`."""
         return Supplied(self.tangents, columns, self.size)
 
     def tangents(self, x: Array) -> tuple[Array, Array]:
@@ -159,9 +153,9 @@ class ByTangents(_Convex):
         return values, slopes
 
     def _margins(self, points: Array) -> list[cp.Expression]:
-        """Where the domain of a function of one number ends, if `points` x columns show that.
+        """Find the ends of the domain by bisection, if some of `points` x columns are outside it.
 
-        It is an interval, so it lies wholly on one side of any point that has no value.
+        The function is convex in one number, so its domain is an interval.
         """
 
         def is_defined(x: Array) -> Any:

@@ -15,9 +15,8 @@ MOST_IN_BLOCK = 4  # the search for a block's response has a dimension for each 
 class Blocks(NamedTuple):
     """A partition of tied files into small blocks.
 
-    File j has that `position[j]` in `block[j]`. A block's coordinates go position by position.
-
-    The coordinates that a short block has left over are used by nothing.
+    File j is at `position[j]` in `block[j]`. A block's coordinates go position by position, and a
+    short block leaves its last ones unused.
     """
 
     block: Integers

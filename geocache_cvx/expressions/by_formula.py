@@ -15,10 +15,10 @@ from scipy import sparse
 from geocache_cvx.common.errors import InputError
 from geocache_cvx.common.values import Array, Integers, Mask
 from geocache_cvx.expressions.atoms import ByTangents
-from geocache_cvx.expressions.decomposition import Decomposition, FormOptions
+from geocache_cvx.expressions.decomposition import Decomposition, FormOptions, runs_over_files
 from geocache_cvx.expressions.directions import Directions
 from geocache_cvx.expressions.evaluation import Values, nodes
-from geocache_cvx.expressions.filewise import MOST_ROWS, Filewise, NotSeparable
+from geocache_cvx.expressions.filewise import Filewise, NotSeparable
 from geocache_cvx.expressions.internals import (
     REARRANGING,
     SPREADING,
@@ -39,10 +39,8 @@ from geocache_cvx.proofs.certificate import BY_FORMULA
 from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.formulas import Applied, Evaluation, Formula
 
-_MOST_TIED = 16  # entries of a variable inside a tie, each of which costs every step a difference
-_MOST_INTEGERS = (
-    1_000  # entries of a variable that takes whole values, and is not one for each file
-)
+_MOST_TIED = 16  # entries of a variable inside a tie; each adds columns to every step
+_MOST_INTEGERS = 1_000  # entries of an integer variable that is not per-file
 
 
 class FormulaTracer(Tracer):
@@ -60,7 +58,7 @@ class FormulaTracer(Tracer):
         self._exact_reductions = Reductions(self.builder, self.planes, is_exact=True)
 
     def shared_entries(self, variable: cp.Variable, positions: Sequence[int]) -> list[int]:
-        """The shared unknowns that some entries of an auxiliary `variable` are."""
+        """Make some entries of an auxiliary `variable` shared unknowns. Returns their indices."""
         for position in positions:
             if (variable.id, position) not in self.entries:
                 self.entries[variable.id, position] = len(self.builder.shared)
@@ -138,7 +136,7 @@ class FormulaTracer(Tracer):
         return self._tied(atom)
 
     def _inside_totals(self, atom: cp.Expression) -> cp.Expression | None:
-        """A product or a quotient of a total, as the total of products."""
+        """Move a factor or a divisor of a total inside the sum, if `atom` has that form."""
         if isinstance(atom, DivExpression):
             pairs = [(atom.args[0], 1 / atom.args[1])]
         elif isinstance(atom, cp.multiply):
@@ -197,7 +195,7 @@ def _only_rearranges(expression: cp.Expression) -> bool:
 class FormulaDecomposition(Decomposition):
     """The decomposition of a problem that is not convex.
 
-    Those of the auxiliary variables that are `long` become coordinates of each file.
+    The auxiliary variables in `per_file` become coordinates of each file.
     """
 
     tracer: FormulaTracer
@@ -207,18 +205,18 @@ class FormulaDecomposition(Decomposition):
         loss: cp.Expression,
         constraints: Sequence[cp.Constraint],
         units: Units,
-        long: Sequence[cp.Variable],
+        per_file: Sequence[cp.Variable],
         unpriced: Collection[int],
     ) -> None:
         self._directions = Directions(loss, constraints)
-        self._given_long = long
+        self._given_per_file = per_file
         are_integer = [is_integer_variable(each) for each in units.auxiliaries]
         form_options = FormOptions(BY_FORMULA, np.where(are_integer, 1.0, units.guesses[0]))
         super().__init__(loss, constraints, units, form_options, unpriced=unpriced)
         self._integer_shared = [
             index
             for each in filter(is_integer_variable, units.auxiliaries)
-            if each.id not in self._long
+            if each.id not in self._as_coordinates
             for index in self.tracer.all_shared(each, "takes whole values", _MOST_INTEGERS)
         ]
 
@@ -227,11 +225,11 @@ class FormulaDecomposition(Decomposition):
         return replace(problem, separable=replace(problem.separable, is_convex=False))
 
     def integer_variables(self) -> tuple[Mask, Mask]:
-        """Which coordinates take whole values, and which shared unknowns."""
+        """Which coordinates are integers, and which shared unknowns."""
         builder = self.tracer.builder
         coordinates = np.zeros(len(builder.box), bool)
-        for each in filter(is_integer_variable, self._given_long):
-            first, array = self._long[each.id]
+        for each in filter(is_integer_variable, self._given_per_file):
+            first, array = self._as_coordinates[each.id]
             coordinates[first : first + len(array.formulas)] = True
         return coordinates, np.isin(np.arange(len(builder.shared)), self._integer_shared)
 
@@ -261,8 +259,8 @@ class FormulaDecomposition(Decomposition):
             slopes = sparse.vstack([slopes[: rows[0]], tied, slopes[rows[-1] + 1 :]], format="csr")
         return inputs, slopes
 
-    def _long_variables(self) -> list[cp.Variable]:
-        return list(self._given_long)
+    def _per_file_variables(self) -> list[cp.Variable]:
+        return list(self._given_per_file)
 
     def _tracer(self, builder: SeparableBuilder, stand_ins: dict[int, Any]) -> Tracer:
         options = {"size_of": self._usual_size, "splits": True, "links": False, "names": {}}
@@ -272,8 +270,5 @@ class FormulaDecomposition(Decomposition):
 def per_file_variables(units: Units) -> list[cp.Variable]:
     """The auxiliary variables that can be coordinates of each file."""
     files = units.placement.shape[1]
-    return [
-        each
-        for each in units.auxiliaries
-        if files in each.shape and each.size <= MOST_ROWS * files and limits_of(each) is not None
-    ]
+    shaped_so = (each for each in units.auxiliaries if runs_over_files(each, files))
+    return [each for each in shaped_so if limits_of(each) is not None]

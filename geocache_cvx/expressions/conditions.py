@@ -1,4 +1,4 @@
-"""A constraint: how it gives way, and its slack and price in the user's units."""
+"""A user's constraint: its relaxation, and its slack and price in the user's units."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -21,8 +21,8 @@ _ROUNDING = 1e-13  # of an eigenvalue, where the diagonal is 1
 class Condition:
     """The constraint as `written`, on the placement and perhaps on the auxiliary variables.
 
-    It may stand for an `original` with the same solutions. Its limit then moves by `rate` for each
-    unit by which the original's does.
+    It may be a convex restatement of the user's `original`. `rate` then converts its price: its
+    limit moves by so much for each unit of the original's.
     """
 
     written: cp.Constraint
@@ -31,7 +31,7 @@ class Condition:
 
     @property
     def can_be_relaxed(self) -> bool:
-        """A cone has no one direction to give way in."""
+        """Whether it is an inequality or an equality. A cone has no one direction to give in."""
         return isinstance(self.written, cp.constraints.Inequality) or self.is_equality
 
     @property

@@ -16,7 +16,7 @@ from geocache_cvx.separable.least_cost import least_cost
 
 
 def form_options_of(certificate: Certificate, units: Units) -> FormOptions | None:
-    """The one that a `certificate` names. Its scales must be some that the data suggest."""
+    """The form that a `certificate` names. None if it has scales that the data do not suggest."""
     form = certificate.form.removeprefix(f"{CONIC}, ")
     scales = certificate.scales
     suggested = [*units.guesses, np.ones(len(units.auxiliaries))]

@@ -34,7 +34,7 @@ MONOLITHIC = "whole"  # cvxpy compiles everything, with the arguments of atoms b
 AS_WRITTEN = "as written"  # cvxpy compiles the user's own expressions
 FORMS = (BY_FILE, IN_BLOCKS, MONOLITHIC, AS_WRITTEN)
 
-_LONG = 200  # a term's variable with fewer entries than this is cheap enough as it is
+_FEW_FILES = 200  # up to which a per-file variable is cheap enough in the coupling
 _ENTRIES_PER_TOTAL = 8  # about what each adds to a conic model
 _LEVELS = (0.3, 1, 3)  # times the likely share: the points at which usual sizes are read
 
@@ -60,8 +60,8 @@ def unfaithful_on_error() -> Iterator[None]:
 class FormOptions(NamedTuple):
     """One of `FORMS`, with the auxiliary variables measured in `scales`.
 
-    By file, solvers take a variable's size from the rows that it is in, unless this `force_scales`.
-    If it `is_linked`, its multipliers give the planes that the checker's graph needs.
+    In the form by file, a variable is otherwise scaled by the rows that it is in; `force_scales`
+    turns that off. If it `is_linked`, each curved atom gets unknowns of its own (see `links.py`).
     """
 
     form: str
@@ -102,14 +102,14 @@ class Decomposition:
             for each, scale in zip(units.auxiliaries, form_options.scales, strict=True)
         }
         self._unknown = [each for each in units.auxiliaries if each.id not in names]
-        long = self._long_variables()
+        per_file = self._per_file_variables()
         self.blocks: Blocks | None = None
-        self._trace(loss, constraints, long)
+        self._trace(loss, constraints, per_file)
         if form_options.form == IN_BLOCKS:
             self.blocks = Blocks.of(self.tracer.pairs, units.placement.shape[1])
             self._trace(loss, constraints, [])
-        # In the full model, long variables are better off as they were written.
-        if self.obstacles and long and form_options.form == BY_FILE:
+        # Obstacles force the full model, where a variable is best left as it was written.
+        if self.obstacles and per_file and form_options.form == BY_FILE:
             self._trace(loss, constraints, [])
 
     @property
@@ -153,7 +153,7 @@ class Decomposition:
     def auxiliary_values(self, x: Array, unknowns: Array) -> dict[int, Array]:
         """The terms' unknown variables by id, from the files' `x` and the coupling's `unknowns`."""
         scaled = {key: unknowns[self._positions(twin)] for key, twin in self._twins.items()}
-        for key, (first, array) in self._long.items():
+        for key, (first, array) in self._as_coordinates.items():
             scaled[key] = x[first + array.formula, array.file]
         auxiliaries = self._unknown
         return {
@@ -161,14 +161,14 @@ class Decomposition:
         }
 
     def point(self, values: Values) -> Evaluation:
-        """The formulas at the user's `values`, with each shared unknown at its best."""
+        """The formulas at the user's `values`, with each shared unknown at what it stands for."""
         builder = self.tracer.builder
         x = values.given[self.units.placement.id]
         if self.fixed is not None:
             x = x[:0]
         if self.blocks is not None:
             x = self.blocks.coordinates(x)
-        for key, (first, array) in self._long.items():
+        for key, (first, array) in self._as_coordinates.items():
             x = np.vstack([x, np.empty((len(array.formulas), builder.files))])
             x[first + array.formula, array.file] = values.given[key] / self._scales[key]
         point = TrueValues(x, np.zeros(len(builder.shared)), slice(None))
@@ -202,7 +202,7 @@ class Decomposition:
         return self._price(self.constraints.get(written.id, []), written.shape, duals, multipliers)
 
     def findings(self, duals: Array, unknowns: Array, responses: Responses) -> Findings:
-        """The way back: from the multipliers and `responses` of the two parts, to the user's."""
+        """Carry the coupling's solution and the files' `responses` back to the user's problem."""
 
         def dual(row: cp.Constraint) -> Array:
             return self._price(row, row.shape, duals, responses.multipliers)
@@ -252,7 +252,7 @@ class Decomposition:
         return any(added)
 
     def _trace(
-        self, loss: cp.Expression, constraints: Sequence[cp.Constraint], long: list[cp.Variable]
+        self, loss: cp.Expression, constraints: Sequence[cp.Constraint], per_file: list[cp.Variable]
     ) -> None:
         placement = self.units.placement
         tiers, files = placement.shape
@@ -263,16 +263,16 @@ class Decomposition:
             stand_ins[placement.id] = by_block.arranged(self.blocks.placement)
         elif self.fixed is None:
             stand_ins[placement.id] = builder.coordinates(placement.shape, 1, 0, 1)
-        self._long: dict[int, tuple[int, Filewise]] = {}
+        self._as_coordinates: dict[int, tuple[int, Filewise]] = {}
         self._twins: dict[int, cp.Variable] = {}
         for each in self._unknown:
             scale = self._scales[each.id]
-            if any(each is other for other in long):
+            if any(each is other for other in per_file):
                 low, high = np.divide(limits_of(each) or (), scale)
                 first = len(builder.box)
                 axis = each.shape.index(builder.files)
                 stand_ins[each.id] = builder.coordinates(each.shape, axis, low, high, scale)
-                self._long[each.id] = first, stand_ins[each.id]
+                self._as_coordinates[each.id] = first, stand_ins[each.id]
             else:
                 # cvxpy replaces a variable that has attributes, but never a plain twin.
                 self._twins[each.id] = cp.Variable(each.shape)
@@ -292,11 +292,13 @@ class Decomposition:
                 fresh = tracer.obstacles[len(self.obstacles) :]
                 self.obstacles += [(each, written) for each in fresh]
 
-    def _long_variables(self) -> list[cp.Variable]:
+    def _per_file_variables(self) -> list[cp.Variable]:
         """The auxiliary variables that become coordinates of each file."""
-        if self.fixed is not None or self.form_options.form != BY_FILE:
+        files = self.units.placement.shape[1]
+        if self.fixed is not None or self.form_options.form != BY_FILE or files <= _FEW_FILES:
             return []
-        return [each for each in self._unknown if _is_per_file(each, self.units.placement.shape[1])]
+        plain = (each for each in self._unknown if attributes(each).keys() <= {"nonneg", "nonpos"})
+        return [each for each in plain if runs_over_files(each, files)]
 
     def _tracer(self, builder: SeparableBuilder, stand_ins: dict[int, Any]) -> Tracer:
         form = self.form_options.form
@@ -325,6 +327,6 @@ class Decomposition:
         return np.concatenate([np.zeros(0, int), *map(self._positions, variables)], axis=None)
 
 
-def _is_per_file(variable: cp.Variable, files: int) -> bool:
-    shaped = files in variable.shape and variable.size <= MOST_ROWS * files
-    return shaped and files > _LONG and attributes(variable).keys() <= {"nonneg", "nonpos"}
+def runs_over_files(variable: cp.Variable, files: int) -> bool:
+    """Whether it has a few entries for each file."""
+    return files in variable.shape and variable.size <= MOST_ROWS * files

@@ -19,9 +19,8 @@ class Envelope:
 
     `height[j]` lies above the tangents at `points`, for column j of `x`.
 
-    With a `floor` it also lies above a level below all values seen. That is only a guess, which
-    keeps a solver from running off before it has tangents on every side. No bound may be taken
-    while it stands.
+    With a `floor`, it is also kept above a guessed lower limit, so that the model is bounded before
+    it has tangents on every side. No bound may be taken until the floor is gone.
     """
 
     def __init__(

@@ -54,7 +54,7 @@ def nodes(*roots: Any) -> Iterator[Any]:
 
 
 def arguments(node: Any) -> list[Any]:
-    """The parts of an expression or a constraint; of one that is opaque, its variables."""
+    """The direct parts of an expression or a constraint. An opaque one has its variables."""
     if isinstance(node, cp.Variable):
         return []
     return list(node.variables() if is_opaque(node) else node.args)

@@ -80,9 +80,10 @@ class Filewise:
         return entries
 
     def gathered(self, read: Callable[[Applied], Array]) -> Array:
-        """For entries that are each one function, what `read` gives for it at each entry's file.
+        """What `read` gives for each entry's function, at that entry's file.
 
-        The axes of what is read come first, apart from its last, which runs over all files.
+        Every entry must be a single function. `read` returns an array whose last axis runs over all
+        files. In the result, the axes of this array take the place of that one.
         """
         entries = np.empty(0)
         for formula, where, files in self.lines():

@@ -137,7 +137,7 @@ class ProblemGraph:
         self._constraints.append(Constraint(place, left, right, condition.is_equality))
 
     def _add_domains(self, place: str) -> None:
-        """The table enforces every domain. As a constraint, one can also have a multiplier."""
+        """List each domain as a constraint, so that it can have a price. It holds in any case."""
         translation = self.translation
         while translation.domains:
             domain: Domain = translation.domains.pop(0)
@@ -149,7 +149,7 @@ class ProblemGraph:
 
 
 class Evaluated(Values):
-    """The values of a `translated` at one point. It tells its loss and what it breaks."""
+    """The values of a problem's graph at one point, with the `loss` and what is `broken` there."""
 
     def __init__(self, translated: ProblemGraph, given: Mapping[int, Array]) -> None:
         super().__init__(given, translated.translation.stage)

@@ -69,7 +69,7 @@ class Placement(cp.Variable):  # type: ignore[misc]
 
 
 class Stage(Enum):
-    """What a user's own function is taken for."""
+    """What stands in a graph for a user's own function."""
 
     FITTED = auto()  # the spline that stands in for it, in a search
     LOWERED = auto()  # a convex function below it, for a bound
@@ -79,7 +79,7 @@ class Stage(Enum):
 class OwnAtom(Atom):  # type: ignore[misc]
     """A function that cvxpy lacks, with values between its `ends`.
 
-    In its domain, no `margins` are negative.
+    Its domain is where all `margins` are at least 0. If it is concave, its negative is the atom.
     """
 
     margins: Sequence[cp.Expression] = ()
@@ -88,6 +88,12 @@ class OwnAtom(Atom):  # type: ignore[misc]
     def in_graph(self, builder: GraphBuilder, args: Sequence[Operand], stage: Stage) -> Operand:
         """The same function, as nodes of the checker's graph."""
         raise TypeError(f"{type(self).__name__} has no form in a graph")
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def _grad(self, values: Sequence[Array]) -> list[None]:
+        return [None] * len(values)
 
 
 def is_smooth_only(node: Any) -> bool:
@@ -154,25 +160,19 @@ def has_only_limits(variable: cp.Variable) -> bool:
 
 
 def limits_of(variable: cp.Variable) -> tuple[float, float] | None:
-    """The range that every entry has. None if its attributes say more, whole values aside."""
-    given = attributes(variable)
-    low = 0.0 if variable.is_nonneg() else -np.inf
-    high = 1.0 if "boolean" in given else np.inf
-    if variable.is_nonpos():
-        high = 0.0
-    ends = [
-        np.unique(default if end is None else getattr(end, "value", end))
-        for end, default in zip(given.pop("bounds", (low, high)), (low, high), strict=True)
-    ]
-    is_plain = all(value is True for value in given.values())
-    is_plain &= given.keys() <= {"nonneg", "nonpos", "pos", "neg", "boolean", "integer"}
-    if not is_plain or any(len(end) > 1 for end in ends):
+    """The range that all entries share. None if the attributes ask for more, integers aside."""
+    flags = attributes(variable)
+    flags.pop("bounds", None)
+    is_plain = all(value is True for value in flags.values())
+    is_plain &= flags.keys() <= {"nonneg", "nonpos", "pos", "neg", "boolean", "integer"}
+    low, high = map(np.unique, entrywise_limits(variable))
+    if not is_plain or len(low) > 1 or len(high) > 1:
         return None
-    return max(low, float(ends[0][0])), min(high, float(ends[1][0]))
+    return float(low[0]), float(high[0])
 
 
 def in_unit(variable: cp.Variable, unit: float) -> cp.Variable:
-    """A variable that may take the values of `variable` / `unit`, and any between whole ones."""
+    """A variable for `variable` / `unit`. An integer one is relaxed to a continuous one."""
     if is_integer_variable(variable):
         return cp.Variable(variable.shape, bounds=list(limits_of(variable) or ()))
     if unit == 1:
@@ -194,9 +194,9 @@ def substituted(part: Any, by_id: Mapping[int, cp.Expression]) -> Any:
 
 
 def with_true_curvature(part: Any, nodes: Iterable[Any]) -> Any:
-    """`part`, whose `nodes` may have a power that cvxpy rounds to 0 or 1 and so takes for affine.
+    """`part`, with exact powers among its `nodes` where cvxpy rounds one to 0 or 1.
 
-    A copy of a constraint shares its dual value.
+    cvxpy would take those for affine. A copy of a constraint shares its dual value.
     """
     by_id: dict[int, cp.Expression] = {}
     for node in nodes:
@@ -212,13 +212,13 @@ def with_true_curvature(part: Any, nodes: Iterable[Any]) -> Any:
     return copy
 
 
-def with_sign_of(written: cp.Expression, reformulation: cp.Expression) -> cp.Expression:
+def with_sign_of(written: cp.Expression, rewritten: cp.Expression) -> cp.Expression:
     """cvxpy needs the signs that a rewriting has lost, to see that a square is convex."""
-    if written.is_nonneg() and not reformulation.is_nonneg():
-        return nonneg_wrap(reformulation)
-    if written.is_nonpos() and not reformulation.is_nonpos():
-        return nonpos_wrap(reformulation)
-    return reformulation
+    if written.is_nonneg() and not rewritten.is_nonneg():
+        return nonneg_wrap(rewritten)
+    if written.is_nonpos() and not rewritten.is_nonpos():
+        return nonpos_wrap(rewritten)
+    return rewritten
 
 
 def value_of(atom: cp.Expression, args: Sequence[Array]) -> Array:

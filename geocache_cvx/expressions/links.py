@@ -24,7 +24,10 @@ Primal = Callable[[cp.Variable], Array]
 
 
 class Link(NamedTuple):
-    """An unknown `twin`, in that `unit`, for an expression. `sign` turns the `row`'s price."""
+    """An unknown `twin` that stands for an expression over its `unit`, tied to it by a `row`.
+
+    The expression's price is the row's multiplier times `sign`.
+    """
 
     twin: cp.Variable
     unit: Array
@@ -124,7 +127,10 @@ class LinkedAtom:
         return Link.of(arg, entrywise_units(size), bend)
 
     def _of_kink(self, slopes: list[Any], factor: Array) -> list[Array | None]:
-        """An atom without a price takes any plane. A constant argument gets what is left."""
+        """The slopes of a maximum or a norm. Without a price, any admissible ones will do.
+
+        A maximum's slopes add up to 1, so its highest constant argument gets the remainder.
+        """
         is_share = self._step.operation != "norm"
         known = [
             None if s is None else np.nan_to_num(s, nan=is_share, posinf=1, neginf=0)
@@ -172,8 +178,8 @@ def _of_power(slopes: Sequence[Any], _: Any, p: float, is_even: bool = False) ->
     return [size ** (1 / (p - 1)) * (np.sign(slope) if is_even else 1)]
 
 
-# For each smooth atom, where it has some given slopes. It is told a point nearby, and its data.
-# Any other atom gets its tangent at that point.
+# For each smooth atom, the inverse of its gradient: from slopes, a point nearby and its data, to
+# the point that has those slopes. Any other atom gets its tangent at the point nearby.
 _TANGENT_POINTS: dict[str, Callable[..., list[Array]]] = {
     "concave_norm": lambda s, _, p, axes: [s[0] ** (1 / (p - 1))],
     "entr": lambda s, _: [np.exp(-1 - s[0])],

@@ -1,4 +1,4 @@
-"""Where the plane of each of the user's atoms can be read, once its formulas have responses."""
+"""Subgradients for the user's atoms that became formulas, read from the files' responses."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -15,7 +15,7 @@ Slopes = Callable[[Responses], Array]  # of an atom with a kink, in the shape of
 
 
 class Planes:
-    """The hints for the atoms that became formulas."""
+    """For each such atom, how to read the *hint* from which the checker builds its plane."""
 
     def __init__(self) -> None:
         self._kinks: dict[int, Callable[[Responses], Sequence[Array]]] = {}
@@ -34,13 +34,11 @@ class Planes:
         point = responses.point()
         for key, (atom, operands) in self._smooth.items():
             if any(isinstance(each, Filewise) and _is_stood_in_for(each) for each in operands):
-                yield (
-                    key,
-                    [
-                        _mean(each.values(point), arg.shape) if isinstance(each, Filewise) else None
-                        for each, arg in zip(operands, atom.args, strict=False)
-                    ],
-                )
+                tangent_point = [
+                    _mean(each.values(point), arg.shape) if isinstance(each, Filewise) else None
+                    for each, arg in zip(operands, atom.args, strict=False)
+                ]
+                yield key, tangent_point
 
 
 def signs_of(written: cp.Expression, sizes: Filewise) -> Slopes:

@@ -44,8 +44,9 @@ class Problem:
     is too small to search on for. `advice` ends the message if the model is too large. Nobody asks
     for the prices of the conditions at the places `unreported`.
 
-    The paper's problems differ in three ways. An answer `fills_caches`. A constant in the loss is
-    a part of the miss, so it `counts_constant` in the size. And they `stay_conic`.
+    The paper's own problems set three flags. With `fills_caches`, an answer uses all of each
+    capacity. With `counts_constant`, a constant in the loss counts in its size, being a part of the
+    miss. With `stay_conic`, only conic models are tried, and only the tiers' prices are kept.
     """
 
     placement: cp.Variable
@@ -84,7 +85,7 @@ class Problem:
 
     @cached_property
     def constant(self) -> float:
-        """The terms of the loss's sum that no variable moves. They say nothing about precision."""
+        """The sum of the loss's constant terms, which do not count in its size."""
         if self.counts_constant:
             return 0.0
         constants = ((factor, part) for factor, part in summands(self.loss) if part.is_constant())
@@ -153,16 +154,20 @@ class Problem:
         }
 
     def evidence(self, findings: Findings) -> dict[str, Array]:
-        """For the checker. Each of `names` gets its value, and the price that levels it."""
+        """The `findings` by the checker's names.
+
+        A variable in `names` was substituted away. It gets its value back, and its defining
+        equality gets the multiplier that makes the Lagrangian flat along it.
+        """
         point = self.with_names(findings.point[self.placement.id], findings.point)
         findings = findings._replace(point=point)
         if unpriced := self._unpriced_namings(findings):
             slopes = self.graph.slopes(self.graph.evidence(findings))
-            prices = {
-                written.id: np.nan_to_num(slopes[key][0])  # an atom of cvxpy's has no slope
-                * (-1 if getattr(written.args[0], "id", None) == key else 1)
-                for key, written in unpriced.items()
-            }
+            prices = {}
+            for key, written in unpriced.items():
+                slope = np.nan_to_num(slopes[key][0])  # an atom outside the table has none
+                is_on_left = getattr(written.args[0], "id", None) == key
+                prices[written.id] = -slope if is_on_left else slope
             findings = findings._replace(multipliers={**findings.multipliers, **prices})
         return self.graph.evidence(findings)
 
@@ -235,8 +240,9 @@ class Problem:
             gain = answer.answer.priced_breach(certificate.evidence or {})
         except ValueError:  # the multipliers are not this problem's
             return np.inf
-        # A cone has no one price.
-        return gain + len(self.graph.cones[:1]) * BREACH * abs(answer.loss - self.constant)
+        if self.graph.cones:  # they have no multipliers here, so the allowed breach is charged
+            gain += BREACH * abs(answer.loss - self.constant)
+        return gain
 
     def _conic_bound(self, answer: Evaluated, certificate: Certificate) -> float:
         form_options = form_options_of(certificate, self.units)

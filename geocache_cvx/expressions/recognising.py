@@ -49,7 +49,7 @@ def with_nlp_fitted(parts: Sequence[Any]) -> list[Any]:
 
 
 def with_formulas_fitted(parts: Sequence[Any], shown: Callable[[Any], str]) -> list[Any]:
-    """The same for each formula of one number that is outside cvxpy's rules, yet bends one way."""
+    """`parts`, with a fit for each convex or concave formula of one number that cvxpy refuses."""
     sources: dict[int, cp.Expression] = {}
 
     def fitted(written: Any, node: Any) -> cp.Expression | None:
@@ -97,7 +97,7 @@ def _stand_in(function: Callable[[Array], Any], name: str, x: cp.Expression) -> 
 
 
 def _source(node: cp.Expression, sources: dict[int, cp.Expression]) -> cp.Expression:
-    """The innermost part of which `node` is the same function in every entry."""
+    """The innermost part x such that `node` is f(x), entry by entry, with one f for all."""
     is_formula = not is_opaque(node) and Rewrites(SeparableBuilder(1)).of(node) is not None
     if not is_formula or (isinstance(node, Special) and node.margins) or hasattr(node, "curve"):
         return node
@@ -188,7 +188,7 @@ def _checked(stand_in: StandIn, node: cp.Expression, source: cp.Expression) -> S
 
 
 def _cut(low: Array, high: Array, pieces: Any) -> tuple[Array, Array]:
-    """Each interval in so many `pieces`, which leave nothing out."""
+    """Cut each interval into so many `pieces`. They share their ends, so rounding leaves no gap."""
     box = np.repeat(np.arange(len(low)), pieces)
     rank = np.arange(len(box)) - (np.cumsum(pieces) - pieces)[box]
     starts = np.minimum(low[box] + rank / pieces[box] * (high - low)[box], high[box])

@@ -38,7 +38,8 @@ class Reduced(NamedTuple):
 class Reductions:
     """The rewriting of atoms that reduce an array.
 
-    A shared unknown has its true value only in a convex problem. If `is_exact`, none is used.
+    The z of a maximum or a norm is only an upper bound, which a convex problem presses down to the
+    true value. Any other problem needs `is_exact`, and then such atoms raise NotSeparable.
     """
 
     def __init__(

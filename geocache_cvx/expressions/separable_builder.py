@@ -25,14 +25,14 @@ from geocache_cvx.separable.functions import Function
 from geocache_cvx.separable.rounding import widened
 from geocache_cvx.separable.separable import DenseSum, LocalConstraint, Separable, SparseSum
 
-# The value at which a shared unknown stands for what the user wrote, from the earlier unknowns.
+# Gives a shared unknown its true value, from the earlier unknowns and the user's variables.
 Best = Callable[[Evaluation, Values], float]
 
 
 class LocalEntries(NamedTuple):
     """The entries `where` of a constraint are local constraint number `local` at `files`.
 
-    Those that are not `limited` hold whatever the local constraint says.
+    `limited` is false for an entry whose limit is infinite, and which therefore has no price.
     """
 
     local: int
@@ -118,7 +118,10 @@ class SeparableBuilder:
         return entries
 
     def narrow(self, excess: Filewise) -> bool:
-        """Put `excess` <= 0 into the box, if it only limits open sides, alike for all files."""
+        """Turn `excess` <= 0 into limits of the coordinates, and say whether that was possible.
+
+        It must be the same for all files, and limit only sides that have no limit yet.
+        """
         limits = []
         for formula, _, files in excess.lines():
             if len(formula.terms) != 1 or not is_every_file(files, self.files):

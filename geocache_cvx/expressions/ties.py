@@ -19,8 +19,8 @@ _LEAST_SIZE = 1e-6  # so that an argument at 0 still gets a step for its slope
 class Tie:
     """A part that is not convex and does not split by file.
 
-    It is an `atom`, whose `args` are affine in the totals and shared unknowns.
-    `height` stands for it.
+    It is an `atom` whose `args` are affine in the totals and shared unknowns. The variable `height`
+    stands for it in the coupling.
     """
 
     def __init__(self, atom: cp.Expression, args: Sequence[cp.Expression]) -> None:

@@ -46,17 +46,17 @@ _MANY_ROWS = 0.25  # for each file: a product with more rows leaves nothing to g
 class Tracer:
     """A walk through a user's expressions that turns them into formulas and totals.
 
-    By id, `stand_ins` replaces some variables, and `fixed` gives others a value.
+    By id, `stand_ins` replaces some variables, `fixed` gives others a value, and `names` has those
+    that only stand for an expression. `size_of` gives the usual sizes by which atoms are rescaled,
+    if they are to be. Without `splits`, only a coverage law is kept per-file. With `links`, each
+    curved atom of the coupling gets unknowns of its own.
 
-    `size_of` gives the usual sizes by which atoms are rescaled, if they are to be. Unless the
-    tracer `splits`, only a coverage law is kept per-file. If it `links`, each curved atom of the
-    coupling gets unknowns of its own. `names` has the variables that only stand for an expression.
+    The walk leaves these behind:
 
-    `planes`, `linked` and `domains` say where the checker's evidence can be read.
-
-    `obstacles` gathers the expressions that forced many files to stay apart, and `pairs` the
-    files that met entry by entry. `roots` pairs each
-    expression that the problem rests on with what it has become, for checking.
+    - `planes`, `linked` and `domains` say where the checker's evidence can be read.
+    - `obstacles` are the expressions that kept many files from being grouped.
+    - `pairs` are the files that met in one entry of an expression.
+    - `roots` pairs each of the user's expressions with what it has become, for comparing them.
     """
 
     def __init__(
@@ -104,32 +104,32 @@ class Tracer:
         equality = isinstance(written, cp.constraints.Equality)
         if not (equality or isinstance(written, cp.constraints.Inequality)):
             args = [self.checked(arg, written) for arg in written.args]
-            return (
-                written.copy(args)
-                if self._size_of is None
-                else balanced(written, args, self._size_of)
-            )
+            if self._size_of is None:
+                return written.copy(args)
+            return balanced(written, args, self._size_of)
         excess = self._trace(written.expr) if self._splits else None
         if isinstance(excess, Filewise) and not self._is_best_in_totals(excess):
             with suppress(NotSeparable):
-                is_bound = not (is_priced or equality) and self.builder.narrow(excess)
-                local_constraints = (
-                    [] if is_bound else self.builder.require(excess, equality=equality)
-                )
+                local_constraints = []
+                if is_priced or equality or not self.builder.narrow(excess):
+                    local_constraints = self.builder.require(excess, equality=equality)
                 self.roots.append((written.expr, local_constraints or excess))
                 return local_constraints
         coupled = self.checked(written.expr, written)
         return coupled == 0 if equality else coupled <= 0
 
     def _is_best_in_totals(self, excess: Filewise) -> bool:
-        """A few files are set apart, so that the rest stay simple. Many small sets are not few."""
+        """Whether a constraint on a few files goes to the coupling, which keeps the rest alike.
+
+        Only the first few such constraints do.
+        """
         if not excess.is_small:
             return False
         self._set_apart += excess.file.size
         return self._set_apart <= _MOST_SET_APART
 
     def checked(self, expression: cp.Expression, user: Any = None) -> cp.Expression:
-        """`coupled`, for one of the `roots`."""
+        """`coupled`, with the result listed among the `roots`."""
         self.roots.append((expression, self.coupled(expression, user)))
         return self.roots[-1][1]
 
@@ -177,14 +177,14 @@ class Tracer:
         return linked.height.expression
 
     def _spread(self, atom: cp.Expression, x: cp.Expression) -> cp.Expression:
-        """cvxpy would write all of `x` into every entry, which is quadratic for a mean."""
+        """Broadcast a twin of `x`. cvxpy would copy a mean over all files into every entry."""
         assert self._size_of is not None
         link = Link.of(x, entrywise_units(self._size_of(atom.args[0])), bend=0)
         self.spread[link.twin.id] = link
         return exact(atom, [link.expression])
 
     def rows_behind(self, parts: Sequence[Any]) -> Iterator[cp.Constraint]:
-        """Those that define the linked unknowns which some `parts` use. The rest are forgotten."""
+        """The rows that define the linked unknowns in `parts`. Links that none uses are dropped."""
         waiting = [variable.id for part in parts for variable in part.variables()]
         seen = set()
         while waiting:
@@ -224,7 +224,8 @@ class Tracer:
             try:
                 return self._per_file(expression, moving)
             except NotSeparable as tie:
-                self.pairs += [] if tie.pairs is None else [tie.pairs]
+                if tie.pairs is not None:
+                    self.pairs.append(tie.pairs)
         return self._across_files(expression)
 
     def _across_files(self, atom: cp.Expression) -> Traced:
@@ -237,7 +238,7 @@ class Tracer:
         return self._rebuilt(atom, [self.coupled(arg, atom) for arg in atom.args])
 
     def _left_to_first_file(self, atom: cp.Expression) -> cp.Expression:
-        """A formula in shared unknowns alone."""
+        """An `atom` of shared unknowns alone, as a formula of the first file, and so a total."""
         return self.builder.picked(self._elementwise(atom, np.zeros(atom.shape, np.int64)))
 
     def _enveloped(self, atom: ByTangents | Special) -> cp.Expression:
@@ -268,7 +269,7 @@ class Tracer:
                 self.builder.links.append(traced)
 
     def _can_require(self, margin: cp.Expression) -> bool:
-        """Any other margin is left out of the search. An answer must keep it all the same."""
+        """Whether `margin` >= 0 is convex. If not, the search omits it, but answers are checked."""
         return bool(margin.is_concave()) and not self.is_fixed(margin)
 
     def _per_file(self, atom: cp.Expression, moving: list[Traced]) -> Traced:

@@ -90,14 +90,14 @@ def step_of(atom: cp.Expression) -> Step | None:
 
 
 def _is_identity(atom: cp.Expression) -> bool:
-    """cvxpy counts these as affine, so they may have any argument."""
+    """Whether it is x ** 1 or the mean of one entry. cvxpy gives those no domain."""
     if isinstance(atom, internals.GeoMean):
         return bool(atom.args[0].size == 1)
     return isinstance(atom, internals.Power) and exponent(atom) == 1
 
 
 def _power(atom: cp.Expression) -> Step | None:
-    """cvxpy forbids a negative affine base, and its solvers take any other for 0."""
+    """As cvxpy has it: an affine base may not be negative, and any other is cut off at 0."""
     p = exponent(atom)
     if p == 0 or atom.args[0].is_constant():
         return None
@@ -211,7 +211,7 @@ class Translation:
         return self.builder.apply("matmul", left, right, to=atom.shape)
 
     def _rearranged(self, atom: cp.Expression, args: list[Operand]) -> Operand:
-        """cvxpy itself moves each entry's position to where that entry goes."""
+        """An index, reshape or stack. Applied to positions, it shows where each entry goes."""
         if not any(isinstance(arg, int) for arg in args):
             return _data(atom.numeric(args), atom.shape)
         sizes = [arg.size for arg in atom.args]
@@ -251,9 +251,8 @@ def without_repeats(array: Array) -> Array:
 
 def _data(value: Any, shape: tuple[int, ...]) -> Operand:
     if sparse.issparse(value):
-        return (
-            sparse.csr_array(value, dtype=float) if len(shape) == 2 else dense(value).reshape(shape)
-        )
+        is_matrix = len(shape) == 2
+        return sparse.csr_array(value, dtype=float) if is_matrix else dense(value).reshape(shape)
     array = np.asarray(np.nan if value is None else value, float)
     return array if array.shape == shape else np.reshape(array, shape)
 

@@ -45,7 +45,7 @@ class _Use(NamedTuple):
     """An argument of a `node`, with only the auxiliary variables `inside` it, by id.
 
     It has that `size` where they are near 1, and grows with their power `degree`. `beside` has the
-    arguments that it meets, each with its own variables.
+    arguments that it is added to or compared with, each with the variables inside that.
     """
 
     node: Any
@@ -99,7 +99,7 @@ class Units:
         return min(sizes), _middle(sizes)
 
     def nudged(self, values: Values, step: float) -> Iterator[Values]:
-        """A `step` away, towards empty caches or full ones and along each own variable."""
+        """A `step` away, towards empty caches or full ones and along each auxiliary variable."""
         b = values.given[self.placement.id]
         for sign in (-1, 1):
             given = {self.placement.id: np.clip(b + sign * step * self._unevenness, 0, 1)}
@@ -114,11 +114,11 @@ class Units:
 
     @cached_property
     def _sizes(self) -> list[list[float]]:
-        """For each own variable, the size that it has at each place where it is used."""
+        """For each auxiliary variable, the size that it has at each place where it is used."""
+        if not self.auxiliaries:
+            return []
         sizes: dict[int, list[float]] = {}
-        known = (
-            {self.placement.id: self.shares[:, None] * self._unevenness} if self.auxiliaries else {}
-        )
+        known = {self.placement.id: self.shares[:, None] * self._unevenness}
         # Sizes pass from variable to variable. The least one counts, as a loose limit says little.
         for _ in range(len(self.auxiliaries)):
             before = sizes
@@ -171,8 +171,9 @@ class Units:
                 if not frozenset() < own <= auxiliaries.keys():
                     continue
                 if growth := _growth(arg, [auxiliaries[key] for key in own]):
-                    others = [(x, inside[id(x)]) for x in args if inside[id(x)].isdisjoint(own)]
-                    uses.append(_Use(node, own, others * isinstance(node, _MEETINGS), *growth))
+                    met = args if isinstance(node, _MEETINGS) else []
+                    others = [(x, inside[id(x)]) for x in met if inside[id(x)].isdisjoint(own)]
+                    uses.append(_Use(node, own, others, *growth))
         return uses
 
 

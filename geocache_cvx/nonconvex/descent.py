@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from geocache_cvx.common.values import ALMOST_ZERO, Array
-from geocache_cvx.expressions.conditions import Condition, Price, no_price
+from geocache_cvx.expressions.conditions import no_price
 from geocache_cvx.nonconvex.incumbent import Incumbent
 from geocache_cvx.nonconvex.master import Master, Mix, labels
 from geocache_cvx.nonconvex.projection import projected
@@ -24,20 +24,20 @@ log = logging.getLogger(__name__)
 _MOST_STEPS = 80  # a safeguard: the radius shrinks away before
 _STEPS_PER_OFFER = 8  # so that a time limit finds something, and a later one no less
 _MOST_GROUPS = 60  # with a mix of their own; few, since every step solves a master problem
-_RADII = 1e-7, 0.5  # of each variable, at the least and at the most
+_LEAST_RADIUS, _MOST_RADIUS = 1e-7, 0.5  # of the trust region, in each variable's unit
 _POOR, _GOOD = 0.2, 0.6  # shares of the predicted gain that a step delivers
 _SHRINK = 4  # of the radius, after a poor step
 _SETTLED = 0.03  # of the aim: a smaller predicted gain ends the descent
-_OF_THE_GAP = 2e-3  # so does this share of the gap, up to the whole aim
+_OF_THE_GAP = 2e-3  # so does one under this share of the gap, if it is also under the aim
 _NEAR = 0.05  # of the aim: an answer this near to the bound needs no more steps
 _HOPELESS = 30  # times the predicted gain: a descent that is further behind the best is given up
-_EXACT = 1e-10  # of each total: how well the last step must have been predicted
-_BOXES, _BOXES_PER_FILE = 4_000, 24  # for responses, which need only point the way
+_EXACT = 1e-10  # of each total: a descent ends only on a step that was predicted this well
+_BOXES, _BOXES_PER_FILE = 4_000, 24  # few, since a response is only a direction to try
 _ACTIVE = 1e-7  # of its constant: a local constraint with less slack has a price
 
 
 class Descent:
-    """A local search from the point of some `runs` of files. It leaves its last `mix`."""
+    """A local search that starts where some `runs` of files are. `mix` is its latest model."""
 
     def __init__(self, best: Incumbent, runs: Runs) -> None:
         self.best = best
@@ -65,7 +65,7 @@ class Descent:
             self.x = least_costs(aggregate, Cost(Formula()), (low, high), self.x, self._effort(1)).x
 
     def run(self, radius: float, lower: float) -> float:
-        """Offer the best point reached, and return its loss. It is no use to go near `lower`."""
+        """Offer the best point reached, and return its loss. It stops near the bound `lower`."""
         best = self.best
         master = self.master
         if not self.aggregate.allows_points(self.x).all():
@@ -97,7 +97,7 @@ class Descent:
             if predicted < enough or left > (1 - _POOR) * predicted:
                 radius /= _SHRINK
             elif left < (1 - _GOOD) * predicted:
-                radius = min(2 * radius, _RADII[1])
+                radius = min(2 * radius, _MOST_RADIUS)
             responses, saving = self._responses(
                 master.cost(mix), radius, _SETTLED * max(predicted, enough)
             )
@@ -118,7 +118,7 @@ class Descent:
                 if (loss := self._offered(mix)) < np.inf:
                     return loss
                 radius /= _SHRINK
-            if radius < _RADII[0]:
+            if radius < _LEAST_RADIUS:
                 break
         return np.inf if mix is None else self._offered(mix)
 
@@ -130,7 +130,7 @@ class Descent:
         return max(_SETTLED * aim, min(_OF_THE_GAP * gap, aim))
 
     def _narrow_shared(self) -> None:
-        """Beside a tiny loss a shared unknown, such as the largest miss, is tiny too."""
+        """Shorten the steps along shared unknowns, such as the largest miss, which are tiny too."""
         units = self._units[self._coordinates :]
         shared = np.abs(self.x[self._coordinates :, 0])
         units[:] = np.where(
@@ -175,9 +175,9 @@ class Descent:
         return x if self.aggregate.allows_points(x).all() else self.x
 
     def _merit(self, x: Array, mix: Mix) -> tuple[float, float]:
-        """How much worse `x` is than the model says that `mix` is, and how far off its totals are.
+        """The priced error of the totals at `x` against `mix`, and their largest relative error.
 
-        What is worse counts twice, so that no step gains by breaking a constraint.
+        A costly error counts twice, so that no step gains by breaking a constraint.
         """
         inputs = self.master.inputs_at(x)
         errors = inputs - mix.inputs
@@ -196,26 +196,17 @@ class Descent:
         return np.asarray(np.clip(x, *self._box))
 
     def _offered(self, mix: Mix) -> float:
-        decomposition = self.best.reformulation.decomposition
-        x = self.x[: self._coordinates].take(self._run_of, axis=1)
-        own = decomposition.auxiliary_values(x, mix.found.unknowns)
-        price = self._price(mix) if mix.feasible else no_price
-        return self.best.offer(decomposition.placement(x), own, price)
-
-    def _price(self, mix: Mix) -> Price:
-        """The multipliers of this local optimum."""
-        decomposition = self.best.reformulation.decomposition
-        x = self.x
-
-        def price(condition: Condition) -> Array:
-            if not condition.can_be_relaxed:
-                return no_price(condition)
-            local_prices = self._local_prices(x.take(self._run_of, axis=1), mix)
-            return condition.price(
-                decomposition.price(condition.written, mix.found.duals, local_prices)
-            )
-
-        return price
+        reformulation = self.best.reformulation
+        decomposition = reformulation.decomposition
+        by_run = self.x
+        x = by_run[: self._coordinates].take(self._run_of, axis=1)
+        auxiliaries = decomposition.auxiliary_values(x, mix.found.unknowns)
+        price = reformulation.prices(
+            mix.found.duals, lambda: self._local_prices(by_run.take(self._run_of, axis=1), mix)
+        )
+        return self.best.offer(
+            decomposition.placement(x), auxiliaries, price if mix.feasible else no_price
+        )
 
     def _local_prices(self, x: Array, mix: Mix) -> Array:
         """The multipliers that make each file stationary, as local constraints x files."""

@@ -1,44 +1,44 @@
-"""The best answer so far to a problem that is not convex, and what all parts of a search share."""
+"""What all parts of a search share, where the problem is not convex."""
 
 import logging
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.coupling import CoupledModel, Multipliers
-from geocache_cvx.engine.outcome import Candidate
+from geocache_cvx.engine.outcome import Candidate, Outcome, Scale
 from geocache_cvx.expressions.conditions import Price, no_price
 from geocache_cvx.expressions.internals import is_integer_variable
-from geocache_cvx.expressions.problem import Auxiliaries
+from geocache_cvx.expressions.problem import Auxiliaries, Problem
 from geocache_cvx.nonconvex.reformulation import Reformulation
 from geocache_cvx.results.records import Attempt
 from geocache_cvx.solvers.settings import SolverSettings
 
 log = logging.getLogger(__name__)
 
-_MARGIN = 0.9  # of the tolerance, so that a proof survives being worked out again
+_MARGIN = 0.9  # of the tolerance, since a check searches the files' responses afresh
 _LEAST_SIZE = 1e-3  # of the loss at a sample point
 
 
 class Incumbent:
-    """The best answer so far to a problem that is not convex.
+    """The `outcome` so far, in a place where every part of a search can improve it.
 
-    `price` is that of each condition at the `answer`. `history` has every answer that led.
+    `price` is that of each condition at the `answer`. `history` has every answer that was the best.
     """
 
     def __init__(self, reformulation: Reformulation, settings: SolverSettings) -> None:
         self.reformulation = reformulation
-        self.problem = reformulation.problem
+        self.problem = problem = reformulation.problem
         self.settings = settings
+        scale = Scale(problem.constant, _usual_size(problem))
+        self.outcome = Outcome(problem, _MARGIN * settings.tolerance, scale=scale)
         self.price: Price = no_price
-        self.attempts: list[Attempt] = []
         self.history: list[Candidate] = []
 
     @property
     def loss(self) -> float:
-        return self.answer.values.loss if self.history else np.inf
+        return self.outcome.loss
 
     @property
     def answer(self) -> Candidate:
@@ -46,24 +46,27 @@ class Incumbent:
 
     @property
     def exists(self) -> bool:
-        return bool(np.isfinite(self.loss))
+        return self.outcome.answer is not None
 
     @property
     def size(self) -> float:
-        return self.size_near(self.loss) if self.exists else self._usual_size
+        return self.size_near(self.loss) if self.exists else self.outcome.scale.typical
+
+    def size_near(self, loss: float) -> float:
+        """The size by which steps and penalties are scaled. Unlike an aim, it is never near 0."""
+        return max(abs(loss - self.problem.constant), _LEAST_SIZE * self.outcome.scale.typical)
 
     def aim(self, loss: float) -> float:
-        """The gap to work towards near that `loss`."""
-        return max(_MARGIN * self.settings.tolerance * self.size_near(loss), self.problem.enough)
+        return self.outcome.aim(loss)
 
     def is_tiny(self, loss: float) -> bool:
-        return abs(loss - self.problem.constant) < _LEAST_SIZE * self._usual_size
+        return abs(loss - self.problem.constant) < self.size_near(loss)
 
     def is_late(self) -> bool:
         return self.settings.expired
 
     def is_over(self) -> bool:
-        """A first answer is looked for whatever the time."""
+        """Whether time is up and there is an answer. A first one is looked for in any case."""
         return self.exists and self.settings.expired
 
     def is_beaten_by(self, lower: float) -> bool:
@@ -78,15 +81,18 @@ class Incumbent:
         auxiliaries = {
             key: np.round(value) if key in integers else value for key, value in auxiliaries.items()
         }
-        answer = Candidate.of(
-            self.problem, b, auxiliaries, self.attempts[-1] if self.attempts else None
-        )
-        loss = np.inf if answer is None else answer.values.loss
-        log.info("a local search reached the loss %.9g", loss)
-        if answer is not None and loss < self.loss:
+        attempt = self.outcome.attempts[-1] if self.outcome.attempts else None
+        if (answer := Candidate.of(self.problem, b, auxiliaries, attempt)) is None:
+            return np.inf
+        log.info("a local search reached the loss %.9g", answer.values.loss)
+        self.outcome = self.outcome.with_candidate(answer)
+        if self.outcome.answer is answer:
             self.price = price
             self.history.append(answer)
-        return loss
+        return answer.values.loss
+
+    def record(self, attempt: Attempt) -> None:
+        self.outcome = self.outcome.after(attempt)
 
     def solve(self, model: CoupledModel, groups: int) -> Multipliers | None:
         """None if the model is infeasible, or no solver gets through."""
@@ -94,19 +100,15 @@ class Incumbent:
             return None
         for backend, tuning in self.settings.briefly().ladder():
             run = self.settings.afresh().run(model.problem(tuning.scale), backend, tuning, groups)
-            self.attempts.append(replace(run.attempt, strategy=None))
+            self.record(replace(run.attempt, strategy=None))
             if run.attempt.status.startswith(("infeasible", "unbounded")):
                 return None
             if run.has_values:
                 return model.multipliers()
         return None
 
-    def size_near(self, loss: float) -> float:
-        return max(abs(loss - self.problem.constant), _LEAST_SIZE * self._usual_size)
 
-    @cached_property
-    def _usual_size(self) -> float:
-        units = self.problem.units
-        loss = units.sample(1, units.guesses[0]).of(self.problem.loss).item()
-        size = abs(loss - self.problem.constant)
-        return float(min(size, abs(loss) or size)) if 0 < size < np.inf else 1.0
+def _usual_size(problem: Problem) -> float:
+    loss = problem.units.sample(1, problem.units.guesses[0]).of(problem.loss).item()
+    size = abs(loss - problem.constant)
+    return float(min(size, abs(loss) or size)) if 0 < size < np.inf else 1.0

@@ -47,8 +47,9 @@ class Mix(NamedTuple):
 class Master:
     """The master problem of column generation.
 
-    It places the stand-ins of a `aggregate`. Those with the same `label` share their mix. A whole
-    shared unknown that no file sees `is_free`: it needs no copies, and has all of its range.
+    It places the stand-ins of an `aggregate`. Those with the same `label` share their mix.
+    `is_free` marks the integer shared unknowns that are in no file's formulas. They need no copies,
+    and may take any value in their range.
     """
 
     def __init__(
@@ -86,7 +87,7 @@ class Master:
         self._parts = self._parts[:0]
 
     def add(self, points: list[Array], fallback: Array) -> None:
-        """Each of `points` becomes a column, with the allowed `fallback` wherever it is not so."""
+        """Add `points` as columns. Where one breaks a local constraint, `fallback` replaces it."""
         columns = [np.where(self.aggregate.allows_points(x), x, fallback) for x in points]
         self._columns = np.concatenate([self._columns, columns])
         self._parts = np.concatenate([self._parts, [self._parts_of(x) for x in columns]])
@@ -127,8 +128,10 @@ class Master:
         if (mix := self._solved(problem.block_problem, None)) is not None:
             return mix
         nearest = self._solved(problem.without_loss, 1.0)
-        if nearest is None or nearest.loss > _NEARLY_FEASIBLE:
-            return nearest and nearest._replace(feasible=False)
+        if nearest is None:
+            return None
+        if nearest.loss > _NEARLY_FEASIBLE:
+            return nearest._replace(feasible=False)
         return self._solved(problem.block_problem, _PENALTY * loss_size)
 
     def _parts_of(self, x: Array) -> Array:
@@ -214,7 +217,7 @@ class Master:
         typical = np.bincount(self._rows, parts[0], totals)
         most = np.bincount(self._rows, np.median(parts, axis=0), totals)
         sizes = np.concatenate([np.maximum(typical, most), np.abs(origin) + widths])
-        if self.reformulation.decomposition.tracer.ties:
+        if self.reformulation.has_ties:
             first = self._columns[0, self.aggregate.coordinates :, 0]
             here = np.concatenate([base[:totals], first])
             heights, slopes = self.reformulation.decomposition.with_ties(here)
@@ -247,9 +250,9 @@ def _with_slacks(matrix: Any, copies: Any, totals: Any, strays: Any) -> tuple[An
 
 
 def labels(is_apart: Mask, most: int) -> Integers:
-    """Groups of stand-ins that follow each other: about `most`, and one for each that is apart.
+    """Group neighbouring stand-ins into about `most` groups, and give each that `is_apart` its own.
 
-    If too many are, only the first of those stay so.
+    If too many are apart, only the first `most` of them get one.
     """
     if is_apart.sum() > _MOST_APART:
         is_apart = is_apart & (np.cumsum(is_apart) <= most)

@@ -19,7 +19,8 @@ _RADIUS = 0.02  # of the first step
 class Nearby(NamedTuple):
     """The `best` point of a descent.
 
-    At its prices, each file saves by moving there. `savings` is a share of all that changes.
+    `savings` is what each file saves by moving there, at that point's prices, as a share of the
+    parts of its cost that change.
     """
 
     best: Incumbent
@@ -28,10 +29,10 @@ class Nearby(NamedTuple):
 
 @np.errstate(all="ignore")
 def nearby(reformulation: Reformulation, values: Values, settings: SolverSettings) -> Nearby | None:
-    """From the point that has those `values`. None if the descent finds no feasible one."""
+    """Descend from the point that has those `values`. None if nothing feasible is found."""
     files = reformulation.nonconvex.files
-    ranking = reformulation.nonconvex.ranking
-    start = _point(reformulation, values)
+    ranking = reformulation.ranking
+    start = reformulation.variables_at(values)
     levels = ranking.levels(reformulation.detail.fine)
     best = Incumbent(reformulation, settings)
     descent = Descent(best, Start(levels, start[:, ranking.order[levels]]).runs(ranking, levels))
@@ -39,7 +40,7 @@ def nearby(reformulation: Reformulation, values: Values, settings: SolverSetting
     if descent.mix is None or not best.exists:
         return None
 
-    end = _point(reformulation, Values(best.answer.values.given))
+    end = reformulation.variables_at(Values(best.answer.values.given))
     start[files.coordinates :] = end[files.coordinates :]
     cost = files.cost(descent.mix.prices[: files.separable.totals], np.zeros((0, files.count)))
     before, after = files.values(start), files.values(end)
@@ -49,12 +50,3 @@ def nearby(reformulation: Reformulation, values: Values, settings: SolverSetting
     ]
     size = sum(map(np.abs, changes), np.full(files.count, ALMOST_ZERO))
     return Nearby(best, sum(changes) / size)
-
-
-def _point(reformulation: Reformulation, values: Values) -> Array:
-    """Variables x files."""
-    point = reformulation.decomposition.point(values)
-    shared = np.repeat(
-        np.nan_to_num(point.shared)[:, None], reformulation.nonconvex.files.count, axis=1
-    )
-    return np.vstack([np.asarray(point.x), shared])

@@ -8,6 +8,7 @@ import numpy as np
 
 from geocache_cvx.common.values import Array
 from geocache_cvx.engine.correction import corrected
+from geocache_cvx.engine.stalls import Stalls
 from geocache_cvx.nonconvex.incumbent import Incumbent
 from geocache_cvx.nonconvex.master import Master, Mix, labels
 from geocache_cvx.separable.aggregated import Cost
@@ -19,19 +20,20 @@ log = logging.getLogger(__name__)
 
 MOST_GROUPS = 300  # of stand-ins with a mix of their own, which keeps the master problem quick
 _MOST_ROUNDS = 40  # a safeguard: stalls end a search before
-_MOST_STALLS = 3  # rounds that close under a tenth of the gap
-_PROGRESS = 0.9  # of the gap, which any other round leaves at most
-_GAIN = 0.01  # of the gap: a round that lowers the master's loss by more is no stall either
-_NEARLY_WHOLE = 1e-6  # a mean this near to a whole number is off by a solver's noise
+_MOST_STALLS = 3  # rounds in a row
+_PROGRESS = 0.95  # of the gap: rounds that leave more of it between them are stalls
+_HOPELESS = 0.01  # of what the search for responses loses: a smaller gap is not the prices' fault
+_NEARLY_INTEGER = 1e-6  # a mean this near to an integer is off by a solver's noise
 _KEPT_COLUMNS = 4  # from round to round; a mix seldom uses more
 _SEARCH_SHARE = 0.1  # of the gap, which the search for responses may lose
-_ROUGH = 0.2  # of a part's distance from the best answer
-_FIRST_GAP = 0.02  # of the loss, while shared unknowns still have their whole range
+_ROUGH = 0.2  # of a leaf's distance from the best answer: the gap that is enough there
+_FIRST_GAP = 0.02  # of the loss: enough at the root, if shared unknowns are still to be split
 _BOXES, _BOXES_PER_LEVEL = 60_000, 60  # in one round; the last bound gets more
 _NEIGHBOURS = (0, 1, -1, 2, -2, 4, -4)  # levels whose best placements so far are first columns too
 _FARTHEST = 100  # times an unknown's usual size: no first column is further out
 _SEEDS = (0.0, 0.01, 0.1, 0.5, 1.0)  # shares of each variable: the first columns
-_ZIGZAGGING, _STILL_ZIGZAGGING = 0.5, 0.25  # of the gap, left open by prices that swing to and fro
+# Prices that leave this share of the gap open count as oscillating, and the next ones are damped.
+_ZIGZAGGING, _STILL_ZIGZAGGING = 0.5, 0.25
 
 
 class Relaxed(NamedTuple):
@@ -45,9 +47,10 @@ class Relaxed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """A `leaf` of the tree, in which no loss is below `lower`. `responses` are to its prices.
+    """A `leaf` of the tree, in which no loss is below `lower`.
 
-    If it `is_cut_short`, a longer search for those would raise the bound.
+    `responses` are the levels' cheapest points at its prices. If the search for them
+    `is_cut_short`, a longer one would raise the bound.
     """
 
     leaf: Leaf
@@ -94,7 +97,7 @@ class Pricing:
         aggregate = self.aggregate
         own = self.aggregate.coordinates
         x = relaxed.x
-        is_rounded = aggregate.is_integer[:, None] & (np.abs(x - x.round()) < _NEARLY_WHOLE)
+        is_rounded = aggregate.is_integer[:, None] & (np.abs(x - x.round()) < _NEARLY_INTEGER)
         x = np.where(is_rounded, x.round(), x)
         in_mix = np.zeros(aggregate.count)
         for column, shares in zip(relaxed.columns, relaxed.mix.shares, strict=True):
@@ -109,17 +112,16 @@ class Pricing:
             return replace(node, lower=np.inf)
         allowed = self._allowed(box, columns[0])
         if np.isposinf(allowed.lower).any():
-            return replace(
-                node, lower=self.problem.bound(node.leaf, allowed.x, self._effort(1)).lower
-            )
+            lower, _ = self.problem.bound(node.leaf, allowed.x, self._effort(1))
+            return replace(node, lower=lower)
         if np.isposinf(allowed.upper).any():
             return node
         self.master.clear(box)
         self.master.add([self._inside(x, box) for x in columns], allowed.x)
         found = self._generated(node, box)
-        return (
-            found if found.lower > node.lower else replace(found, leaf=node.leaf, lower=node.lower)
-        )
+        if found.lower > node.lower:
+            return found
+        return replace(found, leaf=node.leaf, lower=node.lower)
 
     def _generated(self, node: Node, box: tuple[Array, Array]) -> Node:
         """Add the responses to the master's prices as columns, until its loss meets their bound."""
@@ -127,8 +129,8 @@ class Pricing:
         master = self.master
         limits = node.leaf.limits
         node = replace(node, lower=-np.inf)
-        stalls = 0
-        gap = loss = np.inf
+        stalls = Stalls(share=_PROGRESS)
+        gap = np.inf
         zigzags = False
         for _ in range(_MOST_ROUNDS):
             if (mix := master.solve(best.size)) is None:
@@ -151,15 +153,13 @@ class Pricing:
                 unexplained = mix.loss - lower - lost
                 usual = _STILL_ZIGZAGGING if zigzags else _ZIGZAGGING
                 zigzags = np.isfinite(node.lower) and unexplained > usual * gap
-                has_moved = mix.loss - node.lower < _PROGRESS * gap or loss - mix.loss > _GAIN * gap
-                stalls = 0 if has_moved else stalls + 1
                 gap = mix.loss - node.lower
-                loss = mix.loss
+                stalls.record(gap)
                 # The search for responses ran out of boxes, and no price would close that gap.
-                if lost > 2 * _SEARCH_SHARE * doubt and unexplained < _GAIN * lost:
+                if lost > 2 * _SEARCH_SHARE * doubt and unexplained < _HOPELESS * lost:
                     break
             is_settled = gap <= aim or best.is_beaten_by(node.lower)
-            if is_settled or stalls > _MOST_STALLS or best.is_late():
+            if is_settled or stalls.count > _MOST_STALLS or best.is_late():
                 break
             master.keep(mix, _KEPT_COLUMNS)
             master.add([self._inside(each, box) for each in self._near(x, responses)], cheapest)
@@ -210,5 +210,5 @@ class Pricing:
 
 
 def _halfway(one: Prices, other: Prices) -> Prices:
-    """Prices that stay near the best so far zigzag less."""
+    """Damped prices, which oscillate less."""
     return one._replace(duals=(one.duals + other.duals) / 2, copies=(one.copies + other.copies) / 2)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocache_cvx.common.values import Array
 from geocache_cvx.expressions.agreement import agrees
 from geocache_cvx.expressions.evaluation import Values
 from geocache_cvx.expressions.graph import Evaluated
@@ -22,7 +21,7 @@ _CLOSING = 0.5  # of that gap: a pass that leaves more is followed by another
 
 
 class TreeProblem(NamedTuple):
-    """A `reformulation` that is not convex. Once time `is_over`, its bound gets weaker."""
+    """What checks a tree of leaves against a `reformulation`. If time `is_over`, it proves less."""
 
     reformulation: Reformulation
     is_over: Callable[[], bool] = bool
@@ -30,8 +29,8 @@ class TreeProblem(NamedTuple):
     def bound(self, answer: Evaluated, certificate: Certificate, tolerance: float) -> Bound:
         """The `answer` need not be feasible. The bound is inf if no point is."""
         reformulation = self.reformulation
-        for ceiling in np.ravel(certificate.multipliers)[:1]:
-            reformulation.limit(float(np.fmin(ceiling, np.inf)))
+        if certificate.multipliers.size:  # the loss under which the search narrowed its ranges
+            reformulation.limit(float(np.fmin(certificate.multipliers.flat[0], np.inf)))
         if (leaves := unpacked(certificate.leaves, reformulation.nonconvex)) is None:
             return Bound()
         return self.bound_of_leaves(answer, leaves, tolerance)
@@ -42,7 +41,7 @@ class TreeProblem(NamedTuple):
         fitted = Values(answer.given) if reformulation.problem.specials else answer
         if reformulation.obstacle or not agrees(reformulation.decomposition, fitted):
             return Bound()
-        point = reformulation.decomposition.point(fitted)
+        variables = reformulation.variables_at(fitted)
         size = abs(answer.loss - reformulation.problem.constant)
         size = size if np.isfinite(size) else 1.0
         enough = np.inf if answer.broken() else answer.loss
@@ -50,8 +49,7 @@ class TreeProblem(NamedTuple):
         def bound(leaf: Leaf) -> float:
             """From rough to fine, since most leaves are far above the answer."""
             aggregate = reformulation.nonconvex.relaxed(leaf.prices.levels)
-            shared = np.repeat(np.nan_to_num(point.shared)[:, None], aggregate.count, axis=1)
-            start: Array = np.vstack([np.asarray(point.x)[:, aggregate.members], shared])
+            start = variables[:, aggregate.members]
             lower = reformulation.nonconvex.shown(leaf)
             gap = _ROUGH * size
             for _ in range(_PASSES):
@@ -79,10 +77,9 @@ class TreeProblem(NamedTuple):
         unpriced = np.broadcast_to(0.0, (len(separable.local_constraints), separable.files))
         gain = 0.0
         for condition in self.reformulation.problem.every_condition:
-            if (
-                condition.can_be_relaxed
-                and (excess := np.maximum(condition.excess(answer), 0)).any()
-            ):
+            if not condition.can_be_relaxed:
+                continue
+            if (excess := np.maximum(condition.excess(answer), 0)).any():
                 price = self.reformulation.decomposition.price(
                     condition.written, leaf.prices.duals, unpriced
                 )

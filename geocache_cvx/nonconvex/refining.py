@@ -10,7 +10,7 @@ from geocache_cvx.nonconvex.pricing import Node, Pricing
 from geocache_cvx.separable.branching import final_effort
 from geocache_cvx.separable.tree import Leaf
 
-_ESTIMATE = 0.1  # of the boxes for a bound, for an estimate
+_ESTIMATE = 0.1  # of the boxes that a final bound gets
 
 
 def gap_of(best: Incumbent, node: Node) -> float:
@@ -19,7 +19,7 @@ def gap_of(best: Incumbent, node: Node) -> float:
 
 
 def refined(pricing: Pricing, node: Node, gap: float) -> Node:
-    """`node` with its bound proven again, as finely as is of use beside that `gap`."""
+    """`node`, with its bound proven again on fine levels. A wide `gap` needs less precision."""
     best = pricing.best
     fine = pricing.problem.relaxed(best.reformulation.detail.fine)
     can_gain = fine.count > pricing.aggregate.count or node.is_cut_short

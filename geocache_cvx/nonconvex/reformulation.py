@@ -1,6 +1,6 @@
 """A problem that is not convex, in the form that is searched and that its bounds are about."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,10 +8,12 @@ import cvxpy as cp
 import numpy as np
 
 from geocache_cvx.common.errors import InputError
-from geocache_cvx.common.values import ALMOST_ZERO, Array, Mask
+from geocache_cvx.common.values import ALMOST_ZERO, Array, Integers, Mask
 from geocache_cvx.expressions.agreement import agrees_at_samples
 from geocache_cvx.expressions.by_formula import FormulaDecomposition, per_file_variables
+from geocache_cvx.expressions.conditions import Condition, Price, no_price
 from geocache_cvx.expressions.decomposition import Unfaithful, unfaithful_on_error
+from geocache_cvx.expressions.evaluation import Values
 from geocache_cvx.expressions.internals import NEGATIVE_BASE, is_integer_variable
 from geocache_cvx.expressions.problem import Problem
 from geocache_cvx.separable.aggregated import AggregatedProblem
@@ -35,8 +37,9 @@ _SPARE_FILES = 100  # so that a library of one kind gets enough boxes too
 class Detail(NamedTuple):
     """How finely a problem is searched.
 
-    So many `head` files stay alone. Prices are searched on `coarse` levels, and the answer and
-    its bound are worked out on `fine` ones. Files are split so many times, before other `starts`.
+    The `head` most popular files are never grouped. Prices are searched on `coarse` levels, and the
+    answer and its bound are worked out on `fine` ones. The tree branches on files at most `splits`
+    times. If a gap is left, local searches begin at `starts` further points.
     """
 
     head: int
@@ -46,8 +49,7 @@ class Detail(NamedTuple):
     starts: int
 
 
-# By the number of variables that are not whole. Each makes a response several times as costly to
-# prove.
+# By the number of continuous variables. Each makes a response several times as costly to prove.
 _DETAILS = (
     Detail(head=100, coarse=150, fine=4_000, splits=12, starts=6),
     Detail(head=100, coarse=150, fine=2_000, splits=12, starts=6),
@@ -74,15 +76,19 @@ class FormulaError(InputError):
 
 
 class Reformulation:
-    """A `problem` as a `nonconvex` that proofs are about, by way of a checked `decomposition`."""
+    """A user's `problem`, its `decomposition` by file, and the `nonconvex` arrays that come of it.
 
-    def __init__(self, problem: Problem, long: Sequence[cp.Variable]) -> None:
+    The auxiliary variables in `per_file` become coordinates. The decomposition is compared with the
+    user's expressions at sample points, since bounds rest on it.
+    """
+
+    def __init__(self, problem: Problem, per_file: Sequence[cp.Variable]) -> None:
         self.problem = problem
         listed = problem.conditions
         unpriced = {each.written.id for place in problem.unreported for each in listed[place]}
         with unfaithful_on_error():
             self.decomposition = decomposition = FormulaDecomposition(
-                problem.loss, problem.constraints, problem.units, long, unpriced
+                problem.loss, problem.constraints, problem.units, per_file, unpriced
             )
             block_problem = decomposition.compiled(problem.advice)
             if not agrees_at_samples(decomposition):
@@ -100,7 +106,7 @@ class Reformulation:
             separable, np.arange(separable.files), separable.sums, low, high, is_integer
         )
         self.detail = _DETAILS[min(int((~is_integer).sum()), len(_DETAILS)) - 1]
-        ranking = Ranking.of(separable, problem.file_sizes, self.detail.head)
+        self.ranking = ranking = Ranking.of(separable, problem.file_sizes, self.detail.head)
         self._kinds = ranking.relaxed(files, ranking.levels(_FEW_LEVELS))
         self.nonconvex = NonconvexProblem(block_problem, files, ranking, is_integer_shared)
         self.limit(np.inf)
@@ -116,21 +122,40 @@ class Reformulation:
 
     @classmethod
     def of(cls, problem: Problem) -> "Reformulation":
-        """With every variable that can be a coordinate as one, unless that leaves no bound."""
-        long = per_file_variables(problem.units)
-        reformulation = cls(problem, long)
-        needed = list(filter(is_integer_variable, long))
-        if (
-            reformulation.obstacle
-            and len(needed) < len(long)
-            and len(problem.file_sizes) <= _MOST_TIED_FILES
-        ):
-            try:
-                other = cls(problem, needed)
-            except InputError:
-                return reformulation
-            return reformulation if other.obstacle else other
-        return reformulation
+        """With as many variables as possible as coordinates, unless that leaves no bound."""
+        per_file = per_file_variables(problem.units)
+        reformulation = cls(problem, per_file)
+        integers = list(filter(is_integer_variable, per_file))
+        has_choice = len(integers) < len(per_file) and len(problem.file_sizes) <= _MOST_TIED_FILES
+        if not (has_choice and reformulation.obstacle):
+            return reformulation
+        try:
+            other = cls(problem, integers)
+        except InputError:
+            return reformulation
+        return reformulation if other.obstacle else other
+
+    def variables_at(self, values: Values, files: Integers | slice = slice(None)) -> Array:
+        """Variables x `files`: their coordinates and shared unknowns, at the user's `values`."""
+        point = self.decomposition.point(values)
+        coordinates = np.asarray(point.x)[:, files]
+        shared = np.repeat(np.nan_to_num(point.shared)[:, None], coordinates.shape[1], axis=1)
+        return np.vstack([coordinates, shared])
+
+    def prices(self, duals: Array, local_prices: Callable[[], Array]) -> Price:
+        """For the user's conditions. The `local_prices` are only worked out if one is asked for."""
+
+        def price(condition: Condition) -> Array:
+            if not condition.can_be_relaxed:
+                return no_price(condition)
+            multiplier = self.decomposition.price(condition.written, duals, local_prices())
+            return condition.price(multiplier)
+
+        return price
+
+    @property
+    def has_ties(self) -> bool:
+        return bool(self.decomposition.tracer.ties)
 
     @property
     def obstacle(self) -> Obstacle | None:
@@ -207,7 +232,7 @@ class Reformulation:
 
 
 def _least(aggregate: AggregatedProblem, formula: Formula) -> Array:
-    """At most the least of `formula`, for each stand-in. The search ends once its sign is known."""
+    """A lower bound on `formula`, for each stand-in. The search ends once its sign is known."""
     cost = aggregate.cost_of(formula)
     box = aggregate.box()
     rough = least_costs(aggregate, cost, box, box[0], Effort(np.full(aggregate.count, np.inf), 0))

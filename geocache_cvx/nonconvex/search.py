@@ -6,8 +6,7 @@ last. No step depends on the time that is left, so more time never gives a worse
 """
 
 import logging
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
 
@@ -49,7 +48,7 @@ _SLIDES = (0, 1, -1, 2, -2) * 3  # files
 _QUICK_STARTS = 3  # for each tier
 _QUICK_RUNS = 2_500  # of files, in all those starts: a small library gets more of them
 _MOST_QUICK_STARTS = 48  # later ones seldom find a new optimum
-_EXCHANGES = 100  # of two files' places, that may gain nothing in a row
+_EXCHANGES = 100  # of two files' places: so many in a row without a gain end the search
 _QUICK_LEVELS = 150  # runs of files in a quick descent
 _SAME_START = 4  # digits in which two starts must agree to lead to the same optimum
 
@@ -57,11 +56,12 @@ _SAME_START = 4  # digits in which two starts must agree to lead to the same opt
 class Search:
     """One solve of a problem that is not convex.
 
-    Afterwards `best` has the answer, and the `nodes` seem to show that no loss is below `lower`.
+    Afterwards `best` has the answer, and `nodes` the leaves of the tree. Their bound is `lower`,
+    which the verdict works out again.
 
-    Unless it is `thorough`, no file is split, and other starts are a last resort. A problem may
-    have a `quick_descent` of its own, which offers what it finds and returns its loss. Many starts
-    are then tried first.
+    Unless the search is `thorough`, it branches on no file, and tries other starts only for lack of
+    an answer. A `quick_descent` replaces `Descent`, as LOA does for the paper's problem. It offers
+    what it finds and returns its loss, and is cheap enough to be run from many starts.
     """
 
     def __init__(
@@ -77,11 +77,12 @@ class Search:
         self.settings = settings
         self.best = Incumbent(reformulation, settings)
         self.nodes: list[Node] = []
+        self._ranking = reformulation.ranking
         self._popularity = popularity
         self._is_thorough = thorough
         self._quick_descent = quick_descent
         levels = _QUICK_LEVELS if quick_descent else reformulation.detail.fine
-        self._levels = reformulation.nonconvex.ranking.levels(levels)
+        self._levels = self._ranking.levels(levels)
         self._reached: dict[bytes, float] = {}  # the loss, by the start
         self._chord_error: float | None = None
 
@@ -97,10 +98,7 @@ class Search:
                 self._from_many_starts()
             else:
                 self._from_first_starts()
-            if (
-                not self.reformulation.is_limited
-                and not self.reformulation.decomposition.tracer.ties
-            ):
+            if not (self.reformulation.is_limited or self.reformulation.has_ties):
                 self._limit_by_an_answer()
             if self.reformulation.obstacle is None:
                 self._with_prices(Pricing(self.best, self.reformulation.detail.coarse))
@@ -113,9 +111,15 @@ class Search:
     def locally(self, starts: int) -> Incumbent:
         """Only descend, from so many `starts`."""
         with np.errstate(all="ignore"):
-            for start in islice(windows(self.reformulation, self._levels, _EVENNESS), starts):
+            for start in self._windows(starts):
                 self._descend(start, _FAR)
         return self.best
+
+    def _windows(self, count: int, evenness: float = _EVENNESS) -> Iterator[Start]:
+        return islice(windows(self.reformulation, self._levels, evenness), count)
+
+    def _at_best(self) -> Start:
+        return Start(self._levels, self.best.answer.b[:, self._ranking.order[self._levels]])
 
     def _from_simple_policies(self) -> None:
         problem = self.reformulation.problem
@@ -123,19 +127,20 @@ class Search:
             return
         for b in simple_policies(problem, self._popularity):
             with suppress(Unfaithful):  # the terms' own variables need a search too
-                if (own := best_auxiliaries(problem, b, self.settings.afresh())) is not None:
-                    self.best.offer(b, own, no_price)
+                auxiliaries = best_auxiliaries(problem, b, self.settings.afresh())
+                if auxiliaries is not None:
+                    self.best.offer(b, auxiliaries, no_price)
 
     def _from_first_starts(self) -> None:
         if not can_polish(self.reformulation):
             self.locally(1)
             return
-        for start in islice(windows(self.reformulation, self._levels, _EVENNESS), _POLISHED_STARTS):
+        for start in self._windows(_POLISHED_STARTS):
             if not self.best.is_over():
-                polished(self.best, start.runs(self.reformulation.nonconvex.ranking, self._levels))
+                polished(self.best, start.runs(self._ranking, self._levels))
 
     def _limit_by_an_answer(self) -> None:
-        """A variable without limits often has some wherever the loss is as low as an answer's."""
+        """Find limits for the variables that lack them, from the loss of a first answer."""
         if self.locally(1).exists:
             self.reformulation.limit(self.best.loss + _NARROW_GAP * self.best.size)
             self.reformulation.require_defined()
@@ -143,9 +148,8 @@ class Search:
     def _polish(self) -> None:
         """A quick descent moves one tier at a time. Moving all at once may still gain."""
         if self.best.exists and not self.settings.expired:
-            ranking = self.reformulation.nonconvex.ranking
-            start = Start(self._levels, self.best.answer.b[:, ranking.order[self._levels]])
-            Descent(self.best, start.runs(ranking, self._levels)).run(_FAR, self.lower)
+            runs = self._at_best().runs(self._ranking, self._levels)
+            Descent(self.best, runs).run(_FAR, self.lower)
 
     def _with_prices(self, pricing: Pricing) -> None:
         root = pricing.root()
@@ -154,7 +158,7 @@ class Search:
             self.reformulation.require_finite()
 
         has_shared = len(self.reformulation.nonconvex.is_integer_shared) > 0
-        gap = gap_of(self.best, root) if self._quick_descent else 0  # first answers say little
+        gap = gap_of(self.best, root) if self._quick_descent else 0  # a first answer is rough
         self.nodes = unsplit = [root if has_shared else refined(pricing, root, gap)]
         if not has_shared and np.isfinite(root.lower):
             self._chord_error = self.lower - root.lower
@@ -177,7 +181,7 @@ class Search:
             self.nodes = unsplit
 
     def _dive(self, pricing: Pricing, node: Node) -> None:
-        """Round one whole shared unknown after another, up if possible, and descend from there."""
+        """Round the integer shared unknowns one by one, up if possible, and descend from there."""
         root = node
         while not self.settings.expired and (limit := nearest_above(pricing, node)):
             parent = node
@@ -191,27 +195,27 @@ class Search:
         """Split the leaf with the lowest bound, for as long as that pays."""
         best = self.best
         nodes = [root]
-        allowed = {
-            True: _SHARED_SPLITS,
-            False: self.reformulation.detail.splits * self._is_thorough,
-        }
-        done = Counter[bool]()  # splits, by whether they are of a shared unknown
+        file_splits_left = self.reformulation.detail.splits if self._is_thorough else 0
+        shared_splits = 0
+        most_shared_splits = _SHARED_SPLITS
         while not self.settings.expired:
             node = min(nodes, key=lambda each: each.lower)
             if self._chord_error is None and self._is_within(_NARROW_GAP, node.lower):
                 self._chord_error = likely_gain(pricing, node)
             hope = node.lower + (self._chord_error or 0)
-            limit = split(pricing, node, of_files=done[False] < allowed[False])
+            limit = split(pricing, node, of_files=file_splits_left > 0)
             if limit is None or best.is_beaten_by(hope):
                 break
             if self._is_within(_TINY_GAP, hope + (self._chord_error or 0)):
-                allowed[True] = min(allowed[True], done[True] + _LAST_SPLITS)
-            is_shared = limit.file == EVERY_FILE
-            if done[is_shared] >= allowed[is_shared]:
+                most_shared_splits = min(most_shared_splits, shared_splits + _LAST_SPLITS)
+            if limit.file != EVERY_FILE:
+                file_splits_left -= 1
+            elif shared_splits >= most_shared_splits:
                 break
-            done[is_shared] += 1
-            if is_shared and done[True] in _RESTARTS:
-                self._descend_from(pricing, node, briefly=True)
+            else:
+                shared_splits += 1
+                if shared_splits in _RESTARTS:
+                    self._descend_from(pricing, node, briefly=True)
 
             nodes.remove(node)
             for is_upper in (True, False):
@@ -247,17 +251,13 @@ class Search:
 
     def _descend_from_responses(self, node: Node) -> None:
         if node.responses is not None:
-            start = Start(
-                self.reformulation.nonconvex.ranking.levels(node.leaf.prices.levels), node.responses
-            )
+            start = Start(self._ranking.levels(node.leaf.prices.levels), node.responses)
             for files in _SLIDES:
                 if not self.best.is_beaten_by(self.lower):
                     self._descend(start.slid(files), _NEAR)
 
     def _from_other_starts(self) -> None:
-        for start in islice(
-            windows(self.reformulation, self._levels, _EVENNESS), self.reformulation.detail.starts
-        ):
+        for start in self._windows(self.reformulation.detail.starts):
             is_enough = self.best.exists and (self.settings.expired or not self._is_thorough)
             if is_enough or self.lower == np.inf or self._is_within(_SMALL_GAP, self.lower):
                 return
@@ -269,25 +269,23 @@ class Search:
             _QUICK_RUNS // len(self._levels),
         )
         count = min(count, _MOST_QUICK_STARTS)
-        for start in islice(windows(self.reformulation, self._levels, 0), count):
+        for start in self._windows(count, evenness=0):
             self._descend(start, _FAR)
 
     def _from_exchanges(self) -> None:
-        ranking = self.reformulation.nonconvex.ranking
         random = np.random.default_rng(0)
         failures = 0
         while failures < _EXCHANGES and not self.settings.expired:
             before = self.best.loss
-            start = Start(self._levels, self.best.answer.b[:, ranking.order[self._levels]])
-            self._descend(start.exchanged(random), _NEAR)
+            self._descend(self._at_best().exchanged(random), _NEAR)
             has_gained = before - self.best.loss > self.best.aim(before)
             failures = 0 if has_gained else failures + 1
 
     def _descend(self, start: Start, radius: float) -> float:
         key = start.firsts.tobytes() + start.x.round(_SAME_START).tobytes()
-        is_new = key not in self._reached or self._quick_descent  # which may vary by itself
+        is_new = key not in self._reached or self._quick_descent  # random, so a repeat may gain
         if is_new and not self.best.is_over():
-            runs = start.runs(self.reformulation.nonconvex.ranking, self._levels)
+            runs = start.runs(self._ranking, self._levels)
             if self._quick_descent:
                 self._reached[key] = self._quick_descent(self.best, runs)
             else:

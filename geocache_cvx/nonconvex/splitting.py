@@ -8,13 +8,13 @@ from geocache_cvx.separable.tree import EVERY_FILE, Branch
 
 _WORTH_A_SPLIT = 0.2  # of the leaf's gap, which one file must cause
 _NEAR_THE_END = 0.3  # of a range: no split is nearer to one of its ends
-_NOISE = 1e-6  # of a variable: a solver leaves so much of a spread, or of a fraction
+_NOISE = 1e-6  # of a variable: a smaller spread or fraction is a solver's noise
 _NARROW = 0.05  # of its range: such a shared unknown is left alone while files cause the gap
 _FOR_WIDTH = 0.01  # a shared unknown's width counts so much beside the spread of its copies
 
 
 def split(pricing: Pricing, node: Node, *, of_files: bool) -> Branch | None:
-    """One of the two limits, which may be one `of_files`. None if no split would help."""
+    """The upper branch of a split, or None if none would help. `of_files` allows one on a file."""
     if (relaxed := node.relaxed) is None:
         return None
     problem = pricing.problem
@@ -60,7 +60,7 @@ def split(pricing: Pricing, node: Node, *, of_files: bool) -> Branch | None:
 
 
 def nearest_above(pricing: Pricing, node: Node) -> Branch | None:
-    """The limit that rounds a whole shared unknown up by the least. None if all are whole."""
+    """The branch that rounds an integer shared unknown up by the least, if any is fractional."""
     if node.relaxed is None:
         return None
     first_shared = pricing.aggregate.coordinates

@@ -68,7 +68,11 @@ class Runs(NamedTuple):
 
 
 class Rounding:
-    """A `relaxed` mix as placements. Where it `jumps` between columns, files share those out."""
+    """Ways to round a `relaxed` mix to a placement.
+
+    `jumps` marks the levels whose mean point is much worse than their mix. The files of such a
+    level are dealt out among its columns.
+    """
 
     def __init__(self, pricing: Pricing, relaxed: Relaxed) -> None:
         self._ranking = ranking = pricing.problem.ranking
@@ -105,7 +109,7 @@ class Rounding:
         return self._start(self._shared_out, offsets, 0)
 
     def shifted(self, files: int) -> Start:
-        """With each file at the nearest column, and then so many more `files` at fuller ones."""
+        """With each file at its nearest column, and the widest step moved by so many `files`."""
         return self._start(self._shared_out, 0.5, files)
 
     @property
@@ -131,9 +135,12 @@ class Rounding:
 
 
 def windows(reformulation: Reformulation, firsts: Integers, evenness: float) -> Iterator[Start]:
-    """Endless starts on the runs of files from `firsts`. That share of each is spread evenly."""
+    """Endless starts, in which each tier stores some window of ranks.
+
+    Runs of files begin at `firsts`. A share `evenness` of each cache is spread over all files.
+    """
     problem = reformulation.problem
-    ranking = reformulation.nonconvex.ranking
+    ranking = reformulation.ranking
     files = reformulation.nonconvex.files
     file_sizes = np.add.reduceat(ranking.size, firsts)
     value_per_size = np.abs(ranking.ratio[firsts])
@@ -148,12 +155,10 @@ def windows(reformulation: Reformulation, firsts: Integers, evenness: float) -> 
         """With the other unknowns where they are at a sample point."""
         if len(files.low) == tiers:
             return Start(firsts, np.minimum(b, files.high[:, None]))
-        decomposition = reformulation.decomposition
-        point = decomposition.point(problem.units.sample(level, decomposition.form_options.scales))
-        others = np.asarray(point.x)[tiers:, ranking.order[firsts]]
-        shared = np.repeat(np.nan_to_num(point.shared)[:, None], len(file_sizes), axis=1)
-        x = np.clip(np.vstack([b, others, shared]), files.low[:, None], files.high[:, None])
-        return Start(firsts, x)
+        sample = problem.units.sample(level, reformulation.decomposition.form_options.scales)
+        x = reformulation.variables_at(sample, ranking.order[firsts])
+        x[:tiers] = b
+        return Start(firsts, np.clip(x, files.low[:, None], files.high[:, None]))
 
     def spread_over(skips: Array, spreads: Array, noise: float) -> Array:
         rows = [

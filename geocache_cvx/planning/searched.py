@@ -78,7 +78,7 @@ def solved(variant: Variant, settings: SolverSettings) -> Solution:
         status="converged" if verdict.proven or is_finished else "feasible",
         solver=answer.attempt and answer.attempt.solver,
         groups=answer.attempt and answer.attempt.groups,
-        attempts=tuple(best.attempts),
+        attempts=best.outcome.attempts,
         history=tuple(
             Step(
                 number,

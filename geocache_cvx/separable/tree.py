@@ -71,9 +71,9 @@ class Bound(NamedTuple):
 class NonconvexProblem:
     """A problem that need not be convex, in the form that a bound is proven on.
 
-    It is `block_problem`, with all `files` as an aggregated problem. Some shared unknowns are
-    `is_integer_shared`. The aggregated problem's variables leave out only what has a loss over the
-    `ceiling`.
+    `files` is `block_problem` as an aggregated problem in which every file stands for itself. Its
+    ranges cut off only points with a loss over the `ceiling`. `is_integer_shared` marks the shared
+    unknowns that are integers.
     """
 
     block_problem: BlockProblem

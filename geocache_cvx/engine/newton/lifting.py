@@ -58,9 +58,7 @@ class Lifted:
         self.heights: dict[Applied, Height] = {}
         self.inequalities: list[Formula] = []
         self.equalities: list[Formula] = []
-        self.places: list[
-            int
-        ] = []  # of each of the separable's local constraints, in one of those two lists
+        self.places: list[int] = []  # of each local constraint, in one of those two lists
         self._files = files
         self._shared = shared
         self._nodes: dict[Node, Node] = {}
