@@ -44,6 +44,9 @@ def test_policies_are_bars(ax):
     ranking = geo.compare(PAPER)
     geo.plots.comparison(ranking, ax=ax)
     assert [bar.get_width() for bar in ax.patches] == list(ranking.policies.values())
+    (figures,) = ax.child_axes
+    shown = [float(text.get_text()) for text in figures.get_yticklabels()]
+    assert shown == pytest.approx(list(ranking.policies.values()), abs=1e-4)
 
 
 def test_convergence_stays_under_its_bound(ax):

@@ -20,6 +20,7 @@ from geocache_cvx.results.solution import Solution
 _MOST_POINTS = 1_000
 _NO_HITS = 1e-12  # a hit probability that is 0 but for rounding
 _ALIKE = 1e-9  # an objective this near the miss probability is that
+_GAP = 8  # points, so that a minus sign does not look like a tick
 _FEW_FILES = 30  # each get a marker, on a linear axis
 
 
@@ -168,11 +169,12 @@ def comparison(
     for bar, name in zip(bars, scores, strict=True):
         if name in comparison.broken:
             bar.set(hatch="//", facecolor="white", edgecolor=COLOURS[0])
-    ax.bar_label(bars, ["no finite value" if x is None else f"{x:#.4g}" for x in values], padding=3)
     ax.yaxis.set_inverted(True)
-    ax.margins(x=0.15)
-    if is_miss:  # the room past 1 is for a bar's label
-        ax.set_xticks([tick for tick in ax.get_xticks() if 0 <= tick <= min(ax.get_xlim()[1], 1)])
+    # As tick labels, unlike texts beside the bars, the values get room from the layout.
+    figures = ax.secondary_yaxis("right")
+    texts = ["no finite value" if value is None else f"{value:#.4g}" for value in values]
+    figures.set_ticks(range(len(names)), texts)
+    figures.tick_params(length=0, pad=_GAP)
     ax.set(xlabel=plain_text(label if is_miss else words.own("objective")), ylabel="policy")
     return ax
 
