@@ -34,13 +34,20 @@ def printed_models() -> Iterator[Result]:
 
 
 def random_formulas(count: int = 200) -> Iterator[Result]:
-    near = false = 0
+    near = proven = false = unanswered = 0
     for formula in map(Formula, range(count)):
-        best = geo.solve(formula.city, objective=geo.nonconvex(formula.objective), time_limit=20)
+        try:
+            marked = geo.nonconvex(formula.objective)
+            best = geo.solve(formula.city, objective=marked, time_limit=20)
+        except geo.GeocacheError:
+            unanswered += 1
+            continue
         rival = formula.by_scipy(starts=12)
+        proven += best.proven
         near += best.objective <= rival + 1e-4 * abs(rival)
         false += best.bound is not None and best.bound > rival + 1e-7
-    measured = f"{near} within 1e-4 or better, {false} false bounds"
+    measured = f"{near} within 1e-4 or better, {proven} proven, {unanswered} unanswered"
+    measured += f", {false} false bounds"
     is_met = near >= 0.95 * count and not false
     yield Result(f"{count} random formulas", "12 starts of SLSQP", measured, "95%, none", is_met)
 

@@ -40,7 +40,7 @@ class StandIn:
 
     @classmethod
     def of(cls, given: Given, moving: int) -> "StandIn":
-        """If the function is concave, that of its negative."""
+        """Fit the function. A concave one is negated, so that a fit is convex if it can be."""
         if moving > _MOST_MOVING or len(given.ranges) not in DETAILS:
             return cls(given, moving, None)
         fit = Fit.of(given, moving)
@@ -62,7 +62,7 @@ class StandIn:
 
 
 class Special(OwnAtom, Elementwise):  # type: ignore[misc]
-    """A function, entry by entry. It is given its moving arguments, its data, and its stand-in."""
+    """An elementwise function. Its arguments are those with variables, the data, and a StandIn."""
 
     def __init__(self, *args: Any) -> None:
         self.stand_in: StandIn = args[-1]
@@ -70,12 +70,15 @@ class Special(OwnAtom, Elementwise):  # type: ignore[misc]
 
     @cached_property
     def margins(self) -> list[cp.Expression]:  # type: ignore[override]
-        """For those ends of the ranges that the variables' own limits do not keep."""
+        """One for each end of a range that an argument could pass, by its variables' limits."""
         margins = []
         for arg, (low, high) in zip(self._moving, self.stand_in.given.ranges, strict=False):
             least, most = ends_of(arg)
             slack = _ROUNDING * (high - low)
-            margins += [arg - low] * (least < low - slack) + [high - arg] * (most > high + slack)
+            if least < low - slack:
+                margins.append(arg - low)
+            if most > high + slack:
+                margins.append(high - arg)
         return margins
 
     @property
@@ -88,8 +91,12 @@ class Special(OwnAtom, Elementwise):  # type: ignore[misc]
         return [self.stand_in]
 
     def name(self) -> str:
+        return self._called([arg.name() for arg in self.args])
+
+    def _called(self, arguments: Sequence[str]) -> str:
         given = self.stand_in.given
-        return "-" * (given.sign < 0) + given.at([arg.name() for arg in self.args])
+        call = given.at(arguments)
+        return f"-{call}" if given.sign < 0 else call
 
     def sign_from_args(self) -> tuple[bool, bool]:
         if (fit := self.stand_in.fit) is None:
@@ -98,9 +105,6 @@ class Special(OwnAtom, Elementwise):  # type: ignore[misc]
 
     def is_atom_convex(self) -> bool:
         return self.stand_in.is_convex
-
-    def is_atom_concave(self) -> bool:
-        return False
 
     def is_incr(self, index: int) -> bool:
         return self._trend(index) > 0
@@ -116,6 +120,7 @@ class Special(OwnAtom, Elementwise):  # type: ignore[misc]
         if stage is Stage.LOWERED and fit is not None and self.is_polyline:
             knots, gradients, start = fit.polyline
             data = {"knots": knots, "gradients": gradients, "start": start}
+            data["stands_for"] = self._called(["x"])  # for a referee to compare it with
             return builder.apply("polyline", *args, to=self.shape, **data)
         atom = Atom(lambda *values: self._value(values, stage))
         if self.stand_in.is_convex:
@@ -151,9 +156,6 @@ class Special(OwnAtom, Elementwise):  # type: ignore[misc]
         fit = self.stand_in.fit
         return fit.trends[index] if fit is not None and index < fit.moving else 0
 
-    def _grad(self, values: Any) -> list[None]:
-        return [None] * len(values)
-
     def _on(self, values: Sequence[Array]) -> Fitted:
         return self.stand_in.function(values[self.stand_in.moving :])
 
@@ -180,7 +182,7 @@ class Special(OwnAtom, Elementwise):  # type: ignore[misc]
         return np.broadcast_to(array, self.shape).reshape(-1)
 
     def _plane(self, values: Sequence[Any], hint: Sequence[Array], stage: Stage) -> tuple[Any, Any]:
-        """The `hint` is the point of a tangent, or else its first part is a mix of those."""
+        """A plane below the function. `hint` has a tangent point, or a mix of tangents first."""
         moving = self.stand_in.moving
         x = np.array([self._flat(each) for each in values[:moving]])
         cuts = hint[0]

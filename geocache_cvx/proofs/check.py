@@ -215,7 +215,7 @@ def hyperbola(w: float, v: float) -> Atom:
     )
 
 
-def polyline(knots: Array, gradients: Array, start: float) -> Atom:
+def polyline(knots: Array, gradients: Array, start: float, stands_for: str = "") -> Atom:
     """From `start` at the first knot, straight to each next. A hint picks its plane by slope."""
     require(knots.ndim == 1 and np.all(np.diff(knots) > 0), "a polyline's knots must rise")
     require(np.all(np.diff(gradients) >= 0), "this polyline is not convex")

@@ -115,6 +115,7 @@ def test_the_lone_checker_confirms_a_concave_function(tmp_path):
         text=True,
     )
     assert ran.returncode == 0 and "polyline" in ran.stdout
+    assert "stands_for='-erf(x)'" in ran.stdout
 
 
 def test_noise_in_the_function_is_charged_to_the_bound():
