@@ -64,7 +64,10 @@ def from_responses(
 
 
 def with_simple_policies(search: Search, outcome: Outcome) -> Outcome:
-    """If one of them helps, then no method has converged."""
+    """The `outcome`, or a simple policy if that is better.
+
+    One that is clearly better has no attempt, so the solve does not count as converged.
+    """
     problem = search.problem
     better = outcome
     for b in simple_policies(problem, search.popularity):

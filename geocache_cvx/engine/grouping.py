@@ -85,7 +85,7 @@ def can_set_up_in_time(search: Search) -> bool:
 
 
 def _portable(outcome: Outcome) -> tuple[Any, ...]:
-    """Its numbers, which can leave a process."""
+    """The parts of an `outcome` that can be pickled, to leave a worker process."""
     best = outcome.answer
     answer = best and (best.b, best.auxiliaries, best.attempt)
     return answer, outcome.certificate, outcome.lower, outcome.attempts, outcome.scale

@@ -14,7 +14,7 @@ from geocache_cvx.engine import thresholds
 from geocache_cvx.engine.coupling import Multipliers
 from geocache_cvx.engine.newton.block import Block, Model, Step
 from geocache_cvx.engine.newton.lifting import Lifted
-from geocache_cvx.engine.newton.master import Master, Tied, root_of
+from geocache_cvx.engine.newton.master import Master, MasterStep, root_of
 from geocache_cvx.engine.newton.totals import Totals
 from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.separable import DenseSum, Separable, SparseSum
@@ -114,13 +114,13 @@ class Newton:
         if (chosen := self._direction(model, root, target, thresholds.TO_BOUNDARY)) is None:
             return False
 
-        tied, steps = chosen
-        length = self._length(steps, tied.shared)
-        self.shared = self.shared + length * tied.shared
-        self.prices = self.prices + length * tied.prices
+        coupled, steps = chosen
+        length = self._length(steps, coupled.shared)
+        self.shared = self.shared + length * coupled.shared
+        self.prices = self.prices + length * coupled.prices
         for block in self.blocks:
             block.move(length, self.shared, target)
-        self.found = tied.found
+        self.found = coupled.found
         self.steps += 1
         self._model = self._measured()
         return bool(np.isfinite(self.error))
@@ -194,16 +194,16 @@ class Newton:
 
     def _direction(
         self, model: Model, root: Array, target: float | None, share: float
-    ) -> tuple[Tied, list[Step]] | None:
+    ) -> tuple[MasterStep, list[Step]] | None:
         alone = [block.aim_at(target, len(self.prices)) for block in self.blocks]
         drift, slope = (np.sum(parts, axis=0) for parts in zip(*alone, strict=True))
         least, most = _STEP_SIZES
         size = min(self.size, abs(self.loss - self.problem.coupling.offset) or self.size)
         size = max(least * size, min(self.size, most * model.barrier))
         moved = model._replace(totals=model.totals + drift, slope=slope)
-        if (tied := self.master.solve(moved, root, self.prices, self.shared, size)) is None:
+        if (coupled := self.master.solve(moved, root, self.prices, self.shared, size)) is None:
             return None
-        return tied, [block.step(tied.prices, tied.shared, share) for block in self.blocks]
+        return coupled, [block.step(coupled.prices, coupled.shared, share) for block in self.blocks]
 
     def _length(self, steps: Sequence[Step], shared_step: Array) -> float:
         """For the prices and the shared unknowns: the longest step that most files can take.
@@ -231,7 +231,7 @@ def _inside(x: Array, separable: Separable) -> Array:
 
 
 def _importance(separable: Separable) -> Array:
-    """By how much each file's factors pass their mean. Its barrier is so many times as wide."""
+    """Each file's weight in the barrier: how many times its factors are their mean, if more."""
     factors = [each.weights for each in separable.sums if isinstance(each, DenseSum)]
     factors += [factor for formula in separable.formulas for factor in formula.terms.values()]
     importance = np.ones(separable.files)

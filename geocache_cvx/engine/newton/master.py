@@ -21,8 +21,8 @@ _LEAST_ROW = 1e-3  # of a row's slack: one that a step hardly moves is not blown
 _LEAST_SHARED_STEP = 1e-3  # of its size, for a shared unknown at 0
 
 
-class Tied(NamedTuple):
-    """The master's answer: the steps of the `prices` and the `shared` unknowns; and its own."""
+class MasterStep(NamedTuple):
+    """The master's answer: the steps of the `prices` and `shared` unknowns, and its solution."""
 
     prices: Array
     shared: Array
@@ -45,7 +45,7 @@ class Master:
 
     def solve(
         self, model: Model, root: Array, prices: Array, shared: Array, size: float
-    ) -> Tied | None:
+    ) -> MasterStep | None:
         """The totals become model.totals + root v + cross dz, at a cost of v v / 2.
 
         A step changes the loss by about that `size`. None if the solver gives no answer.
@@ -90,7 +90,9 @@ class Master:
         unknowns = base + lift @ step
         column_sizes = np.maximum(np.abs(unknowns), np.abs(lift * units).max(axis=1))
         found = Multipliers(duals, unknowns, row_sizes, column_sizes)
-        return Tied(form.reduced_costs(duals)[problem.totals] - prices, step[own:moving], found)
+        return MasterStep(
+            form.reduced_costs(duals)[problem.totals] - prices, step[own:moving], found
+        )
 
     def _damping(self, model: Model, shared: Array) -> Array:
         """A barrier's curvature for the shared unknowns, which have none of their own.

@@ -95,9 +95,9 @@ class Run:
         return not self.newton.error < _DIVERGED * self._stalls.error
 
     def _next_goal(self, outcome: Outcome) -> float:
-        """An aim far below what a proof needs may be out of reach, so the proof comes first.
+        """The error to step towards: first for an answer, then for a proof, then for the aim.
 
-        So may a very fine proof, and then an answer comes first.
+        A stage gets a goal of its own only where the next is so fine that it may be out of reach.
         """
         aim = outcome.aim(self.newton.loss)
         size = abs(self.newton.loss - outcome.problem.constant)
