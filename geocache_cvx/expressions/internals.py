@@ -145,7 +145,7 @@ def entrywise_limits(variable: cp.Variable) -> tuple[Array, Array]:
     high = np.asarray(0.0 if variable.is_nonpos() else np.inf)
     given = attributes(variable)
     if given.get("boolean") is True:
-        high = np.ones(())
+        high = np.minimum(high, 1)
     least, most = (getattr(end, "value", end) for end in given.get("bounds", (None, None)))
     if least is not None:
         low = np.maximum(low, least.toarray() if hasattr(least, "toarray") else least)

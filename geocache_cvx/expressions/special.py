@@ -93,6 +93,12 @@ class Special(OwnAtom, Elementwise):  # type: ignore[misc]
     def name(self) -> str:
         return self._called([arg.name() for arg in self.args])
 
+    def _for_a_referee(self) -> str:
+        given = self.stand_in.given
+        if not self.stand_in.is_checked:
+            return self._called(["x"])
+        return f"-({given.name})" if given.sign < 0 else given.name  # the name is a whole formula
+
     def _called(self, arguments: Sequence[str]) -> str:
         given = self.stand_in.given
         call = given.at(arguments)
@@ -120,7 +126,7 @@ class Special(OwnAtom, Elementwise):  # type: ignore[misc]
         if stage is Stage.LOWERED and fit is not None and self.is_polyline:
             knots, gradients, start = fit.polyline
             data = {"knots": knots, "gradients": gradients, "start": start}
-            data["stands_for"] = self._called(["x"])  # for a referee to compare it with
+            data["stands_for"] = self._for_a_referee()
             return builder.apply("polyline", *args, to=self.shape, **data)
         atom = Atom(lambda *values: self._value(values, stage))
         if self.stand_in.is_convex:

@@ -130,7 +130,7 @@ class Descent:
         return max(_SETTLED * aim, min(_OF_THE_GAP * gap, aim))
 
     def _narrow_shared(self) -> None:
-        """Shorten the steps along shared unknowns, such as the largest miss, which are tiny too."""
+        """Beside a tiny loss, take shorter steps along shared unknowns such as the largest miss."""
         units = self._units[self._coordinates :]
         shared = np.abs(self.x[self._coordinates :, 0])
         units[:] = np.where(

@@ -42,7 +42,8 @@ class Incumbent:
 
     @property
     def answer(self) -> Candidate:
-        return self.history[-1]
+        assert self.outcome.answer is not None
+        return self.outcome.answer
 
     @property
     def exists(self) -> bool:
@@ -89,6 +90,10 @@ class Incumbent:
         if self.outcome.answer is answer:
             self.price = price
             self.history.append(answer)
+        elif self.price is no_price and answer.values.loss <= self.loss + self.aim(self.loss):
+            # A simple policy has no prices, so it takes those of a local optimum that is as good.
+            self.price = price
+            self.outcome = replace(self.outcome, answer=self.answer._replace(attempt=attempt))
         return answer.values.loss
 
     def record(self, attempt: Attempt) -> None:

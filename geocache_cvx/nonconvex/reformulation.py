@@ -185,9 +185,9 @@ class Reformulation:
             function = node.function
             if isinstance(function, Reciprocal) and ((lowest <= 0) & (highest >= 0)).any():
                 raise FormulaError(
-                    "{} can divide by zero, for all that its variables' limits show. Keep the "
-                    "divisor away from 0, by a constraint on each file, by a variable's bounds, or "
-                    "as cp.maximum(divisor, 1e-6)",
+                    "{} can divide by zero, or could not be shown not to. Keep the divisor away "
+                    "from 0, by a constraint on each file, by a variable's bounds, or as "
+                    "cp.maximum(divisor, 1e-6)",
                     written,
                 )
             is_odd = isinstance(function, PowerOf) and function.exponent > 1 and not function.even

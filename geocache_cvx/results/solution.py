@@ -58,7 +58,7 @@ class Solution(Answer):
         A proven limit on the hit probability that is left to gain. None for a variant.
     solver : str or None
         The solver that answered: "first-order" for gradients, or None for a closed form. If a
-        simple policy beat every attempt, as it may at a time limit, the last one that was tried.
+        simple policy beat them all, a convex model names the last that was tried.
     attempts : tuple of Attempt
         Every call of a solver, with its scale, accuracy and gap.
     placement : array

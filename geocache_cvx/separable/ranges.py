@@ -3,13 +3,15 @@
 If a sum is limited and all of its terms but one are, then so is that one.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from geocache_cvx.common.values import Array
+from geocache_cvx.common.values import Array, Integers
 from geocache_cvx.separable.aggregated import AggregatedProblem, Boxes
 from geocache_cvx.separable.block_problem import BlockProblem
 from geocache_cvx.separable.branching import Effort, least_costs
@@ -20,8 +22,15 @@ from geocache_cvx.separable.separable import DenseSum, Separable
 
 _ROUNDS = 3  # in which limits pass from the files to the totals, and back
 _PASSES = 6  # over the coupling's rows, in each round
-_SLACK = 1e-4  # of a total's range, which the search for either of its ends may lose
-_BOXES = 50  # for each stand-in, in that search
+_SLACK = 1e-4  # of a sum's range, which the search for either of its ends may lose
+_BOXES, _EACH = 5_000, 200  # in that search, and on top of those for each stand-in
+
+
+class _Rows(NamedTuple):
+    """Linear constraints on the coupling's unknowns: `matrix` @ u <= `rhs`."""
+
+    matrix: Any
+    rhs: Array
 
 
 def limited(
@@ -43,11 +52,10 @@ def limited(
             ends = np.repeat([[-np.inf], [np.inf]], len(problem.coupling.costs), axis=1)
             ends[:, problem.totals] = reachable = _totals(boxes)
             ends[:, problem.shared] = low[own:], high[own:]
+            rows = _linear_rows(problem.coupling, ceiling)
             if not rounds_left and np.isfinite(box).all():
-                for total in _behind_shared(problem):
-                    found = _searched(aggregate, box, total, reachable[:, total])
-                    ends[:, problem.totals[total]] = found
-            _by_rows(problem.coupling, ceiling, ends)
+                rows += _searched_rows(problem, aggregate, box, reachable)
+            _by_rows(rows, ends)
             low[own:], high[own:] = ends[:, problem.shared]
             _by_local_constraints(boxes, low, high)
             _by_totals(problem.separable, reachable, ends[:, problem.totals], low, high)
@@ -83,46 +91,57 @@ def _totals(boxes: Boxes) -> Array:
     return np.asarray(np.where(has_sum, ends + outwards * ROUNDING * sizes, outwards * np.inf))
 
 
-def _behind_shared(problem: BlockProblem) -> list[int]:
-    """The totals of curved formulas that an equality ties to a shared unknown."""
-    form = problem.coupling
-    rows = [row for cones in form.cones if cones.kind == "zero" for row in cones.rows[0]]
-    equalities = abs(form.matrix[np.array(rows, int)])
-    has_shared = equalities[:, problem.shared].sum(axis=1)
-    is_tied = has_shared @ equalities[:, problem.totals] > 0
-    sums = (each for each in problem.separable.sums if isinstance(each, DenseSum))
-    curved = {each.row for each in sums if isinstance(each.node, Applied)}
-    return sorted(total for total in curved if is_tied[total])
-
-
-def _searched(
-    aggregate: AggregatedProblem, box: tuple[Array, Array], total: int, ends: Array
-) -> tuple[float, float]:
-    """The `ends` of a `total`, by branch and bound. One enclosure misses that its parts cancel."""
-    low, high = ends
-    if not np.isfinite(high - low):
-        return low, high
-    slack = _SLACK * (high - low) * aggregate.importance
-    effort = Effort(slack, _BOXES * aggregate.count)
-
-    def least(sign: int) -> float:
-        prices = np.zeros(aggregate.separable.totals)
-        prices[total] = sign
-        cost = aggregate.cost(prices, np.zeros((0, aggregate.count)))
-        parts = least_costs(aggregate, cost, box, box[0], effort).lower
-        return float(parts.sum() - ROUNDING * np.abs(parts).sum())
-
-    return float(np.fmax(low, least(1))), float(np.fmin(high, -least(-1)))
-
-
-def _by_rows(form: ConicForm, ceiling: float, ends: Array) -> None:
-    """Narrow the `ends` of the coupling's unknowns, in place, by its linear rows and its loss."""
+def _linear_rows(form: ConicForm, ceiling: float) -> list[_Rows]:
+    """The coupling's linear constraints, and that its loss is under the `ceiling`."""
     linear = [(1, cones.rows[0]) for cones in form.cones if cones.kind in ("zero", "nonneg")]
     linear += [(-1, cones.rows[0]) for cones in form.cones if cones.kind == "zero"]
-    parts = [sign * form.matrix[rows] for sign, rows in linear]
-    matrix = sparse.vstack([*parts, sparse.csr_array(form.costs[None])], format="coo")
     most = ceiling - form.offset + ROUNDING * abs(form.offset)
-    rhs = np.concatenate([*(sign * form.rhs[rows] for sign, rows in linear), [most]])
+    loss = _Rows(sparse.csr_array(form.costs[None]), np.array([most]))
+    return [*(_Rows(sign * form.matrix[at], sign * form.rhs[at]) for sign, at in linear), loss]
+
+
+def _searched_rows(
+    problem: BlockProblem, aggregate: AggregatedProblem, box: tuple[Array, Array], reachable: Array
+) -> Iterator[_Rows]:
+    """The equalities that define shared unknowns, with their totals at the least and at the most.
+
+    That takes a branch and bound. One enclosure for each part would miss that the parts cancel.
+    """
+    form = problem.coupling
+    is_limited = np.isfinite(reachable).all(axis=0)
+    low, high = np.where(is_limited, reachable, 0)
+    no_copies = np.zeros((0, aggregate.count))
+    for row, sign in product(_definitions(problem), (1, -1)):
+        (factors,) = sign * form.matrix[[row]].toarray()
+        prices = factors[problem.totals] * is_limited
+        if not (width := np.abs(prices) @ (high - low)):
+            continue
+        factors[problem.totals] -= prices
+        effort = Effort(_SLACK * width * aggregate.importance, _BOXES + _EACH * aggregate.count)
+        least = least_costs(aggregate, aggregate.cost(prices, no_copies), box, box[0], effort).lower
+        size = abs(form.rhs[row]) + np.abs(least).sum() + np.abs(prices) @ np.maximum(-low, high)
+        most = sign * form.rhs[row] - least.sum() + ROUNDING * size
+        if np.isfinite(most):
+            yield _Rows(sparse.csr_array(factors[None]), np.array([most]))
+
+
+def _definitions(problem: BlockProblem) -> Integers:
+    """The coupling's equalities that have a shared unknown and a total of curved formulas."""
+    form = problem.coupling
+    zero = [cones.rows[0] for cones in form.cones if cones.kind == "zero"]
+    rows = np.concatenate([np.zeros(0, int), *zero])
+    sums = (each for each in problem.separable.sums if isinstance(each, DenseSum))
+    curved = problem.totals[[each.row for each in sums if isinstance(each.node, Applied)]]
+    sizes = abs(form.matrix[rows])
+    has_shared = sizes[:, problem.shared].sum(axis=1) > 0
+    has_curved = sizes[:, curved].sum(axis=1) > 0
+    return np.asarray(rows[has_shared & has_curved])
+
+
+def _by_rows(rows: Sequence[_Rows], ends: Array) -> None:
+    """Narrow the `ends` of the coupling's unknowns, in place."""
+    matrix = sparse.vstack([each.matrix for each in rows], format="coo")
+    rhs = np.concatenate([each.rhs for each in rows])
     row = matrix.row
     column = matrix.col
     factor = matrix.data

@@ -314,6 +314,38 @@ def test_a_total_whose_parts_cancel_may_be_a_divisor(part):
     assert best.bound <= least and best.objective == pytest.approx(least, rel=1e-2)
 
 
+def test_totals_that_cancel_each_other_may_be_a_divisor():
+    city = deployment(zipf(0.8, 3), [3], [2])
+
+    def ratio(m):
+        b, a = m.placement[0], m.popularity
+        return cp.Minimize(m.total_miss / (0.01 + a @ cp.sqrt(b) - a @ b))
+
+    best = solved(city, ratio, tolerance=1e-2)
+    even = np.exp(-2) / (0.01 + np.sqrt(2 / 3) - 2 / 3)
+    assert best.bound <= best.objective <= even * (1 + 1e-9)
+
+
+@pytest.mark.parametrize(("skew", "tolerance"), [(0, 1e-6), (1e-4, 1e-6), (0.01, 1e-2)])
+def test_a_simple_policy_that_is_optimal_has_prices(skew, tolerance):
+    def two_stations(m):
+        b = m.placement[0]
+        return cp.Minimize(m.popularity @ cp.multiply(1 + 4 * b, cp.exp(-4 * b)))
+
+    best = solved(deployment(zipf(skew, 30), [3], [20]), two_stations, tolerance=tolerance)
+    slope = 16 * (2 / 3) * np.exp(-4 * 2 / 3)  # at an even spread
+    assert best.solver and best.prices[0] == pytest.approx(slope / 30, rel=1e-2)
+
+
+def test_a_boolean_variable_keeps_its_sign():
+    def capped(m):
+        z = cp.Variable(3, boolean=True, nonpos=True)
+        return [cp.Minimize(m.total_miss), m.placement[0] <= z + 0.1]
+
+    best = solved(deployment(zipf(0.8, 3), [3], [2]), capped)
+    assert best.proven and best.objective == pytest.approx(np.exp(-0.3))
+
+
 def test_a_divisor_that_a_rule_keeps_from_zero_is_taken():
     floor = [lambda m: m.placement[0] >= 0.05]
     marked = solved(
