@@ -35,7 +35,8 @@ CASES += [beside_cvxpy.chains]
 CASES += [formulas.printed_models, formulas.random_formulas, formulas.edge_formulas]
 CASES += [functions.special_functions, functions.random_functions]
 CASES += [simulating.metrics, studies.sensitivities]
-CASES += [beside_release.release, beside_release.release_millions]
+CASES += [beside_release.release, beside_release.release_millions, beside_release.proof_checks]
+CASES += [replays.short_lives]
 
 
 def main(names: list[str]) -> None:

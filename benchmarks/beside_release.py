@@ -11,13 +11,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import geocache_cvx as geo
 from benchmarks import variants
 from benchmarks.forms import FORMS, random_variant
 from benchmarks.literature import FURTHER
-from benchmarks.measuring import Result, shown, within
+from benchmarks.measuring import Result, shown, timed, within
 from geocache_cvx.studies.literature import MODELS, network
 
 RELEASE = "dcf9f63"
@@ -104,6 +105,20 @@ def release_millions(files: int = 1_000_000) -> Iterator[Result]:
     settled = "Miss", "Delay", "AlphaFair(2)", "MaxMin", "StorageCost", "HitFloor", "Budget"
     for name, old, new in on_both("terms", files, *settled, "Pinned", "Barred", "HitTarget"):
         yield _row(name, files, old, new)
+
+
+def proof_checks(files: int = 100_000) -> Iterator[Result]:
+    """What `check_proof` costs beside the solves of the same models."""
+    seconds = {}
+    for name, arguments in (*models("literature", files), *models("forms", files)):
+        solving, best = timed(partial(geo.solve, **arguments, time_limit=PATIENCE), 1)
+        checking, found = timed(partial(geo.check_proof, solution=best, **arguments), 1)
+        assert found.proven == best.proven
+        seconds[name] = solving, checking
+    worst = max(seconds, key=lambda name: seconds[name][1] / seconds[name][0])
+    sums = map(sum, zip(*seconds.values(), strict=True))
+    yield within(f"checking {len(seconds)} proofs", "their solves", *sums, 0.25, True)
+    yield within(f"the costliest, {worst}", "its solve", *seconds[worst], 0.25, True)
 
 
 if __name__ == "__main__":

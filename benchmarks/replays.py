@@ -9,7 +9,7 @@ import numpy as np
 import geocache_cvx as geo
 from benchmarks.measuring import Result, faster, peak_megabytes, timed, within
 
-ROOM, RADIUS = 100, 150
+ROOM, RADIUS, PERIODS = 100, 150, 20
 MASTS, USERS = (np.random.default_rng(n).uniform(0, 1400, (n, 2)) for n in (125, 816))
 
 
@@ -55,3 +55,20 @@ def backtests() -> Iterator[Result]:
     yield within("LRU, 10,000,000 requests", "1,000,000", ours, longer, 15, True)
     peak = peak_megabytes("from benchmarks.replays import *; by_backtest(steady(10_000_000))")
     yield Result("10,000,000 requests, memory", "", f"{peak:,.0f} MB", "under 2 GB", peak < 2000)
+
+
+def short_lives(requests: int = 100_000, alive: int = 100) -> Iterator[Result]:
+    """Where planning loses: so many files are `alive` at once, each for a fifth of a period."""
+    life = requests / PERIODS / 5
+    born = np.arange(requests) * alive / life
+    log = geo.Requests((born + np.random.default_rng(0).uniform(0, alive, requests)).astype(int))
+    totals = geo.backtest(town(), log, periods=PERIODS).totals
+
+    def shares(policy: str) -> str:
+        hits, fetches, asked = (totals[policy][key] for key in ("hits", "fetches", "requests"))
+        return f"{hits / asked:.3f} hits, {fetches / asked:.2f} fetches"
+
+    for policy in ("PLAN", "PLAN-pull"):
+        keeps_up = totals[policy]["hits"] >= 0.95 * totals["LRU"]["hits"]
+        case = f"{policy}, files that die young"
+        yield Result(case, f"LRU: {shares('LRU')}", shares(policy), "95% of its hits", keeps_up)
