@@ -35,16 +35,16 @@ CASES += [beside_cvxpy.chains]
 CASES += [formulas.printed_models, formulas.random_formulas, formulas.edge_formulas]
 CASES += [functions.special_functions, functions.random_functions]
 CASES += [simulating.metrics, studies.sensitivities]
-CASES += [beside_release.release, beside_release.release_millions, beside_release.proof_checks]
-CASES += [replays.short_lives]
+CASES += [beside_release.proof_checks, replays.short_lives]
+ONLY_BY_NAME = [beside_release.release, beside_release.release_millions]  # they need an older cvxpy
 
 
 def main(names: list[str]) -> None:
-    by_name = {case.__name__: case for case in CASES}
+    by_name = {case.__name__: case for case in (*CASES, *ONLY_BY_NAME)}
     if not set(names) <= set(by_name):
         sys.exit(f"choose from {', '.join(by_name)}")
     print("| Case | Baseline | Measured | Target | Met |\n|---|---|---|---|---|")
-    for name in names or by_name:
+    for name in names or [case.__name__ for case in CASES]:
         for *cells, met in by_name[name]():
             print(f"| {' | '.join(cells)} | {'yes' if met else 'NO'} |", flush=True)
 

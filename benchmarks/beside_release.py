@@ -14,6 +14,8 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import cvxpy as cp
+
 import geocache_cvx as geo
 from benchmarks import variants
 from benchmarks.forms import FORMS, random_variant
@@ -63,6 +65,8 @@ def measured(arguments: dict) -> dict:
 
 def on_both(family: str, files: int, *names: str) -> Iterator[tuple[str, dict, dict]]:
     """Each model's name, and its record on the release and on this checkout."""
+    if not cp.__version__.startswith(("1.8.", "1.9.")):
+        sys.exit(f"the release {RELEASE} needs cvxpy 1.8 or 1.9, and this is {cp.__version__}")
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "geocache_cvx"], cwd=ROOT)
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
