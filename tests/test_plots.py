@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import rc_context
 from matplotlib.figure import Figure
@@ -72,3 +73,16 @@ def test_a_map_shows_who_is_covered(ax):
     assert [line.get_xdata().tolist() for line in ax.lines] == [[0.01], [0.5], [0]]
     with pytest.raises(geo.InputError, match="real sites"):
         geo.plots.coverage(PAPER)
+
+
+@pytest.mark.parametrize(
+    ("labels", "shown"),
+    [
+        (None, "storage of all stations together"),
+        ({"storage": "slots"}, "slots"),
+        ({"measure.storage": "storage"}, "storage"),
+    ],
+)
+def test_a_plans_storage_is_named_unless_the_user_names_it(ax, labels, shown):
+    rows = pd.DataFrame({"target": [0.3, 0.4], "policy": "PLAN", "measure.storage": [10, 20]})
+    assert geo.plots.sweep(rows, labels=labels, ax=ax).get_ylabel() == shown

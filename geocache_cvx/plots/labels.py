@@ -50,6 +50,8 @@ class Words:
         self._labels = {str(name): str(text) for name, text in (labels or {}).items()}
         if "PLAN" in set(policies):  # planned lists may beat the optimum of random placements
             self._labels.setdefault("OPT", "best random placement (OPT)")
+            total = self._labels.get("storage", _NAMES["budget"])  # which a plan reports
+            self._labels.setdefault("measure.storage", total)
 
     def own(self, name: str) -> str:
         """For a tier, or anything else that the user has named."""

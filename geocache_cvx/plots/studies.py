@@ -86,8 +86,6 @@ def sweep(
         ax.set_xscale("log")
     title = ", ".join(words.of_column(field) for field in rest if field != "policy")
     up = words.of_column(analysis or str(simulated))
-    if "target" in fields and up == "storage":  # a plan's, which is the budget that it needs
-        up = words.of_column("budget")
     return finished(ax, words.of_column(x), up, title, texts=texts)
 
 
