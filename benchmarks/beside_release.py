@@ -26,6 +26,7 @@ from geocache_cvx.studies.literature import MODELS, network
 RELEASE = "dcf9f63"
 PATIENCE = 60  # seconds for one model
 STEADY = 1.0  # a solve of so many seconds is not repeated
+CHECKING = 0.25  # of a solve's time, at the most
 TIED = ("soft_hits", "smoothness")  # the two models that do not split by file
 ROOT = Path(__file__).parent.parent
 
@@ -121,8 +122,8 @@ def proof_checks(files: int = 100_000) -> Iterator[Result]:
         seconds[name] = solving, checking
     worst = max(seconds, key=lambda name: seconds[name][1] / seconds[name][0])
     sums = map(sum, zip(*seconds.values(), strict=True))
-    yield within(f"checking {len(seconds)} proofs", "their solves", *sums, 0.25, True)
-    yield within(f"the costliest, {worst}", "its solve", *seconds[worst], 0.25, True)
+    yield within(f"checking {len(seconds)} proofs", "their solves", *sums, CHECKING, True)
+    yield within(f"the costliest, {worst}", "its solve", *seconds[worst], CHECKING, True)
 
 
 if __name__ == "__main__":

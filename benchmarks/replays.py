@@ -10,6 +10,7 @@ import geocache_cvx as geo
 from benchmarks.measuring import Result, faster, peak_megabytes, timed, within
 
 ROOM, RADIUS, PERIODS = 100, 150, 20
+KEEPING_UP = 0.95  # of LRU's hits
 MASTS, USERS = (np.random.default_rng(n).uniform(0, 1400, (n, 2)) for n in (125, 816))
 
 
@@ -69,6 +70,7 @@ def short_lives(requests: int = 100_000, alive: int = 100) -> Iterator[Result]:
         return f"{hits / asked:.3f} hits, {fetches / asked:.2f} fetches"
 
     for policy in ("PLAN", "PLAN-pull"):
-        keeps_up = totals[policy]["hits"] >= 0.95 * totals["LRU"]["hits"]
+        keeps_up = totals[policy]["hits"] >= KEEPING_UP * totals["LRU"]["hits"]
         case = f"{policy}, files that die young"
-        yield Result(case, f"LRU: {shares('LRU')}", shares(policy), "95% of its hits", keeps_up)
+        target = f"{KEEPING_UP:.0%} of its hits"
+        yield Result(case, f"LRU: {shares('LRU')}", shares(policy), target, keeps_up)

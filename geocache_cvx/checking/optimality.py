@@ -8,6 +8,7 @@ not convex they are only necessary, so the placement must also reach the global 
 """
 
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -191,7 +192,7 @@ class _PaperConditions:
         return _Judged(miss_probability(self.deployment, b), residuals, prices, [], [])
 
 
-class _VariantConditions:
+class _VariantConditions(ABC):
     """What is asked of a placement under any `variant`."""
 
     def __init__(self, description: Description, variant: Variant) -> None:
@@ -216,8 +217,9 @@ class _VariantConditions:
         broken = [place for place in values.broken(ROUNDING) if place in self.places]
         return self._at_prices(_Judged(loss, residuals, prices, broken, []), values, placement)
 
+    @abstractmethod
     def _at_prices(self, judged: _Judged, values: Evaluated, placement: Array) -> _Judged:
-        raise NotImplementedError
+        """`judged`, with the prices and with the residuals at those prices."""
 
     def _idle(self, price: Price, values: Evaluated, size: float) -> list[str]:
         def worth(place: str) -> float:

@@ -1,7 +1,6 @@
 """Placements that are worth trying beside a solver's own."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -79,8 +78,8 @@ def with_simple_policies(search: Search, outcome: Outcome) -> Outcome:
         if len(auxiliaries) == len(problem.auxiliaries):
             better = better.with_answer(b, auxiliaries, None)
     is_as_good = outcome.loss - better.loss <= outcome.tolerance * outcome.size
-    if outcome.answer and better.answer and is_as_good:
-        return replace(better, answer=better.answer._replace(attempt=outcome.answer.attempt))
+    if outcome.answer and is_as_good:
+        return better.credited_to(outcome.answer.attempt)
     return better
 
 

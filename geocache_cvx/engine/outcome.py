@@ -147,6 +147,10 @@ class Outcome:
         clearly = thresholds.CLEAR_GAIN * self.aim(new.loss)
         return new if self.answer is None or new._merit() < self._merit() - clearly else self
 
+    def credited_to(self, attempt: Attempt | None) -> "Outcome":
+        """With the same answer, as if that `attempt` had found it."""
+        return replace(self, answer=self.answer and self.answer._replace(attempt=attempt))
+
     def with_bound(self, certificate: Certificate | None, lower: float) -> "Outcome":
         """The higher bound counts. Without any, the latest prices still serve."""
         lower = float(np.fmax(lower, -np.inf))  # NaN would lose every comparison, and so stay

@@ -36,7 +36,7 @@ class Curve(ABC):
 
     def shifted(self, b: float) -> Self:
         """These curves with `b` more stored. Only a curve that several tiers share can do this."""
-        raise NotImplementedError
+        raise TypeError(f"a {type(self).__name__} curve belongs to one tier, and has no shift")
 
     def take(self, files: Any) -> Self:
         """The curves of some files."""

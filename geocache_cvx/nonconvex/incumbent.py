@@ -93,7 +93,7 @@ class Incumbent:
         elif self.price is no_price and answer.values.loss <= self.loss + self.aim(self.loss):
             # A simple policy has no prices, so it takes those of a local optimum that is as good.
             self.price = price
-            self.outcome = replace(self.outcome, answer=self.answer._replace(attempt=attempt))
+            self.outcome = self.outcome.credited_to(attempt)
         return answer.values.loss
 
     def record(self, attempt: Attempt) -> None:

@@ -31,7 +31,7 @@ class Nearby(NamedTuple):
 def nearby(reformulation: Reformulation, values: Values, settings: SolverSettings) -> Nearby | None:
     """Descend from the point that has those `values`. None if nothing feasible is found."""
     files = reformulation.nonconvex.files
-    ranking = reformulation.ranking
+    ranking = reformulation.nonconvex.ranking
     start = reformulation.variables_at(values)
     levels = ranking.levels(reformulation.detail.fine)
     best = Incumbent(reformulation, settings)

@@ -55,7 +55,8 @@ def _on_fine_levels(pricing: Pricing, leaf: Leaf, responses: Array) -> tuple[Lea
     count = pricing.best.reformulation.detail.fine
     coarse = ranking.levels(pricing.levels)
     fine = ranking.levels(count)
-    chords = ranking.chords(coarse).take(fine)
-    per_size = chords.interpolated(leaf.prices.copies / ranking.masses(coarse))
+    of_all_files = ranking.chords(coarse)
+    chords = of_all_files.take(fine)
+    per_size = chords.interpolated(leaf.prices.copies / of_all_files.masses(ranking.size))
     prices = leaf.prices._replace(copies=per_size * ranking.masses(fine), levels=count)
     return leaf._replace(prices=prices), responses[:, chords.first]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -106,7 +107,7 @@ class Reformulation:
             separable, np.arange(separable.files), separable.sums, low, high, is_integer
         )
         self.detail = _DETAILS[min(int((~is_integer).sum()), len(_DETAILS)) - 1]
-        self.ranking = ranking = Ranking.of(separable, problem.file_sizes, self.detail.head)
+        ranking = Ranking.of(separable, problem.file_sizes, self.detail.head)
         self._kinds = ranking.relaxed(files, ranking.levels(_FEW_LEVELS))
         self.nonconvex = NonconvexProblem(block_problem, files, ranking, is_integer_shared)
         self.limit(np.inf)
@@ -144,6 +145,7 @@ class Reformulation:
 
     def prices(self, duals: Array, local_prices: Callable[[], Array]) -> Price:
         """For the user's conditions. The `local_prices` are only worked out if one is asked for."""
+        local_prices = cache(local_prices)
 
         def price(condition: Condition) -> Array:
             if not condition.can_be_relaxed:

@@ -77,7 +77,7 @@ class Search:
         self.settings = settings
         self.best = Incumbent(reformulation, settings)
         self.nodes: list[Node] = []
-        self._ranking = reformulation.ranking
+        self._ranking = reformulation.nonconvex.ranking
         self._popularity = popularity
         self._is_thorough = thorough
         self._quick_descent = quick_descent

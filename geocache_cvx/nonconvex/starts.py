@@ -140,7 +140,7 @@ def windows(reformulation: Reformulation, firsts: Integers, evenness: float) -> 
     Runs of files begin at `firsts`. A share `evenness` of each cache is spread over all files.
     """
     problem = reformulation.problem
-    ranking = reformulation.ranking
+    ranking = reformulation.nonconvex.ranking
     files = reformulation.nonconvex.files
     file_sizes = np.add.reduceat(ranking.size, firsts)
     value_per_size = np.abs(ranking.ratio[firsts])

@@ -23,7 +23,7 @@ from geocache_cvx.separable.separable import DenseSum, Separable
 _ROUNDS = 3  # in which limits pass from the files to the totals, and back
 _PASSES = 6  # over the coupling's rows, in each round
 _SLACK = 1e-4  # of a sum's range, which the search for either of its ends may lose
-_BOXES, _EACH = 5_000, 200  # in that search, and on top of those for each stand-in
+_BOXES, _BOXES_PER_LEVEL = 5_000, 200  # in that search
 
 
 class _Rows(NamedTuple):
@@ -46,13 +46,13 @@ def limited(
     own = aggregate.coordinates
     low, high = aggregate.low.copy(), aggregate.high.copy()
     with np.errstate(all="ignore"):
+        rows = _linear_rows(problem.coupling, ceiling)
         for rounds_left in reversed(range(_ROUNDS)):
             box = replace(aggregate, low=low, high=high).box()
             boxes = Boxes(aggregate, np.arange(aggregate.count), *box)
             ends = np.repeat([[-np.inf], [np.inf]], len(problem.coupling.costs), axis=1)
             ends[:, problem.totals] = reachable = _totals(boxes)
             ends[:, problem.shared] = low[own:], high[own:]
-            rows = _linear_rows(problem.coupling, ceiling)
             if not rounds_left and np.isfinite(box).all():
                 rows += _searched_rows(problem, aggregate, box, reachable)
             _by_rows(rows, ends)
@@ -111,15 +111,18 @@ def _searched_rows(
     is_limited = np.isfinite(reachable).all(axis=0)
     low, high = np.where(is_limited, reachable, 0)
     no_copies = np.zeros((0, aggregate.count))
+    boxes = _BOXES + _BOXES_PER_LEVEL * aggregate.count
+    magnitudes = np.maximum(-low, high)
     for row, sign in product(_definitions(problem), (1, -1)):
         (factors,) = sign * form.matrix[[row]].toarray()
         prices = factors[problem.totals] * is_limited
         if not (width := np.abs(prices) @ (high - low)):
             continue
         factors[problem.totals] -= prices
-        effort = Effort(_SLACK * width * aggregate.importance, _BOXES + _EACH * aggregate.count)
-        least = least_costs(aggregate, aggregate.cost(prices, no_copies), box, box[0], effort).lower
-        size = abs(form.rhs[row]) + np.abs(least).sum() + np.abs(prices) @ np.maximum(-low, high)
+        cost = aggregate.cost(prices, no_copies)
+        effort = Effort(_SLACK * width * aggregate.importance, boxes)
+        least = least_costs(aggregate, cost, box, box[0], effort).lower
+        size = abs(form.rhs[row]) + np.abs(least).sum() + np.abs(prices) @ magnitudes
         most = sign * form.rhs[row] - least.sum() + ROUNDING * size
         if np.isfinite(most):
             yield _Rows(sparse.csr_array(factors[None]), np.array([most]))

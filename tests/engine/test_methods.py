@@ -13,6 +13,7 @@ from benchmarks import by_hand
 from benchmarks.literature import FURTHER
 from geocache_cvx.engine import engine, thresholds
 from geocache_cvx.engine.newton.method import by_newton
+from geocache_cvx.engine.outcome import Outcome
 from geocache_cvx.engine.reformulation import Reformulation
 from geocache_cvx.expressions import links
 from geocache_cvx.planning.solve import variant_of
@@ -240,3 +241,9 @@ def test_the_strategy_is_saved(tmp_path):
     saved = geo.Solution.load(tmp_path / "best.json")
     assert saved == best and replace(saved, strategy=None) != best
     assert saved.strategy in {attempt.strategy for attempt in best.attempts}
+
+
+def test_a_bound_that_is_not_a_number_blocks_no_later_one():
+    problem = variant_of(geo.example("fair"), grouping=True).problem
+    outcome = Outcome(problem, 1e-6).with_bound(None, np.nan)
+    assert outcome.lower == -np.inf and outcome.with_bound(None, 0.25).lower == 0.25

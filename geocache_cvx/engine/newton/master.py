@@ -90,9 +90,8 @@ class Master:
         unknowns = base + lift @ step
         column_sizes = np.maximum(np.abs(unknowns), np.abs(lift * units).max(axis=1))
         found = Multipliers(duals, unknowns, row_sizes, column_sizes)
-        return MasterStep(
-            form.reduced_costs(duals)[problem.totals] - prices, step[own:moving], found
-        )
+        price_step = form.reduced_costs(duals)[problem.totals] - prices
+        return MasterStep(price_step, step[own:moving], found)
 
     def _damping(self, model: Model, shared: Array) -> Array:
         """A barrier's curvature for the shared unknowns, which have none of their own.
